@@ -1,0 +1,1 @@
+"""Grids, sites, tables, distances and GeoTIFF. Knows no statistics."""

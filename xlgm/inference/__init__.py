@@ -1,0 +1,1 @@
+"""Laplace and the other methods, and integration over the hyperparameters. Arrays only."""

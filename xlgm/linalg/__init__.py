@@ -1,0 +1,1 @@
+"""Factorisations and transforms. Knows no statistics."""

@@ -1,0 +1,1 @@
+"""What the user declares: formula, families, components and priors."""

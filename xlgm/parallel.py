@@ -1,0 +1,285 @@
+"""The only module that knows schedulers, BLAS threads, memory and progress bars."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from .errors import TooLargeError
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Below this many seconds an item is mostly interpreter time, and threads only fight over the GIL.
+_THREAD_WORTHY_SECONDS = 2e-3
+_PROGRESS_DELAY_SECONDS = 2.0
+
+_inside_task = threading.local()
+
+
+class _BlasLimit:
+    """One BLAS thread while anyone needs it. The limit is process-wide, so its users are counted."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+        self._limiter: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._controller is None:
+                import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+                from threadpoolctl import ThreadpoolController
+
+                self._controller = ThreadpoolController()
+            if self._users == 0:
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limiter.restore_original_limits()
+
+
+single_threaded_blas = _BlasLimit()
+
+
+@contextmanager
+def as_task() -> Iterator[None]:
+    """Run the body of a Dask task: one BLAS thread, and nested work in line, so that it cannot deadlock."""
+    outer = getattr(_inside_task, "active", False)
+    _inside_task.active = True
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _inside_task.active = outer
+
+
+def is_nested() -> bool:
+    """Whether this thread is already running a task, ours or the user's."""
+    if getattr(_inside_task, "active", False):
+        return True
+    if "distributed" in sys.modules:
+        from distributed.worker import thread_state
+
+        return hasattr(thread_state, "key")
+    return False
+
+
+def active_client() -> Any:
+    """The ``distributed`` client that Dask would use now, or None."""
+    if "distributed" not in sys.modules or is_nested():
+        return None
+    from dask.base import get_scheduler
+    from distributed import Client
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+def compute(*collections: Any) -> tuple[Any, ...]:
+    """``dask.compute`` on the active scheduler, or in line when called from a task."""
+    import dask
+
+    return dask.compute(*collections, **({"scheduler": "synchronous"} if is_nested() else {}))
+
+
+def worker_count() -> int:
+    """How many tasks the active scheduler runs at once."""
+    import dask
+    from dask.system import CPU_COUNT
+
+    if is_nested():
+        return 1
+    if (client := active_client()) is not None:
+        return max(1, sum(client.nthreads().values()))
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+class _Parcel:
+    """Hides a value from Dask, which would otherwise search it for tasks and hash it."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def share(value: Any) -> Any:
+    """One node of a lazy graph that holds ``value``, for every task to `unwrap`."""
+    import dask
+
+    return dask.delayed(_Parcel(value), name=f"xlgm-shared-{uuid.uuid4().hex}", traverse=False)
+
+
+def unwrap(parcel: Any) -> Any:
+    """The value that `share` sent."""
+    return parcel.content
+
+
+def _run_batch(function: _Parcel, shared: _Parcel, items: _Parcel) -> list[Any]:
+    with as_task():
+        return [function.content(shared.content, item) for item in items.content]
+
+
+class Workers(Generic[Shared]):
+    """Maps functions over items as Dask tasks, with one large ``shared`` argument sent once.
+
+    ``seconds`` is a rough cost of one item. It decides only how items are batched, never a result.
+    """
+
+    def __init__(
+        self, shared: Shared, *, seconds: float = 1.0, label: str = "", progress: bool | None = False
+    ) -> None:
+        self.shared = shared
+        self._seconds = seconds
+        self._label = label
+        self._progress = progress
+        self._stack = ExitStack()
+        self._sent: Any = None
+
+    def __enter__(self) -> Workers[Shared]:
+        self._stack.enter_context(single_threaded_blas())
+        self._advance = self._stack.enter_context(progress_bar(self._label, self._progress))
+        self._client = active_client()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._sent = None
+        self._stack.close()
+
+    def map(self, function: Callable[[Shared, Item], Result], items: Sequence[Item]) -> list[Result]:
+        """``[function(shared, item) for item in items]``, on the active scheduler."""
+        if len(items) == 0:
+            return []
+        self._advance(0, len(items))
+        if is_nested():
+            return _run_batch(_Parcel(function), _Parcel(self.shared), _Parcel(items))
+        run = self._on_cluster if self._client is not None else self._on_local_scheduler
+        return [result for batch in run(_Parcel(function), self._batches(items)) for result in batch]
+
+    def _batches(self, items: Sequence[Item]) -> list[_Parcel]:
+        workers = worker_count()
+        if self._seconds < _THREAD_WORTHY_SECONDS and self._client is None:
+            size = max(1, int(0.5 / max(self._seconds, 1e-6)))
+        else:
+            size = max(1, min(-(-len(items) // workers), int(0.05 / self._seconds)))
+        return [_Parcel(items[start : start + size]) for start in range(0, len(items), size)]
+
+    def _on_local_scheduler(self, function: _Parcel, batches: list[_Parcel]) -> Sequence[list[Any]]:
+        import dask.local
+        import dask.threaded
+        from dask.base import get_scheduler
+        from dask.callbacks import Callback
+
+        name = f"xlgm-{uuid.uuid4().hex}"
+        keys = [(name, index) for index in range(len(batches))]
+        graph: dict[Any, Any] = {
+            key: (_run_batch, function, _Parcel(self.shared), batch) for key, batch in zip(keys, batches)
+        }
+        get = get_scheduler() or dask.threaded.get
+        if get is dask.threaded.get and (len(batches) == 1 or self._seconds < _THREAD_WORTHY_SECONDS):
+            get = dask.local.get_sync
+
+        def count(key: Any, result: Any, *state: Any) -> None:
+            if key in graph:
+                self._advance(len(result), 0)
+
+        # Passed, not registered: Dask's registry of callbacks is shared by all threads.
+        callbacks = [*Callback.active, (None, None, None, count, None)]
+        return get(graph, keys, callbacks=callbacks)
+
+    def _on_cluster(self, function: _Parcel, batches: list[_Parcel]) -> Sequence[list[Any]]:
+        from distributed import as_completed
+
+        if self._sent is None:
+            self._sent = _send_once(self._client, _Parcel(self.shared))
+        futures = [
+            self._client.submit(_run_batch, function, self._sent, batch, pure=False) for batch in batches
+        ]
+        try:
+            for _, result in as_completed(futures, with_results=True, loop=self._client.loop):
+                self._advance(len(result), 0)
+            return self._client.gather(futures)
+        except BaseException:
+            self._client.cancel(futures)
+            raise
+
+
+def _send_once(client: Any, parcel: _Parcel) -> Any:
+    """A future of ``parcel``. It is a task, which the scheduler can run again; scattered data dies with its worker."""
+    return client.submit(_identity, parcel, pure=False)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def map_tasks(
+    function: Callable[[Shared, Item], Result],
+    shared: Shared,
+    items: Sequence[Item],
+    *,
+    seconds: float = 1.0,
+    label: str = "",
+    progress: bool | None = False,
+) -> list[Result]:
+    """One round of `Workers.map`."""
+    with Workers(shared, seconds=seconds, label=label, progress=progress) as workers:
+        return workers.map(function, items)
+
+
+@contextmanager
+def progress_bar(label: str, progress: bool | None) -> Iterator[Callable[[int, int], None]]:
+    """Yields ``advance(done, added)``. With ``progress=None`` only long, interactive work shows a bar."""
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if is_nested() or not (interactive if progress is None else progress):
+        yield lambda done, added: None
+        return
+    from tqdm import tqdm
+
+    delay = 0.0 if progress else _PROGRESS_DELAY_SECONDS
+    with tqdm(desc=label, total=0, delay=delay, leave=False) as bar:
+
+        def advance(done: int, added: int) -> None:
+            bar.total += added
+            bar.update(done)
+
+        yield advance
+
+
+def memory_limit() -> int:
+    """The bytes that this process may use: the least of the machine's, the container's and ``ulimit -v``."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    if sys.platform != "win32":
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limits.append(cap)
+    return min(limits)
+
+
+def require_memory(needed: float, job: str, way_out: str) -> None:
+    """Refuse at once a job whose estimate of ``needed`` bytes is past the limit."""
+    if needed > 2**27 and needed > (limit := memory_limit()):
+        raise TooLargeError(
+            f"{job} needs about {needed / 2**30:,.1f} GB of memory, "
+            f"and {limit / 2**30:,.1f} GB is available. {way_out}"
+        )

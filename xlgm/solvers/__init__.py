@@ -1,0 +1,1 @@
+"""Conditioning a Gaussian prior on pseudo-observations. Arrays only."""

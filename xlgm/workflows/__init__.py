@@ -1,0 +1,1 @@
+"""Dataset in, Posterior out: the choice of solver and method."""
