@@ -1,0 +1,136 @@
+"""Coordinate reference systems, and the distances that they imply."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
+
+from ..errors import InputError
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+@lru_cache(maxsize=128)
+def _parse(text: str) -> CRS:
+    return CRS.from_user_input(text)
+
+
+def as_crs(value: Any) -> CRS | None:
+    """A CRS from an EPSG code, a text or another library's CRS. None is a plain plane."""
+    if value is None or isinstance(value, CRS):
+        return value
+    try:
+        if isinstance(value, int | np.integer) or (isinstance(value, str) and value.strip().isdigit()):
+            return _parse(f"EPSG:{int(value)}")
+        if hasattr(value, "to_wkt"):
+            value = value.to_wkt()
+        return _parse(value) if isinstance(value, str) else CRS.from_user_input(value)
+    except ProjError as error:
+        raise InputError(
+            f"crs={value!r} is not a known coordinate reference system. Give an EPSG code "
+            "(4326 for longitude and latitude), a WKT or PROJ text, or None for a plain plane."
+        ) from error
+
+
+def is_geographic(crs: CRS | None) -> bool:
+    """Whether the coordinates are a longitude and a latitude."""
+    return crs is not None and crs.is_geographic
+
+
+def describe_crs(crs: CRS | None) -> str:
+    """A short name for messages."""
+    if crs is None:
+        return "no CRS"
+    units = crs.axis_info[0].unit_name if crs.axis_info else "unknown"
+    return f"{crs.name} (unit: {units})"
+
+
+def same_crs(first: CRS | None, second: CRS | None) -> bool:
+    """Whether x and y mean the same in both."""
+    if first is None or second is None:
+        return first is second
+    return first.srs == second.srs or _equivalent(first.srs, second.srs)
+
+
+@lru_cache(maxsize=128)
+def _equivalent(first: str, second: str) -> bool:
+    return _parse(first).equals(_parse(second), ignore_axis_order=True)
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: str, target: str) -> Transformer:
+    # pyproj keeps one PROJ object for each thread, so a Transformer can be shared.
+    return Transformer.from_crs(_parse(source), _parse(target), always_xy=True)
+
+
+def transform(x: ArrayLike, y: ArrayLike, source: Any, target: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Reproject points, always as (x, y) or (longitude, latitude). A point with no image is NaN."""
+    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    source, target = as_crs(source), as_crs(target)
+    if same_crs(source, target):
+        return x, y
+    if source is None or target is None:
+        raise InputError(
+            f"Coordinates with {describe_crs(source)} cannot be placed among coordinates with "
+            f"{describe_crs(target)}. State the missing CRS (crs= for a table, .rio.write_crs() for a "
+            "raster), or give none to either."
+        )
+    try:
+        transformer = _transformer(source.srs, target.srs)
+    except ProjError as error:
+        raise InputError(
+            f"No transformation leads from {describe_crs(source)} to {describe_crs(target)}. "
+            "Give both sets of coordinates in one CRS."
+        ) from error
+    # Lists for a lone point, which pyproj would otherwise take for a scalar.
+    flat = [each.ravel().tolist() if each.size == 1 else each.ravel() for each in (x, y)]
+    moved = np.array(transformer.transform(flat[0], flat[1]), dtype=float)
+    moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
+    return moved[0].reshape(x.shape), moved[1].reshape(y.shape)
+
+
+def wrap_longitudes(longitude: ArrayLike, centre: float) -> np.ndarray:
+    """The same meridians, within 180 degrees of ``centre``. Those already there keep every digit."""
+    longitude = np.asarray(longitude, dtype=float)
+    return longitude - 360.0 * np.round((longitude - centre) / 360.0)
+
+
+def central_longitude(longitude: np.ndarray) -> float:
+    """The middle of the shortest arc that holds all the longitudes, in their own convention."""
+    low, high = longitude.min(), longitude.max()
+    if high - low > 180:
+        ordered = np.sort(longitude % 360)
+        gaps = np.diff(ordered, append=ordered[0] + 360)
+        widest = gaps.argmax()
+        if 360 - gaps[widest] < min(high - low - 1e-9, 270):
+            return float(wrap_longitudes(ordered[widest] + gaps[widest] / 2 + 180, (low + high) / 2))
+    return float(low + high) / 2
+
+
+def embed(x: ArrayLike, y: ArrayLike, crs: Any) -> np.ndarray:
+    """Euclidean coordinates whose distances are the model's.
+
+    Returns
+    -------
+    numpy.ndarray
+        ``(n, 2)`` on a plane, in its own units; ``(n, 3)`` in kilometres for a geographic CRS, on a
+        sphere of the Earth's mean radius, so that distances are chords.
+    """
+    x, y = np.asarray(x, dtype=float).ravel(), np.asarray(y, dtype=float).ravel()
+    if not is_geographic(crs := as_crs(crs)):
+        return np.column_stack([x, y])
+    radians = crs.axis_info[0].unit_conversion_factor
+    # One spelling for each meridian and pole, so that a repeated place is repeated exactly.
+    if np.isclose(radians, np.pi / 180):
+        x = np.where(np.abs(y) == 90, x * 0, wrap_longitudes(x, 0.0))
+        x = np.where(x == -180, 180.0, x)
+    longitude, latitude = x * radians, y * radians
+    ring = np.cos(latitude)
+    return EARTH_RADIUS_KM * np.column_stack(
+        [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    )

@@ -1,0 +1,199 @@
+"""What names and CF attributes say: which variables are coordinates, and in which CRS."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from ..errors import InputError, list_some
+from .crs import as_crs, describe_crs, same_crs
+
+Labelled = xr.Dataset | xr.DataArray
+GRID_MAPPING = "spatial_ref"
+
+
+class Role(NamedTuple):
+    """The axis, "x" or "y", that a variable runs along, and whether it is a longitude or a latitude."""
+
+    axis: str
+    degrees: bool
+
+
+_SPELLINGS = {
+    Role("x", True): "lon long lng longitude nav_lon xlong decimallongitude "
+    "degrees_east degree_east degrees_e degree_e degreese degreee",
+    Role("y", True): "lat latitude nav_lat xlat decimallatitude "
+    "degrees_north degree_north degrees_n degree_n degreesn degreen",
+    Role("x", False): "x xc easting eastings rlon projection_x_coordinate grid_longitude",
+    Role("y", False): "y yc northing northings rlat projection_y_coordinate grid_latitude",
+}
+_ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
+_METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0, "m": 1.0, "meter": 1.0, "metre": 1.0}
+
+
+def role_of(name: Hashable, attrs: Mapping[Any, Any] | None = None) -> Role | None:
+    """What a variable's attributes, or else its name, say that it is."""
+    attrs = attrs or {}
+    for label in (attrs.get("standard_name"), attrs.get("units"), name, attrs.get("axis")):
+        if isinstance(label, str) and (role := _ROLES.get(label.strip().casefold())):
+            return role
+    return None
+
+
+def metres_in_unit(variable: xr.Variable) -> float | None:
+    """The length of the unit that a coordinate declares, if it declares one."""
+    return _METRES.get(str(variable.attrs.get("units", "")).strip().casefold().removesuffix("s"))
+
+
+def require_crs_units(name: Hashable, variable: xr.Variable, crs: CRS | None) -> None:
+    """Refuse a coordinate in kilometres under a CRS in metres, as CF files can have it."""
+    if crs is not None and metres_in_unit(variable) == 1000 and crs.axis_info[0].unit_conversion_factor < 999:
+        raise InputError(
+            f"The coordinate {name!r} has units='km', but its CRS is {describe_crs(crs)}. "
+            "Convert both coordinates to the CRS's unit and correct their 'units' attribute."
+        )
+
+
+def variables_of(obj: Labelled) -> Mapping[Hashable, xr.Variable]:
+    """All variables of a Dataset; the coordinates of a DataArray."""
+    return obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+
+
+def labelled_pairs(obj: Labelled) -> list[tuple[Hashable, Hashable]]:
+    """The (x, y) pairs of 1-D numeric variables that are both degrees or both not. Dimensions come first."""
+    found = [
+        (name, role)
+        for name, variable in variables_of(obj).items()
+        if variable.ndim == 1 and variable.dtype.kind in "fiu" and (role := role_of(name, variable.attrs))
+    ]
+    pairs = [
+        (x, y)
+        for x, x_role in found
+        for y, y_role in found
+        if (x_role.axis, y_role.axis) == ("x", "y")
+        and (x_role.degrees == y_role.degrees or (x in obj.dims and y in obj.dims))
+    ]
+    return sorted(pairs, key=lambda pair: -sum(name in obj.dims for name in pair))
+
+
+def grid_axes(obj: Labelled) -> tuple[Hashable, Hashable] | None:
+    """The names of the x and y coordinates that span a grid."""
+    variables = variables_of(obj)
+    for x, y in labelled_pairs(obj):
+        if variables[x].dims != variables[y].dims and x in obj.coords and y in obj.coords:
+            return x, y
+    return None
+
+
+def point_pairs(obj: Labelled) -> list[tuple[Hashable, Hashable]]:
+    """The names of x and y coordinates that share one dimension, as those of stations do."""
+    variables = variables_of(obj)
+    if all(name in variables and variables[name].ndim == 1 for name in ("site_x", "site_y")):
+        return [("site_x", "site_y")]
+    return [(x, y) for x, y in labelled_pairs(obj) if variables[x].dims == variables[y].dims]
+
+
+def in_degrees(obj: Labelled, pair: tuple[Hashable, Hashable]) -> bool:
+    """Whether both are named or labelled as longitude and latitude."""
+    roles = [role_of(name, variables_of(obj)[name].attrs) for name in pair]
+    return all(role is not None and role.degrees for role in roles)
+
+
+def is_grid_mapping(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether the variable only carries a CRS."""
+    keys = ("crs_wkt", "spatial_ref", "grid_mapping_name")
+    return name == GRID_MAPPING or (variable.ndim < 2 and any(key in variable.attrs for key in keys))
+
+
+def find_crs(obj: Labelled) -> CRS | None:
+    """The CRS that the object stores; else EPSG:4326 if its coordinates are longitude and latitude."""
+    if (stored := _stored_crs(obj)) is not None:
+        return stored
+    pairs = [axes] if (axes := grid_axes(obj)) else point_pairs(obj)
+    return as_crs(4326) if any(in_degrees(obj, pair) for pair in pairs) else None
+
+
+def _stored_crs(obj: Labelled) -> CRS | None:
+    variables = variables_of(obj)
+    holders: list[Any] = [obj, *variables.values()]
+    named = {
+        str(each.attrs.get("grid_mapping") or each.encoding.get("grid_mapping")).split(":")[0]
+        for each in holders
+    }
+    names: list[Any] = sorted(name for name in named if name in variables)
+    names = names or [name for name, variable in variables.items() if is_grid_mapping(name, variable)]
+    found = {name: crs for name in names if (crs := _read_mapping(name, variables[name].attrs)) is not None}
+    if not found:
+        return as_crs(obj.attrs.get("crs") or None) if _names_a_crs(obj.attrs.get("crs")) else None
+    first, *others = found.values()
+    if not all(same_crs(first, other) for other in others):
+        raise InputError(
+            f"The grid mappings {list_some(found)} give different coordinate reference systems. "
+            "Put the variables on one grid with xlgm.open_grid, or drop the mapping that is wrong."
+        )
+    return first
+
+
+def _names_a_crs(value: Any) -> bool:
+    # A free-text attribute may hold anything, and PROJ matches plain words to names loosely.
+    return isinstance(value, int | np.integer | CRS) or (
+        isinstance(value, str) and any(mark in value.casefold() for mark in ("epsg:", "+proj=", '["'))
+    )
+
+
+def _read_mapping(name: Hashable, attrs: Mapping[Any, Any]) -> CRS | None:
+    for key in ("crs_wkt", "spatial_ref"):
+        if attrs.get(key):
+            return as_crs(attrs[key])
+    if "grid_mapping_name" not in attrs:
+        return next((as_crs(attrs[key]) for key in ("epsg_code", "proj4") if key in attrs), None)
+    try:
+        return _from_cf(json.dumps({key: np.asarray(value).tolist() for key, value in attrs.items()}))
+    except (CRSError, KeyError) as error:
+        raise InputError(
+            f"The grid mapping {name!r} cannot be read ({error}). Drop it, and state the CRS with "
+            ".rio.write_crs()."
+        ) from error
+
+
+@lru_cache(maxsize=32)
+def _from_cf(attributes: str) -> CRS:
+    attrs = json.loads(attributes)
+    return CRS.from_epsg(4326) if attrs == {"grid_mapping_name": "latitude_longitude"} else CRS.from_cf(attrs)
+
+
+@lru_cache(maxsize=32)
+def _cf_attributes(srs: str) -> dict[str, Any]:
+    crs = CRS.from_user_input(srs)
+    wkt = crs.to_wkt()
+    try:
+        attrs = crs.to_cf()
+    except (CRSError, KeyError):
+        attrs = {}
+    return {key: value for key, value in attrs.items() if value is not None} | {
+        "crs_wkt": wkt,
+        "spatial_ref": wkt,
+    }
+
+
+def mapping_attributes(crs: CRS) -> dict[str, Any]:
+    """The attributes of a grid mapping that CF readers, GDAL and rioxarray all understand."""
+    return dict(_cf_attributes(crs.srs))
+
+
+def axis_attributes(axis: str, crs: CRS | None) -> dict[str, str]:
+    """The CF attributes of the "x" or "y" coordinate."""
+    attrs = {"axis": axis.upper()}
+    if crs is not None and crs.is_projected:
+        attrs["standard_name"] = f"projection_{axis}_coordinate"
+    elif crs is not None and crs.is_geographic and not crs.is_derived:
+        name, units = ("longitude", "degrees_east") if axis == "x" else ("latitude", "degrees_north")
+        attrs |= {"standard_name": name, "units": units}
+    return attrs
