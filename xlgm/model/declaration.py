@@ -1,0 +1,20 @@
+"""What families, components and approximations share: they are immutable, and print as written."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+
+@dataclass(frozen=True, repr=False)
+class Declaration:
+    """A frozen dataclass whose repr leaves out the arguments at their defaults."""
+
+    def __repr__(self) -> str:
+        arguments = []
+        for each in sorted(fields(self), key=lambda each: bool(each.kw_only)):
+            value = getattr(self, each.name)
+            if value is each.default or (isinstance(value, str | int | float) and value == each.default):
+                continue
+            text = f"{value:.6g}" if isinstance(value, float) else repr(value)
+            arguments.append(f"{each.name}={text if len(text) < 200 else '...'}")
+        return f"{type(self).__name__}({', '.join(arguments)})"

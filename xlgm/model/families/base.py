@@ -1,0 +1,180 @@
+"""What a family must say about an observation, given its predictor."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...errors import InputError, describe_rows, list_some, require_choice
+from ..declaration import Declaration
+from ..hyperparameters import Hyperparameter, Theta
+from ..links import LINKS, Link
+
+FAMILIES: dict[str, type[Family]] = {}
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Observed values, each with the known ``size`` that its family uses: trials, exposure or an sd."""
+
+    value: np.ndarray
+    size: np.ndarray
+
+    def __getitem__(self, index: Any) -> Responses:
+        return Responses(self.value[index], self.size[index])
+
+
+@dataclass(frozen=True)
+class Complaints:
+    """Raises errors about the responses in the user's own names and row labels."""
+
+    response: str
+    size: str
+    labels: np.ndarray | None = None
+
+    def refuse(self, bad: np.ndarray, values: np.ndarray, problem: str, way_out: str = "") -> None:
+        if bad.any():
+            shown = list_some([f"{value:g}" for value in values[bad][:4]]).replace("'", "")
+            raise InputError(f"{problem} in {describe_rows(bad, self.labels)}: {shown}. {way_out}".rstrip())
+
+    def require_counts(self, name: str, values: np.ndarray, way_out: str = "") -> None:
+        self.refuse(
+            values < 0, values, f"{name!r} is negative", "If that is a missing-value code, make it NaN."
+        )
+        fractional = np.abs(values - np.round(values)) > 1e-6
+        self.refuse(fractional, values, f"{name!r} must hold whole counts, but is fractional", way_out)
+
+
+@dataclass(frozen=True, repr=False)
+class Family(Declaration):
+    """The distribution of an observation, given its predictor.
+
+    A subclass is a frozen dataclass with a ``link`` field. Its methods broadcast ``predictor``
+    against ``data``, and read its own hyperparameters from ``theta`` as ``"family.<name>"``.
+    """
+
+    name: ClassVar[str] = ""
+    links: ClassVar[tuple[str, ...]] = ("identity",)
+    #: What maps call the inverse link of the predictor.
+    quantity: ClassVar[str] = "response"
+    #: The field that gives ``Responses.size``, as a variable's name or a number.
+    size_field: ClassVar[str | None] = None
+    discrete: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if cls.__dict__.get("name"):
+            FAMILIES[cls.name] = cls
+
+    def __post_init__(self) -> None:
+        require_choice(f"{type(self).__name__}'s link", self.link_name, self.links)
+        size = self.size_source
+        if not isinstance(size, str) and not (isinstance(size, Real) and 0 < float(size) < math.inf):
+            raise InputError(
+                f"{type(self).__name__}'s {self.size_field} must be a variable's name or a positive "
+                f"number, not {size!r}."
+            )
+
+    @property
+    def link_name(self) -> str:
+        return str(getattr(self, "link", self.links[0]))
+
+    @property
+    def link_function(self) -> Link:
+        return LINKS[self.link_name]
+
+    @property
+    def size_source(self) -> str | float:
+        """The variable, or the number, that gives each observation's size."""
+        size = getattr(self, self.size_field) if self.size_field else None
+        return 1.0 if size is None else size
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the log density is quadratic in the predictor, so that no approximation is needed."""
+        return False
+
+    def check(self, data: Responses, complaints: Complaints) -> None:
+        """Refuse finite values that the family cannot produce."""
+
+    def weights(self, data: Responses) -> np.ndarray:
+        """Each observation's share in the summaries that scale default priors."""
+        return np.ones_like(data.value)
+
+    def rough_predictor(self, data: Responses) -> np.ndarray:
+        """A finite predictor that fits each observation about right."""
+        return self.link_function.forward(data.value)
+
+    def typical_predictor(self, data: Responses) -> tuple[float, float]:
+        """The predictor's level, and the size of its plausible variation, for default priors."""
+        weights = self.weights(data)
+        if self.link_name != "identity":
+            return float(self.link_function.forward(np.average(data.value, weights=weights))), 1.0
+        level = float(np.average(data.value, weights=weights))
+        spread = math.sqrt(np.average((data.value - level) ** 2, weights=weights))
+        return level, spread if spread > 1e-13 * abs(level) else abs(level) or 1.0
+
+    def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
+        """The family's own hyperparameters, with default priors filled in."""
+        return []
+
+    def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        """The log density, less `log_constant`."""
+        raise NotImplementedError
+
+    def log_constant(self, data: Responses) -> np.ndarray | float:
+        """The part of the log density that depends on the data alone."""
+        return 0.0
+
+    def log_density(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        return self.log_kernel(predictor, data, theta) + self.log_constant(data)
+
+    def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
+        """The slope of the log density in the predictor, and its negated second derivative."""
+        raise NotImplementedError
+
+    def newton_terms(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
+        """The slope, and a precision that is never negative, for the Gaussian approximation.
+
+        A family that is not log-concave overrides this, for example with its Fisher information.
+        """
+        return self.derivatives(predictor, data, theta)
+
+    def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
+        """The mean and variance of an observation."""
+        raise NotImplementedError
+
+    def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        """P(observation ≤ ``data.value``), for any real value."""
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
+        """A random observation for each predictor."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A family together with its data."""
+
+    family: Family
+    data: Responses
+
+    @cached_property
+    def _constant(self) -> float:
+        return float(np.broadcast_to(self.family.log_constant(self.data), self.data.value.shape).sum())
+
+    def log_total(self, predictor: np.ndarray, theta: Theta) -> float:
+        """The log likelihood, or minus infinity where it overflows."""
+        with np.errstate(all="ignore"):
+            total = float(self.family.log_kernel(predictor, self.data, theta).sum()) + self._constant
+        return total if math.isfinite(total) else -math.inf
+
+    def newton_terms(self, predictor: np.ndarray, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            slope, precision = self.family.newton_terms(predictor, self.data, theta)
+        return slope, precision if np.shape(precision) == slope.shape else np.full_like(slope, precision)

@@ -1,0 +1,94 @@
+"""Positives out of a known number of trials."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..hyperparameters import Theta
+from .base import Complaints, Family, Responses
+
+
+@dataclass(frozen=True, repr=False)
+class Binomial(Family):
+    """A count of positives; maps give the ``prevalence``.
+
+    Parameters
+    ----------
+    trials
+        The name of the variable that holds the number examined, or that number.
+    link
+        ``"logit"``, ``"probit"`` or ``"cloglog"``.
+    """
+
+    trials: str | float = 1
+    _: KW_ONLY
+    link: str = "logit"
+
+    name = "binomial"
+    links = ("logit", "probit", "cloglog")
+    quantity = "prevalence"
+    size_field = "trials"
+    discrete = True
+
+    def check(self, data: Responses, complaints: Complaints) -> None:
+        complaints.require_counts(complaints.size, data.size)
+        complaints.require_counts(
+            complaints.response,
+            data.value,
+            "If these are proportions, multiply them by the number examined, and pass that as trials=.",
+        )
+        complaints.refuse(
+            data.value > data.size + 1e-6,
+            data.value,
+            f"{complaints.response!r} has more positives than trials ({complaints.size})",
+            "Check that trials= names the number examined.",
+        )
+
+    def weights(self, data: Responses) -> np.ndarray:
+        return data.size
+
+    def rough_predictor(self, data: Responses) -> np.ndarray:
+        overall = (data.value.sum() + 0.5) / (data.size.sum() + 1)
+        return self.link_function.forward((data.value + overall) / (data.size + 1))
+
+    def typical_predictor(self, data: Responses) -> tuple[float, float]:
+        return float(self.link_function.forward((data.value.sum() + 0.5) / (data.size.sum() + 1))), 1.0
+
+    def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        assert self.link_function.logs
+        success, failure = self.link_function.logs(predictor)
+        return data.value * success + (data.size - data.value) * failure
+
+    def log_constant(self, data: Responses) -> np.ndarray:
+        return -np.log1p(data.size) - special.betaln(data.value + 1, data.size - data.value + 1)
+
+    def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
+        if self.link == "logit":
+            small = np.exp(-np.abs(predictor))
+            large = 1 / (1 + small)
+            small *= large
+            return data.value - data.size * np.where(predictor > 0, large, small), data.size * small * large
+        link, failures = self.link_function, data.size - data.value
+        assert link.success and link.failure
+        (rise, rise_bend), (fall, fall_bend) = link.success(predictor), link.failure(predictor)
+        return data.value * rise + failures * fall, data.value * rise_bend + failures * fall_bend
+
+    def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
+        prevalence = self.link_function.inverse(predictor)
+        return size * prevalence, size * prevalence * (1 - prevalence)
+
+    def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        count = np.floor(data.value)
+        inside = special.betainc(
+            np.maximum(data.size - count, 1),
+            np.maximum(count, 0) + 1,
+            1 - self.link_function.inverse(predictor),
+        )
+        return np.where(count < 0, 0.0, np.where(count >= data.size, 1.0, inside))
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
+        return rng.binomial(np.round(size).astype(np.int64), self.link_function.inverse(predictor))

@@ -1,0 +1,94 @@
+"""Continuous measurements with normal errors."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...errors import InputError
+from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting, default_sd_prior
+from .base import Complaints, Family, Responses
+
+
+@dataclass(frozen=True, repr=False)
+class Gaussian(Family):
+    """Normal errors around the mean.
+
+    Parameters
+    ----------
+    sd
+        The errors' sd: a number, the name of a variable that holds each observation's known sd,
+        a prior, or nothing for the default prior. It is reported as ``family.sd``.
+    link
+        ``"identity"``, or ``"log"`` for a mean that stays positive.
+    """
+
+    sd: Setting | str = None
+    _: KW_ONLY
+    link: str = "identity"
+
+    name = "gaussian"
+    links = ("identity", "log")
+    size_field = "sd"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sd, str):
+            check_setting("Gaussian", "sd", self.sd)
+        super().__post_init__()
+
+    @property
+    def size_source(self) -> str | float:
+        return self.sd if isinstance(self.sd, str) else 1.0
+
+    @property
+    def quadratic(self) -> bool:
+        return self.link == "identity"
+
+    def check(self, data: Responses, complaints: Complaints) -> None:
+        complaints.refuse(data.size <= 0, data.size, f"The known sd {complaints.size!r} is not positive")
+        if self.link == "log" and data.value.mean() <= 0:
+            raise InputError(f"With link='log' the mean of {complaints.response!r} must be positive.")
+
+    def rough_predictor(self, data: Responses) -> np.ndarray:
+        return data.value if self.quadratic else np.log(np.maximum(data.value, 0.2 * data.value.mean()))
+
+    def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
+        if isinstance(self.sd, str):
+            return []
+        spread = Gaussian().typical_predictor(data)[1]
+        setting = default_sd_prior(spread) if self.sd is None else self.sd
+        return [Hyperparameter("family.sd", setting, 0.4 * spread)]
+
+    def _sd(self, size: np.ndarray, theta: Theta) -> Any:
+        return size if isinstance(self.sd, str) else theta["family.sd"]
+
+    def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        sd = self._sd(data.size, theta)
+        return -0.5 * ((data.value - self.link_function.inverse(predictor)) / sd) ** 2 - np.log(sd)
+
+    def log_constant(self, data: Responses) -> float:
+        return -0.5 * math.log(2 * math.pi)
+
+    def newton_terms(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
+        precision = self._sd(data.size, theta) ** -2.0
+        if self.quadratic:
+            return (data.value - predictor) * precision, precision
+        mean = np.exp(predictor)
+        return (data.value - mean) * mean * precision, mean**2 * precision
+
+    def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
+        slope, information = self.newton_terms(predictor, data, theta)
+        return slope, information if self.quadratic else information - slope
+
+    def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
+        return self.link_function.inverse(predictor), self._sd(size, theta) ** 2
+
+    def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        return special.ndtr((data.value - self.link_function.inverse(predictor)) / self._sd(data.size, theta))
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
+        return rng.normal(self.link_function.inverse(predictor), self._sd(size, theta))
