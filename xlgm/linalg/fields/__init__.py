@@ -1,0 +1,7 @@
+"""Joint draws of a stationary field, and sums of its correlations, without an n × n matrix or numba."""
+
+from .convolution import convolution_seconds, convolve
+from .draws import DrawGeometry, DrawPlan, plan_draws
+from .lattice import Lattice
+
+__all__ = ["DrawGeometry", "DrawPlan", "Lattice", "convolution_seconds", "convolve", "plan_draws"]

@@ -1,0 +1,180 @@
+"""Chooses how to draw a field jointly at sites and targets."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...errors import InputError, describe_rows
+from .circulant import Embedding, embed
+from .lattice import Correlation, Lattice
+from .neighbours import EXACT_POINTS, Sequence, sequence_of
+from .sequential import SequentialSampler
+
+# A site between nodes is drawn given a square of nodes that reaches this far on each side.
+_WINDOW = 3
+# Sites may enlarge the lattice this many times before it is cheaper to treat it as scattered points.
+_MOST_GROWTH = 4
+
+
+class DrawPlan(Protocol):
+    """Joint draws of a zero-mean, unit-variance field. ``method`` is "dense", "circulant" or "vecchia"."""
+
+    @property
+    def method(self) -> str: ...
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The field at the sites, (k, count), and at the targets, (n, count)."""
+
+
+@dataclass(frozen=True)
+class _PointPlan:
+    sampler: SequentialSampler
+    site_count: int
+
+    @property
+    def method(self) -> str:
+        return "vecchia" if len(self.sampler.sequence.blocks) > 1 else "dense"
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        source = self.sampler.sequence.source
+        values = rng.standard_normal((len(source), count))
+        self.sampler.colour(values)
+        copies = np.flatnonzero(source != np.arange(len(source)))
+        values[copies] = values[source[copies]]
+        return values[: self.site_count], values[self.site_count :]
+
+
+@dataclass(frozen=True)
+class _Cover:
+    """The targets' lattice, enlarged to surround the sites."""
+
+    lattice: Lattice
+    targets: tuple[slice, slice]
+    nearest_nodes: np.ndarray
+    between: np.ndarray
+    positions: np.ndarray
+
+
+@dataclass(frozen=True)
+class _LatticePlan:
+    embedding: Embedding
+    cover: _Cover
+    given_nodes: np.ndarray
+    sampler: SequentialSampler
+    method = "circulant"
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        cover, given = self.cover, len(self.given_nodes)
+        rows, columns = (part.stop - part.start for part in cover.targets)
+        at_targets, at_sites = np.empty((count, rows, columns)), np.empty((len(cover.between), count))
+        values = np.empty((len(self.sampler.sequence.points), count))
+        for which, fields in self.embedding.batches(rng, count):
+            at_targets[which] = fields[:, *cover.targets]
+            at_sites[:, which] = fields[:, *cover.nearest_nodes.T].T
+            values[:given, which] = fields.reshape(len(fields), -1)[:, self.given_nodes].T
+        values[given:] = rng.standard_normal((len(values) - given, count))
+        self.sampler.colour(values)
+        at_sites[cover.between] = values[self.sampler.sequence.source[given:]]
+        return at_sites, at_targets.reshape(count, rows * columns).T
+
+
+class DrawGeometry:
+    """Sites and targets, with the neighbour searches that all correlations share. Threads may share it.
+
+    Parameters
+    ----------
+    sites
+        (k, d) coordinates, for d up to 3. They may repeat, or coincide with targets.
+    targets
+        (n, d) coordinates, or a `Lattice`.
+    """
+
+    def __init__(self, sites: np.ndarray, targets: np.ndarray | Lattice) -> None:
+        self._targets = targets if isinstance(targets, Lattice) else _checked("targets", targets)
+        dimension = len(targets.origin) if isinstance(targets, Lattice) else np.shape(targets)[1]
+        self._sites = _checked("sites", sites if np.size(sites) else np.empty((0, dimension)))
+        if self._sites.shape[1] != dimension:
+            raise InputError(f"sites have {self._sites.shape[1]} coordinates, but targets have {dimension}.")
+        self._cover = _cover_of(targets, self._sites) if isinstance(targets, Lattice) else None
+        self._all_points: Sequence | None = None
+        self._between_nodes: tuple[np.ndarray, Sequence] | None = None
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def plan(self, correlation: Correlation) -> DrawPlan:
+        """Prepare draws for a function from distances to correlations, which is 1 at distance 0.
+
+        Few points are drawn exactly. A planar lattice is drawn by circulant embedding where that is
+        non-negative definite, and anything else from coarse to fine, given near neighbours.
+        """
+        if self._cover is not None and (embedding := embed(correlation, self._cover.lattice)) is not None:
+            with self._lock:
+                nodes, sequence = self._between_nodes = self._between_nodes or _between_nodes(self._cover)
+            return _LatticePlan(embedding, self._cover, nodes, SequentialSampler(correlation, sequence))
+        with self._lock:
+            if self._all_points is None:
+                targets = self._targets.points() if isinstance(self._targets, Lattice) else self._targets
+                self._all_points = sequence_of(np.concatenate([self._sites, targets]))
+        return _PointPlan(SequentialSampler(correlation, self._all_points), len(self._sites))
+
+
+def plan_draws(correlation: Correlation, sites: np.ndarray, targets: np.ndarray | Lattice) -> DrawPlan:
+    """`DrawGeometry.plan`, for a geometry that is used once."""
+    return DrawGeometry(sites, targets).plan(correlation)
+
+
+def _checked(name: str, points: np.ndarray) -> np.ndarray:
+    points = np.asarray(points, dtype=float)
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
+        raise InputError(
+            f"{name} must have one row of 1 to 3 coordinates for each point, not shape {points.shape}."
+        )
+    if (missing := ~np.isfinite(points).all(axis=1)).any():
+        raise InputError(
+            f"{name} has coordinates that are not finite in {describe_rows(missing)}. Drop them."
+        )
+    return points
+
+
+def _cover_of(lattice: Lattice, sites: np.ndarray) -> _Cover | None:
+    """None where an embedding would not pay, or the lattice does not span a plane of two coordinates."""
+    if lattice.size + len(sites) <= EXACT_POINTS or len(lattice.origin) != 2:
+        return None
+    if np.linalg.matrix_rank(lattice.steps) < 2:
+        return None
+    to_index = np.linalg.inv(lattice.steps)
+    positions = (sites - lattice.origin) @ to_index
+    magnitude = abs(sites).max(initial=0) + abs(lattice.origin).max()
+    rounding = 16 * np.finfo(float).eps * magnitude * abs(to_index).sum(axis=0)
+    nearest = np.rint(positions)
+    between = (abs(positions - nearest) > rounding).any(axis=1)
+    cells = np.floor(positions[between])
+    needed = np.vstack([(0, 0), np.subtract(lattice.shape, 1), nearest, cells + 1 - _WINDOW, cells + _WINDOW])
+    corner, shape = needed.min(axis=0), np.ptp(needed, axis=0) + 1
+    if shape.prod() > _MOST_GROWTH * (lattice.size + len(sites)):
+        return None
+    rows, columns = (slice(-int(at), n - int(at)) for at, n in zip(corner, lattice.shape))
+    cover = Lattice(lattice.origin + corner @ lattice.steps, lattice.steps, (shape[0], shape[1]))
+    return _Cover(
+        cover, (rows, columns), (nearest - corner).astype(np.intp), between, positions[between] - corner
+    )
+
+
+def _between_nodes(cover: _Cover) -> tuple[np.ndarray, Sequence]:
+    """The nodes round the sites that lie between nodes, and the sequence that draws those sites."""
+    width, steps = cover.lattice.shape[1], cover.lattice.steps
+    offsets = np.arange(1 - _WINDOW, _WINDOW + 1)
+    cells = np.floor(cover.positions).astype(np.intp) @ (width, 1)
+    windows = cells[:, None] + (offsets[:, None] * width + offsets).ravel()
+    nodes, anchors = np.unique(windows, return_inverse=True)
+    points = np.vstack([np.column_stack(np.divmod(nodes, width)), cover.positions]) @ steps
+    return nodes, sequence_of(points, anchors.reshape(windows.shape))

@@ -1,0 +1,54 @@
+"""Draws block after block, each from its distribution given its earlier neighbours."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import blas, lapack
+from scipy.spatial.distance import pdist, squareform
+
+from ...errors import NumericalError
+from .lattice import Correlation, evaluate
+from .neighbours import Block, Sequence
+
+# Weights past this many bytes are worked out afresh in each call, so that memory stays bounded.
+_KEPT_BYTES = 2**29
+# Smooth fields are singular to rounding. The least of these that works is added to the diagonal.
+_JITTERS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6)
+
+
+class SequentialSampler:
+    """The conditional distributions of a sequence's blocks under one correlation."""
+
+    def __init__(self, correlation: Correlation, sequence: Sequence) -> None:
+        self.sequence = sequence
+        self._correlation = correlation
+        needed = np.cumsum([8 * block.size * len(block.members) for block in sequence.blocks])
+        self._kept = [
+            self._weights(block) for block in sequence.blocks[: np.searchsorted(needed, _KEPT_BYTES)]
+        ]
+
+    def colour(self, values: np.ndarray) -> None:
+        """Turn the rows of white noise into the field, in place. Rows of given points hold the field already."""
+        for index, block in enumerate(self.sequence.blocks):
+            weights = self._kept[index] if index < len(self._kept) else self._weights(block)
+            values[block.members[-block.size :]] = weights @ values.take(block.members, axis=0)
+
+    def _weights(self, block: Block) -> np.ndarray:
+        """The map from the neighbours' values and the block's own noise to the block's values."""
+        distances = pdist(self.sequence.points[block.members])
+        pairs = evaluate(self._correlation, distances) if len(distances) else distances
+        for jitter in _JITTERS:
+            matrix = squareform(pairs, checks=False)
+            np.fill_diagonal(matrix, 1 + jitter)
+            root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+            if not failed:
+                break
+        else:
+            raise NumericalError(
+                "The correlation is not positive definite at these points, so it has no draws."
+            )
+        known = len(root) - block.size
+        weights = np.array(root[known:], order="F")
+        if known:
+            weights[:, :known] = blas.dtrsm(1.0, root[:known, :known], weights[:, :known], side=1, lower=True)
+        return weights
