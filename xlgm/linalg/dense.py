@@ -1,0 +1,110 @@
+"""Dense Cholesky through LAPACK called by address, since SciPy's wrappers hold the GIL."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from ..errors import NumericalError
+
+
+@cache
+def _routine(name: str) -> Callable[..., None]:
+    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    text, pointer, anything = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
+    label = ctypes.PYFUNCTYPE(text, anything)(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    address = ctypes.PYFUNCTYPE(pointer, anything, text)(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return ctypes.CFUNCTYPE(None, *[pointer] * (label.count(b",") + 1))(address(capsule, label))
+
+
+def _call(name: str, *arguments: Any) -> None:
+    """Call a Fortran routine, which takes everything by reference."""
+    _routine(name)(
+        *[
+            each.ctypes.data
+            if isinstance(each, np.ndarray)
+            else ctypes.byref(ctypes.c_int(each))
+            if isinstance(each, int)
+            else each
+            for each in arguments
+        ]
+    )
+
+
+_ONE = {np.dtype(float): np.ones(1), np.dtype(np.float32): np.ones(1, np.float32)}
+
+
+class Cholesky:
+    """A = L L' for a symmetric positive definite matrix, which is overwritten."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.size = size = len(matrix)
+        # Column-major, as LAPACK has it; the upper triangle keeps what the matrix held.
+        self._factor = np.ascontiguousarray(matrix, float).T
+        status = np.zeros(1, np.intc)
+        if size:
+            _call("dpotrf", b"L", size, self._factor, size, status)
+        self.log_determinant = np.nan if status[0] else 2 * float(np.log(self._factor.diagonal()).sum())
+        if not np.isfinite(self.log_determinant):
+            raise NumericalError(f"A {size} × {size} matrix is not positive definite to working precision.")
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """A⁻¹ times a vector or a matrix."""
+        size, out = self.size, np.array(right, float, order="C")
+        if out.size == size > 0:
+            for transposed in (b"N", b"T"):
+                _call("dtrsv", b"L", transposed, b"N", size, self._factor, size, out, 1)
+        elif out.size:
+            # Row-major columns are column-major rows, so the factor goes on the right.
+            count, one = out.shape[1], _ONE[out.dtype]
+            for transposed in (b"T", b"N"):
+                _call("dtrsm", b"R", b"L", transposed, b"N", count, size, one, self._factor, size, out, count)
+        return out
+
+    @cached_property
+    def inverse_root(self) -> np.ndarray:
+        """L⁻¹, column-major."""
+        inverse = np.triu(self._factor.T).T
+        if self.size:
+            _call("dtrtri", b"L", b"N", self.size, inverse, self.size, np.zeros(1, np.intc))
+        return inverse
+
+    def inverse(self) -> np.ndarray:
+        lower = self.inverse_root.copy(order="F")
+        if self.size:
+            _call("dlauum", b"L", self.size, lower, self.size, np.zeros(1, np.intc))
+        whole = lower + lower.T
+        np.fill_diagonal(whole, lower.diagonal())
+        return whole
+
+
+def multiply_rows(lower: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``rows @ lower.T`` for a lower-triangular matrix, at half the cost. It may overwrite ``rows``."""
+    lower = np.asfortranarray(lower)
+    rows = np.ascontiguousarray(rows, lower.dtype)
+    count, size = rows.shape
+    if rows.size:
+        name = "dtrmm" if lower.dtype == float else "strmm"
+        _call(name, b"L", b"L", b"N", b"N", size, count, _ONE[lower.dtype], lower, size, rows, size)
+    return rows
+
+
+def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first position of each distinct row, and each row's number among those. Hashes, and does not sort."""
+    import pandas as pd
+
+    codes = np.zeros(len(matrix), np.int64)
+    for column in matrix.T:
+        within, labels = pd.factorize(column, use_na_sentinel=False)
+        if len(labels) == len(matrix):
+            return within, within
+        if len(labels) > 1:
+            codes = pd.factorize(codes * len(labels) + within)[0]
+    first = np.empty(codes.max(initial=-1) + 1, np.int64)
+    first[codes[::-1]] = np.arange(len(matrix))[::-1]
+    return first, codes

@@ -1,0 +1,84 @@
+"""What every latent component has: a name, variables, and hyperparameters scaled to the data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from ..declaration import Declaration
+from ..hyperparameters import Hyperparameter, Setting, check_setting, default_sd_prior
+from ..variables import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The data, as default priors see it. ``spread`` is the plausible variation of the predictor."""
+
+    rows: Rows
+    spread: float
+    #: Each row's share, such as its trials, so that splitting a row changes nothing.
+    weights: np.ndarray | None = None
+
+    @cached_property
+    def diameter(self) -> float:
+        """Twice the farthest distinct site's distance from their centre: the same in any orientation."""
+        assert self.rows.x is not None and self.rows.y is not None
+        points = self.rows.points[~pd.Index(self.rows.x + 1j * self.rows.y).duplicated()]
+        return 2 * math.sqrt(((points - points.mean(axis=0)) ** 2).sum(axis=1).max())
+
+    def typical_effect(self, by: str | None) -> float:
+        """The size of an effect that, times the variable ``by``, is as large as ``spread``."""
+        if by is None:
+            return self.spread
+        return self.spread / (math.sqrt(np.average(self.rows.numbers(by) ** 2, weights=self.weights)) or 1.0)
+
+
+@dataclass(frozen=True, repr=False)
+class Component(Declaration):
+    """A zero-mean Gaussian part of the predictor."""
+
+    sd: Setting = field(default=None, kw_only=True)
+    by: str | None = field(default=None, kw_only=True)
+    name: str = field(default="", kw_only=True)
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__
+        check_setting(kind, "sd", self.sd)
+        for argument in ("name", "variable", "by", "replicate"):
+            value = getattr(self, argument, "")
+            if not isinstance(value, str) and not (value is None and argument in ("by", "replicate")):
+                raise InputError(f"{kind}'s {argument} must be a name as text, not {value!r}.")
+        if not self.name:
+            object.__setattr__(self, "name", self.default_name + (f"_{self.by}" if self.by else ""))
+
+    @property
+    def default_name(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def spatial(self) -> bool:
+        """Whether it needs each row's coordinates."""
+        return False
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        return (self.by,) if self.by else ()
+
+    @property
+    def group(self) -> str | None:
+        """The variable whose groups are independent and alike, so that a target may leave it out."""
+        return None
+
+    def hyperparameters(self, scales: Scales) -> list[Hyperparameter]:
+        """Its hyperparameters, with default priors filled in."""
+        return [self._sd(scales.typical_effect(self.by))]
+
+    def _sd(self, typical: float) -> Hyperparameter:
+        setting = default_sd_prior(typical) if self.sd is None else self.sd
+        return Hyperparameter(f"{self.name}.sd", setting, 0.6 * typical)

@@ -1,0 +1,242 @@
+"""Spatial components: the three stationary fields, and Besag's lattice model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...errors import InputError, require_choice
+from ..approximations import Approximation
+from ..hyperparameters import REAL, Hyperparameter, Setting, Theta, check_setting
+from ..priors import Normal, PCRange, Prior
+from .base import Component, Scales
+from .effects import AR1, RandomWalk
+
+
+@dataclass(frozen=True, repr=False)
+class Spatial(Component):
+    """A component over space, and with ``over`` also over time."""
+
+    _: KW_ONLY
+    over: AR1 | RandomWalk | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        over, kind = self.over, type(self).__name__
+        if over is None:
+            return
+        if not isinstance(over, AR1 | RandomWalk) or getattr(over, "order", 1) != 1:
+            raise InputError(
+                f"{kind}'s over must be xlgm.AR1(variable) or a first-order xlgm.RandomWalk, not {over!r}."
+            )
+        if over.sd is not None or over.by or over.replicate or over.name != over.variable:
+            raise InputError(f"Under over=, give sd, by and name to {kind} itself; replicate has no meaning.")
+
+    @property
+    def spatial(self) -> bool:
+        return True
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*([self.over.variable] if self.over else []), *super().variables)
+
+    def hyperparameters(self, scales: Scales) -> list[Hyperparameter]:
+        typical = scales.typical_effect(self.by)
+        if isinstance(self.over, RandomWalk):
+            typical *= self.over.typical_step(scales) / 2
+        in_time = [self.over.correlation(self.name, scales)] if isinstance(self.over, AR1) else []
+        return [self._sd(typical), *in_time]
+
+
+@dataclass(frozen=True, repr=False)
+class Besag(Spatial):
+    """A first-order Markov field on the grid's cells, with precision Q / sd².
+
+    Q has −1 for each pair of cells that share an edge.
+
+    Parameters
+    ----------
+    sd
+        A number (fixed), a prior, or nothing for the default prior.
+    boundary
+        ``"free"``: Q's diagonal counts each cell's neighbours, and the field sums to zero.
+        ``"zero"``: the field is zero on the cells around the grid.
+    by, over, name
+        As for `Matern`.
+    """
+
+    _: KW_ONLY
+    boundary: str = "free"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("boundary", self.boundary, ("free", "zero"))
+
+    @property
+    def default_name(self) -> str:
+        return "besag"
+
+
+@dataclass(frozen=True, repr=False)
+class Field(Spatial):
+    """A stationary Gaussian field, given by its correlation as a function of distance."""
+
+    _: KW_ONLY
+    anisotropy: bool | tuple[float, float] = False
+    approximation: str | Approximation = "auto"
+
+    #: The name of its distance parameter, and the practical range in units of that parameter.
+    length_name: ClassVar[str] = "range"
+    reach: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_setting(type(self).__name__, self.length_name, getattr(self, self.length_name))
+        if not isinstance(self.approximation, Approximation):
+            require_choice("approximation", self.approximation, ("auto", "exact"))
+        if not isinstance(self.anisotropy, bool):
+            known: Any = self.anisotropy
+            if np.shape(known) != (2,) or not all(isinstance(v, Real) for v in known) or not known[0] >= 1:
+                raise InputError(
+                    "anisotropy must be True, False, or a known (ratio ≥ 1, angle in degrees from the x axis), "
+                    f"not {known!r}."
+                )
+            object.__setattr__(self, "anisotropy", (float(known[0]), float(known[1])))
+
+    @property
+    def default_name(self) -> str:
+        return "field"
+
+    @property
+    def smoothness(self) -> float | None:
+        """Its ν, if it is a Matérn field."""
+        return None
+
+    def length(self, theta: Theta) -> float:
+        return theta[f"{self.name}.{self.length_name}"]
+
+    def practical_range(self, theta: Theta) -> float:
+        """The distance at which the correlation has mostly died out."""
+        return self.reach * self.length(theta)
+
+    def correlation(self, distance: np.ndarray, length: float) -> np.ndarray:
+        """The correlation at ``distance``, as a new array."""
+        raise NotImplementedError
+
+    def stretch(self, theta: Theta) -> np.ndarray | None:
+        """The 2 × 2 map of (x, y) offsets after which the field is isotropic, or None."""
+        if self.anisotropy is False:
+            return None
+        along, across = theta[f"{self.name}.anisotropy_cos"], theta[f"{self.name}.anisotropy_sin"]
+        half = math.hypot(along, across) / 2
+        direction = np.array([[along, across], [across, -along]]) / (2 * half or 1.0)
+        return math.cosh(half) * np.eye(2) - math.sinh(half) * direction
+
+    def hyperparameters(self, scales: Scales, band: float = 1.0) -> list[Hyperparameter]:
+        """``band`` scales the default range, to set apart several fields of one model."""
+        sd, *in_time = super().hyperparameters(scales)
+        setting, extent = getattr(self, self.length_name), band * scales.diameter / self.reach
+        if setting is None and extent == 0:
+            raise InputError(
+                f"All observations lie at one place, so {self.name}.{self.length_name} cannot be estimated. "
+                "Check the coordinates, or pass latent=[]."
+            )
+        prior = PCRange(0.02 * extent, 0.05) if setting is None else setting
+        length = Hyperparameter(f"{self.name}.{self.length_name}", prior, 0.15 * extent or 1.0)
+        return [sd, length, *self._anisotropy(), *in_time]
+
+    def _anisotropy(self) -> list[Hyperparameter]:
+        # log(ratio) × (cos, sin) of twice the angle is smooth at isotropy, where an angle is undefined.
+        if self.anisotropy is False:
+            return []
+        settings: list[float | Prior] = [Normal(0, 0.7)] * 2
+        if not isinstance(self.anisotropy, bool):
+            size, turn = math.log(self.anisotropy[0]), 2 * math.radians(self.anisotropy[1])
+            settings = [size * math.cos(turn), size * math.sin(turn)]
+        return [
+            Hyperparameter(f"{self.name}.anisotropy_{part}", setting, 0.0, REAL)
+            for part, setting in zip(("cos", "sin"), settings)
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class Matern(Field):
+    """A Matérn field: correlation 2^(1−ν) (κd)^ν K_ν(κd) / Γ(ν), with κ = √(8ν) / range.
+
+    Parameters
+    ----------
+    nu
+        The smoothness ν: any positive number.
+    sd, range
+        Each a number (fixed), a prior, or nothing for the default prior. The correlation at ``range``
+        is near 0.14. Distances are in the CRS's units, or in kilometres on longitude and latitude.
+    by
+        A covariate that multiplies the field, which makes it a varying coefficient.
+    over
+        ``AR1(variable)`` or ``RandomWalk(variable)``, for a field that changes in time.
+    anisotropy
+        True to estimate a direction of longer correlation, or a known ``(ratio, angle)``.
+    approximation
+        ``"auto"``, ``"exact"``, or an approximation such as `Circulant`.
+    name
+        The prefix of its hyperparameters; by default ``"field"``.
+    """
+
+    nu: float = 1
+    _: KW_ONLY
+    range: Setting = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.nu, Real) or not 0 < float(self.nu) < math.inf:
+            raise InputError(f"Matern's nu must be a positive number, not {self.nu!r}.")
+
+    @property
+    def smoothness(self) -> float:
+        return float(self.nu)
+
+    def correlation(self, distance: np.ndarray, length: float) -> np.ndarray:
+        from ..matern import matern_correlation
+
+        return matern_correlation(distance, float(self.nu), length)
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Field):
+    """A field with correlation exp(−d / scale). Its other arguments are those of `Matern`."""
+
+    _: KW_ONLY
+    scale: Setting = None
+
+    length_name = "scale"
+    reach = 2.0
+
+    @property
+    def smoothness(self) -> float:
+        return 0.5
+
+    def correlation(self, distance: np.ndarray, length: float) -> np.ndarray:
+        # The floor keeps subnormal numbers, which are slow, out of the factorisations.
+        scaled = np.maximum(distance * (-1 / length), -60.0)
+        return np.exp(scaled, out=scaled if scaled.ndim else None)
+
+
+@dataclass(frozen=True, repr=False)
+class Spherical(Field):
+    """A field with correlation 1 − 1.5 h + 0.5 h³ at h = d / range < 1, and none beyond.
+
+    Its other arguments are those of `Matern`.
+    """
+
+    _: KW_ONLY
+    range: Setting = None
+
+    reach = 0.7
+
+    def correlation(self, distance: np.ndarray, length: float) -> np.ndarray:
+        scaled = np.minimum(distance / length, 1.0)
+        return (1 - scaled) ** 2 * (1 + 0.5 * scaled)

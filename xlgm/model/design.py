@@ -1,0 +1,207 @@
+"""Design matrices, with the transforms and levels frozen as they were at the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.materializers import FactorValues, PandasMaterializer
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import basis_spline
+from formulaic.utils.stateful_transforms import stateful_transform
+
+from ..errors import InputError, TooLargeError, list_some
+from .formula import MOST_COEFFICIENTS, Formula
+from .levels import codes_of, distinct_levels, is_missing
+
+Columns = Mapping[str, np.ndarray]
+
+
+@stateful_transform
+def _extending_spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """``bs`` that carries on past the sites' range, as a map nearly always needs."""
+    return basis_spline(x, *arguments, **{"extrapolation": "extend", **options}, _state=_state)
+
+
+class _Materializer(PandasMaterializer):
+    """Matches classes by value, and records unknown ones, which formulaic would code as the reference."""
+
+    REGISTER_NAME = None
+
+    def _init(self) -> None:
+        super()._init()
+        self.unknown_rows = np.zeros(len(self.data), bool)
+        self.unknown_levels: dict[str, list[Any]] = {}
+        self.declared: Mapping[str, Sequence[Any]] = {}
+
+    def _evaluate_factor(self, factor: Factor, spec: Any, drop_rows: set[int]) -> Any:
+        if factor.expr in self.factor_cache:
+            return self.factor_cache[factor.expr]
+        evaluated = super()._evaluate_factor(factor, spec, drop_rows)
+        if evaluated.metadata.kind is not Factor.Kind.CATEGORICAL:
+            return evaluated
+        raw = evaluated.values.__wrapped__
+        values = np.asarray(raw)
+        if factor.expr in spec.encoder_state:
+            levels = list(spec.encoder_state[factor.expr][1]["categories"])
+        else:
+            ordered = isinstance(getattr(raw, "dtype", None), pd.CategoricalDtype)
+            levels = distinct_levels(values, pd.Categorical(raw).categories if ordered else ())
+            if len(levels) > MOST_COEFFICIENTS:
+                raise TooLargeError(
+                    f"{factor.expr!r} has {len(levels):,} classes, past the limit of {MOST_COEFFICIENTS:,} "
+                    "coefficients. Give it a random effect with xlgm.IID."
+                )
+        codes = codes_of(values, levels)
+        if (unknown := codes < 0).any():
+            self.unknown_rows |= unknown
+            self.unknown_levels[factor.expr] = distinct_levels(values[unknown])
+        coded = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
+        evaluated = evaluated.replace(values=FactorValues(coded, metadata=evaluated.metadata))
+        self.factor_cache[factor.expr] = evaluated
+        return evaluated
+
+
+@dataclass(frozen=True)
+class DesignRows:
+    """A design at some rows. A row is NaN where it lacks a value, or has a class in ``unknown``."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+    unknown: dict[str, list[Any]]
+
+
+class Design:
+    """A formula's right-hand side, frozen on the complete rows ``columns``.
+
+    ``factors`` maps each variable that holds classes to their declared order, which may be empty.
+    """
+
+    def __init__(
+        self, formula: Formula, columns: Columns, size: int, factors: Mapping[str, Sequence[Any]]
+    ) -> None:
+        self.formula = formula
+        self._factors = {name: order for name, order in factors.items() if name in formula.variables}
+        self._spec: Any = None
+        self.names: list[str] = ["Intercept"] * formula.has_intercept
+        matrix = np.ones((size, len(self.names)))
+        if formula.variables:
+            terms = [*formula.terms, *(Term([offset]) for offset in formula.offsets)]
+            frozen, materializer = self._materialize(formulaic.SimpleFormula(terms), columns, size)
+            self._spec, matrix = frozen.model_spec, np.array(frozen, float)
+            matrix[materializer.unknown_rows] = np.nan
+            self.names = [name for name, offset in zip(self._spec.column_names, self._is_offset) if not offset]
+        elif len(formula.terms) + len(formula.offsets) > len(self.names):
+            raise InputError(f"The formula {formula.text!r} has a term that uses no variable.")
+        if len(self.names) > MOST_COEFFICIENTS:
+            raise TooLargeError(
+                f"The formula gives {len(self.names):,} coefficients, past the limit of {MOST_COEFFICIENTS:,}."
+            )
+        self.fitted = self._split(matrix, {})
+        self._require_rowwise(columns, matrix)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers apply the design to other rows, and have no use for the fitted ones.
+        return {name: value for name, value in self.__dict__.items() if name != "fitted"}
+
+    @cached_property
+    def _is_offset(self) -> np.ndarray:
+        flags = np.zeros(len(self._spec.column_names), bool)
+        for offset in self.formula.offsets:
+            flags[self._spec.term_indices[Term([offset])]] = True
+        return flags
+
+    def at(self, columns: Columns, size: int) -> DesignRows:
+        """The design at other rows."""
+        return self._split(*self._full_matrix(columns, size))
+
+    def _full_matrix(self, columns: Columns, size: int) -> tuple[np.ndarray, dict[str, list[Any]]]:
+        if self._spec is None:
+            return np.ones((size, len(self.names))), {}
+        complete = ~np.any([is_missing(columns[name]) for name in self.formula.variables], axis=0)
+        matrix = np.full((size, len(self._spec.column_names)), np.nan)
+        if not complete.any():
+            return matrix, {}
+        present = {name: columns[name][complete] for name in self.formula.variables}
+        values, materializer = self._materialize(self._spec, present, int(complete.sum()))
+        matrix[complete] = np.asarray(values, float)
+        matrix[np.flatnonzero(complete)[materializer.unknown_rows]] = np.nan
+        return matrix, materializer.unknown_levels
+
+    def _split(self, matrix: np.ndarray, unknown: dict[str, list[Any]]) -> DesignRows:
+        matrix[np.isinf(matrix)] = np.nan
+        if not self.formula.offsets:
+            return DesignRows(matrix, np.zeros(len(matrix)), unknown)
+        return DesignRows(matrix[:, ~self._is_offset], matrix[:, self._is_offset].sum(axis=1), unknown)
+
+    def _materialize(self, spec: Any, columns: Columns, size: int) -> tuple[Any, _Materializer]:
+        frame = {}
+        for name in self.formula.variables:
+            values = columns[name]
+            if name in self._factors:
+                levels = distinct_levels(values, self._factors[name])
+                frame[name] = pd.Categorical.from_codes(codes_of(values, levels), levels)
+            elif values.dtype.kind in "OUS":
+                raise InputError(
+                    f"{name!r} held numbers at the fit, and here holds text: {list_some(values[:3])}."
+                )
+            else:
+                frame[name] = values
+        return _materialize(spec, pd.DataFrame(frame, index=pd.RangeIndex(size), copy=False), self.formula)
+
+    def _require_rowwise(self, columns: Columns, matrix: np.ndarray) -> None:
+        """Refuse a term such as ``x - x.mean()``, which would differ from one map tile to the next."""
+        terms = [*self.formula.terms, *(Term([offset]) for offset in self.formula.offsets)]
+        if all(f.eval_method is not Factor.EvalMethod.PYTHON for term in terms for f in term.factors):
+            return
+        size = len(matrix)
+        spread_out = np.unique(np.linspace(0, size - 1, 12).astype(int))[::-1]
+        for rows in (spread_out[::2], spread_out[1:2]):
+            again = self._full_matrix({name: columns[name][rows] for name in self.formula.variables}, len(rows))
+            scale = np.abs(np.nan_to_num(matrix[spread_out])).max(axis=0)
+            with np.errstate(invalid="ignore"):
+                same = np.abs(again[0] - matrix[rows]) <= 1e-8 * scale
+            if (differs := (np.isfinite(matrix[rows]) & ~same).any(axis=0)).any():
+                raise InputError(
+                    f"The term {self._spec.column_names[int(np.argmax(differs))]!r} depends on other rows "
+                    "than its own, so a map would not match the fit. Use center(), scale() or poly(), which "
+                    "remember the fit, or compute the variable beforehand."
+                )
+
+
+def _materialize(spec: Any, frame: pd.DataFrame, formula: Formula) -> tuple[Any, _Materializer]:
+    context = {"offset": np.asarray, "bs": _extending_spline, **formula.context}
+    materializer = _Materializer(frame, context=context)
+    try:
+        with np.errstate(all="ignore"):
+            matrix = materializer.get_model_matrix(spec, output="numpy", na_action="ignore")
+    except InputError:
+        raise
+    except (FormulaicError, ValueError, TypeError) as error:
+        raise InputError(f"The formula {formula.text!r} cannot be evaluated. {error}") from error
+    return matrix, materializer
+
+
+def evaluate_response(formula: Formula, columns: Columns) -> np.ndarray:
+    """The response as floats, for rows on which its variables are present."""
+    assert formula.response is not None
+    if formula.response.eval_method is Factor.EvalMethod.LOOKUP:
+        values = columns[formula.response.expr]
+    else:
+        frame = pd.DataFrame({name: columns[name] for name in formula.response_variables})
+        spec = formulaic.SimpleFormula([Term([formula.response])])
+        cache = _materialize(spec, frame, formula)[1].factor_cache
+        values = np.asarray(cache[formula.response.expr].values.__wrapped__)
+    if values.dtype.kind not in "fiub" or values.ndim != 1:
+        raise InputError(
+            f"The response {formula.response.expr!r} must be one column of numbers, but holds "
+            f"{list_some(distinct_levels(values.ravel()), 4)}. For a yes-or-no outcome write, for example, "
+            "\"I(result == 'yes') ~ ...\"."
+        )
+    return values.astype(float)

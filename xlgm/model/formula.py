@@ -1,0 +1,166 @@
+"""Parsing a formula: its response, fixed effects and offsets, and the variables that they use."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import sys
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import formulaic
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
+
+from ..errors import InputError, TooLargeError
+
+MOST_FORMULA_CHARACTERS = 20_000
+MOST_COEFFICIENTS = 2_000
+# Each `*` doubles the terms, which the parser expands before anyone can count them.
+_MOST_CROSSINGS = 10
+
+_BAR = (
+    "A '|' term is not part of a formula here. For a random intercept pass latent=[xlgm.IID('group')], "
+    "beside any other components; for a random slope, xlgm.IID('group', by='covariate')."
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. ``context`` holds the caller's own functions and constants that it names."""
+
+    text: str
+    response: Factor | None
+    terms: tuple[Term, ...]
+    offsets: tuple[Factor, ...]
+    response_variables: tuple[str, ...]
+    variables: tuple[str, ...]
+    context: Mapping[str, Any]
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(str(term) == "1" for term in self.terms)
+
+
+def parse_formula(
+    text: str, available: Collection[str] = (), *, scope: Mapping[str, Any] | None = None
+) -> Formula:
+    """Parse ``text``. A name that is not ``available`` may be a function or constant of ``scope``.
+
+    By default ``scope`` is that of the code that called xlgm.
+    """
+    left, right = _parse_sides(text)
+    if left is not None and (len(left) != 1 or len(left[0].factors) != 1):
+        raise InputError(
+            f"The formula {text!r} needs one response before '~'. For arithmetic write I(a / b); "
+            "for positives out of a total, pass xlgm.Binomial(trials=...)."
+        )
+    response = left[0].factors[0] if left else None
+    offsets = [term for term in right if any(_is_offset(factor) for factor in term.factors)]
+    if crossed := [term for term in offsets if len(term.factors) > 1]:
+        raise InputError(f"An offset cannot be part of an interaction, as in {str(crossed[0])!r}.")
+    names = _Names(available, scope)
+    return Formula(
+        text=text,
+        response=response,
+        terms=tuple(term for term in right if term not in offsets),
+        offsets=tuple(term.factors[0] for term in offsets),
+        response_variables=names.variables([response] if response else []),
+        variables=names.variables(factor for term in right for factor in term.factors),
+        context=names.context,
+    )
+
+
+def _parse_sides(text: str) -> tuple[list[Term] | None, list[Term]]:
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"The formula must be text such as 'cases ~ rainfall', not {text!r}.")
+    if len(text) > MOST_FORMULA_CHARACTERS or any(
+        part.replace("**", "").count("*") > _MOST_CROSSINGS for part in text.split("+")
+    ):
+        raise TooLargeError(
+            f"The formula is past the limit of {MOST_FORMULA_CHARACTERS:,} characters, or crosses more than "
+            f"{_MOST_CROSSINGS + 1} variables with '*'. List the interactions that matter with ':'."
+        )
+    try:
+        parsed: Any = formulaic.Formula(text)
+    except (FormulaicError, SyntaxError, AttributeError, TypeError) as error:
+        cause = _BAR if "|" in text else str(error).split("\n")[0]
+        raise InputError(f"The formula {text!r} cannot be read. {cause}") from error
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
+    if not isinstance(right, formulaic.SimpleFormula) or isinstance(left, tuple):
+        raise InputError(f"The formula {text!r} cannot be read. {_BAR}")
+    return None if left is None else list(left), list(right)
+
+
+def _is_offset(factor: Factor) -> bool:
+    return factor.eval_method is Factor.EvalMethod.PYTHON and factor.expr.startswith("offset(")
+
+
+def syntax_tree(factor: Factor) -> tuple[ast.Expression, dict[str, str]]:
+    """A Python factor's syntax tree, and the variables behind the stand-ins for backquoted names."""
+    aliases: dict[str, str] = {}
+    return ast.parse(sanitize_variable_names(factor.expr, {}, aliases).strip(), mode="eval"), aliases
+
+
+class _Names:
+    """Sorts the names in factors into data variables and the caller's own context."""
+
+    def __init__(self, available: Collection[str], scope: Mapping[str, Any] | None) -> None:
+        self._available = {str(name).casefold() for name in available}
+        self._scope = scope
+        self.context: dict[str, Any] = {}
+
+    def variables(self, factors: Iterable[Factor]) -> tuple[str, ...]:
+        found: list[str] = []
+        for factor in factors:
+            if factor.eval_method is Factor.EvalMethod.LOOKUP:
+                found.append(factor.expr)
+            elif factor.eval_method is Factor.EvalMethod.PYTHON:
+                found.extend(self._in_expression(factor))
+        return tuple(dict.fromkeys(found))
+
+    def _in_expression(self, factor: Factor) -> Iterable[str]:
+        tree, aliases = syntax_tree(factor)
+        nodes = list(ast.walk(tree))
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        for node in nodes:
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
+                yield from (str(each.value) for each in node.args if isinstance(each, ast.Constant))
+            if not isinstance(node, ast.Name) or node.id in local:
+                continue
+            name = aliases.get(node.id, node.id)
+            if id(node) not in called and name.casefold() in self._available and name != "np":
+                yield name
+            elif name in TRANSFORMS or name == "offset" or self._take_from_scope(name, id(node) in called):
+                continue
+            elif id(node) in called and not hasattr(builtins, name):
+                raise InputError(
+                    f"The formula calls {name}(), which is not defined. NumPy's functions are there as "
+                    "np.<name>; for a smooth effect use bs(x, df=4), or xlgm.RandomWalk in latent=."
+                )
+            elif id(node) not in called and name not in ("float", "int", "str", "bool"):
+                yield name
+
+    def _take_from_scope(self, name: str, called: bool) -> bool:
+        if self._scope is None:
+            self._scope = callers_scope()
+        value = self._scope.get(name)
+        # Arrays are left out: a column must come from the Dataset, where it lines up with the rest.
+        constant = isinstance(value, Number | str | list | tuple | np.generic)
+        if callable(value) if called else constant:
+            self.context[name] = value
+        return name in self.context
+
+
+def callers_scope() -> dict[str, Any]:
+    """The names visible to the nearest frame outside xlgm."""
+    frame: Any = sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] == "xlgm":
+        frame = frame.f_back
+    return {**frame.f_globals, **frame.f_locals}

@@ -1,0 +1,222 @@
+"""Finding a model's variables in a Dataset, and laying them out as rows."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import InputError, list_some, suggest
+from ..geo.crs import embed
+from ..geo.grid import Grid, find_crs, find_grid
+from ..geo.sites import SITE_SUFFIX, Sites, find_sites
+from ..geo.tables import require_clean_column
+from .levels import is_missing
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Flat columns by name, with each row's place in the fit's ``crs`` if it has one."""
+
+    size: int
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    x: np.ndarray | None = None
+    y: np.ndarray | None = None
+    crs: Any = None
+
+    def __getitem__(self, index: np.ndarray | slice) -> Rows:
+        size = len(range(self.size)[index]) if isinstance(index, slice) else np.arange(self.size)[index].size
+        x, y = (None if each is None else each[index] for each in (self.x, self.y))
+        return Rows(size, {name: values[index] for name, values in self.columns.items()}, x, y, self.crs)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Euclidean coordinates whose distances are the model's."""
+        assert self.x is not None and self.y is not None
+        return embed(self.x, self.y, self.crs)
+
+    def numbers(self, source: str | float | None) -> np.ndarray:
+        """A column as floats, with dates in days; or a constant column, by default of ones."""
+        if isinstance(source, str):
+            return as_numbers(source, self.columns[source])
+        return np.full(self.size, 1.0 if source is None else float(source))
+
+
+def as_numbers(name: str, values: np.ndarray) -> np.ndarray:
+    """Floats, with dates and durations in days and NaN where a value is missing."""
+    if values.dtype.kind in "fiub":
+        return values.astype(float, copy=False)
+    if values.dtype.kind in "mM":
+        elapsed = values - np.datetime64("1970-01-01") if values.dtype.kind == "M" else values
+        return elapsed / np.timedelta64(1, "D")
+    codes, labels = pd.factorize(values.astype(object))
+    try:
+        numbers = [_one_number(label) for label in labels]
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name!r} must hold numbers or dates, but holds {list_some(labels, 4)}. "
+            "Convert it, for example with pandas.to_datetime."
+        ) from error
+    return np.array([*numbers, np.nan])[codes]
+
+
+def _one_number(label: Any) -> float:
+    if hasattr(label, "calendar"):
+        epoch = label.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        return (label - epoch).total_seconds() / 86400
+    if isinstance(label, int | float | np.number):
+        return float(label)
+    return (pd.to_datetime(label, format="ISO8601").tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(days=1)
+
+
+def declared_classes(variable: xr.Variable) -> list[Any] | None:
+    """The declared order of a variable's classes, perhaps empty; None if it holds quantities."""
+    if isinstance(variable.dtype, pd.CategoricalDtype):
+        return list(variable.dtype.categories)
+    if variable.attrs.get("categorical") or variable.dtype.kind in "OUST":
+        order = variable.attrs.get("levels")
+        return json.loads(order) if isinstance(order, str) and order.startswith("[") else []
+    return None
+
+
+def clean_column(name: str, values: np.ndarray) -> np.ndarray:
+    """A flat column ready for a model: float64 for numbers, and no stray words among them."""
+    values = np.asarray(values)
+    if values.dtype.kind == "f":
+        return values.astype(float, copy=False)
+    if values.dtype.kind in "iu":
+        # Arithmetic in a formula would overflow small integers, and wrap unsigned ones.
+        return values.astype(np.int64, copy=False)
+    if values.dtype.kind not in "OUST":
+        return values
+    values = (values.astype(str) if values.dtype.kind == "S" else values).astype(object)
+    present = ~is_missing(values)
+    kind = pd.api.types.infer_dtype(values[present])
+    if kind in ("integer", "floating", "mixed-integer-float", "boolean", "decimal"):
+        return np.where(present, values, np.nan).astype(float)
+    return require_clean_column(name, values) if kind in ("string", "mixed", "mixed-integer") else values
+
+
+def _masked(variable: xr.Variable) -> xr.Variable:
+    """A variable opened without decoding, with its nodata masked and its packing undone."""
+    attrs = variable.attrs
+    if variable.dtype.kind not in "fiu":
+        return variable
+    for key in ("_FillValue", "missing_value"):
+        for nodata in np.atleast_1d(attrs.get(key, [])):
+            variable = variable if np.isnan(nodata) else variable.where(variable != nodata)
+    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+    if scale != 1 or offset != 0:
+        variable = variable.astype(float) * scale + offset
+    return xr.Variable(variable.dims, variable.data, attrs) if variable.attrs is not attrs else variable
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """A Dataset seen from its sites, from its grid's cells, or from neither. Nothing lazy is computed."""
+
+    ds: xr.Dataset
+    grid: Grid | None
+    sites: Sites | None
+    crs: Any
+    at_sites: bool = False
+    on_grid: bool = False
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> Places:
+        return cls(ds, find_grid(ds), find_sites(ds), find_crs(ds))
+
+    def from_sites(self) -> Places:
+        return replace(self, at_sites=True, on_grid=False)
+
+    def from_grid(self) -> Places:
+        return replace(self, at_sites=False, on_grid=True)
+
+    def where_lies(self, name: str) -> Places:
+        """Seen from wherever the variable ``name`` lies; the sites if it lies on both."""
+        key = self.key(name + SITE_SUFFIX) or self.key(name)
+        if key is None:
+            raise self.not_found(name)
+        dims = set(self.ds[key].dims)
+        if self.sites is not None and self.sites.dim in dims:
+            return self.from_sites()
+        return self.from_grid() if self.grid is not None and dims >= set(self.grid.dims) else self
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        if self.at_sites and self.sites is not None:
+            return (self.sites.dim,)
+        return self.grid.dims if self.on_grid and self.grid is not None else ()
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Every name that a formula may use."""
+        keys = [*self.ds.variables, *self.ds.dims]
+        return list(dict.fromkeys(str(key).removesuffix(SITE_SUFFIX) for key in keys))
+
+    def coordinates(self) -> tuple[xr.Variable, xr.Variable] | None:
+        if self.at_sites and self.sites is not None:
+            return xr.Variable(self.sites.dim, self.sites.x), xr.Variable(self.sites.dim, self.sites.y)
+        if self.on_grid and self.grid is not None:
+            return xr.Variable(self.grid.x_dim, self.grid.x), xr.Variable(self.grid.y_dim, self.grid.y)
+        return None
+
+    def key(self, name: str) -> Hashable | None:
+        """The Dataset's own spelling of ``name``, which may differ in case and stray spaces."""
+        if name in self.ds.variables or name in self.ds.dims:
+            return name
+        near = [key for key in self.ds.variables if str(key).strip().casefold() == name.strip().casefold()]
+        return near[0] if len(near) == 1 else None
+
+    def not_found(self, name: str) -> InputError:
+        return InputError(f"There is no variable {name!r} in the Dataset. {suggest(name, self.names)}")
+
+    def find(self, name: str) -> xr.Variable | None:
+        """The variable that ``name`` means here, or None. At sites, rasters are read at each site's cell."""
+        key = (self.key(name + SITE_SUFFIX) if self.at_sites else None) or self.key(name)
+        if key is None:
+            return None
+        coordinates = self.coordinates()
+        if coordinates and self.grid is not None and key in self.grid.dims:
+            return coordinates[key == self.grid.y_dim]
+        variable = _masked(self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable)
+        if self.sites is not None and self.sites.dim in variable.dims and not self.at_sites:
+            return None
+        return self._read_at_sites(variable) if self.at_sites else variable
+
+    def require(self, name: str) -> xr.Variable:
+        if (variable := self.find(name)) is not None:
+            return variable
+        if self.key(name) or self.key(name + SITE_SUFFIX):
+            raise InputError(f"{name!r} is known only at the sites, and is needed on the grid.")
+        raise self.not_found(name)
+
+    @cached_property
+    def off_grid(self) -> np.ndarray:
+        assert self.grid is not None and self.sites is not None
+        return ~self.grid.cell_of(self.sites.x, self.sites.y)[2]
+
+    def _read_at_sites(self, variable: xr.Variable) -> xr.Variable:
+        """Index each dimension for which the sites have a value: the grid's two, and any such as a year."""
+        assert self.sites is not None
+        site, found = self.sites.dim, np.ones(len(self.sites.x), bool)
+        positions = {}
+        if self.grid is not None and set(self.grid.dims) & set(variable.dims):
+            row, column, found = self.grid.cell_of(self.sites.x, self.sites.y)
+            positions = {dim: at for dim, at in zip(self.grid.dims, (row, column)) if dim in variable.dims}
+        for dim in variable.dims:
+            labels = self.ds.variables.get(f"{dim}{SITE_SUFFIX}")
+            if site not in variable.dims and dim not in positions and labels is not None:
+                positions[str(dim)] = self.ds.get_index(dim).get_indexer(labels.values)
+                found = found & (positions[str(dim)] >= 0)
+        if not positions:
+            return variable
+        picked = variable.isel({dim: xr.Variable(site, at) for dim, at in positions.items()})
+        picked = picked if found.all() else picked.where(xr.Variable(site, found))
+        return xr.Variable(picked.dims, picked.data, variable.attrs)
