@@ -22,6 +22,7 @@ __all__ = [
     "Flat",
     "Gamma",
     "InverseGamma",
+    "LogGamma",
     "LogNormal",
     "MultivariateNormal",
     "Normal",
@@ -176,6 +177,26 @@ class Gamma(Prior):
 
     def cdf(self, value: Any) -> Any:
         return special.gammainc(self.shape, self.rate * value)
+
+
+@dataclass(frozen=True, repr=False)
+class LogGamma(Prior):
+    """The distribution of the logarithm of a ``Gamma(shape, rate)`` value, for a log rate or ``log_df``."""
+
+    shape: float
+    rate: float
+    _positive = ("shape", "rate")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def log_density(self, value: Any) -> Any:
+        scaled = value + math.log(self.rate)
+        return self.shape * scaled - np.exp(scaled) - math.lgamma(self.shape)
+
+    def cdf(self, value: Any) -> Any:
+        return special.gammainc(self.shape, self.rate * np.exp(value))
 
 
 @dataclass(frozen=True, repr=False)
