@@ -11,7 +11,15 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from xlgm.errors import InputError, NumericalError
-from xlgm.linalg.sparse import Analysis, bilinear_forms, lattice_order, native, pattern_of, weighted_gram
+from xlgm.linalg.sparse import (
+    Analysis,
+    bilinear_forms,
+    lattice_order,
+    native,
+    ordering,
+    pattern_of,
+    weighted_gram,
+)
 
 
 def lower(matrix):
@@ -106,6 +114,30 @@ def test_fixed_effects_cost_one_row_each_wherever_they_stand():
     field, effects = lattice_precision(60, 60), np.ones((3, 3600))
     joint = sparse.block_array([[np.ones((3, 3)), effects], [effects.T, field]])
     assert analyse(joint)[0].nonzeros == analyse(field)[0].nonzeros + 3 * 3600 + 6
+
+
+@pytest.mark.parametrize("metis", [False, True])
+def test_coupled_lattices_have_little_fill_with_or_without_metis(metis, monkeypatch):
+    if metis:
+        pytest.importorskip("pymetis")
+    else:
+        monkeypatch.setattr(ordering, "find_spec", lambda name: None)
+    fine = np.arange(150)
+    between = sparse.csr_array((np.full(300, 0.5), (np.tile(fine, 2), np.append(fine // 6, fine // 6 + 1))))
+    design = sparse.hstack([sparse.eye_array(150**2), sparse.kron(between, between)])
+    priors = sparse.block_diag([lattice_precision(n, n, power=2) for n in (150, 26)])
+    matrix = sparse.csc_array(priors + design.T @ design)
+    peer = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    analysis, triangle = analyse(matrix)
+    assert analysis.nonzeros < 1.3 * peer.L.nnz
+    b = np.ones(analysis.size)
+    assert_allclose(analysis.factorize(triangle.data).solve(b), peer.solve(b), atol=1e-8)
+
+
+def test_nested_groups_have_no_fill():
+    links = sparse.coo_array((np.ones(4999), (np.arange(1, 5000), np.arange(4999) // 3)), shape=(5000, 5000))
+    analysis, triangle = analyse(links + sparse.eye_array(5000))
+    assert analysis.nonzeros == triangle.nnz
 
 
 def test_a_lattice_round_the_globe_is_cut_at_its_seam():

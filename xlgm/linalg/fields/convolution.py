@@ -77,7 +77,7 @@ def convolve(
         for start in range(0, len(sums), batch):
             part = weights[members, start : start + batch].T
             image = np.zeros((len(part), len(occupied), width))
-            np.add.at(image, (slice(None), row, column), part)
+            np.add.at(image, (np.arange(len(part))[:, None], row, column), part)
             waves = np.zeros((len(part), *spectrum.shape), complex)
             waves[:, occupied] = fft.rfft(image)
             waves = fft.fft(waves, axis=1, overwrite_x=True)

@@ -14,8 +14,8 @@ from .lattice import Correlation, Lattice
 from .neighbours import EXACT_POINTS, Sequence, sequence_of
 from .sequential import SequentialSampler
 
-# A site between nodes is drawn given a square of nodes that reaches this far on each side.
-_WINDOW = 3
+# A site between nodes is drawn given this many nodes nearest its cell, and the four by four round it.
+_WINDOW_NODES = 44
 # Sites may enlarge the lattice this many times before it is cheaper to treat it as scattered points.
 _MOST_GROWTH = 4
 
@@ -158,7 +158,9 @@ def _cover_of(lattice: Lattice, sites: np.ndarray) -> _Cover | None:
     nearest = np.rint(positions)
     between = (abs(positions - nearest) > rounding).any(axis=1)
     cells = np.floor(positions[between])
-    needed = np.vstack([(0, 0), np.subtract(lattice.shape, 1), nearest, cells + 1 - _WINDOW, cells + _WINDOW])
+    window = _window(lattice)
+    ends = [(0, 0), np.subtract(lattice.shape, 1)]
+    needed = np.vstack([*ends, nearest, cells + window.min(axis=0), cells + window.max(axis=0)])
     corner, shape = needed.min(axis=0), np.ptp(needed, axis=0) + 1
     if shape.prod() > _MOST_GROWTH * (lattice.size + len(sites)):
         return None
@@ -169,12 +171,19 @@ def _cover_of(lattice: Lattice, sites: np.ndarray) -> _Cover | None:
     )
 
 
+def _window(lattice: Lattice) -> np.ndarray:
+    """The nodes that screen a point in a cell, as offsets from the cell's first corner."""
+    offsets = np.indices((24, 24)).reshape(2, -1).T - 11
+    chosen = abs(offsets - 0.5).max(axis=1) < 2
+    chosen[np.argsort(np.linalg.norm((offsets - 0.5) @ lattice.steps, axis=1))[:_WINDOW_NODES]] = True
+    return offsets[chosen]
+
+
 def _between_nodes(cover: _Cover) -> tuple[np.ndarray, Sequence]:
     """The nodes round the sites that lie between nodes, and the sequence that draws those sites."""
     width, steps = cover.lattice.shape[1], cover.lattice.steps
-    offsets = np.arange(1 - _WINDOW, _WINDOW + 1)
     cells = np.floor(cover.positions).astype(np.intp) @ (width, 1)
-    windows = cells[:, None] + (offsets[:, None] * width + offsets).ravel()
+    windows = cells[:, None] + _window(cover.lattice) @ (width, 1)
     nodes, anchors = np.unique(windows, return_inverse=True)
     points = np.vstack([np.column_stack(np.divmod(nodes, width)), cover.positions]) @ steps
     return nodes, sequence_of(points, anchors.reshape(windows.shape))

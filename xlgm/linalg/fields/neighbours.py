@@ -1,4 +1,4 @@
-"""The geometry of a Vecchia (1988) approximation: points from coarse to fine, in blocks with their neighbours.
+"""The geometry of a Vecchia (1988) approximation: points from coarse to fine, in blocks with neighbours.
 
 Sites and targets take their turns together. Were the sites first, a cluster of them would crowd out all
 other neighbours of a target; in this order a point's neighbours always surround it at its own scale, which
@@ -18,8 +18,11 @@ from scipy.spatial import KDTree
 EXACT_POINTS = 1200
 _FIRST_BLOCK = 600
 _BLOCK = 64
-_NEAREST = 32
-_NEAREST_COARSER = 16
+# A point's neighbours among the points up to its own level, and among the coarser ones. Small levels can
+# afford more, and need them: they carry the long waves, and the slopes that close sites reveal.
+_NEAREST = (28, 32)
+_NEAREST_IN_SMALL_LEVEL = (64, 48)
+_SMALL_LEVEL = 2500
 _QUERY_POINTS = 2**14
 # The fixed cost of a block, in entries of its covariance matrix.
 _BLOCK_OVERHEAD = 6000
@@ -64,12 +67,13 @@ def sequence_of(points: np.ndarray, anchors: np.ndarray | None = None) -> Sequen
     coarser, taken = _Search(points, earlier), 0
     for level in levels:
         current = _Search(points, np.concatenate([coarser.indices, level]))
+        fine, coarse = _NEAREST if len(level) > _SMALL_LEVEL else _NEAREST_IN_SMALL_LEVEL
         for batch in _clusters(points, level, _QUERY_POINTS):
             groups = list(_clusters(points, batch, _BLOCK))
             batch = np.concatenate(groups)
             turn[batch] = taken + np.arange(len(batch))
             taken += len(batch)
-            near = [current.nearest(batch, _NEAREST), coarser.nearest(batch, _NEAREST_COARSER)]
+            near = [current.nearest(batch, fine), coarser.nearest(batch, coarse)]
             candidates = np.hstack(near if anchors is None else [*near, anchors[batch - given]])
             for group, rows in zip(groups, np.split(candidates, np.cumsum([len(each) for each in groups]))):
                 blocks += _cheapest_blocks(group, rows, turn)
@@ -92,7 +96,8 @@ class _Search:
 
 def _levels(points: np.ndarray, given: int) -> tuple[np.ndarray, list[np.ndarray]]:
     """Thin the points into levels of halving spacing, and find the duplicates."""
-    source, waiting, levels = np.arange(len(points)), np.arange(given, len(points)), []
+    source, waiting = np.arange(len(points)), np.arange(given, len(points))
+    levels: list[np.ndarray] = []
     if len(waiting) == 0:
         return source, levels
     level = np.arange(max(given, 1))
@@ -115,7 +120,7 @@ def _levels(points: np.ndarray, given: int) -> tuple[np.ndarray, list[np.ndarray
 
 
 def _one_per_cell(points: np.ndarray) -> np.ndarray:
-    """The point nearest the centre of each unit cell. Cells that share a hash only put a point off a level."""
+    """The point nearest the centre of each unit cell. A clash of hashes only puts a point off a level."""
     cells = np.floor(points)
     off_centre = np.square(points - cells - 0.5).sum(axis=1)
     keys = cells.astype(np.uint64) @ _HASH[: points.shape[1]] << np.uint64(8)
@@ -145,7 +150,7 @@ def _cheapest_blocks(group: np.ndarray, candidates: np.ndarray, turn: np.ndarray
         return Block(np.concatenate([np.unique(near[turn[near] < turn[own[0]]]), own]), len(own))
 
     whole = block(slice(None))
-    if len(group) == 1 or len(whole.members) ** 2 < 1000 * len(group) + _BLOCK_OVERHEAD:
+    if len(group) == 1 or len(whole.members) ** 2 < 16 * candidates.size + _BLOCK_OVERHEAD:
         return [whole]
     half = len(group) // 2
     parts = _cheapest_blocks(group[:half], candidates[:half], turn)

@@ -28,7 +28,7 @@ class SequentialSampler:
         ]
 
     def colour(self, values: np.ndarray) -> None:
-        """Turn the rows of white noise into the field, in place. Rows of given points hold the field already."""
+        """Turn rows of white noise into the field, in place. Rows of given points hold it already."""
         for index, block in enumerate(self.sequence.blocks):
             weights = self._kept[index] if index < len(self._kept) else self._weights(block)
             values[block.members[-block.size :]] = weights @ values.take(block.members, axis=0)

@@ -82,7 +82,7 @@ class Analysis:
 
 
 class Factor:
-    """The factor in ``P A P' = L L'``. Its methods take a vector or a matrix of columns, and keep it whole."""
+    """The factor in ``P A P' = L L'``. Its methods take shape (n,) or (n, r), and return a new array."""
 
     def __init__(self, analysis: Analysis, panels: np.ndarray, log_determinant: float) -> None:
         self.analysis = analysis

@@ -2,29 +2,73 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from importlib.util import find_spec
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from ...errors import InputError
+from .dissection import level_set_order
 from .symbolic import Graph, Tree, elimination_tree, inverse_permutation
 
 _LEAF_NODES = 8
 
 
 def best_tree(graph: Graph) -> Tree:
-    """The elimination tree of a good order, with the dense rows last."""
-    size = len(graph.start) - 1
+    """The elimination tree of the best of the orders that are worth their time.
+
+    Level sets are cheap, and on plain lattices as good as anything. Coupled lattices, groups and scattered
+    points have short cuts that spoil them, so there METIS is tried too if installed, or else minimum degree.
+    """
+    size, entries = len(graph.start) - 1, len(graph.neighbour)
+    if size <= _LEAF_NODES:
+        return elimination_tree(graph, np.argsort(np.diff(graph.start), kind="stable").astype(np.int32))
     degree = np.diff(graph.start)
+    usual = np.median(degree)
     dense = degree > max(16, min(size / 2, 10 * size**0.5))
-    kept, last = np.flatnonzero(~dense), np.flatnonzero(dense)
-    adjacency = sparse.csr_array(
-        (np.ones(len(graph.neighbour), bool), graph.neighbour, graph.start), (size, size)
-    )
-    if len(last):
-        adjacency = adjacency[kept][:, kept]
-    order = kept[_minimum_degree(adjacency)] if len(kept) else kept
-    return elimination_tree(graph, np.concatenate([order, last]).astype(np.int32))
+    irregular = degree[~dense].max(initial=0) > 1.4 * usual
+    # Group effects tie distant nodes together. While they are few, a dense block of them costs least.
+    hubs = dense | (degree > 2.5 * usual)
+    if hubs.sum() > 15 * size**0.5:
+        hubs = dense
+    best = _tree(graph, _level_sets, hubs)
+    minimum_degree_seconds, metis_seconds = 1e-6 * size + 1e-7 * entries, 4e-6 * size + 3e-7 * entries
+    if irregular and metis_seconds < 4 * _seconds(best) and find_spec("pymetis"):
+        return min(best, _tree(graph, _metis, dense), key=_seconds)
+    if irregular or minimum_degree_seconds < max(0.02, _seconds(best)):
+        return min(best, _tree(graph, _minimum_degree, hubs), key=_seconds)
+    return best
+
+
+def _seconds(tree: Tree) -> float:
+    """A rough time for one factorisation."""
+    return 3e-11 * tree.flops + 8e-9 * float(tree.counts.sum())
+
+
+def _tree(graph: Graph, method: Callable[[sparse.csr_array], np.ndarray], postponed: np.ndarray) -> Tree:
+    """Order the rows by ``method``, but for the postponed ones, which come last."""
+    kept, last = np.flatnonzero(~postponed), np.flatnonzero(postponed)
+    parts = (np.ones(len(graph.neighbour), bool), graph.neighbour, graph.start)
+    adjacency = sparse.csr_array(parts, shape=(len(postponed),) * 2)
+    if len(kept):
+        kept = kept[method(adjacency[kept][:, kept] if len(last) else adjacency)]
+    last = last[np.argsort(np.diff(graph.start)[last], kind="stable")]
+    return elimination_tree(graph, np.concatenate([kept, last]).astype(np.int32))
+
+
+def _level_sets(adjacency: sparse.csr_array) -> np.ndarray:
+    return level_set_order(adjacency.indptr, adjacency.indices)
+
+
+def _metis(adjacency: sparse.csr_array) -> np.ndarray:
+    import pymetis
+
+    edges = adjacency > sparse.eye_array(adjacency.shape[0], dtype=bool, format="csr")
+    if edges.nnz == 0:
+        return np.arange(edges.shape[0])
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(edges.indptr, edges.indices))[0])
 
 
 def _minimum_degree(adjacency: sparse.csr_array) -> np.ndarray:
@@ -48,6 +92,8 @@ def _minimum_degree(adjacency: sparse.csr_array) -> np.ndarray:
 
 def lattice_order(shape: tuple[int, ...], *, reach: int = 1, wrap: tuple[bool, ...] = ()) -> np.ndarray:
     """Nested dissection of a lattice numbered in row-major order (George, 1973).
+
+    It suits stencils that fill a box. For a cross or a diamond, the default order has less fill.
 
     Parameters
     ----------
