@@ -207,6 +207,18 @@ def test_workers_share_one_analysis():
     assert_allclose(list(results), [expected] * 8, rtol=1e-10)
 
 
+def test_a_factor_outlives_later_factorisations_and_failures():
+    analysis, triangle = analyse(lattice_precision(20, 20))
+    kept = analysis.factorize(triangle.data)
+    expected = kept.selected_inverse()
+    for scale in (2, 3, 4):
+        with pytest.raises(NumericalError):
+            analysis.factorize(-triangle.data)
+        assert_allclose(scale * analysis.factorize(scale * triangle.data).selected_inverse(), expected)
+    assert_array_equal(kept.selected_inverse(), expected)
+    assert_array_equal(pickle.loads(pickle.dumps(kept)).selected_inverse(), expected)
+
+
 def test_kernels_run_where_no_cache_can_be_written():
     namespace = {}
     exec("def double(x): return 2 * x", namespace)  # With no source file, numba finds nowhere to cache it.

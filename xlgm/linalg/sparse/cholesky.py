@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import weakref
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,27 @@ from .fronts import BACKWARD, FORWARD, MULTIPLY
 from .ordering import best_tree
 from .pattern import checked_pattern, integer_vector
 from .symbolic import elimination_tree, graph_of, inverse_permutation, supernodes_of
+
+
+class _Recycler:
+    """Arrays that reuse the memory of dead ones, since fresh pages can cost more than the arithmetic."""
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+        self._spare: deque[np.ndarray] = deque(maxlen=2)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Recycler, (self._length,)
+
+    def empty(self) -> np.ndarray:
+        """The memory is reused once this very array is gone, so keep no view of it."""
+        try:
+            memory = self._spare.pop()
+        except IndexError:
+            memory = np.empty(self._length)
+        array = memory.view()
+        weakref.finalize(array, self._spare.append, memory)
+        return array
 
 
 class Analysis:
@@ -29,7 +52,7 @@ class Analysis:
     size, nonzeros, flops
         The order of A, the entries of L, and the operations of one factorisation.
     factor_bytes
-        The peak memory of one factorisation.
+        The peak memory of one factorisation. That of up to two dead factors is kept for the next ones.
     order
         P, as ``P @ b == b[order]``. It has the fill of the order given, but need not equal it.
     """
@@ -47,11 +70,13 @@ class Analysis:
             tree = elimination_tree(graph, order)
         self.nonzeros = int(tree.counts.sum())
         self.flops = tree.flops
-        self.order, self._nodes, self._stack_length = supernodes_of(graph, tree)
+        self.order, self._nodes, stack_length = supernodes_of(graph, tree)
+        panel_length = int(self._nodes.panel_start[-1])
+        self._panels, self._stacks = _Recycler(panel_length), _Recycler(stack_length)
         self._rank = inverse_permutation(self.order)
         self._diagonal = indptr[self.order]
         self._tallest = int(np.max(np.diff(self._nodes.column_start + self._nodes.row_start), initial=0))
-        self.factor_bytes = 8 * (int(self._nodes.panel_start[-1]) + self._stack_length + 3 * self.size)
+        self.factor_bytes = 8 * (panel_length + stack_length + 3 * self.size)
 
     def factorize(self, data: Any) -> Factor:
         """Factorise the matrix whose lower triangle is ``data``, aligned to ``indices``.
@@ -68,8 +93,8 @@ class Analysis:
             )
         if not np.isfinite(data).all():
             raise NumericalError("The matrix to factorise has entries that are not finite.")
-        panels, pivots = np.zeros(self._nodes.panel_start[-1]), np.empty(self.size)
-        stack, status = np.empty(self._stack_length), np.zeros(1, np.int32)
+        panels, pivots = self._panels.empty(), np.empty(self.size)
+        stack, status = self._stacks.empty(), np.zeros(1, np.int32)
         failed = fronts.factorize(self._nodes, data, panels, stack, pivots, status)
         if failed < 0:
             # A singular matrix often leaves a pivot of mere rounding error, which is positive half the time.
@@ -108,7 +133,7 @@ class Factor:
     def selected_inverse(self) -> np.ndarray:
         """The entries of ``A^-1`` on the analysed pattern, aligned to ``indices``."""
         nodes = self.analysis._nodes
-        inverse, stack = np.empty(len(nodes.entries)), np.empty(self.analysis._stack_length)
+        inverse, stack = np.empty(len(nodes.entries)), self.analysis._stacks.empty()
         scaled, result = np.empty((2, np.max(np.diff(nodes.panel_start), initial=0)))
         fronts.invert(nodes, self._panels, stack, scaled, result, np.zeros(1, np.int32), inverse)
         return inverse

@@ -19,13 +19,15 @@ def factorize(
     diagonal: np.ndarray,
     status: np.ndarray,
 ) -> int:
-    """Fill the zeroed ``panels`` with L. Returns the column whose pivot is not positive, or -1."""
+    """Fill ``panels`` with L. Returns the column whose pivot is not positive, or -1."""
     first, panel_start, _, last_child, previous_sibling, update_offset = nodes[:6]
     row_start, _, rows_in_parent, entry_start, entries, entries_in_panel = nodes[6:]
     for node in range(len(last_child)):
         width, below = first[node + 1] - first[node], row_start[node + 1] - row_start[node]
         height, start = width + below, panel_start[node]
         panel, under = at(panels, start), at(panels, start + width)
+        for i in range(height * width):
+            panel[i] = 0.0
         for entry in range(entry_start[node], entry_start[node + 1]):
             panel[entries_in_panel[entry]] = data[entries[entry]]
         # The children's updates go into the panel before it is factorised, and into this node's update
