@@ -30,6 +30,9 @@ _CODE_PAGES += ["cp874", "cp932", "cp949", "cp950", "gb18030", "mac_roman", "cp8
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
+_SUMMARY = re.compile(
+    "(?:(?:grand |sub)?totals?|sum|mean|average|summe|gesamt|totale|somme):?", re.IGNORECASE
+)
 
 Row = list[str]
 
@@ -93,7 +96,9 @@ def _decode(content: bytes, label: str) -> str:
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     elif encoding == "utf-8" and 0 in head.rstrip(b"\0"):
-        raise InputError(f"{label} is not a text table, a workbook or a file of points. Save it as CSV.")
+        raise InputError(
+            f"{label} has a NUL at byte {head.index(0):,}, so it is damaged or is not a text table. Save it as CSV."
+        )
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -101,8 +106,14 @@ def _decode(content: bytes, label: str) -> str:
             raise InputError(
                 f"{label} is damaged at byte {error.start:,}. Save it again as UTF-8."
             ) from error
-    encoding = _guess_code_page(content)
-    text = content.decode(encoding, errors="replace")
+    text = content.decode(errors="surrogateescape")
+    undecoded = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[^\0-\x7f]", text)) >= 3 * len(undecoded.findall(text)):
+        encoding = "UTF-8 with a few bytes of cp1252"
+        text = undecoded.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
+    else:
+        encoding = _guess_code_page(content)
+        text = content.decode(encoding, errors="replace")
     words = list(dict.fromkeys(word for word in re.split(r'[\s,;|"]+', text) if not word.isascii()))
     if words:
         warn(
@@ -209,17 +220,14 @@ def _find_header(rows: list[Row], label: str) -> int:
 
 
 def _tabulate(rows: list[Row], label: str) -> tuple[list[str], list[Sequence[str]]]:
-    lines = [line for line, row in enumerate(rows, 1) if "".join(row).strip()]
+    lines = [line for line, row in enumerate(rows, 1) if any(map(str.isalnum, "".join(row)))]
     if not lines:
         raise InputError(f"{label} is empty.")
     top = _find_header([rows[line - 1] for line in lines[:_SAMPLE_ROWS]], label)
     header, lines = rows[lines[top] - 1], lines[top + 1 :]
     # A header again, where files were joined end to end; and comments.
     lines = [line for line in lines if (row := rows[line - 1]) != header and not _is_comment(row)]
-    while len(lines) > 1 and len(header) > 2 and _is_footnote(note := rows[lines[-1] - 1]):
-        warn(
-            f"Line {lines.pop()} of {label} was taken for a footnote and left out: {''.join(note).strip()!r}."
-        )
+    lines = _without_margins(rows, lines, label) if len(header) > 2 else lines
     body = [rows[line - 1] for line in lines]
     if body and all(len(row) == len(header) + 1 and row[-1].strip() for row in body):
         if len({row[0] for row in body}) == len(body) and body[0][0] == "1":
@@ -243,8 +251,26 @@ def _is_comment(row: Row) -> bool:
     return row[0].startswith("#") and _numbers_in(row) < 2 and _filled(row) <= max(1, len(row) // 2)
 
 
-def _is_footnote(row: Row) -> bool:
-    return _filled(row) == 1 and " " in row[0].strip() and not looks_numeric(row[0])
+def _without_margins(rows: list[Row], lines: list[int], label: str) -> list[int]:
+    """The lines less a row of units above the data, and totals and footnotes below it."""
+
+    def leave_out(end: int, kind: str) -> None:
+        line = lines.pop(end)
+        shown = list_some([cell for cell in rows[line - 1] if cell.strip()])
+        warn(f"Line {line} of {label} was taken for {kind} and left out: {shown}.")
+
+    if len(lines) > 1 and _numbers_in(rows[lines[0] - 1]) == 0 and _numbers_in(rows[lines[1] - 1]) > 1:
+        leave_out(0, "units")
+    while len(lines) > 1:
+        row = rows[lines[-1] - 1]
+        word = next(cell for cell in row if cell.strip())
+        if _filled(row) == 1 and word == row[0] and " " in word.strip() and not looks_numeric(word):
+            leave_out(-1, "a footnote")
+        elif _SUMMARY.fullmatch(word.strip()) and not any(word in rows[line - 1] for line in lines[:-1]):
+            leave_out(-1, "a summary")
+        else:
+            break
+    return lines
 
 
 def _check_short_rows(body: list[Row], lines: list[int], header: Row, label: str) -> None:

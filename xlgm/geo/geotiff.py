@@ -110,12 +110,18 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid) -> list[_Layer]:
         if not set(grid.dims) <= set(array.dims) or array.size == 0:
             continue
         if array.dtype.kind not in "biuf":
-            raise InputError(f"{name!r} holds {array.dtype}, and a GeoTIFF holds numbers. Drop it or code it.")
+            raise InputError(
+                f"{name!r} holds {array.dtype}, and a GeoTIFF holds numbers. Drop it or code it."
+            )
         variable = array.variable.transpose(..., *grid.dims)
         slices = variable.size // grid.size
         if count + slices > _MOST_BANDS:
-            raise TooLargeError(f"A GeoTIFF has at most {_MOST_BANDS:,} bands. Select fewer, or use .to_netcdf().")
-        layers.append(_Layer(str(name), variable, (count + 1 + np.arange(slices)).reshape(variable.shape[:-2])))
+            raise TooLargeError(
+                f"A GeoTIFF has at most {_MOST_BANDS:,} bands. Select fewer, or use .to_netcdf()."
+            )
+        layers.append(
+            _Layer(str(name), variable, (count + 1 + np.arange(slices)).reshape(variable.shape[:-2]))
+        )
         count += slices
     if not layers:
         raise InputError(f"No variable lies on the grid {grid.dims}, so there is nothing to write.")
@@ -123,7 +129,9 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid) -> list[_Layer]:
 
 
 def _holds_classes(variable: xr.Variable) -> bool:
-    return variable.dtype.kind == "b" or bool({"categorical", "flag_values", "flag_masks"} & set(variable.attrs))
+    return variable.dtype.kind == "b" or bool(
+        {"categorical", "flag_values", "flag_masks"} & set(variable.attrs)
+    )
 
 
 def _profile(grid: Grid, layers: list[_Layer], dtype: Any) -> dict[str, Any]:
@@ -176,7 +184,9 @@ def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, n
     for _, variable, bands in layers:
         if variable.chunks is None:
             height = max(1, _STRIP_VALUES // variable.shape[-1])
-            for index, row in itertools.product(np.ndindex(bands.shape), range(0, variable.shape[-2], height)):
+            for index, row in itertools.product(
+                np.ndindex(bands.shape), range(0, variable.shape[-2], height)
+            ):
                 yield _Place(row, 0, bands[index]), variable[(*index, slice(row, row + height))].values
             continue
         lazy.append(array := variable.data)
@@ -184,7 +194,9 @@ def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, n
         for index in np.ndindex(array.numblocks):
             *others, rows, columns = spans = [slice(each[i], each[i + 1]) for each, i in zip(starts, index)]
             if size := int(np.prod([span.stop - span.start for span in spans])) * array.dtype.itemsize:
-                places[key := (array.name, *index)].append(_Place(rows.start, columns.start, bands[tuple(others)]))
+                places[key := (array.name, *index)].append(
+                    _Place(rows.start, columns.start, bands[tuple(others)])
+                )
                 order.append(((rows.start, columns.start, index[:-2]), key, size))
     if lazy:
         sizes = {key: size for _, key, size in sorted(order, key=lambda entry: entry[0])}
@@ -194,7 +206,11 @@ def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, n
 
 def _write(file: Any, grid: Grid, place: _Place, block: np.ndarray) -> None:
     height, width = block.shape[-2:]
-    row, column, values = place.row, place.column, np.asarray(block, file.dtypes[0]).reshape(-1, height, width)
+    row, column, values = (
+        place.row,
+        place.column,
+        np.asarray(block, file.dtypes[0]).reshape(-1, height, width),
+    )
     if grid.spacing[1] > 0:
         row, values = file.height - row - height, values[:, ::-1]
     if grid.spacing[0] < 0:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -174,7 +175,10 @@ def _cf_attributes(srs: str) -> dict[str, Any]:
     crs = CRS.from_user_input(srs)
     wkt = crs.to_wkt()
     try:
-        attrs = crs.to_cf()
+        with warnings.catch_warnings():
+            # CF cannot say all of some projections, such as the Swiss one; the WKT beside it does.
+            warnings.simplefilter("ignore", UserWarning)
+            attrs = crs.to_cf()
     except (CRSError, KeyError):
         attrs = {}
     return {key: value for key, value in attrs.items() if value is not None} | {

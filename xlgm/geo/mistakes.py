@@ -83,7 +83,11 @@ def _require_near_grid(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | No
         other_share, other_distance, other_huddled = _placement(*moved, grid)
         fits = len(x) >= 5 and other_share >= max(0.75, (0 if huddled else share) + 0.5)
         if not other_huddled and (fits or (distance > 3 and other_distance < min(1, distance / 20))):
-            raise InputError(f"The sites do not fit the grid: {facts} {cause}")
+            message = f"The sites do not fit the grid: {facts} {cause}"
+            # On a plain plane x and y often span alike, so sites beside the grid may mirror into it by chance.
+            if crs is None and cause == _SWAPPED and distance <= 1:
+                return warn(message)
+            raise InputError(message)
     if share == 0 and distance > 3:
         warn(f"The sites lie far from the grid: {facts} Check crs= and the coordinates' units.")
 
@@ -101,9 +105,13 @@ def _share_in_use(x: np.ndarray, y: np.ndarray, crs: CRS | None, area: tuple[flo
 def _require_in_use(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS) -> None:
     """With no grid to compare with, the region that the projection is meant for takes its place."""
     # Only small numbers are suspect: projections are often used well outside their region.
-    if crs.area_of_use is None or max(np.abs(x).max(), np.abs(y).max()) > 2e4:
+    if max(np.abs(x).max(), np.abs(y).max()) > 2e4:
         return
-    area = crs.area_of_use.bounds
+    # A CRS read from a GeoTIFF has its code but not its region.
+    region = crs.area_of_use or (CRS.from_epsg(code).area_of_use if (code := crs.to_epsg()) else None)
+    if region is None:
+        return
+    area = region.bounds
     if _share_in_use(x, y, crs, area) > 0:
         return
     for cause, other_x, other_y, other_crs in _other_readings(x, y, crs):

@@ -50,12 +50,10 @@ def read_regions(source: Any, crs: Any) -> GeoDataFrame:
                 "State their true CRS with .set_crs(..., allow_override=True)."
             )
         shapes = _join_across_date_line(shapes)
+    # Mended first too, since cutting the edges of an invalid polygon loses parts of it.
+    shapes = _mend_all(shapes)
     if crs is not None and not same_crs(own, crs):
-        shapes = _reproject(shapes, own, crs)
-    broken = ~shapely.is_valid(shapes) | (
-        shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
-    )
-    shapes[broken] = [_mend(shape) for shape in shapes[broken]]
+        shapes = _mend_all(_reproject(shapes, own, crs))
     name = regions.active_geometry_name
     geometry = geopandas.GeoSeries(shapes, index=regions.index, crs=crs)
     return geopandas.GeoDataFrame(regions.assign(**{name: geometry}), geometry=name)
@@ -98,11 +96,20 @@ def _mend(shape: Any) -> Any:
     return shapely.union_all(parts) if len(parts) else shapely.Polygon()
 
 
+def _mend_all(shapes: np.ndarray) -> np.ndarray:
+    import shapely
+
+    mixed = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+    for index in np.flatnonzero(mixed | ~shapely.is_valid(shapes)):
+        shapes[index] = _mend(shapes[index])
+    return shapes
+
+
 def _reproject(shapes: np.ndarray, source: Any, target: Any) -> np.ndarray:
     import shapely
 
     west, south, east, north = shapely.bounds(shapes).T
-    dense = shapely.segmentize(shapes, np.hypot(east - west, north - south).clip(1e-12) * _LONGEST_EDGE)
+    dense = shapely.segmentize(shapes, np.fmax(np.hypot(east - west, north - south), 1e-12) * _LONGEST_EDGE)
 
     def move(points: np.ndarray) -> np.ndarray:
         moved = np.column_stack(transform(points[:, 0], points[:, 1], source, target))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, list_some, suggest
+from .files import existing_path
 from .grid import Grid, attach_crs, find_crs, find_grid
 from .labels import is_grid_mapping
 from .regrid import regrid
@@ -186,9 +188,7 @@ def _layers(obj: xr.Dataset | xr.DataArray) -> dict[str, xr.DataArray]:
 def _open_file(source: Any) -> xr.Dataset | xr.DataArray:
     """The file's contents, not yet read."""
     remote = "://" in str(source) or str(source).startswith("/vsi")
-    path = Path(source).expanduser()
-    if not remote and not path.exists():
-        raise InputError(f"There is no file {str(source)!r}. Check the path and the working directory.")
+    path = Path(source) if remote else existing_path(source)
     try:
         if path.suffix == ".zarr" or any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
             return xr.open_dataset(source if remote else path, engine="zarr", consolidated=False)
@@ -215,7 +215,9 @@ def _open_with_gdal(path: str, name: str) -> xr.Dataset | xr.DataArray:
         packing, descriptions = list(zip(file.scales, file.offsets)), file.descriptions
         # Floats only where they are needed: a raster of codes with no nodata stays integer.
         masked = any(flags != [rasterio.enums.MaskFlags.all_valid] for flags in file.mask_flag_enums)
-    raster = rioxarray.open_rasterio(path, masked=masked, cache=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*lost in conversion to CF")
+        raster = rioxarray.open_rasterio(path, masked=masked, cache=False)
     if not isinstance(raster, xr.DataArray):
         raise InputError(f"{path!r} holds several rasters. Open the one you need, and pass the DataArray.")
     if len(set(packing)) > 1:

@@ -36,7 +36,7 @@ class SiteLayout:
 
     def as_attributes(self) -> dict[str, str]:
         """The attributes of ``site_x`` that `site_layout` reads. NetCDF has no None."""
-        return {f"table_{field}": value or "" for field, value in asdict(self).items()}
+        return {f"table_{field}": str(value or "") for field, value in asdict(self).items()}
 
 
 def site_layout(ds: Labelled) -> SiteLayout | None:

@@ -57,7 +57,9 @@ def stream_blocks(
     batches = _plan(graph, _group(sizes, least=2 * parallel.worker_count() * len(arrays)))
     advance(0, len(sizes))
     client = parallel.active_client()
-    yield from _on_local_scheduler(batches, advance) if client is None else _on_cluster(client, batches, advance)
+    yield from (
+        _on_local_scheduler(batches, advance) if client is None else _on_cluster(client, batches, advance)
+    )
 
 
 def _group(sizes: Mapping[Any, int], least: int) -> list[_Batch]:

@@ -11,6 +11,7 @@ import gzip
 import json
 import lzma
 import os
+import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -280,10 +281,10 @@ def require_clean_column(name: str, values: np.ndarray) -> np.ndarray:
     labels = _as_labels(texts)
     spellings: dict[str, list[str]] = {}
     for label in dict.fromkeys(filter(None, labels)):
-        spellings.setdefault(label.casefold(), []).append(label)
+        spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip(". "), []).append(label)
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         warn(
-            f"The column {name!r} has labels that differ only in letter case, and are kept apart: {list_some(alike)}."
+            f"The column {name!r} has labels that differ only in case or typing, and are kept apart: {list_some(alike)}."
         )
     return labels[places].reshape(values.shape)
 
