@@ -6,9 +6,11 @@ from ...errors import InputError, require_choice
 from .base import FAMILIES, Complaints, Family, Likelihood, Responses
 from .binomial import Binomial
 from .gaussian import Gaussian
+from .gev import GEV
 from .poisson import Poisson
+from .student_t import StudentT
 
-__all__ = ["Binomial", "Complaints", "Family", "Gaussian", "Likelihood", "Poisson", "Responses", "as_family"]
+__all__ = ["GEV", "Binomial", "Complaints", "Family", "Gaussian", "Likelihood", "Poisson", "Responses", "StudentT", "as_family"]
 
 
 def as_family(family: Family | str) -> Family:

@@ -1,0 +1,92 @@
+"""The Max step for one block of groups, from raw arrays to estimates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import stacks
+from .groups import Groups, LeastSquares
+from .pooling import Pool, sample_keys
+from .problem import Problem
+from .results import Fits, Status
+
+# Correlations below this are the rounding errors of covariances that are zero in theory.
+_ZERO_CORRELATION = 1e-7
+
+
+@dataclass(frozen=True)
+class Screened:
+    """A block's ``status`` and ``centres`` so far, with the ``groups`` that can be fitted and their ``fit``."""
+
+    status: np.ndarray
+    centres: np.ndarray
+    groups: Groups
+    fit: LeastSquares
+
+
+def screen(problem: Problem, block: Groups) -> Screened:
+    """Centre the covariates, and set aside the groups that cannot be fitted."""
+    held = block.count > 0
+    status = np.full(len(block), Status.NO_DATA, np.int8)
+    groups, centres = block[held].filled(), np.full((len(block), problem.columns), np.nan)
+    if not held.any():
+        return Screened(status, centres, groups, LeastSquares(centres[:0], centres[:0], centres[:0]))
+    if problem.works_centred:
+        groups, centres[held] = groups.centred()
+    status[held], fit = problem.screen(groups)
+    if (good := status[held] == Status.GOOD).all():
+        return Screened(status, centres, groups, fit)
+    unscaled = fit.unscaled if len(fit.unscaled) == 1 else fit.unscaled[good]
+    return Screened(
+        status, centres, groups[good], LeastSquares(fit.coefficients[good], unscaled, fit.squares[good])
+    )
+
+
+def survey(problem: Problem, block: Groups) -> np.ndarray:
+    """For each group, its three sorting keys and the length of its series; NaN if it cannot be fitted."""
+    screened, keys = screen(problem, block), np.full((len(block), 4), np.nan)
+    if len(groups := screened.groups):
+        groups = problem.condensed(groups)
+        keys[screened.status == Status.GOOD] = np.column_stack([sample_keys(problem, groups), groups.count])
+    return keys
+
+
+def fit_block(problem: Problem, block: Groups, pool: Pool | None) -> tuple[Fits, np.ndarray]:
+    """Each group's approximation, NaN where it has a status; and the centres of its covariates."""
+    screened = screen(problem, block)
+    fits, rows = Fits.empty(len(block), problem.count, screened.status), screened.status == Status.GOOD
+    if rows.any():
+        fits[slice(None) if rows.all() else rows] = _fit_groups(problem, screened, pool)
+    if problem.works_centred and not problem.center and problem.columns > 1:
+        _undo_centring(fits, screened.centres)
+    sds = np.sqrt(stacks.diagonal(fits.covariance))
+    fits.fail(~np.isfinite(np.einsum("gp->g", fits.mean + np.log(sds))), Status.NOT_CONVERGED)
+    for row in range(problem.count):
+        for column in range(row):
+            below = fits.covariance[:, row, column]
+            below[np.abs(below) < _ZERO_CORRELATION * sds[:, row] * sds[:, column]] = 0
+            fits.covariance[:, column, row] = below
+    fits.mean[~fits.good], fits.covariance[~fits.good] = np.nan, np.nan
+    return fits, screened.centres
+
+
+def _fit_groups(problem: Problem, screened: Screened, pool: Pool | None) -> Fits:
+    fits, groups = problem.closed_form(screened.groups, screened.fit), problem.condensed(screened.groups)
+    pooled = np.zeros(len(groups), bool) if pool is None else pool.applies(problem, groups)
+    if fits is None:
+        fits = Fits.empty(len(groups), problem.count)
+        if not pooled.all():
+            fits[~pooled] = problem.search(groups[~pooled], problem.prior)
+    # Besides sparse counts, those that the plain likelihood failed, such as a class with no events.
+    if pool is not None and (pooled := pooled | ~fits.good).any():
+        fits[pooled] = pool.fit(problem, groups[pooled])
+    return fits
+
+
+def _undo_centring(fits: Fits, centres: np.ndarray) -> None:
+    columns = centres.shape[1]
+    fits.mean[:, 0] -= np.einsum("gp,gp->g", centres, fits.mean[:, :columns])
+    fits.covariance[:, 0] -= np.einsum("gp,gpq->gq", centres, fits.covariance[:, :columns])
+    fits.covariance[:, :, 0] -= stacks.times(fits.covariance[:, :, :columns], centres)

@@ -1,0 +1,194 @@
+"""The model that a Dataset of Max-step estimates carries, as JSON text in its attributes."""
+
+from __future__ import annotations
+
+import json
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError, list_some, warn
+from .design import Columns
+from .formula import Formula, parse_formula
+from .group_families import CustomFamily, GroupFamily, group_family_from
+from .stored_design import StoredDesign, decode, encode, require_harmless
+from .variables import Rows
+
+MODEL_ATTRIBUTE = "xlgm_max_step"
+#: The coordinate that holds the frozen design's JSON, as bytes, when it is learnt from lazy covariates.
+DESIGN_VARIABLE = "frozen_design"
+PARAMETER_DIMS = ("parameter", "other_parameter")
+_VERSION = 1
+
+# Code is never stored. That which this process has been given is found again without `functions=`.
+_FUNCTIONS_SEEN: dict[str, dict[str, Any]] = {}
+_FORMULAS_SEEN: set[str] = set()
+
+
+def describe_model(formula: Formula, family: GroupFamily, **details: Any) -> str:
+    """The text of `MODEL_ATTRIBUTE`."""
+    functions = {name: value for name, value in formula.context.items() if callable(value)}
+    constants = {name: value for name, value in formula.context.items() if name not in functions}
+    if isinstance(family.declared, CustomFamily):
+        functions[family.declared.name] = family.declared
+    token = next((token for token, seen in _FUNCTIONS_SEEN.items() if seen == functions), uuid.uuid4().hex)
+    if functions:
+        _FUNCTIONS_SEEN[token] = functions
+    _FORMULAS_SEEN.add(formula.text)
+    record = {
+        "version": _VERSION,
+        "formula": formula.text,
+        "response": formula.response_variables,
+        "covariates": formula.variables,
+        "constants": encode(constants),
+        "functions": list(functions),
+        "functions_token": token if functions else None,
+        "family": family.record(),
+    }
+    return json.dumps(record | details)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupModel:
+    """What each group's estimates mean, and the distribution of a new observation given them.
+
+    In the methods, ``parameters`` has shape (P, ...) in the order of `parameters`, ``location`` is the linear
+    predictor with its offset, and ``size`` comes from `design`. All broadcast.
+    """
+
+    formula: str
+    parameters: list[str]
+    coefficient_count: int
+    group_dims: tuple[str, ...]
+    approximation: str
+    #: Each group's centres by ``coefficient`` (the intercept's is zero), or None if nothing was centred.
+    centres: xr.DataArray | None
+    _family: GroupFamily = field(repr=False)
+    _record: Mapping[str, Any] = field(repr=False)
+    _functions: Mapping[str, Any] = field(repr=False)
+    _design_bytes: xr.Variable | None = field(repr=False)
+    _trusted: bool = field(repr=False)
+
+    @property
+    def family(self) -> Any:
+        return self._family.declared
+
+    @property
+    def discrete(self) -> bool:
+        return self._family.discrete
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names that a new observation needs: the covariates, and its trials, exposure or known sd."""
+        size = self._family.size_source
+        return tuple(dict.fromkeys([*self._record["covariates"], *([size] if isinstance(size, str) else [])]))
+
+    @cached_property
+    def _design(self) -> StoredDesign:
+        record = self._record
+        needed = [name for name in record["functions"] if name != record["family"]["name"]]
+        if lacking := [name for name in needed if name not in self._functions]:
+            raise InputError(
+                f"The formula {self.formula!r} calls {list_some(lacking)}, and code is not stored with the "
+                f"estimates. Pass functions={{{lacking[0]!r}: ...}}."
+            )
+        scope = {**decode(record["constants"]), **self._functions}
+        formula = parse_formula(self.formula, [*record["response"], *record["covariates"]], scope=scope)
+        if not self._trusted:
+            require_harmless(formula)
+        if self._design_bytes is not None:
+            return StoredDesign(formula, self._design_bytes.values.astype(np.uint8).tobytes().decode())
+        return StoredDesign(formula, None if record["design"] is None else json.dumps(record["design"]))
+
+    def design(self, columns: Columns, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The uncentred matrix, the offset and the size of ``size`` new rows; NaN where a row lacks a value."""
+        if lacking := [name for name in self.variables if name not in columns]:
+            raise InputError(f"A new observation of {self.formula!r} needs {list_some(lacking)}.")
+        rows = self._design.at(columns, size)
+        for name, levels in rows.unknown.items():
+            warn(f"{name!r} has classes that the Max step did not see ({list_some(levels)}); they give NaN.")
+        return rows.matrix, rows.offset, Rows(size, columns).numbers(self._family.size_source)
+
+    def _own(self, parameters: Any) -> list[np.ndarray]:
+        return list(parameters[self.coefficient_count :])
+
+    def draw(self, rng: np.random.Generator, location: Any, parameters: Any, size: Any) -> np.ndarray:
+        """A random observation for each element; NaN where any input is."""
+        location, size, *own = np.broadcast_arrays(location, size, *self._own(parameters))
+        known = np.isfinite(sum(own, location + size))
+        if known.all():
+            return np.asarray(self._family.draw(rng, location, own, size), float)
+        drawn = np.full(known.shape, np.nan)
+        drawn[known] = self._family.draw(rng, location[known], [each[known] for each in own], size[known])
+        return drawn
+
+    def moments(self, location: Any, parameters: Any, size: Any) -> tuple[np.ndarray, np.ndarray]:
+        """An observation's mean and variance."""
+        own = self._own(parameters)
+        mean, variance, *_ = np.broadcast_arrays(
+            *self._family.moments(location, own, size), location, size, *own
+        )
+        return mean, variance
+
+    def log_density(self, value: Any, location: Any, parameters: Any, size: Any) -> np.ndarray:
+        return self._family.log_density(value, location, self._own(parameters), size)
+
+    def cdf(self, value: Any, location: Any, parameters: Any, size: Any) -> np.ndarray:
+        return self._family.cdf(value, location, self._own(parameters), size)
+
+
+def read_estimates(ds: xr.Dataset, *, functions: Mapping[str, Any] | None = None) -> GroupModel:
+    """The model behind the result of the Max step. Nothing lazy is computed, and no stored text is run.
+
+    ``functions`` gives back, by name, the caller's own functions in the formula and any `CustomFamily`.
+    """
+    text = ds.attrs.get(MODEL_ATTRIBUTE) if isinstance(ds, xr.Dataset) else None
+    if not isinstance(text, str) or not {"estimate", "covariance", "status"} <= set(ds.variables):
+        raise InputError(
+            "This is not the result of ds.lgm.maximize, which holds 'estimate', 'covariance', 'status' and the "
+            f"attribute {MODEL_ATTRIBUTE!r}. Run the Max step first, or keep the attributes (keep_attrs=True)."
+        )
+    try:
+        return _read(ds, json.loads(text), functions or {})
+    except (KeyError, TypeError, AttributeError, json.JSONDecodeError) as error:
+        raise InputError(
+            f"The attribute {MODEL_ATTRIBUTE!r} is damaged ({error!r}). Run the Max step again."
+        ) from error
+
+
+def _read(ds: xr.Dataset, record: Mapping[str, Any], functions: Mapping[str, Any]) -> GroupModel:
+    if record["version"] > _VERSION:
+        raise InputError("These estimates were made by a later release of xlgm. Upgrade it to read them.")
+    parameters = list(record["parameters"])
+    for dim in PARAMETER_DIMS:
+        if dim not in ds["covariance"].dims or [str(name) for name in ds[dim].values] != parameters:
+            raise InputError(
+                f"The estimates must keep all their parameters, {list_some(parameters)}, in that order along "
+                f"{dim!r}. Select among them after smoothing."
+            )
+    for name, needed in (
+        ("centre", record["centred"]),
+        (DESIGN_VARIABLE, record["design"] == DESIGN_VARIABLE),
+    ):
+        if needed and name not in ds.variables:
+            raise InputError(f"The estimates have lost their variable {name!r}, which predictions need.")
+    functions = {**_FUNCTIONS_SEEN.get(record["functions_token"], {}), **functions}
+    family = group_family_from(record["family"], functions)
+    return GroupModel(
+        formula=record["formula"],
+        parameters=parameters,
+        coefficient_count=len(parameters) - len(family.names),
+        group_dims=tuple(str(dim) for dim in ds["estimate"].dims if dim != "parameter"),
+        approximation=record["approximation"],
+        centres=ds["centre"] if record["centred"] else None,
+        _family=family,
+        _record=record,
+        _functions={name: functions[name] for name in record["functions"] if name in functions},
+        _design_bytes=ds.variables[DESIGN_VARIABLE] if record["design"] == DESIGN_VARIABLE else None,
+        _trusted=record["formula"] in _FORMULAS_SEEN,
+    )

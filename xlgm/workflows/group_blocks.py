@@ -1,0 +1,276 @@
+"""Running the Max step block by block: as a lazy Dask graph, or at once on the active scheduler."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import parallel
+from ..errors import InputError, list_some
+from ..inference.max_step.groups import Groups
+from ..inference.max_step.pooling import Pool, choose_sample, estimate_pool
+from ..inference.max_step.problem import Problem
+from ..inference.max_step.step import fit_block, screen, survey
+from ..model.design import evaluate_response
+from ..model.families import Complaints, Responses
+from ..model.formula import Formula
+from ..model.stored_design import StoredDesign
+from ..model.variables import as_numbers, clean_column
+from .groups import ROW, Layout, Panel
+
+# Values that are worked on at a time, whatever the size of a chunk.
+_BLOCK = 2**18
+# The pooled first pass looks at about this many observations, in 128 to 4,096 groups.
+_SAMPLE = 20_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some groups' ``positions`` among all, and their columns on (groups or 1, replicates or 1)."""
+
+    columns: Mapping[str, np.ndarray]
+    positions: np.ndarray
+    length: int
+
+    def __getitem__(self, index: Any) -> Block:
+        columns = {name: each if len(each) == 1 else each[index] for name, each in self.columns.items()}
+        return Block(columns, self.positions[index], self.length)
+
+    @classmethod
+    def flattened(cls, columns: Mapping[str, np.ndarray], positions: np.ndarray, length: int) -> Block:
+        flat = {}
+        for name, each in columns.items():
+            shared = math.prod(each.shape[:-1]) == 1
+            each = each if shared else np.broadcast_to(each, (*positions.shape, each.shape[-1]))
+            flat[name] = each.reshape(-1, each.shape[-1])
+        return cls(flat, positions.ravel(), length)
+
+    def split(self, most: int) -> Iterator[Block]:
+        count = len(self.positions)
+        rows = math.ceil(count / math.ceil(count / max(1, most // self.length)))
+        return (self[first : first + rows] for first in range(0, count, rows))
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a task needs besides its data. ``sizes`` are the response's, to name a bad value's place."""
+
+    problem: Problem
+    formula: Formula
+    design: StoredDesign
+    sizes: Mapping[Hashable, int]
+
+    def groups(self, block: Block) -> Groups:
+        """Evaluate the formula. A replicate is present if it has its response, covariates and size."""
+        shape, source = (len(block.positions), block.length), self.problem.family.size_source
+        flat = self._flat(block, self.formula.response_variables, shape)
+        value = evaluate_response(self.formula, flat).reshape(shape)
+        count = max([len(block.columns[name]) for name in self.formula.variables], default=1)
+        rows = self.design.at(self._flat(block, self.formula.variables, (count, shape[1])), count * shape[1])
+        matrix = rows.matrix.reshape(count, shape[1], self.problem.columns)
+        offset = rows.offset.reshape(count, -1) if self.formula.offsets else np.zeros((1, 1))
+        size = (
+            as_numbers(source, block.columns[source])
+            if isinstance(source, str)
+            else np.full((1, 1), float(source))
+        )
+        present = np.isfinite(value)
+        if not (known := np.isfinite(np.einsum("gtp->gt", matrix) + offset + size)).all():
+            present &= known
+        if ROW in block.columns:
+            present &= block.columns[ROW] >= 0
+        self._check(block, value, np.broadcast_to(size, shape), present)
+        if self.problem.counts_events:
+            present &= size > 0
+        return Groups(value, present, matrix, offset, size)
+
+    @staticmethod
+    def _flat(block: Block, names: Sequence[str], shape: tuple[int, int]) -> dict[str, np.ndarray]:
+        flat = {name: np.broadcast_to(block.columns[name], shape).ravel() for name in names}
+        return {
+            name: each if each.dtype.kind == "O" else clean_column(name, each) for name, each in flat.items()
+        }
+
+    def _check(self, block: Block, value: np.ndarray, size: np.ndarray, present: np.ndarray) -> None:
+        family, response = self.problem.family, str(self.formula.response)
+        if not family.restricts_values or not present.any():
+            return
+        data, source = Responses(value[present], size[present]), family.size_source
+        try:
+            family.check(data, Complaints(response, str(source)))
+        except InputError:
+            # Labels are costly, so they are made only for the message.
+            flat = block.columns.get(ROW, block.positions[:, None] * block.length + np.arange(block.length))[
+                present
+            ]
+            if len(self.sizes) > 1:
+                places = zip(*(each.tolist() for each in np.unravel_index(flat, tuple(self.sizes.values()))))
+                flat = np.fromiter(places, object, len(flat))
+            try:
+                family.check(data, Complaints(response, str(source), flat))
+            except InputError as error:
+                raise InputError(f"{error} Rows are positions along {list_some(self.sizes)}.") from None
+            raise
+
+
+def _survey(job: Job, _: None, block: Block) -> np.ndarray:
+    return survey(job.problem, job.groups(block))
+
+
+@dataclass(frozen=True)
+class _Choice:
+    positions: np.ndarray
+    weights: np.ndarray
+    sparse: bool
+
+
+def _choose(job: Job, surveys: Sequence[np.ndarray]) -> _Choice:
+    keys = np.concatenate([each.reshape(-1, 4) for each in surveys])
+    usable = np.flatnonzero(np.isfinite(keys[:, 3]))
+    if not len(usable):
+        return _Choice(usable, np.ones(0), False)
+    rows, weights = choose_sample(keys[usable, :3], int(np.clip(_SAMPLE / keys[usable, 3].mean(), 128, 4096)))
+    return _Choice(usable[rows], weights, bool(keys[usable, 0].min() < job.problem.columns - 1e-6))
+
+
+def _gather(job: Job, choice: _Choice, block: Block) -> tuple[np.ndarray, Groups] | None:
+    if not (chosen := np.isin(block.positions, choice.positions)).any():
+        return None
+    block = block[chosen]
+    return block.positions, job.problem.condensed(screen(job.problem, job.groups(block)).groups)
+
+
+def _pool(job: Job, choice: _Choice, gathered: Sequence[Any]) -> Pool | None:
+    parts = [part for each in gathered for part in np.ravel(each) if part is not None]
+    if not parts:
+        return None
+    positions, sample = np.concatenate([part[0] for part in parts]), Groups.join([part[1] for part in parts])
+    order = np.argsort(positions)
+    with parallel.as_task(), np.errstate(all="ignore"):
+        sample = sample[order[np.searchsorted(positions[order], choice.positions)]]
+        return estimate_pool(job.problem, sample.compacted(), choice.weights, choice.sparse)
+
+
+def _fit(job: Job, pool: Pool | None, block: Block) -> np.ndarray:
+    """A row for each group: its status, count of replicates, estimate, covariance and centres."""
+    groups = job.groups(block)
+    fits, centres = fit_block(job.problem, groups, pool)
+    return np.column_stack(
+        [fits.status, groups.count, fits.mean, fits.covariance.reshape(len(groups), -1), centres]
+    )
+
+
+def _run_block(function: Callable[..., Any], shared: tuple[Job, Any], block: Block) -> Any:
+    # Trial points overflow as a matter of course, and end as a status.
+    with np.errstate(all="ignore"):
+        return function(*shared, block)
+
+
+def _boxed(items: Sequence[Any]) -> np.ndarray:
+    return np.fromiter(items, object, len(items))
+
+
+def _run_chunk(
+    job: Job, extra: Any, positions: np.ndarray, *arrays: np.ndarray, task: tuple[Any, Sequence[str], int]
+) -> np.ndarray:
+    function, names, length = task
+    whole = Block.flattened(dict(zip(names, arrays)), positions, length)
+    with parallel.as_task():
+        results = [_run_block(function, (job, extra), block) for block in whole.split(_block_size(job))]
+    if function is _gather:
+        return _boxed([part for part in results if part is not None] or [None]).reshape(
+            *[1] * positions.ndim, -1
+        )
+    return np.concatenate(results).reshape(*positions.shape, -1)
+
+
+def _block_size(job: Job) -> int:
+    return _BLOCK * 2 // max(2, job.problem.columns)
+
+
+def _make_job(parcel: Any, text: str | None) -> Job:
+    problem, formula, sizes = parallel.unwrap(parcel)
+    return Job(problem, formula, StoredDesign(formula, text), sizes)
+
+
+def _lazy_pass(function: Any, job: Any, extra: Any, panel: Panel, width: int, *, reread: bool) -> Any:
+    import dask.array as da
+    from dask.graph_manipulation import clone
+
+    assert panel.chunks is not None
+    axes = tuple(f"axis {axis}" for axis in range(len(panel.chunks)))
+    strides = np.cumprod([1, *panel.shape[-2:0:-1]])[::-1].tolist()
+    lines = [da.arange(size, chunks=(chunks,)) for size, chunks in zip(panel.shape, panel.chunks)]
+    placed = [line[(slice(None), *[None] * (len(axes) - 1 - axis))] for axis, line in enumerate(lines)]
+    arguments: list[Any] = [sum(line * stride for line, stride in zip(placed, strides)) + panel.first, axes]
+    for column in panel.columns.values():
+        chunks = tuple(each if size > 1 else (1,) for size, each in zip(column.shape, panel.chunks))
+        if not isinstance(column, da.Array):
+            column = da.from_array(column, (*chunks, column.shape[-1:]), name=False)
+        elif reread:
+            # Shared with a later pass, every chunk would stay in memory until the pooled values are known.
+            column = clone(column)
+        arguments += [column.rechunk((*chunks, column.shape[-1:])), (*axes, "replicate")]
+    dtype = object if function is _gather else float
+    return da.blockwise(
+        partial(_run_chunk, task=(function, list(panel.columns), panel.shape[-1])),
+        (*axes, "result"),
+        *(job, None, extra, None, *arguments),
+        new_axes={"result": width},
+        concatenate=True,
+        align_arrays=False,
+        token=f"max-step{function.__name__.replace('_', '-')}",
+        meta=np.empty((0,) * (len(axes) + 1), dtype),
+    )
+
+
+def run_lazily(layout: Layout, problem: Problem, formula: Formula, text: Any) -> list[Any]:
+    """The rows of `_fit` for each panel, as Dask arrays. ``text`` is the design's, perhaps delayed."""
+    from dask import delayed
+
+    job, pool = delayed(_make_job)(parallel.share((problem, formula, layout.sizes)), text), None
+    if len(problem.weak):
+        choice = delayed(_choose)(
+            job, [_lazy_pass(_survey, job, None, each, 4, reread=True) for each in layout.panels]
+        )
+        gathered = [_lazy_pass(_gather, job, choice, each, 1, reread=True) for each in layout.panels]
+        pool = delayed(_pool)(job, choice, [part for each in gathered for part in each.to_delayed().ravel()])
+    width = 2 + problem.count * (1 + problem.count) + problem.columns
+    return [_lazy_pass(_fit, job, pool, each, width, reread=False) for each in layout.panels]
+
+
+def run_now(layout: Layout, problem: Problem, formula: Formula, text: str | None) -> list[np.ndarray]:
+    """The rows of `_fit` for each panel."""
+    job = Job(problem, formula, StoredDesign(formula, text), layout.sizes)
+    wholes = []
+    for panel in layout.panels:
+        positions = panel.first + np.arange(math.prod(panel.shape[:-1])).reshape(panel.shape[:-1])
+        wholes.append(Block.flattened(panel.columns, positions, panel.shape[-1]))
+    values = sum(math.prod(panel.shape) for panel in layout.panels)
+    # Seconds for one value, roughly. Work that is worth sharing is cut so that every worker has some.
+    cost = 1e-8 if problem.is_regression else 2e-6 if problem.moments else 2e-7
+    most = min(_block_size(job), max(math.ceil(values / (2 * parallel.worker_count())), int(0.01 / cost)))
+    blocks = [block for whole in wholes for block in whole.split(most)]
+
+    def run(function: Callable[..., Any], extra: Any, cost: float) -> list[Any]:
+        seconds = cost * min(most, values)
+        return parallel.map_tasks(
+            partial(_run_block, function),
+            (job, extra),
+            blocks,
+            seconds=seconds,
+            label="Max step",
+            progress=None,
+        )
+
+    pool = None
+    if len(problem.weak):
+        choice = _choose(job, run(_survey, None, 2e-8))
+        pool = _pool(job, choice, [_boxed([_run_block(_gather, (job, choice), block) for block in blocks])])
+    parts = np.split(np.concatenate(run(_fit, pool, cost)), [panel.first for panel in layout.panels[1:]])
+    return [part.reshape(*panel.shape[:-1], -1) for part, panel in zip(parts, layout.panels)]
