@@ -171,6 +171,27 @@ def test_labels_stay_labels(tmp_path):
         require_clean_column("cover", np.array(["Forest", "forest", "crop"], dtype=object))
 
 
+def test_a_declared_factor_may_look_like_spoilt_numbers():
+    assert list(require_clean_column("children", np.array(["1", "2", "3+"]), declared=True)) == [
+        "1",
+        "2",
+        "3+",
+    ]
+
+
+def test_a_list_of_answers_does_not_turn_decimal_points_into_thousands(tmp_path):
+    table = pd.DataFrame({"x": [1, 2], "y": [3, 4], "dose": [1.234, 2.345], "answers": ["1,2", "3"]})
+    table.to_excel(tmp_path / "a.xlsx", index=False)
+    assert list(read_table(tmp_path / "a.xlsx").dose) == [1.234, 2.345]
+    with pytest.raises(InputError, match="decimals or thousands"):
+        require_clean_column("dose", read_table(saved(tmp_path, table.to_csv(index=False))).dose.to_numpy())
+
+
+def test_a_workbook_of_numbers_typed_as_european_text(tmp_path):
+    pd.DataFrame({"x": ["1,5", "2,25"], "n": ["1.250", "31"]}).to_excel(tmp_path / "a.xlsx", index=False)
+    assert read_table(tmp_path / "a.xlsx").to_dict("list") == {"x": [1.5, 2.25], "n": [1250, 31]}
+
+
 def test_a_frame_read_as_text_is_numbers_but_codes_among_numbers_are_not():
     assert_is_the_survey(pd.read_csv(io.StringIO(CLEAN), dtype=str))
     assert list(read_table(SURVEY.assign(zone=["1", "2", "1", "3"])).zone) == ["1", "2", "1", "3"]

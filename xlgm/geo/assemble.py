@@ -84,8 +84,8 @@ class _Survey:
         shapes = geometry.to_numpy()
         if (extended := shapely.get_num_coordinates(shapes) > 1).any():
             raise InputError(
-                f"Sites must be points, but the geometry is {list_some(set(geometry.geom_type[extended]))} in "
-                f"{describe_rows(extended)}. Use .centroid, .representative_point() or .explode()."
+                f"Sites must be points, but the geometry is {list_some(set(geometry.geom_type[extended]))} "
+                f"in {describe_rows(extended)}. Use .centroid, .representative_point() or .explode()."
             )
         bounds = shapely.bounds(shapes)
         return bounds[:, 0], bounds[:, 1]
@@ -125,7 +125,8 @@ class _Survey:
                 f"The coordinates in {describe_rows(lost)} cannot be taken from {describe_crs(source)} to "
                 f"{describe_crs(target)}. Check them, and crs=."
             )
-        layout = SiteLayout(*(self.names or (None, None)), None if source is None else source.to_wkt())
+        x_name, y_name = self.names or (None, None)
+        layout = SiteLayout(x_name, y_name, None if source is None else source.to_wkt())
         return {
             "site_x": xr.Variable(SITE_DIM, x, layout.as_attributes()),
             "site_y": xr.Variable(SITE_DIM, y),

@@ -28,7 +28,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         folder = Path(tempfile.mkdtemp(prefix=".xlgm-", dir=target.parent))
     except OSError as error:
         raise InputError(
-            f"{str(path)!r} cannot be written ({error.strerror}). Choose a folder that exists and is writable."
+            f"{str(path)!r} cannot be written ({error.strerror}). Choose a writable folder that exists."
         ) from error
     try:
         scratch = folder / target.name

@@ -38,7 +38,7 @@ Row = list[str]
 
 
 class Cells(NamedTuple):
-    """A file's header and columns as text, and the delimiter, which hints at how it writes numbers."""
+    """A file's header and columns as text, and its delimiter (none in a workbook)."""
 
     names: list[str]
     columns: list[Sequence[str]]
@@ -75,7 +75,7 @@ def read_vector_file(source: str | os.PathLike[str], kind: str) -> Any:
 def read_cells(content: bytes | str, label: str) -> Cells:
     """The table in a workbook or a delimited text."""
     if isinstance(content, bytes) and content.startswith(_WORKBOOKS):
-        return Cells(*_tabulate(_read_workbook(content, label), label), ",")
+        return Cells(*_tabulate(_read_workbook(content, label), label), "")
     text = content if isinstance(content, str) else _decode(content, label)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE):
@@ -97,7 +97,7 @@ def _decode(content: bytes, label: str) -> str:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     elif encoding == "utf-8" and 0 in head.rstrip(b"\0"):
         raise InputError(
-            f"{label} has a NUL at byte {head.index(0):,}, so it is damaged or is not a text table. Save it as CSV."
+            f"{label} has a NUL at byte {head.index(0):,}, so it is damaged or is not text. Save it as CSV."
         )
     try:
         return content.decode(encoding)
@@ -129,7 +129,7 @@ def _guess_code_page(content: bytes) -> str:
 
     words = [word for word in re.split(rb'[\r\n\t,;|"]+', content[: 2**20]) if not word.isascii()]
     sample = b" ".join(dict.fromkeys(words))
-    # Latin words with a few accents fit many code pages equally well; the Western one is by far the commonest.
+    # Latin words with a few accents fit many code pages equally well; the Western one is the commonest.
     if sum(byte > 127 for byte in sample) < len(sample) / 3 or len(sample) < 8:
         return "cp1252"
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
@@ -173,7 +173,9 @@ def _read_workbook(content: bytes, label: str) -> list[Row]:
         raise InputError(f"Reading {label} needs a package: {error} Or save it as CSV.") from error
     except Exception as error:  # Each engine has errors of its own.
         raise InputError(f"{label} cannot be read as a workbook ({error}). Save it as CSV.") from error
-    tables = {name: [list(map(str, row)) for row in sheet.to_numpy()] for name, sheet in sheets.items()}
+    tables = {
+        name: [list(map(_cell_text, row)) for row in sheet.to_numpy()] for name, sheet in sheets.items()
+    }
     # Sites need two coordinates, which tells the data from a sheet of notes.
     with_data = [
         name for name, rows in tables.items() if any(_numbers_in(row) > 1 for row in rows[:_SAMPLE_ROWS])
@@ -184,6 +186,12 @@ def _read_workbook(content: bytes, label: str) -> list[Row]:
             "Pass the one you mean, as pandas.read_excel(path, sheet_name=...)."
         )
     return tables[with_data[0]] if with_data else max(tables.values(), key=len)
+
+
+def _cell_text(value: object) -> str:
+    """A workbook's cell as text. A true 1.234 gains a zero, so that it cannot pass for thousands."""
+    text = str(value)
+    return f"{text}0" if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", text) else text
 
 
 def _filled(row: Row) -> int:
@@ -229,15 +237,17 @@ def _tabulate(rows: list[Row], label: str) -> tuple[list[str], list[Sequence[str
     lines = [line for line in lines if (row := rows[line - 1]) != header and not _is_comment(row)]
     lines = _without_margins(rows, lines, label) if len(header) > 2 else lines
     body = [rows[line - 1] for line in lines]
-    if body and all(len(row) == len(header) + 1 and row[-1].strip() for row in body):
-        if len({row[0] for row in body}) == len(body) and body[0][0] == "1":
-            header = ["", *header]  # R writes row numbers without a name for them.
+    # R writes row numbers without a name for them.
+    if body and all(
+        len(row) == len(header) + 1 and row[0] == str(n) and row[-1] for n, row in enumerate(body, 1)
+    ):
+        header = ["", *header]
     width = len(header)
     for line, row in zip(lines, body):
         if len(row) > width and "".join(row[width:]).strip():
             raise InputError(
-                f"Line {line} of {label} has {len(row)} fields and the header has {width}: {list_some(row, 12)}. "
-                "Put quotes round a value that holds the delimiter, or name every column."
+                f"Line {line} of {label} has {len(row)} fields and the header has {width}: "
+                f"{list_some(row, 12)}. Quote a value that holds the delimiter, or name every column."
             )
     _check_short_rows(body, lines, header, label)
     columns = list(zip(*(row + [""] * (width - len(row)) for row in body))) or [()] * width

@@ -62,7 +62,7 @@ def to_geotiff(
         By default the smaller one that holds every variable exactly.
     compress : {"deflate", "zstd", "lzw", "none"}
     resampling : {"average", "nearest", "mode", "bilinear"}, optional
-        How overviews are made. By default by averaging, or by the nearest cell if a band holds classes or flags.
+        How overviews are made. By default "average", or "nearest" if a band holds classes or flags.
     progress : bool, optional
         Whether to show a progress bar. By default only long, interactive work does.
 

@@ -59,7 +59,7 @@ def _other_readings(
 
 
 def _placement(x: np.ndarray, y: np.ndarray, grid: Grid) -> tuple[float, float, bool]:
-    """The share of points on the grid, their distance from it in its widths, and if they fill under a cell."""
+    """The share of points on the grid, their distance in grid widths, and if they span under a cell."""
     x = grid.own_longitudes(x)
     placed = np.isfinite(x + y)
     if not placed.any():
@@ -84,7 +84,7 @@ def _require_near_grid(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | No
         fits = len(x) >= 5 and other_share >= max(0.75, (0 if huddled else share) + 0.5)
         if not other_huddled and (fits or (distance > 3 and other_distance < min(1, distance / 20))):
             message = f"The sites do not fit the grid: {facts} {cause}"
-            # On a plain plane x and y often span alike, so sites beside the grid may mirror into it by chance.
+            # On a plain plane x and y often span alike, so sites beside the grid may mirror into it.
             if crs is None and cause == _SWAPPED and distance <= 1:
                 return warn(message)
             raise InputError(message)

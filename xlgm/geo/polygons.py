@@ -39,8 +39,8 @@ def read_regions(source: Any, crs: Any) -> GeoDataFrame:
         raise InputError(f"The regions have no geometry in {describe_rows(absent)}. Leave those out.")
     if (flat := shapely.get_dimensions(shapes) < 2).any():
         raise InputError(
-            f"Regions must be polygons, but the geometry is {list_some(sorted(set(regions.geom_type[flat])))} in "
-            f"{describe_rows(flat)}. Use .buffer() on points, or shapely.Polygon() on a closed line."
+            f"Regions must be polygons, but the geometry is {list_some(set(regions.geom_type[flat]))} "
+            f"in {describe_rows(flat)}. Use .buffer() on points, or shapely.Polygon() on a closed line."
         )
     own = regions.crs or crs
     if crs is not None and is_geographic(own):

@@ -42,7 +42,8 @@ def regrid(
         if own.shape != grid.shape or grid.order_in(assumed) is None:
             raise InputError(
                 f"The raster {array.name!r} has {describe_crs(own.crs)} and the grid has "
-                f"{describe_crs(grid.crs)}, and their cells differ. State the missing CRS with .rio.write_crs()."
+                f"{describe_crs(grid.crs)}, and their cells differ. "
+                "State the missing CRS with .rio.write_crs()."
             )
         own = assumed
     alike = np.allclose(np.abs(own.spacing), np.abs(grid.spacing), rtol=_ALIKE - 1) or grid.size == 1
@@ -75,7 +76,8 @@ class _Plan:
     def _to_source(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lattice ``x`` by ``y`` of the target, in the source's CRS."""
         y = y.clip(-90, 90) if self.target.is_geographic else y
-        return transform(*np.meshgrid(x, y), self.target.crs, self.source.crs)
+        x, y = np.meshgrid(x, y)
+        return transform(x, y, self.target.crs, self.source.crs)
 
     @cached_property
     def warped(self) -> bool:

@@ -161,9 +161,13 @@ def _choose_reading(
     """The one right reading, or None where 1,234 or 1.234 could be either of two numbers."""
     if len(readings) < 2 or np.array_equal(readings["."], readings[","], equal_nan=True):
         return next(iter(readings.values()), None)
+    commas = any("," in text for text in texts)
+    if not commas and delimiter == ",":
+        # Too little to overturn a CSV's decimal point: "1,2" in another column may be a list of answers.
+        return None if shown == {","} else readings["."]
     if len(shown) == 1:
         return readings[next(iter(shown))]
-    return readings["."] if delimiter != ";" and not any("," in text for text in texts) else None
+    return None if commas or shown or delimiter == ";" else readings["."]
 
 
 def _narrow(numbers: np.ndarray, texts: list[str], keep_codes: bool) -> np.ndarray | None:
@@ -179,7 +183,8 @@ def _narrow(numbers: np.ndarray, texts: list[str], keep_codes: bool) -> np.ndarr
         if merges or max(map(len, written)) > 15 or (keep_codes and not gaps_spelt_out):
             return None
     whole = known.all() and np.abs(numbers).max() < 2**53 and (numbers == numbers.round()).all()
-    return numbers.astype(np.int64) if whole else numbers
+    decimals = any(text[-2:-1] in (".", ",") or text[-3:-2] in (".", ",") for text in written)
+    return numbers.astype(np.int64) if whole and not decimals else numbers
 
 
 def _note_sentinels(name: str, values: np.ndarray) -> None:
@@ -187,8 +192,8 @@ def _note_sentinels(name: str, values: np.ndarray) -> None:
         others = values[~marked & ~np.isnan(values)]
         if len(others) and others.min() - np.ptp(others) / 10 > values[marked].max() / 2:
             warn(
-                f"The column {name!r} has {values[marked][0]:g} in {describe_rows(marked)}, and it was read as a "
-                "number. If it marks a missing value, leave those cells empty."
+                f"The column {name!r} has {values[marked][0]:g} in {describe_rows(marked)}, "
+                "read as a number. If it marks a missing value, leave those cells empty."
             )
 
 
@@ -258,8 +263,10 @@ def _as_array(column: pd.Series) -> np.ndarray:
     return np.array([text or None for text in texts], dtype=object)[places]
 
 
-def require_clean_column(name: str, values: np.ndarray) -> np.ndarray:
+def require_clean_column(name: str, values: np.ndarray, *, declared: bool = False) -> np.ndarray:
     """A text column that a model uses, as trimmed labels with None for the missing.
+
+    ``declared`` says that the user has made it a factor or a grouping, so that any text is a fair label.
 
     Raises
     ------
@@ -277,15 +284,14 @@ def require_clean_column(name: str, values: np.ndarray) -> np.ndarray:
     ):
         return _as_array(pd.Series(flat, dtype=object)).reshape(values.shape)
     places, texts = _distinct_texts(flat)
-    _refuse_spoilt_numbers(name, places, texts, _AS_LABELS)
+    if not declared:
+        _refuse_spoilt_numbers(name, places, texts, _AS_LABELS)
     labels = _as_labels(texts)
     spellings: dict[str, list[str]] = {}
     for label in dict.fromkeys(filter(None, labels)):
         spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip(". "), []).append(label)
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
-        warn(
-            f"The column {name!r} has labels that differ only in case or typing, and are kept apart: {list_some(alike)}."
-        )
+        warn(f"The column {name!r} has labels that look alike but are kept apart: {list_some(alike)}.")
     return labels[places].reshape(values.shape)
 
 
@@ -307,12 +313,12 @@ def _refuse_spoilt_numbers(name: str, places: np.ndarray, texts: list[str], way_
             )
     if dates.any() and (dates == known).all():
         raise InputError(
-            f"The column {name!r} holds dates as text ({quote(dates)}) whose day and month cannot be told for "
-            f"sure. Write them as 2024-12-31, or convert them with pandas.to_datetime. {way_out}"
+            f"The column {name!r} holds dates as text ({quote(dates)}) whose day and month cannot be told "
+            f"for sure. Write them as 2024-12-31, or use pandas.to_datetime. {way_out}"
         )
     if (numbers == known).all() and (marked := numbers & ~rows_where(str.isdigit)).any():
         raise InputError(
-            f"The column {name!r} holds numbers as text ({quote(marked)}, in {describe_rows(marked)}), where a "
-            "comma or a point may mark either decimals or thousands. Write them with a decimal point and no "
+            f"The column {name!r} holds numbers as text ({quote(marked)}, in {describe_rows(marked)}), "
+            "where a comma or a point may mark decimals or thousands. Write them with a decimal point and no "
             f"thousands mark, or read the file with pandas.read_csv(decimal=..., thousands=...). {way_out}"
         )

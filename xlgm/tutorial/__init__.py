@@ -48,7 +48,7 @@ def open_dataset(name: str) -> xr.Dataset:
     ----------
     name : str
         "simulated_survey" and "simulated_cube" work offline. "benin", "gambia", "gorillas", "heaton",
-        "loaloa", "pcod", "rongelap", "seasonal_t2m_europe" and "swiss_rain" are real, and are downloaded once,
+        "loaloa", "pcod", "rongelap", "seasonal_t2m_europe" and "swiss_rain" are real, and downloaded once,
         or read from the folder of upstream files that the environment variable ``XLGM_DATA`` names.
         "hadisst" is read only from that folder.
 

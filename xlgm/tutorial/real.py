@@ -122,7 +122,7 @@ def benin() -> xr.Dataset:
     return _credited(
         add_sites(ds.load(), table, x="lon", y="lat", crs=4326),
         "Stunting in children under five in Benin",
-        "Packaged by Nathaniel Henry and Benjamin Mayala, who do not name the survey or the rasters' producers",
+        "Packaged by Nathaniel Henry and Benjamin Mayala, who name no source for the survey or rasters",
         "MIT, as the R package mbg",
         access="min",
         temperature="degC",

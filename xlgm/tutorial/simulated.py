@@ -50,7 +50,8 @@ def survey() -> xr.Dataset:
     attrs = {
         "title": "A simulated prevalence survey",
         "credit": _CREDIT,
-        "truth": "logit(prevalence) = -1 - 0.002 elevation + 2.5 vegetation + Matern(nu=1, sd=0.7, range=25000)",
+        "truth": "logit(prevalence) = -1 - 0.002 elevation + 2.5 vegetation "
+        "+ Matern(nu=1, sd=0.7, range=25000)",
     }
     chance = np.sqrt(population).ravel()
     cells = random.choice(grid.size, count, replace=False, p=chance / chance.sum())

@@ -130,7 +130,7 @@ SOURCES = {
 
 
 def fetch(name: str) -> Path:
-    """The file, checked against its hash: from the folder ``XLGM_DATA`` if that is set, or else downloaded."""
+    """The file, checked against its hash: from the folder ``XLGM_DATA`` if set, or else downloaded."""
     source = SOURCES[name]
     if folder := os.environ.get("XLGM_DATA"):
         return _find(name, Path(folder).expanduser())
