@@ -106,7 +106,7 @@ class GroupModel:
         return StoredDesign(formula, None if record["design"] is None else json.dumps(record["design"]))
 
     def design(self, columns: Columns, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The uncentred matrix, the offset and the size of ``size`` new rows; NaN where a row lacks a value."""
+        """The uncentred matrix, the offset and the size of new rows; NaN where a row lacks a value."""
         if lacking := [name for name in self.variables if name not in columns]:
             raise InputError(f"A new observation of {self.formula!r} needs {list_some(lacking)}.")
         rows = self._design.at(columns, size)
@@ -150,8 +150,8 @@ def read_estimates(ds: xr.Dataset, *, functions: Mapping[str, Any] | None = None
     text = ds.attrs.get(MODEL_ATTRIBUTE) if isinstance(ds, xr.Dataset) else None
     if not isinstance(text, str) or not {"estimate", "covariance", "status"} <= set(ds.variables):
         raise InputError(
-            "This is not the result of ds.lgm.maximize, which holds 'estimate', 'covariance', 'status' and the "
-            f"attribute {MODEL_ATTRIBUTE!r}. Run the Max step first, or keep the attributes (keep_attrs=True)."
+            "This is not the result of ds.lgm.maximize, which holds 'estimate', 'covariance', 'status' "
+            f"and the attribute {MODEL_ATTRIBUTE!r}. Run the Max step first, or keep the attributes."
         )
     try:
         return _read(ds, json.loads(text), functions or {})

@@ -132,7 +132,7 @@ class StoredDesign(Design):
 
 
 def require_harmless(formula: Formula) -> None:
-    """Refuse a formula from a file unless it is only arithmetic, known transforms and the caller's functions."""
+    """Refuse a stored formula unless it is only arithmetic, known transforms and the caller's functions."""
     for factor in (*(factor for term in formula.terms for factor in term.factors), *formula.offsets):
         if factor.eval_method is not Factor.EvalMethod.PYTHON:
             continue

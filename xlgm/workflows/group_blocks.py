@@ -190,7 +190,8 @@ def _run_chunk(
 
 
 def _block_size(job: Job) -> int:
-    return _BLOCK * 2 // max(2, job.problem.columns)
+    # A search works through its block in batches, and gains from having many groups in step.
+    return _BLOCK * (2 if job.problem.is_regression else 8) // max(2, job.problem.columns)
 
 
 def _make_job(parcel: Any, text: str | None) -> Job:

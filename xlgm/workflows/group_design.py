@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from formulaic.parser.types import Factor
 
 from ..errors import InputError, list_some
 from ..model.estimates import DESIGN_VARIABLE
-from ..model.formula import Formula
+from ..model.formula import Formula, _Names
 from ..model.levels import is_missing
 from ..model.stored_design import StoredDesign, decode, freeze, is_plain, learns_from_data
 from ..model.variables import clean_column, declared_classes
-from ..parallel import compute
+from ..parallel import compute, share, unwrap
 
 # Transforms such as scale() learn from at most this many rows, evenly spread.
 _MOST_ROWS = 1_000_000
+_SHORT = 20_000
 
 
 @dataclass(frozen=True)
 class GroupDesign:
-    """The columns' ``names``, the ``record`` for the attributes, and the design's ``text``, perhaps delayed."""
+    """The columns' ``names``, the ``record`` for the attributes, and the ``text``, perhaps delayed."""
 
     names: list[str]
     record: Any
@@ -41,47 +44,70 @@ def freeze_design(formula: Formula, variables: Mapping[str, xr.Variable]) -> Gro
     }
     if is_plain(formula, factors):
         return GroupDesign(StoredDesign(formula, None).names, None, None)
-    probe = None if factors else _probe(formula, covariates)
+    probe = _probe(formula, covariates, factors)
     if probe is not None and not learns_from_data(probe):
         return GroupDesign(probe["names"], probe, json.dumps(probe))
-    classes = probe is None or bool(decode(probe["levels"]))
-    rows = _rows(covariates, math.inf if classes else _MOST_ROWS)
-    if probe is not None and not classes and any(each.chunks is not None for each in covariates.values()):
+    classes = set(covariates) if probe is None else _class_variables(formula, probe)
+    rows = _rows(covariates, {dim for name in classes for dim in covariates[name].dims})
+    lazy = {name for name, each in covariates.items() if each.chunks is not None}
+    if probe is not None and lazy and not lazy & classes:
         import dask
 
         length = 4 * len(json.dumps(probe)) + 1024
-        text = dask.delayed(_freeze_later)(_Opaque(formula), rows, probe["names"], length)
+        text = dask.delayed(_freeze_later)(share((formula, factors, probe["names"], length)), rows)
         return GroupDesign(probe["names"], DESIGN_VARIABLE, text, length)
     state = _freeze_rows(formula, compute(rows)[0], factors)
     return GroupDesign(state["names"], state, json.dumps(state))
 
 
-class _Opaque:
-    """Keeps Dask from taking a formula apart."""
+def _probe(
+    formula: Formula, covariates: Mapping[str, xr.Variable], factors: Mapping[str, Any]
+) -> dict[str, Any] | None:
+    """The design of stand-in values, which shows its columns and whether it learns anything from data.
 
-    def __init__(self, formula: Formula) -> None:
-        self.formula = formula
-
-
-def _probe(formula: Formula, covariates: Mapping[str, xr.Variable]) -> dict[str, Any] | None:
-    """The design of made-up numbers, which shows its columns and whether it learns anything from data."""
-    rng = np.random.default_rng(0)
-    columns = {
-        name: rng.uniform(0.1, 0.9, 64) if each.dtype.kind == "f" else rng.permutation(64).astype(each.dtype)
-        for name, each in covariates.items()
-    }
+    A short variable that is in memory stands for itself, so that the classes made of it are the real ones.
+    """
+    rng, columns = np.random.default_rng(0), {}
+    for name, each in covariates.items():
+        if each.chunks is None and (name in factors or each.size <= _SHORT):
+            values = each.values.ravel()
+            columns[name] = pd.unique(values[~is_missing(values)])
+        else:
+            made_up = rng.uniform(0.1, 0.9, 64) if each.dtype.kind == "f" else np.arange(64)
+            columns[name] = made_up.astype(each.dtype)
+    size = max(64, *map(len, columns.values())) if columns else 1
+    if not all(map(len, columns.values())):
+        return None
     try:
-        return freeze(formula, {name: clean_column(name, each) for name, each in columns.items()}, 64, {})
+        return _freeze_rows(
+            formula, {name: rng.permutation(np.resize(each, size)) for name, each in columns.items()}, factors
+        )
     except InputError:
         # Knots outside the made-up range, say. If the formula is at fault, the real data will show it too.
         return None
 
 
-def _rows(covariates: Mapping[str, xr.Variable], most: float) -> dict[str, Any]:
+def _class_variables(formula: Formula, state: Mapping[str, Any]) -> set[str]:
+    """The variables whose values decide which columns there are."""
+    levels = decode(state["levels"])
+    factors = [factor for term in formula.terms for factor in term.factors if factor.expr in levels]
+    return {name for factor in factors for name in variables_in(formula, [factor])}
+
+
+def variables_in(formula: Formula, factors: Iterable[Factor]) -> tuple[str, ...]:
+    """Those of the formula's variables that these factors use."""
+    return _Names(formula.variables, formula.context).variables(factors)
+
+
+def _rows(covariates: Mapping[str, xr.Variable], whole: Collection[Hashable]) -> dict[str, Any]:
+    """The covariates broadcast together, and thinned evenly except along the ``whole`` dimensions."""
     sizes = {dim: size for each in covariates.values() for dim, size in each.sizes.items()}
-    steps = dict.fromkeys(sizes, 1)
-    while math.prod(-(-sizes[dim] // steps[dim]) for dim in sizes) > most:
-        steps[max(sizes, key=lambda dim: sizes[dim] / steps[dim])] += 1
+    steps = {dim: 1 for dim in sorted(sizes, key=str) if dim not in whole}
+    left = dict(sizes)
+    while math.prod(left.values()) > _MOST_ROWS and any(left[dim] > 1 for dim in steps):
+        dim = max(steps, key=left.__getitem__)
+        steps[dim] += 1
+        left[dim] = -(-sizes[dim] // steps[dim])
     thinned = {dim: slice(None, None, step) for dim, step in steps.items()}
     return {name: each.set_dims(sizes).isel(thinned).data for name, each in covariates.items()}
 
@@ -98,11 +124,12 @@ def _freeze_rows(formula: Formula, rows: Mapping[str, Any], factors: Mapping[str
     return freeze(formula, columns, int(complete.sum()), factors)
 
 
-def _freeze_later(formula: _Opaque, rows: Mapping[str, Any], names: list[str], length: int) -> str:
-    state = _freeze_rows(formula.formula, rows, {})
+def _freeze_later(parcel: Any, rows: Mapping[str, Any]) -> str:
+    formula, factors, names, length = unwrap(parcel)
+    state = _freeze_rows(formula, rows, factors)
     if state["names"] != names or len(text := json.dumps(state)) > length:
         raise InputError(
-            f"The columns of {formula.formula.text!r} depend on the covariates' values. Load the covariates first."
+            f"The columns of {formula.text!r} depend on the covariates' values. Load the covariates first."
         )
     return text.ljust(length)
 

@@ -23,7 +23,7 @@ _MOST_IN_A_CHUNK = 2**22
 
 @dataclass(frozen=True)
 class Panel:
-    """Groups of equal length: arrays, perhaps lazy, that broadcast to ``shape``, whose last axis is replicates.
+    """Groups of one length: arrays, perhaps lazy, that broadcast to ``shape``, with replicates last.
 
     ``chunks`` are those of the other axes if any array is lazy. The groups are numbered from ``first``.
     """
@@ -142,8 +142,8 @@ def by_labels(
         if (own < 0).any():
             observed = ~is_missing(np.asarray(compute(flat(variables[response[0]])[own < 0])[0]))
             if observed.any():
-                rows = describe_rows(observed, np.flatnonzero(own < 0))
-                raise InputError(f"The group {name!r} is missing in {rows}. Fill it in, or drop those rows.")
+                where = describe_rows(observed, np.flatnonzero(own < 0))
+                raise InputError(f"The group {name!r} is missing in {where}. Fill it in, or drop those rows.")
         codes = np.unique(codes * (own.max() + 2) + own, return_inverse=True)[1]
     rows = np.flatnonzero(np.min(keys, axis=0) >= 0)
     if not len(rows):

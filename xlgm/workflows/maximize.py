@@ -12,6 +12,7 @@ import xarray as xr
 
 from ..errors import InputError, list_some, require_choice, suggest, warn
 from ..geo.grid import attach_crs, find_grid
+from ..geo.sites import SITE_SUFFIX
 from ..inference.max_step.problem import Problem
 from ..inference.max_step.results import Status
 from ..model.estimates import DESIGN_VARIABLE, MODEL_ATTRIBUTE, PARAMETER_DIMS, describe_model
@@ -23,7 +24,7 @@ from ..model.priors import Prior
 from ..model.variables import Places, clean_column, declared_classes
 from ..parallel import compute, require_memory
 from .group_blocks import run_lazily, run_now
-from .group_design import design_variable, freeze_design
+from .group_design import design_variable, freeze_design, variables_in
 from .groups import Layout, along_dimensions, by_labels
 
 
@@ -120,13 +121,18 @@ def _find_variables(places: Places, formula: Formula, family: GroupFamily) -> di
             dates = values.dtype.kind in "mM" or any(hasattr(each, "year") for each in values[:100])
             if dates and (name not in size or values.dtype.kind != "m"):
                 raise InputError(
-                    f"{name!r} holds dates or durations, which have no unit in a formula. Make a number of it "
+                    f"{name!r} holds dates or durations, which have no unit in a formula. Make it a number "
                     f"first, as in ds.assign(year=ds[{name!r}].dt.decimal_year)."
                 )
             attrs = dict(variable.attrs)
             if classes:
                 attrs |= {"categorical": 1, "levels": json.dumps(distinct_levels(values, classes))}
             variable = xr.Variable(variable.dims, values.reshape(variable.shape), attrs)
+        if name in formula.response_variables:
+            # One group, or one replicate, still has its dimension.
+            own = places.ds[places.key(name + SITE_SUFFIX) or places.key(name)].sizes
+            if set(variable.dims) < set(own):
+                variable = xr.Variable(tuple(own), variable.set_dims(own).data, variable.attrs)
         variables[name] = variable
     return variables
 
@@ -149,7 +155,7 @@ def _index_priors(prior: Any, names: list[str], family: GroupFamily, approximati
             raise InputError(f"prior= names {name!r}, which is not a parameter. {suggest(name, names)}")
         if not isinstance(each, Prior) or each.on is not None:
             raise InputError(
-                f"The prior of {name!r} must be one of xlgm.priors, on that parameter's own scale and without "
+                f"The prior of {name!r} must be one of xlgm.priors, on that parameter's scale and without "
                 f"on=, not {each!r}. To fix a value, give it to the family or put it in an offset()."
             )
         if not each.proper and approximation == "moments" and name in family.stabilisers and name != "shape":
@@ -166,10 +172,10 @@ def _require_variation(formula: Formula, problem: Problem, layout: Layout) -> No
         return
     columns = layout.panels[0].columns
     for term in formula.terms:
-        used = [str(name) for factor in term.factors for name in factor.required_variables if name in columns]
+        used = variables_in(formula, term.factors)
         if used and all(columns[name].shape[-1] == 1 for name in used):
             raise InputError(
-                f"The term {str(term)!r} does not vary within a group, so it cannot be told from the intercept. "
+                f"The term {str(term)!r} does not vary within a group, so it only repeats the intercept. "
                 f"Use it when smoothing: covariates={{'Intercept': {str(term)!r}}}."
             )
 
@@ -230,9 +236,7 @@ def _beside(results: xr.Dataset, kept: xr.Dataset, places: Places) -> xr.Dataset
             raise InputError(
                 f"The dimension {list_some(clashes)} has a name that the result needs. Rename it."
             )
-        warn(
-            f"The result needs the name {list_some(clashes)}, so the data's own is kept with '_in_data' added."
-        )
+        warn(f"The result needs the name {list_some(clashes)}, so the data's is kept with '_in_data' added.")
         kept = kept.rename({name: f"{name}_in_data" for name in clashes})
     merged = kept.assign_coords(results.coords).assign(results.data_vars)
     merged.attrs, merged.encoding = dict(kept.attrs), {}

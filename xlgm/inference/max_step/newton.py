@@ -15,7 +15,7 @@ _TOLERANCE = 1e-9
 
 
 def find_modes(target: Target, start: np.ndarray, tolerance: float = _TOLERANCE) -> Fits:
-    """Each group's mode on the scale z, from the best of its starts (groups, starts, P), and the inverse Hessian."""
+    """Each group's mode in z and its inverse Hessian, from the best of its starts (groups, starts, P)."""
     fits = Fits.empty(len(start), start.shape[2])
     heights = target.log_density(start)
     z, height = start[np.arange(len(start)), heights.argmax(axis=1)], heights.max(axis=1)
@@ -23,7 +23,8 @@ def find_modes(target: Target, start: np.ndarray, tolerance: float = _TOLERANCE)
     for _ in range(_MOST_STEPS):
         if not going.any():
             break
-        target, active, z, height, previous = (each[going] for each in (target, active, z, height, previous))  # type: ignore[index,assignment]
+        target, active, previous = target[going], active[going], previous[going]
+        z, height = z[going], height[going]
         gradient, information = target.derivatives(z)
         covariance = stacks.inverse(information)
         concave = stacks.all_finite(covariance)
@@ -34,7 +35,7 @@ def find_modes(target: Target, start: np.ndarray, tolerance: float = _TOLERANCE)
         # Near a true mode the decrement collapses. On a slope that only flattens, it falls by e a step.
         done = concave & (decrement < tolerance) & (decrement < 0.1 * previous)
         flat = ~done & (decrement < 1e-14)
-        fits[active[done]] = Fits((z + step)[done], covariance[done], np.int8(Status.GOOD))  # type: ignore[arg-type]
+        fits[active[done]] = Fits(z + step, covariance, np.zeros(len(z), np.int8))[done]
         fits.status[active[flat]] = Status.IMPROPER_LIKELIHOOD
         going = ~done & ~flat & np.isfinite(decrement)
         going &= _search_lines(target, z, height, step, decrement, going)

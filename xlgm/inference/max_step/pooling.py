@@ -1,15 +1,16 @@
 """Default priors that steady each group's fit without biasing the smooth.
 
 A prior that enters once for every group never fades as groups are added. So, as in expectation
-propagation, the default is a wide normal *cavity* around the pooled value, which is divided out of the
+propagation, the default is a normal *cavity* around the pooled value, which is divided out of the
 result. What bias remains, mostly because estimates are correlated with their own variances, is measured
 on a sample of groups and removed: their Gaussian approximations are shifted until they pull on the pooled
-value exactly as their true likelihoods do.
+value exactly as their true likelihoods do. Those of sparse counts, which would otherwise pass for
+variation between groups, are also widened until they pull likewise on the pooled variance.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,13 +24,16 @@ from .results import Fits
 
 # From this many events for each coefficient, a count's plain likelihood is near enough Gaussian.
 ENOUGH_EVENTS = 10
-_PREDICTOR_SD = 2.0
+_PREDICTOR_SD = 1.0
 _MOST_SWEEPS = 12
+# In the cavity's sds: how far dividing it out may move an estimate.
+_FARTHEST = 3.0
+_WIDENINGS = np.geomspace(1, 3, 12)
 
 
 @dataclass(frozen=True)
 class Pool:
-    """The cavity of the weak parameters, and the ``tilt`` that removes the remaining bias.
+    """The cavity of the weak parameters, and the ``tilt`` and ``widening`` that remove the remaining bias.
 
     ``sparse`` says that some group has too few events for a proper likelihood.
     """
@@ -39,6 +43,7 @@ class Pool:
     least_share: float
     tilt: np.ndarray
     sparse: bool
+    widening: float = 1.0
 
     def applies(self, problem: Problem, groups: Groups) -> np.ndarray:
         """Which groups get the default prior without first trying the plain likelihood."""
@@ -50,6 +55,7 @@ class Pool:
     def fit(self, problem: Problem, groups: Groups) -> Fits:
         fits, leverage = self.untilted(problem, groups)
         fits.mean += leverage @ self.tilt
+        fits.covariance *= self.widening
         return fits
 
     def untilted(self, problem: Problem, groups: Groups) -> tuple[Fits, np.ndarray]:
@@ -70,7 +76,9 @@ class Pool:
         cross = fits.covariance[:, :, weak] / np.sqrt(variance)
         # The cavity's share of the precision, along each of its axes.
         shares, axes = _eigen(cross[:, weak] / np.sqrt(variance)[:, None])
-        removed = np.minimum(1, (1 - self.least_share) / shares)
+        # Where the likelihood is a nearly straight slope, removing it all would throw the mean far away.
+        pulled = np.abs(stacks.times(axes.mT, (fits.mean[:, weak] - self.mean) / np.sqrt(variance)))
+        removed = np.minimum(1, (1 - np.maximum(self.least_share, pulled / (pulled + _FARTHEST))) / shares)
         cross = cross @ axes
         covariance = fits.covariance + (cross * (removed / (1 - removed * shares))[:, None]) @ cross.mT
         # Even where not all of it could be removed, the cavity times the result has the fitted mean.
@@ -125,66 +133,87 @@ def _stabilisers(problem: Problem, sample: Groups, weights: np.ndarray) -> list[
     return found
 
 
+@dataclass(frozen=True)
+class _Pulls:
+    """The derivatives of some groups' log marginal likelihoods in the population's mean."""
+
+    score: np.ndarray
+    information: np.ndarray
+
+    def __getitem__(self, index: np.ndarray) -> _Pulls:
+        return _Pulls(self.score[index], self.information[index])
+
+    @property
+    def excess(self) -> np.ndarray:
+        """Twice the score for the population's variance."""
+        return self.score**2 - stacks.diagonal(self.information)
+
+
 def _fit_population(
     problem: Problem, sample: Groups, weights: np.ndarray, guess: np.ndarray, unit: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and variance of the weak parameters over groups, and each group's score for that mean.
-
-    Fisher scoring on the marginal likelihood, with weak priors that decide only when groups are few.
-    """
+) -> tuple[np.ndarray, np.ndarray, _Pulls]:
+    """The mean and variance of the weak parameters over groups, and each group's pull there."""
     weak, mean, variance = problem.weak, guess, (unit / 4) ** 2
-    rough = problem.starts(sample)
-    starts = rough
+    starts = rough = problem.starts(sample)
     for sweep in range(_MOST_SWEEPS):
         target = problem.target(sample, problem.prior.with_normal(weak, mean, variance), moments=True)
         modes = find_modes(target, starts, 1e-2)
         fits = find_moments(target, modes, rough=True)
         starts = np.concatenate([modes.mean[:, None], rough], axis=1)
-        score = np.where(fits.good[:, None], (fits.mean[:, weak] - mean) / variance, np.nan)
-        if not fits.good.any():
-            break
-        share, pulls = weights[fits.good], score[fits.good]
-        information = np.diag(1 / variance) - fits.covariance[fits.good][:, weak][:, :, weak] / np.outer(
-            variance, variance
-        )
-        own = stacks.diagonal(information)
-        total = np.tensordot(share, information, 1)
-        # Where the likelihoods are convex on the whole, the scores' spread sets the length of the step.
-        total += np.diag(
-            np.maximum(0.2 * share @ pulls**2 - np.diag(total), 0) * (np.diag(total) <= 0)
-            + (2 * unit) ** -2.0
-        )
-        step = stacks.positive_inverse(total[None])[0] @ (share @ pulls - (mean - guess) / (2 * unit) ** 2)
-        reach = unit + 2 * np.sqrt(variance)
-        step = np.clip(step, -reach, reach)
-        excess = share @ ((pulls - information @ step) ** 2 - own) - 2 / (unit * np.sqrt(variance))
-        wanted = variance + excess / (share @ own**2 + unit**-4.0)
-        wanted = np.maximum(np.clip(wanted, variance / 8, variance * 8), (unit / 20) ** 2)
-        settled = (np.abs(step) < 0.02 * unit) & (
-            np.abs(wanted - variance) < 0.1 * variance + (0.04 * unit) ** 2
-        )
-        if settled.all() or sweep == _MOST_SWEEPS - 1:
+        spread = fits.covariance[:, weak][:, :, weak] / np.outer(variance, variance)
+        pulls = _Pulls((fits.mean[:, weak] - mean) / variance, np.diag(1 / variance) - spread)
+        step, wanted = _scoring_step(pulls[fits.good], weights[fits.good], mean - guess, variance, unit)
+        steady = np.abs(wanted - variance) < 0.1 * variance + (0.04 * unit) ** 2
+        if (steady & (np.abs(step) < 0.02 * unit)).all() or sweep == _MOST_SWEEPS - 1:
             break
         mean, variance = mean + step, wanted
-    return mean, variance, score
+    return mean, variance, pulls
+
+
+def _scoring_step(
+    pulls: _Pulls, weights: np.ndarray, from_guess: np.ndarray, variance: np.ndarray, unit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A step for the mean, and the next variance, under priors that decide only when groups are few.
+
+    The mean's is normal with sd 2 units; the sd's is exponential with mean half a unit.
+    """
+    total = np.tensordot(weights, pulls.information, 1) + np.diag((2 * unit) ** -2.0)
+    slope, reach = weights @ pulls.score - from_guess / (2 * unit) ** 2, unit + 2 * np.sqrt(variance)
+    step = np.clip(stacks.positive_inverse(total[None])[0] @ slope, -reach, reach)
+    moved = _Pulls(pulls.score - pulls.information @ step, pulls.information)
+    excess = weights @ moved.excess - 2 / (unit * np.sqrt(variance))
+    wanted = variance + excess / (weights @ stacks.diagonal(pulls.information) ** 2 + unit**-4.0)
+    return step, np.maximum(np.clip(wanted, variance / 8, variance * 8), (unit / 20) ** 2)
 
 
 def estimate_pool(problem: Problem, sample: Groups, weights: np.ndarray, sparse: bool) -> Pool:
     """The default prior, from a sample of groups that each stand for ``weights`` others."""
     weak, stabilisers = problem.weak, _stabilisers(problem, sample, weights)
     guess, unit = np.array([(each.guess, each.sd) for each in stabilisers]).T
-    mean, variance, score = _fit_population(problem, sample, weights, guess, unit)
+    mean, variance, exact = _fit_population(problem, sample, weights, guess, unit)
     least_share = max(each.least_share for each in stabilisers)
-    pool = Pool(mean, variance + unit**2, least_share, np.zeros(len(weak)), sparse)
-    used = pool.applies(problem, sample) & stacks.all_finite(score)
+    pool = Pool(mean, np.maximum(variance, unit**2), least_share, np.zeros(len(weak)), sparse)
+    used = np.flatnonzero(pool.applies(problem, sample) & stacks.all_finite(exact.score))
+    if not len(used):
+        return pool
     fits, leverage = pool.untilted(problem, sample[used])
     if not fits.good.any():
         return pool
-    score, share, leverage = score[used][fits.good], weights[used][fits.good], leverage[fits.good]
-    fits = fits[fits.good]
-    precision = stacks.inverse(fits.covariance[:, weak][:, :, weak] + np.diag(variance), 0)
-    shortfall = share @ (score - stacks.times(precision, fits.mean[:, weak] - mean))
-    response = np.tensordot(share, precision @ leverage[:, weak], 1)
+    used, leverage, fits = used[fits.good], leverage[fits.good][:, weak], fits[fits.good]
+    exact, weights = exact[used], weights[used]
+
+    def tilted(widening: float) -> tuple[np.ndarray, float]:
+        """The tilt that matches the pull on the mean, and then the surplus of that on the variance."""
+        precision = stacks.inverse(widening * fits.covariance[:, weak][:, :, weak] + np.diag(variance), 0)
+        score, response = stacks.times(precision, fits.mean[:, weak] - mean), precision @ leverage
+        tilt = np.linalg.solve(np.tensordot(weights, response, 1), weights @ (exact.score - score))
+        surplus = weights @ (_Pulls(score + response @ tilt, precision).excess - exact.excess)
+        return tilt, float(np.sum(surplus / (weights @ stacks.diagonal(precision))))
+
     # A handful of groups say little about a bias.
-    tilt = np.linalg.solve(response, shortfall) * len(share) / (len(share) + 5)
-    return Pool(mean, pool.variance, least_share, np.nan_to_num(tilt), sparse)
+    trust, widening = len(used) / (len(used) + 5), 1.0
+    if problem.counts_events:
+        surplus = np.minimum.accumulate([tilted(each)[1] for each in _WIDENINGS])
+        enough = int(surplus.argmin()) + 1
+        widening = float(np.interp(0, -surplus[:enough], _WIDENINGS[:enough])) ** trust
+    return replace(pool, tilt=trust * tilted(widening)[0], widening=widening)

@@ -24,7 +24,7 @@ _BARRIER = 1e-6
 
 @dataclass(frozen=True)
 class Problem:
-    """A family with ``columns`` coefficients, the first of which may be an intercept, and the user's priors."""
+    """A family with ``columns`` coefficients, the first perhaps an intercept, and the user's priors."""
 
     family: GroupFamily
     columns: int
@@ -83,11 +83,17 @@ class Problem:
     def screen(self, groups: Groups) -> tuple[np.ndarray, LeastSquares]:
         """The status of groups that no search could fit, and everyone's least squares."""
         fit, status = groups.least_squares(groups.value), np.zeros(len(groups), np.int8)
-        scaled = self.family.location_unit is not None
         informed = [index for index, prior in self.priors.items() if prior.proper]
-        if scaled and self.columns + self.family.names.index(self.family.location_unit[0]) in informed:  # type: ignore[index]
-            scaled = False
+        unit = self.family.location_unit
+        # Whether there is a scale that nothing but the data keeps from zero.
+        scaled = unit is not None and self.columns + self.family.names.index(unit[0]) not in informed
         if scaled:
+            held = (
+                groups.value
+                if groups.complete or self.is_regression
+                else np.where(groups.present, groups.value, np.nan)
+            )
+            status[self.family.too_tied(held, groups.count)] = Status.TOO_MANY_TIES
             largest = groups.count * np.maximum(np.abs(groups.value[:, 0]), np.abs(groups.value[:, -1])) ** 2
             status[fit.squares <= 1e-26 * largest] = Status.NO_VARIATION
         if not any(index < self.columns for index in informed):
@@ -100,7 +106,7 @@ class Problem:
         return status, fit
 
     def closed_form(self, groups: Groups, fit: LeastSquares) -> Fits | None:
-        """The plain likelihood's approximation, where the supplement of Hrafnkelsson et al. (2021) has one."""
+        """The plain likelihood's approximation, where it has a closed form."""
         family = self.family
         priors = {index: prior for index, prior in self.priors.items() if not isinstance(prior, Flat)}
         if self.is_regression:

@@ -19,6 +19,7 @@ class Status(IntEnum):
     NO_VARIATION = 4
     NOT_CONVERGED = 5
     IMPROPER_LIKELIHOOD = 6
+    TOO_MANY_TIES = 7
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Fits:
     status: np.ndarray
 
     @classmethod
-    def empty(cls, groups: int, parameters: int, status: Any = Status.NOT_CONVERGED) -> Fits:
+    def empty(cls, groups: int, parameters: int, *, status: Any = Status.NOT_CONVERGED) -> Fits:
         return cls(
             np.full((groups, parameters), np.nan),
             np.full((groups, parameters, parameters), np.nan),

@@ -18,7 +18,7 @@ _ZERO_CORRELATION = 1e-7
 
 @dataclass(frozen=True)
 class Screened:
-    """A block's ``status`` and ``centres`` so far, with the ``groups`` that can be fitted and their ``fit``."""
+    """A block's ``status`` and ``centres``, with the ``groups`` that can be fitted and their ``fit``."""
 
     status: np.ndarray
     centres: np.ndarray
@@ -56,7 +56,7 @@ def survey(problem: Problem, block: Groups) -> np.ndarray:
 def fit_block(problem: Problem, block: Groups, pool: Pool | None) -> tuple[Fits, np.ndarray]:
     """Each group's approximation, NaN where it has a status; and the centres of its covariates."""
     screened = screen(problem, block)
-    fits, rows = Fits.empty(len(block), problem.count, screened.status), screened.status == Status.GOOD
+    fits, rows = Fits.empty(len(block), problem.count, status=screened.status), screened.status == Status.GOOD
     if rows.any():
         fits[slice(None) if rows.all() else rows] = _fit_groups(problem, screened, pool)
     if problem.works_centred and not problem.center and problem.columns > 1:

@@ -17,14 +17,14 @@ from . import stacks
 from .groups import Groups
 
 # Elements in one array operation: few enough for the cache, and enough that threads seldom want the GIL.
-BATCH = 2**16
+BATCH = 2**17
 # Finite differences step by this share of a parameter's sd.
 _STEP = 3e-3
 
 
 @dataclass(frozen=True)
 class ExtraPrior:
-    """Independent priors on the parameters: normal ones by ``mean`` and ``precision``, the ``others`` by index.
+    """Independent priors: normal ones by ``mean`` and ``precision``, and the ``others`` by index.
 
     Searches and quadrature run on a scale z on which a bounded parameter is unbounded.
     """
@@ -103,7 +103,7 @@ class Target:
                 total[some, start : start + points] = self._likelihood(
                     groups, values[some, start : start + points]
                 )
-        for index in np.flatnonzero(self.prior.precision):
+        for index in np.flatnonzero(self.prior.precision).tolist():
             total -= self.prior.precision[index] / 2 * (values[..., index] - self.prior.mean[index]) ** 2
         for index, each in self.prior.others.items():
             total += each.log_prior(values[..., index]) + self.jacobian * each.log_jacobian(z[..., index])
@@ -185,7 +185,8 @@ class Target:
                 moved[index] = moved[index] + sign * steps[:, index, None]
             return self.family.log_kernel(groups.value, moved[0], moved[1:], groups.size)
 
-        here, first, bends, second = at(), [], [], []
+        here, first, second = at(), [], []
+        bends: list[np.ndarray] = []
         for index in range(len(arguments)):
             for attempt in range(12):
                 above, below = at((index, 1)), at((index, -1))

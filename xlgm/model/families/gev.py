@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -39,6 +40,17 @@ class ReturnLevel:
         return Intercept + np.exp(log_scale) * from_gumbel(-math.log(-math.log1p(-1 / self.period)), shape)
 
 
+@dataclass(frozen=True)
+class FixedShapeReturnLevel:
+    """The same where the shape was fixed, and so is not among the parameters."""
+
+    period: float
+    shape: float
+
+    def __call__(self, Intercept: Any, log_scale: Any) -> Any:
+        return ReturnLevel(self.period)(Intercept, log_scale, self.shape)
+
+
 @dataclass(frozen=True, repr=False, kw_only=True)
 class GEV(Family):
     """The generalized extreme-value distribution, whose location is the predictor.
@@ -68,11 +80,11 @@ class GEV(Family):
         super().__post_init__()
 
     @staticmethod
-    def return_level(period: float) -> ReturnLevel:
+    def return_level(period: float, *, shape: float | None = None) -> Callable[..., Any]:
         """The level exceeded once in ``period`` blocks on average, for ``predict(derived=...)``.
 
         The result is a function of ``Intercept``, ``log_scale`` and ``shape``. With covariates in the
-        location it is the level at their centres.
+        location it is the level at their centres. If the model fixed the shape, give that ``shape`` here.
 
         Examples
         --------
@@ -81,7 +93,11 @@ class GEV(Family):
         """
         if not isinstance(period, Real) or not 1 < float(period) < math.inf:
             raise InputError(f"A return period is a number of blocks above 1, such as 100, not {period!r}.")
-        return ReturnLevel(float(period))
+        return (
+            ReturnLevel(float(period))
+            if shape is None
+            else FixedShapeReturnLevel(float(period), float(shape))
+        )
 
     def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
         spread = self.typical_predictor(data)[1]

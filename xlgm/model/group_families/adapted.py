@@ -36,7 +36,7 @@ class AdaptedGroup(GroupFamily):
             if isinstance(setting, Prior):
                 raise InputError(
                     f"{type(family).__name__}({field}={setting!r}) states one prior for all the data, but in "
-                    f"the Max step each group has its own {field}. Pass prior={{{name!r}: ...}}, on that scale."
+                    f"the Max step each group has its own. Pass prior={{{name!r}: ...}}, on that scale."
                 )
             if setting is None:
                 self.names += (name,)

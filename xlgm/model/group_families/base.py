@@ -22,8 +22,9 @@ Derivatives: TypeAlias = tuple[list[Any], list[list[Any]]]
 class Stabiliser:
     """The default prior of a parameter that one group says little about.
 
-    It is normal, centred on all groups' pooled value (``guess`` when they say nothing), and wider than
-    their spread by ``sd``. It is divided out again, leaving the data at least ``least_share`` of the precision.
+    It is normal, centred on all groups' pooled value (``guess`` when they say nothing), and as wide as
+    their spread, or ``sd`` if that is more. It is divided out again, leaving the data
+    at least ``least_share`` of the precision.
     """
 
     guess: float
@@ -32,7 +33,7 @@ class Stabiliser:
 
 
 class GroupFamily:
-    """The density of an observation, given its location (the linear predictor) and the group's own parameters.
+    """The density of an observation, given its location (the linear predictor) and the own parameters.
 
     All methods broadcast.
     """
@@ -60,6 +61,10 @@ class GroupFamily:
     def events(self, value: np.ndarray, size: np.ndarray) -> np.ndarray | None:
         """For counts: how many events (or non-events, if fewer) each row holds. Absent values are zero."""
         return None
+
+    def too_tied(self, value: np.ndarray, count: np.ndarray) -> np.ndarray | bool:
+        """Which rows have so many equal values that the scale would collapse on them. Absent ones are NaN."""
+        return False
 
     def rough_locations(self, value: np.ndarray, size: np.ndarray) -> list[np.ndarray]:
         """Candidates for a location that fits each observation about right."""

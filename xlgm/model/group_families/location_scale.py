@@ -31,7 +31,7 @@ class _LocationScale(AdaptedGroup):
         ]
 
     def standard_derivatives(self, standard: np.ndarray, form: Any) -> tuple[np.ndarray, ...]:
-        """Those of log f: in the standard value once and twice, in the form's parameter once and twice, mixed."""
+        """Those of log f: first and second in the standard value, the same in the form, and mixed."""
         raise NotImplementedError
 
     def derivatives(self, value: Any, location: Any, own: Own, size: Any) -> Derivatives:
@@ -58,6 +58,13 @@ class StudentTGroup(_LocationScale):
 
     form, form_key, stabiliser = "log_df", "family.df", Stabiliser(math.log(8), 0.8, 0.1)
 
+    def too_tied(self, value: np.ndarray, count: np.ndarray) -> np.ndarray:
+        # With k of n values equal, the likelihood is unbounded for df < k / (n − k).
+        ordered, span = np.sort(value, axis=1), np.maximum(count // 2, 2)[:, None]
+        places = np.arange(value.shape[1]) + span
+        later = np.take_along_axis(ordered, np.minimum(places, value.shape[1] - 1), axis=1)
+        return ((later == ordered) & (places < value.shape[1])).any(axis=1)
+
     def starts(self, spread: np.ndarray) -> list[tuple[Any, Own]]:
         return [(0.0, self._own(share * spread, math.log(df))) for share, df in ((0.85, 8), (0.3, 2))]
 
@@ -77,6 +84,11 @@ class GEVGroup(_LocationScale):
     """Block maxima, with covariates in the location."""
 
     form, form_key, stabiliser = "shape", "family.shape", Stabiliser(0.1, 0.25, 0.1)
+
+    def too_tied(self, value: np.ndarray, count: np.ndarray) -> np.ndarray:
+        # With k of n values at the minimum (dry years), the likelihood is unbounded for shape > n / k − 1.
+        ties = (value == np.fmin.reduce(value, axis=1, keepdims=True)).sum(axis=1)
+        return (ties >= np.maximum(count / 4, 3)) & (self.form in self.names)
 
     def starts(self, spread: np.ndarray) -> list[tuple[Any, Own]]:
         # The Gumbel's moments; then scales wide enough for a fixed shape's support to hold every value.
