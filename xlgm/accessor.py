@@ -1,1 +1,227 @@
-"""Accessor."""
+"""``ds.lgm``. It keeps no state, and forwards to plain functions, which it imports on first use."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+if TYPE_CHECKING:
+    from .model.components import Component
+    from .model.families import Family
+    from .posterior.posterior import Posterior
+
+
+@xr.register_dataarray_accessor("lgm")
+class RasterAccessor:
+    """What a DataArray and a Dataset can both do."""
+
+    def __init__(self, obj: Any) -> None:
+        self._obj = obj
+
+    def to_geotiff(self, path: str | os.PathLike[str], **options: Any) -> Path:
+        """Write a Cloud Optimized GeoTIFF, with one described band for each 2-D slice.
+
+        The file is north-up, with NaN as nodata, and replaces an earlier one only once it is whole. Lazy
+        maps stream to it. The options are ``dtype``, ``compress``, ``resampling`` (of the overviews) and
+        ``progress``.
+        """
+        from .geo.geotiff import to_geotiff
+
+        return to_geotiff(self._obj, path, **options)
+
+
+@xr.register_dataset_accessor("lgm")
+class DatasetAccessor(RasterAccessor):
+    """Latent Gaussian models for the grid and the sites of a Dataset."""
+
+    def add_sites(
+        self, table: Any, *, x: str | None = None, y: str | None = None, crs: Any = ...
+    ) -> xr.Dataset:
+        """A copy with the table's columns on the dimension ``site``, reprojected to the grid's CRS.
+
+        Parameters
+        ----------
+        table
+            A path, DataFrame or GeoDataFrame, with a row for each observation.
+        x, y
+            The coordinate columns; by default the geometry, or the one pair that is named like coordinates.
+        crs
+            The CRS of those coordinates; by default a GeoDataFrame's own, or else the grid's.
+        """
+        from .geo.assemble import add_sites
+
+        return add_sites(self._obj, table, x=x, y=y, **({} if crs is ... else {"crs": crs}))
+
+    def fit(
+        self,
+        formula: str,
+        family: Family | str = "gaussian",
+        latent: Sequence[Component] | None = None,
+        *,
+        coefficient_prior: Any = None,
+        method: str = "auto",
+        integration: str | Mapping[str, Any] = "auto",
+        solver: str = "auto",
+        missing: str = "raise",
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Fit a latent Gaussian model: link(mean) = the formula's terms + the ``latent`` components.
+
+        Parameters
+        ----------
+        formula
+            The response and the fixed effects, as in ``"cases ~ rainfall + np.log1p(access)"``.
+        family
+            A family such as ``xlgm.Binomial(trials="examined")``, or its name for the defaults.
+        latent
+            A list of components; by default ``[xlgm.Matern()]``, and ``[]`` for a plain GLM.
+        coefficient_prior
+            One prior, a mapping by coefficient (where a number fixes it), or a ``MultivariateNormal``. The
+            default is proper, weak and scaled to the data.
+        method
+            ``"laplace"``, ``"ep"``, ``"nested"``, or ``"auto"``: Laplace where that is accurate, else EP.
+        integration
+            Over the hyperparameters: ``"grid"``, ``"ccd"``, ``"metropolis"``, ``"mode"`` (plug-in),
+            ``"auto"``, or a mapping from each hyperparameter to grid values.
+        solver
+            ``"direct"``, ``"iterative"`` or ``"auto"``.
+        missing
+            ``"drop"`` leaves out, and counts, observations that lack a covariate or a coordinate.
+        seed
+            For the steps that are random.
+        progress
+            Whether to show a progress bar; by default only on long, interactive work.
+        """
+        from .workflows.fit import fit
+
+        return fit(
+            self._obj,
+            formula,
+            family,
+            latent,
+            coefficient_prior=coefficient_prior,
+            method=method,
+            integration=integration,
+            solver=solver,
+            missing=missing,
+            seed=seed,
+            progress=progress,
+        )
+
+    def maximize(
+        self,
+        formula: str,
+        family: Any = "gaussian",
+        *,
+        replicates: str | Sequence[str] | None = None,
+        groups: str | None = None,
+        approximation: str = "moments",
+        center: bool = True,
+        prior: Mapping[str, Any] | None = None,
+    ) -> xr.Dataset:
+        """The Max step: fit each group on its own, and keep a Gaussian approximation of its likelihood.
+
+        Parameters
+        ----------
+        formula, family
+            The model within one group.
+        replicates
+            The dimension or dimensions within a group; ``()`` makes each element a group.
+        groups
+            In place of ``replicates``, the column of a long table that names each row's group.
+        approximation
+            ``"mode"``, or the ``"moments"`` of the normalised likelihood.
+        center
+            Whether to centre the covariates within each group, where there is an intercept.
+        prior
+            By parameter, the extra prior of a generalized likelihood.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``covariance`` and ``status`` for each group; lazy if the data are.
+        """
+        from .workflows.maximize import maximize
+
+        return maximize(
+            self._obj,
+            formula,
+            family,
+            replicates=replicates,
+            groups=groups,
+            approximation=approximation,
+            center=center,
+            prior=prior,
+        )
+
+    def smooth(
+        self,
+        latent: Any = None,
+        *,
+        covariates: Any = None,
+        coefficient_prior: Any = None,
+        integration: str | Mapping[str, Any] = "auto",
+        solver: str = "auto",
+        missing: str = "raise",
+        seed: int = 0,
+        progress: bool | None = None,
+        functions: Mapping[str, Any] | None = None,
+    ) -> Posterior:
+        """The Smooth step, on the result of `maximize`.
+
+        Parameters
+        ----------
+        latent
+            One list of components for all parameters, or a mapping by parameter. The default is a `Nugget`
+            with a component that suits the groups: `Besag` on a grid, `Matern` at sites, `RandomWalk` in time.
+        covariates
+            By parameter, a formula for its mean, such as ``"~ elevation"``; by default a constant.
+        coefficient_prior
+            As in `fit`, for all parameters or by parameter; by default flat.
+        integration, solver, missing, seed, progress
+            As in `fit`.
+        functions
+            By name, the user's own functions or family, if the estimates were read from a file.
+        """
+        from .workflows.infer import Options, as_posterior
+        from .workflows.smooth import Smoothing, smooth
+
+        options = Options(integration, solver, seed, progress)
+        return as_posterior(
+            smooth(self._obj, Smoothing(latent, covariates, coefficient_prior, missing, options, functions))
+        )
+
+    def max_and_smooth(
+        self,
+        formula: str,
+        family: Any = "gaussian",
+        latent: Any = None,
+        *,
+        replicates: str | Sequence[str] | None = None,
+        groups: str | None = None,
+        approximation: str = "moments",
+        center: bool = True,
+        prior: Mapping[str, Any] | None = None,
+        covariates: Any = None,
+        coefficient_prior: Any = None,
+        integration: str | Mapping[str, Any] = "auto",
+        solver: str = "auto",
+        missing: str = "raise",
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """`maximize`, then `smooth` (Hrafnkelsson et al. 2021). The result keeps the data, to cross-validate."""
+        from .workflows.infer import Options, as_posterior
+        from .workflows.max_and_smooth import max_and_smooth
+        from .workflows.smooth import Smoothing
+
+        arguments = {"formula": formula, "family": family, "replicates": replicates, "groups": groups}
+        arguments |= {"approximation": approximation, "center": center, "prior": prior}
+        options = Options(integration, solver, seed, progress)
+        smoothing = Smoothing(latent, covariates, coefficient_prior, missing, options)
+        return as_posterior(max_and_smooth(self._obj, arguments, smoothing))

@@ -156,25 +156,26 @@ class Workers(Generic[Shared]):
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._sent = None
         self._stack.close()
 
-    def map(self, function: Callable[[Shared, Item], Result], items: Sequence[Item]) -> list[Result]:
-        """``[function(shared, item) for item in items]``, on the active scheduler."""
+    def map(
+        self, function: Callable[[Shared, Item], Result], items: Sequence[Item], repeats: int = 1
+    ) -> list[Result]:
+        """``[function(shared, item) for item in items]``, where each item costs ``repeats`` times the usual."""
         if len(items) == 0:
             return []
         self._advance(0, len(items))
         if is_nested():
             return _run_batch(_Parcel(function), _Parcel(self.shared), _Parcel(items))
         run = self._on_cluster if self._client is not None else self._on_local_scheduler
-        return [result for batch in run(_Parcel(function), self._batches(items)) for result in batch]
+        return [result for batch in run(_Parcel(function), self._batches(items, repeats)) for result in batch]
 
-    def _batches(self, items: Sequence[Item]) -> list[_Parcel]:
-        workers = worker_count()
+    def _batches(self, items: Sequence[Item], repeats: int) -> list[_Parcel]:
+        workers, seconds = worker_count(), max(self._seconds * repeats, 1e-6)
         if self._seconds < _THREAD_WORTHY_SECONDS and self._client is None:
-            size = max(1, int(0.5 / max(self._seconds, 1e-6)))
+            size = max(1, int(0.5 / seconds))
         else:
-            size = max(1, min(-(-len(items) // workers), int(0.05 / self._seconds)))
+            size = max(1, min(-(-len(items) // workers), int(0.05 / seconds)))
         return [_Parcel(items[start : start + size]) for start in range(0, len(items), size)]
 
     def _on_local_scheduler(self, function: _Parcel, batches: list[_Parcel]) -> Sequence[list[Any]]:
@@ -205,9 +206,8 @@ class Workers(Generic[Shared]):
 
         if self._sent is None:
             self._sent = _send_once(self._client, _Parcel(self.shared))
-        futures = [
-            self._client.submit(_run_batch, function, self._sent, batch, pure=False) for batch in batches
-        ]
+        sent = _send_once(self._client, function) if len(batches) > 1 else function
+        futures = [self._client.submit(_run_batch, sent, self._sent, batch, pure=False) for batch in batches]
         try:
             for _, result in as_completed(futures, with_results=True, loop=self._client.loop):
                 self._advance(len(result), 0)

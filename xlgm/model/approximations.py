@@ -21,7 +21,9 @@ class Approximation(Declaration):
         for name in ("resolution", "taper"):
             length = getattr(self, name, None)
             if length is not None and not (isinstance(length, Real) and 0 < float(length) < math.inf):
-                raise InputError(f"{type(self).__name__}'s {name} must be a positive distance, not {length!r}.")
+                raise InputError(
+                    f"{type(self).__name__}'s {name} must be a positive distance, not {length!r}."
+                )
         if (knots := getattr(self, "knots", None)) is not None:
             object.__setattr__(self, "knots", _checked_knots(knots))
 
@@ -45,3 +47,25 @@ class Circulant(Approximation):
     Each site moves to its cell's centre. Covariances between cells are exact, and maps use the FFT
     where that is cheaper.
     """
+
+
+@dataclass(frozen=True, repr=False)
+class SPDE(Approximation):
+    """A Matérn field as a Markov field on a lattice that xlgm builds (Lindgren, Rue and Lindström 2011).
+
+    Parameters
+    ----------
+    resolution
+        The lattice's spacing, in the units of the range. By default it follows the fitted range and
+        the density of the data.
+    """
+
+    resolution: float | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class FittedSPDE(Approximation):
+    """An SPDE with all that its lattice depends on."""
+
+    resolution: float
+    practical_range: float

@@ -33,12 +33,12 @@ class _Materializer(PandasMaterializer):
     """Matches classes by value, and records unknown ones, which formulaic would code as the reference."""
 
     REGISTER_NAME = None
+    INTERFACE_EXPLICIT_OVERRIDES = False
 
     def _init(self) -> None:
         super()._init()
         self.unknown_rows = np.zeros(len(self.data), bool)
         self.unknown_levels: dict[str, list[Any]] = {}
-        self.declared: Mapping[str, Sequence[Any]] = {}
 
     def _evaluate_factor(self, factor: Factor, spec: Any, drop_rows: set[int]) -> Any:
         if factor.expr in self.factor_cache:
@@ -96,7 +96,9 @@ class Design:
             frozen, materializer = self._materialize(formulaic.SimpleFormula(terms), columns, size)
             self._spec, matrix = frozen.model_spec, np.array(frozen, float)
             matrix[materializer.unknown_rows] = np.nan
-            self.names = [name for name, offset in zip(self._spec.column_names, self._is_offset) if not offset]
+            self.names = [
+                name for name, offset in zip(self._spec.column_names, self._is_offset) if not offset
+            ]
         elif len(formula.terms) + len(formula.offsets) > len(self.names):
             raise InputError(f"The formula {formula.text!r} has a term that uses no variable.")
         if len(self.names) > MOST_COEFFICIENTS:
@@ -163,7 +165,9 @@ class Design:
         size = len(matrix)
         spread_out = np.unique(np.linspace(0, size - 1, 12).astype(int))[::-1]
         for rows in (spread_out[::2], spread_out[1:2]):
-            again = self._full_matrix({name: columns[name][rows] for name in self.formula.variables}, len(rows))
+            again = self._full_matrix(
+                {name: columns[name][rows] for name in self.formula.variables}, len(rows)
+            )
             scale = np.abs(np.nan_to_num(matrix[spread_out])).max(axis=0)
             with np.errstate(invalid="ignore"):
                 same = np.abs(again[0] - matrix[rows]) <= 1e-8 * scale

@@ -34,7 +34,9 @@ def check_setting(owner: str, name: str, setting: Any, domain: tuple[float, floa
         if setting.support[0] >= domain[1] or setting.support[1] <= domain[0]:
             raise InputError(f"{owner}'s {name} lies in {domain}, where {setting!r} has no mass.")
     elif setting is not None and (
-        not isinstance(setting, Real) or isinstance(setting, bool) or not domain[0] < float(setting) < domain[1]
+        not isinstance(setting, Real)
+        or isinstance(setting, bool)
+        or not domain[0] < float(setting) < domain[1]
     ):
         raise InputError(
             f"{owner}'s {name} must be a number strictly inside {domain}, a prior from xlgm.priors, "
@@ -96,25 +98,31 @@ class Hyperparameter:
         return share if power > 0 else 1 - share
 
     def to_value(self, z: Any) -> Any:
-        """From the unbounded scale: a probit between two bounds, a logarithm above one."""
+        """From the unbounded scale: a logarithm above one bound, and a probit between two.
+
+        Between two positive bounds the probit is of the logarithm, which keeps ridges such as sd² ∝ range straight.
+        """
         low, high = self.bounds
-        if math.isinf(low):
-            return z
-        return low + np.exp(z) if math.isinf(high) else low + (high - low) * special.ndtr(z)
+        if math.isinf(high):
+            return z if math.isinf(low) else low + np.exp(z)
+        return low * (high / low) ** special.ndtr(z) if low > 0 else low + (high - low) * special.ndtr(z)
 
     def to_unbounded(self, value: Any) -> Any:
         """The inverse of `to_value`."""
         low, high = self.bounds
-        if math.isinf(low):
-            return value
-        return np.log(value - low) if math.isinf(high) else special.ndtri((value - low) / (high - low))
+        if math.isinf(high):
+            return value if math.isinf(low) else np.log(value - low)
+        return special.ndtri(
+            np.log(value / low) / math.log(high / low) if low > 0 else (value - low) / (high - low)
+        )
 
     def log_jacobian(self, z: Any) -> Any:
         """The log derivative of `to_value`."""
         low, high = self.bounds
-        if math.isinf(low):
-            return 0.0 * z
-        return z if math.isinf(high) else math.log((high - low) / math.sqrt(2 * math.pi)) - 0.5 * z * z
+        if math.isinf(high):
+            return 0.0 * z if math.isinf(low) else z
+        width = self.to_value(z) * math.log(high / low) if low > 0 else high - low
+        return np.log(width / math.sqrt(2 * math.pi)) - 0.5 * z * z
 
     def start(self) -> float:
         """The guess on the unbounded scale, moved into the bulk of the prior."""

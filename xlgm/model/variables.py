@@ -17,6 +17,7 @@ from ..geo.crs import embed
 from ..geo.grid import Grid, find_crs, find_grid
 from ..geo.sites import SITE_SUFFIX, Sites, find_sites
 from ..geo.tables import require_clean_column
+from ..parallel import compute
 from .levels import is_missing
 
 
@@ -72,7 +73,9 @@ def _one_number(label: Any) -> float:
         return (label - epoch).total_seconds() / 86400
     if isinstance(label, int | float | np.number):
         return float(label)
-    return (pd.to_datetime(label, format="ISO8601").tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(days=1)
+    return (pd.to_datetime(label, format="ISO8601").tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(
+        days=1
+    )
 
 
 def declared_classes(variable: xr.Variable) -> list[Any] | None:
@@ -85,8 +88,8 @@ def declared_classes(variable: xr.Variable) -> list[Any] | None:
     return None
 
 
-def clean_column(name: str, values: np.ndarray) -> np.ndarray:
-    """A flat column ready for a model: float64 for numbers, and no stray words among them."""
+def clean_column(name: str, values: np.ndarray, labels: bool = False) -> np.ndarray:
+    """A flat column ready for a model: float64 for numbers, and no stray words unless it holds ``labels``."""
     values = np.asarray(values)
     if values.dtype.kind == "f":
         return values.astype(float, copy=False)
@@ -100,7 +103,11 @@ def clean_column(name: str, values: np.ndarray) -> np.ndarray:
     kind = pd.api.types.infer_dtype(values[present])
     if kind in ("integer", "floating", "mixed-integer-float", "boolean", "decimal"):
         return np.where(present, values, np.nan).astype(float)
-    return require_clean_column(name, values) if kind in ("string", "mixed", "mixed-integer") else values
+    return (
+        require_clean_column(name, values, declared=labels)
+        if kind in ("string", "mixed", "mixed-integer")
+        else values
+    )
 
 
 def _masked(variable: xr.Variable) -> xr.Variable:
@@ -188,6 +195,9 @@ class Places:
         variable = _masked(self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable)
         if self.sites is not None and self.sites.dim in variable.dims and not self.at_sites:
             return None
+        kept = {key, *self.dims, *(self.grid.dims if self.grid else ())}
+        if leftover := [dim for dim, size in variable.sizes.items() if size == 1 and dim not in kept]:
+            variable = variable.squeeze(leftover)
         return self._read_at_sites(variable) if self.at_sites else variable
 
     def require(self, name: str) -> xr.Variable:
@@ -220,3 +230,15 @@ class Places:
         picked = variable.isel({dim: xr.Variable(site, at) for dim, at in positions.items()})
         picked = picked if found.all() else picked.where(xr.Variable(site, found))
         return xr.Variable(picked.dims, picked.data, variable.attrs)
+
+
+def flatten(variable: xr.Variable, sizes: Mapping[str, int]) -> np.ndarray:
+    """The variable's values broadcast to ``sizes``, in row-major order."""
+    return np.asarray(variable.set_dims(dict(sizes)).values).ravel()
+
+
+def loaded(variables: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """The variables in memory, with the lazy ones computed together."""
+    lazy = {name: each.data for name, each in variables.items() if each.chunks is not None}
+    values = dict(zip(lazy, compute(*lazy.values()))) if lazy else {}
+    return {name: each.copy(data=values[name]) if name in lazy else each for name, each in variables.items()}

@@ -144,6 +144,13 @@ class Family(Declaration):
         """
         return self.derivatives(predictor, data, theta)
 
+    def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
+        """Roughly where each observation's likelihood is highest, and its width there."""
+        peak = self.rough_predictor(data)
+        precision = np.broadcast_to(self.newton_terms(peak, data, theta)[1], peak.shape)
+        width = 1 / np.sqrt(np.maximum(precision, 1e-300))
+        return peak, width if self.link_name == "identity" else np.minimum(width, 1.5)
+
     def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
         """The mean and variance of an observation."""
         raise NotImplementedError
@@ -165,13 +172,13 @@ class Likelihood:
     data: Responses
 
     @cached_property
-    def _constant(self) -> float:
+    def constant(self) -> float:
         return float(np.broadcast_to(self.family.log_constant(self.data), self.data.value.shape).sum())
 
     def log_total(self, predictor: np.ndarray, theta: Theta) -> float:
         """The log likelihood, or minus infinity where it overflows."""
         with np.errstate(all="ignore"):
-            total = float(self.family.log_kernel(predictor, self.data, theta).sum()) + self._constant
+            total = float(self.family.log_kernel(predictor, self.data, theta).sum()) + self.constant
         return total if math.isfinite(total) else -math.inf
 
     def newton_terms(self, predictor: np.ndarray, theta: Theta) -> tuple[np.ndarray, np.ndarray]:

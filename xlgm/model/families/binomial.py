@@ -52,8 +52,7 @@ class Binomial(Family):
         return data.size
 
     def rough_predictor(self, data: Responses) -> np.ndarray:
-        overall = (data.value.sum() + 0.5) / (data.size.sum() + 1)
-        return self.link_function.forward((data.value + overall) / (data.size + 1))
+        return self.link_function.forward((np.clip(data.value, 0, data.size) + 0.5) / (data.size + 1))
 
     def typical_predictor(self, data: Responses) -> tuple[float, float]:
         return float(self.link_function.forward((data.value.sum() + 0.5) / (data.size.sum() + 1))), 1.0

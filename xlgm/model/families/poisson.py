@@ -51,8 +51,7 @@ class Poisson(Family):
         return data.size
 
     def rough_predictor(self, data: Responses) -> np.ndarray:
-        overall = math.exp(self.typical_predictor(data)[0])
-        return np.log((data.value + 0.5) / (data.size + 0.5 / overall))
+        return np.log((np.maximum(data.value, 0) + 0.5) / np.where(data.size > 0, data.size, 1.0))
 
     def typical_predictor(self, data: Responses) -> tuple[float, float]:
         return math.log((data.value.sum() + 0.5) / data.size.sum()), 1.0

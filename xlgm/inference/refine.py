@@ -1,0 +1,113 @@
+"""``method="auto"``: measure what Laplace's approximation misses, and mend only that."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import NumericalError
+from ..solvers.interface import Pseudo
+from .ep import ExpectationPropagation
+from .laplace import Laplace
+from .theta.integrate import Integrated, NormalMixture
+from .theta.mode import Mode
+from .theta.surface import Evaluation, Problem, Surface
+
+# Errors in posterior sds up to which Laplace's answer stands.
+_LATENT_TOLERANCE = 0.02
+_TOTAL_TOLERANCE = 0.05
+_THETA_TOLERANCE = 0.08
+
+
+class LaplaceError(NamedTuple):
+    """How far the posterior mean lies from Laplace's, in posterior sds."""
+
+    #: The root mean square over the rows.
+    latent: float
+    #: The worst of the coefficients and the precision-weighted mean predictor, which totals follow.
+    total: float
+    #: That of the hyperparameters' mode; NaN if it was not measured.
+    theta: float = math.nan
+
+    @property
+    def in_latent(self) -> bool:
+        return self.latent > _LATENT_TOLERANCE or self.total > _TOTAL_TOLERANCE
+
+    @property
+    def in_theta(self) -> bool:
+        return self.in_latent and not self.theta <= _THETA_TOLERANCE
+
+
+def measure_error(
+    problem: Problem, mode: Mode, start: Pseudo | None, with_theta: bool = True
+) -> tuple[LaplaceError, Pseudo | None]:
+    """The error at the mode of θ, from the likelihood's skew; and EP's solution there, if that was needed."""
+    laplace = problem.method
+    assert isinstance(laplace, Laplace)
+    prior = problem.solver.at(problem.space.theta(mode.point))
+    approximation = laplace.approximate(prior, start)
+    conditional, precision = approximation.conditional, approximation.conditional.pseudo.precision
+    moved, level = (
+        conditional.response(each) for each in (laplace.skew_slopes(conditional)[None], precision[0])
+    )
+    shift, origin = (moved.mean - prior.mean)[0], conditional.response(0 * prior.mean).coefficients()[0]
+    means, variances = moved.coefficients()
+    totals = [*(np.abs(means - origin) / np.sqrt(np.maximum(variances, 1e-300)))]
+    totals.append(
+        abs(precision[0, 0] @ shift) / math.sqrt(max(precision[0, 0] @ (level.mean - prior.mean)[0], 1e-300))
+    )
+    error = LaplaceError(
+        math.sqrt(np.mean(shift**2 / np.maximum(conditional.variance, 1e-300))), float(max(totals))
+    )
+    if not error.in_latent or not with_theta:
+        return error, None
+    refined = replace(problem, method=ExpectationPropagation(laplace.likelihood))
+    better = refined.method.approximate(prior, conditional.pseudo)
+    if not len(problem.space):
+        return error._replace(theta=0.0), better.conditional.pseudo
+    ours, theirs = refined.gradient(better, mode.point), problem.gradient(approximation, mode.point)
+    if ours is not None:
+        error = error._replace(
+            theta=float(np.linalg.norm((ours - (0 if theirs is None else theirs)) @ mode.axes))
+        )
+    return error, better.conditional.pseudo
+
+
+def _refine_one(problem: Problem, point: tuple[np.ndarray, Pseudo]) -> Evaluation:
+    assert isinstance(problem.method, Laplace)
+    return replace(problem, method=ExpectationPropagation(problem.method.likelihood)).evaluate(
+        *point, keep=True
+    )
+
+
+def refine_support(surface: Surface, integrated: Integrated) -> Integrated:
+    """Keep Laplace's posterior of θ, and run EP at the few points that maps use."""
+    names, support = surface.space.names, integrated.support
+    points = [(np.array([each.theta[name] for name in names]), each.pseudo) for each in support]
+    refined = surface.workers.map(_refine_one, points, repeats=2)
+    if failed := [each.failure for each in refined if each.failure]:
+        raise NumericalError(failed[0])
+    weights, before = np.array([each.weight for each in support]), integrated.coefficients
+    after, same = NormalMixture.of(weights, refined), _rows_of(integrated, [values for values, _ in points])
+    # The full mixture keeps its tails, moved and scaled as its few representatives were.
+    shift = weights @ (after.means - before.means[same])
+    scale = (weights @ after.variances) / np.maximum(weights @ before.variances[same], 1e-300)
+    gain = weights @ (
+        np.array([each.log_likelihood for each in refined]) - integrated.theta.log_likelihoods[same]
+    )
+    theta = replace(
+        integrated.theta,
+        log_evidence=integrated.theta.log_evidence + float(gain),
+        log_likelihoods=integrated.theta.log_likelihoods + gain,
+    )
+    coefficients = NormalMixture(before.weights, before.means + shift, before.variances * scale)
+    return Integrated(
+        theta, coefficients, tuple(each._replace(pseudo=new.pseudo) for each, new in zip(support, refined))
+    )
+
+
+def _rows_of(integrated: Integrated, values: list[np.ndarray]) -> list[int]:
+    return [int(np.argmax((integrated.theta.values == each).all(axis=1))) for each in values]

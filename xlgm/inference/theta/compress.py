@@ -1,0 +1,74 @@
+"""A few weighted θ points that stand for all of them, since each costs a whole map."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from ...model.hyperparameters import ThetaSpace
+
+# With every hyperparameter known this closely, on the unbounded scale, one point is as good as many.
+_AS_GOOD_AS_KNOWN = 0.03
+_LEFT_OUT = 0.004
+
+
+def _monomials(count: int, frugal: bool) -> list[tuple[int, ...]]:
+    """The moments to keep, as lists of the coordinates that are multiplied."""
+    whole = {1: 4, 2: 3}.get(count, 2 if count <= 7 else 1)
+    pure = 3 if count == 3 else 2
+    if frugal:
+        whole, pure = 2 if count <= 2 else 1, 2
+    mixed = [
+        m
+        for degree in range(whole + 1)
+        for m in itertools.combinations_with_replacement(range(count), degree)
+    ]
+    return mixed + [(axis,) * degree for degree in range(whole + 1, pure + 1) for axis in range(count)]
+
+
+def compress(
+    space: ThetaSpace, values: np.ndarray, weights: np.ndarray, frugal: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions among the points, and new weights that keep the posterior's low moments.
+
+    Being a subset, the points stay on a curved ridge, which a Gaussian rule would leave.
+    """
+    smooth = values.copy()
+    for column, each in zip(smooth.T, space.free):
+        if each.domain[1] == np.inf and each.domain[0] == 0:
+            # Maps stop changing as an sd nears zero, so that tail must not count as the logarithm makes it.
+            ratio = column / np.exp(weights @ np.log(column))
+            column[:] = 2 * np.sqrt(ratio) if each.name.endswith((".sd", ".ratio")) else np.log(ratio)
+    centred = smooth - weights @ smooth
+    covariance = (centred.T * weights) @ centred
+    variances, directions = np.linalg.eigh(covariance)
+    varying = variances > 1e-12 * variances.max(initial=0)
+    white = centred @ directions[:, varying] / np.sqrt(variances[varying])
+    if not varying.any() or (frugal and variances.max() < _AS_GOOD_AS_KNOWN**2):
+        return np.array([np.argmin(np.where(weights > 0, np.square(white).sum(axis=1), np.inf))]), np.ones(1)
+    monomials = _monomials(white.shape[1], frugal)
+    order = np.argsort(weights, kind="stable")
+    candidates = np.sort(order[np.cumsum(weights[order]) > _LEFT_OUT])
+    if len(candidates) <= len(monomials):
+        return candidates, weights[candidates] / weights[candidates].sum()
+    moments = np.array([white[:, list(monomial)].prod(axis=1) for monomial in monomials])
+    new = _recombine(moments[:, candidates], weights[candidates], np.square(white[candidates]).sum(axis=1))
+    return candidates[new > 0], new[new > 0] / new.sum()
+
+
+def _recombine(moments: np.ndarray, weights: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Carathéodory's reduction: shift weight so that no moment changes, until only as many points are left."""
+    weights, size = weights.copy(), len(moments)
+    # Outer points go first, so that the weights that remain are on the bulk.
+    order = np.argsort(np.round(distances, 6), kind="stable")
+    active = list(order[:size])
+    for newcomer in order[size:]:
+        active.append(newcomer)
+        neutral = np.linalg.svd(moments[:, active])[2][-1]
+        neutral = neutral if neutral[-1] >= 0 else -neutral
+        room = np.where(neutral > 1e-12, weights[active] / np.maximum(neutral, 1e-12), np.inf)
+        emptied = int(room.argmin())
+        weights[active] = np.maximum(weights[active] - room[emptied] * neutral, 0)
+        weights[active.pop(emptied)] = 0
+    return weights

@@ -1,0 +1,152 @@
+"""Grids over θ: one that grows from the mode to wherever the mass is, and the user's own."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, NumericalError, TooLargeError, list_some, suggest
+from ...model.hyperparameters import ThetaSpace
+from .mode import Mode
+from .result import MARGINAL_POINTS, Design, Marginal
+from .surface import Surface
+
+MOST_GRID_DIMENSIONS = 4
+MOST_OWN_POINTS = 1_000_000
+# By dimension: the spacing in posterior sds, and how far below the top the log density is followed.
+_SPACING = {1: 0.6, 2: 1.15, 3: 1.3, 4: 1.45}
+_DEPTH = {1: 9.0, 2: 7.0, 3: 6.5, 4: 6.0}
+_LONGEST_STEP = 0.7
+_MOST_POINTS = {1: 400, 2: 1_500, 3: 4_000, 4: 12_000}
+
+
+def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> Design:
+    """A lattice along the principal axes, filled outwards, so that it follows skew, ridges and bounds."""
+    count = len(mode.point)
+    sds = np.linalg.norm(mode.axes, axis=0)
+    steps = mode.axes * np.minimum(_SPACING[count], _LONGEST_STEP / sds)
+    refinements = 0
+    while True:
+        cells, heights, complete = _flood(surface, mode.point, steps, keep)
+        weights = np.exp(heights - heights.max())
+        spread = np.sqrt(np.cov(cells.T, aweights=weights, bias=True).reshape(count, count).diagonal())
+        if (complete and spread.min() > 0.55) or refinements == 3:
+            break
+        # The curvature at the mode misjudged the posterior's width.
+        steps, refinements = steps * (np.where(spread > 0.55, 1.0, 0.5) if complete else 2.0), refinements + 1
+    points = mode.point + cells @ steps.T
+    evaluations = surface.evaluations(points)
+    troubles = (
+        [] if complete else ["The hyperparameters' posterior is too wide to cover, and may be improper."]
+    )
+    if (failed := np.isinf(heights)).any():
+        beside = np.abs(cells[:, None] - cells[failed]).sum(axis=2).min(axis=1) == 1
+        if weights[beside].sum() > 0.01 * weights.sum():
+            cause = evaluations[int(np.argmax(failed))].failure
+            troubles.append(f"Part of the hyperparameters' posterior could not be evaluated. {cause}")
+    marginals = {
+        each.name: Marginal.from_unbounded(each, centre + along, density)
+        for each, centre, (along, density) in zip(
+            surface.space.free, mode.point, _marginals(cells, heights, steps)
+        )
+    }
+    log_weights = heights + np.linalg.slogdet(steps)[1]
+    return Design(surface.space.values(points), log_weights, evaluations, marginals, troubles)
+
+
+def _flood(
+    surface: Surface, centre: np.ndarray, steps: np.ndarray, keep: bool
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    count = len(centre)
+    moves = [*np.eye(count, dtype=int), *-np.eye(count, dtype=int)]
+    found: dict[tuple[int, ...], float] = {}
+    frontier = [cell for cell in itertools.product((-1, 0, 1), repeat=count) if sum(map(abs, cell)) <= 2]
+    while frontier and len(found) + len(frontier) <= _MOST_POINTS[count]:
+        found.update(zip(frontier, surface.heights(centre + np.array(frontier) @ steps.T, keep)))
+        floor = max(found.values()) - _DEPTH[count]
+        onward = (tuple((cell + move).tolist()) for cell in frontier if found[cell] > floor for move in moves)
+        frontier = [cell for cell in dict.fromkeys(onward) if cell not in found]
+    return np.array(list(found)), np.array(list(found.values())), not frontier
+
+
+def _marginals(
+    cells: np.ndarray, heights: np.ndarray, steps: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Sum a spline through the lattice over planes on which one hyperparameter is constant."""
+    from scipy import ndimage
+
+    count, corner = cells.shape[1], cells.min(axis=0) - 2
+    # The density's cube root is as smooth as a wider Gaussian, and unlike its logarithm has no cliffs.
+    box = np.zeros(cells.max(axis=0) - corner + 3)
+    box[tuple((cells - corner).T)] = np.exp((heights - heights.max()) / 3)
+    box, marginals = ndimage.spline_filter(box, mode="mirror"), []
+    for row in steps:
+        frame = np.linalg.qr(np.column_stack([row, np.eye(count)]))[0]
+        frame[:, 0] = row / np.linalg.norm(row)
+        turned = cells @ frame
+        spacings = [0.3 if count < 4 else 0.5, *[0.7 if count < 3 else 1.0] * (count - 1)]
+        axes = [np.arange(low, high + h, h) for low, high, h in zip(turned.min(0), turned.max(0), spacings)]
+        places = np.tensordot(frame, np.meshgrid(*axes, indexing="ij"), 1) - corner.reshape(-1, *[1] * count)
+        roots = np.maximum(ndimage.map_coordinates(box, places, prefilter=False, mode="constant"), 0)
+        coarse = np.cbrt((roots**3).reshape(len(axes[0]), -1).sum(axis=1))
+        positions = np.linspace(0, len(coarse) - 1, MARGINAL_POINTS)
+        density = np.maximum(ndimage.map_coordinates(coarse, [positions], mode="nearest"), 0) ** 3
+        marginals.append(((axes[0][0] + spacings[0] * positions) * np.linalg.norm(row), density))
+    return marginals
+
+
+def check_own_grid(given: Mapping[str, Any], space: ThetaSpace) -> list[np.ndarray]:
+    """The user's values for each free hyperparameter, in the space's order."""
+    for name in given:
+        if name not in space.names:
+            raise InputError(
+                f"integration names {name!r}, which is not estimated. {suggest(name, space.names)}"
+            )
+    if lacking := [name for name in space.names if name not in given]:
+        raise InputError(
+            f"integration needs grid values for {list_some(lacking)} too, or fix them to numbers."
+        )
+    axes = [np.unique(np.asarray(given[name], float)) for name in space.names]
+    for each, axis in zip(space.free, axes):
+        (low, high), slack = each.bounds, 1e-9 * np.abs(axis).max(initial=0)
+        inside = (
+            (axis >= low - slack) & (axis <= high + slack) & (axis > each.domain[0]) & (axis < each.domain[1])
+        )
+        if not len(axis) or not inside.all():
+            raise InputError(
+                f"The grid for {each.name!r} needs values between {low:g} and {high:g}, where its prior has "
+                f"mass, but holds {list_some(axis[~inside]) or 'none'}."
+            )
+    if (size := math.prod(map(len, axes))) > MOST_OWN_POINTS:
+        raise TooLargeError(
+            f"The grid has {size:,} points, past the limit of {MOST_OWN_POINTS:,}. Use 'auto'."
+        )
+    return axes
+
+
+def own_grid(surface: Surface, axes: list[np.ndarray]) -> Design:
+    """The trapezoid rule on the product of the user's values (Eidsvik and Rue 2006, section 3.2)."""
+    space, shape = surface.space, [len(axis) for axis in axes]
+    values = np.array(list(itertools.product(*axes))).reshape(math.prod(shape), len(axes))
+    widths = [np.diff(np.r_[a[0], (a[1:] + a[:-1]) / 2, a[-1]]) if len(a) > 1 else np.ones(1) for a in axes]
+    evaluations = surface.at_values(values)
+    log_weights = np.array([each.log_likelihood for each in evaluations])
+    if np.isinf(log_weights).all():
+        raise NumericalError(f"No point of the grid could be evaluated. {evaluations[0].failure}")
+    for each, axis, width, index in zip(space.free, axes, widths, np.indices(shape)):
+        log_weights += (each.log_prior(axis) + np.log(width))[index.ravel()]
+    design = Design(values, log_weights, evaluations, {})
+    for position, (each, axis, width) in enumerate(zip(space.free, axes, widths)):
+        mass = np.moveaxis(design.weights.reshape(shape), position, 0).reshape(len(axis), -1).sum(axis=1)
+        density = mass / width
+        design.marginals[each.name] = Marginal(axis, density)
+        room = np.abs(axis[[0, -1]] - each.bounds) > 2 * width[[0, -1]]
+        if len(axis) > 1 and ((density[[0, -1]] > 0.25 * density.max()) & room).any():
+            design.troubles.append(f"The grid for {each.name} ends where its posterior still has mass.")
+    if failed := sum(bool(each.failure) for each in evaluations):
+        design.troubles.append(f"{failed:,} points of the grid could not be evaluated, and have no weight.")
+    return design

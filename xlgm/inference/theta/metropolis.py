@@ -1,0 +1,127 @@
+"""A Metropolis sample of θ from its marginal posterior (Hrafnkelsson et al. 2021, supplement)."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...solvers.interface import Pseudo
+from ..chains import effective_size, potential_scale_reduction
+from .mode import Mode
+from .result import MARGINAL_POINTS, Design, Marginal
+from .surface import Evaluation, Problem, Surface
+
+_CHAINS = 4
+_WARM_UP = (100, 200)
+_ROUND = 400
+_MOST_ROUNDS = 6
+_WANTED_SIZE = 800
+_DEGREES = 6.0
+
+
+class StudentProposal(NamedTuple):
+    """A multivariate t, for proposals that do not depend on the current point."""
+
+    centre: np.ndarray
+    root: np.ndarray
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        scale = math.sqrt(_DEGREES / rng.chisquare(_DEGREES))
+        return self.centre + scale * self.root @ rng.standard_normal(len(self.centre))
+
+    def nudge(self, rng: np.random.Generator, point: np.ndarray) -> np.ndarray:
+        """The random-walk step of Roberts, Gelman and Gilks (1997)."""
+        return point + 2.382 / math.sqrt(len(point)) * self.root @ rng.standard_normal(len(point))
+
+    def log_density(self, point: np.ndarray) -> float:
+        count, white = len(point), np.linalg.solve(self.root, point - self.centre)
+        constant = math.lgamma((_DEGREES + count) / 2) - math.lgamma(_DEGREES / 2)
+        constant -= count / 2 * math.log(_DEGREES * math.pi) + np.linalg.slogdet(self.root)[1]
+        return constant - (_DEGREES + count) / 2 * math.log1p(white @ white / _DEGREES)
+
+
+class _State(NamedTuple):
+    point: np.ndarray
+    height: float
+    evaluation: Evaluation
+
+
+def _run(
+    problem: Problem,
+    chain: tuple[_State, np.random.SeedSequence],
+    proposal: StudentProposal,
+    length: int,
+    start: Pseudo | None,
+) -> tuple[list[_State], list[float]]:
+    """One chain's states, and the importance ratios of its independent proposals."""
+    state, rng = chain[0], np.random.default_rng(chain[1])
+    states, ratios = [], []
+    for index in range(length):
+        independent = index % 3 != 0
+        point = proposal.draw(rng) if independent else proposal.nudge(rng, state.point)
+        evaluation = problem.evaluate(problem.space.values(point), start)
+        height = evaluation.log_likelihood + problem.log_prior(point)
+        gain = height - state.height
+        if independent:
+            ratios.append(height - proposal.log_density(point))
+            gain = ratios[-1] - (state.height - proposal.log_density(state.point))
+        if gain > -rng.exponential():
+            state = _State(point, height, evaluation)
+        states.append(state)
+    return states, ratios
+
+
+def metropolis(surface: Surface, mode: Mode, seed: int) -> Design:
+    """Random-walk steps alternate with independent ones, whose proposal the warm-up fits."""
+    seeds, proposal = np.random.SeedSequence(seed), StudentProposal(mode.point, mode.axes)
+    latest = [_State(mode.point, mode.height, surface.evaluations([mode.point])[0])] * _CHAINS
+    chains: list[list[_State]] = [[] for _ in latest]
+    ratios: list[float] = []
+    for stage, length in enumerate([*_WARM_UP, *[_ROUND] * _MOST_ROUNDS]):
+        task = partial(_run, proposal=proposal, length=length, start=surface.start)
+        runs = surface.workers.map(task, list(zip(latest, seeds.spawn(_CHAINS))), repeats=length)
+        latest = [states[-1] for states, _ in runs]
+        if stage < len(_WARM_UP):
+            proposal = _refitted(proposal, np.array([state.point for states, _ in runs for state in states]))
+            continue
+        for chain, (states, new_ratios) in zip(chains, runs):
+            chain += states
+            ratios += new_ratios
+        points = np.array([[state.point for state in chain] for chain in chains])
+        if (size := float(effective_size(points).min())) > _WANTED_SIZE:
+            break
+    sample, states = points.reshape(-1, points.shape[2]), [state for chain in chains for state in chain]
+    distinct, first, counts = np.unique(sample, axis=0, return_index=True, return_counts=True)
+    log_weights = np.log(counts / len(sample)) + special.logsumexp(ratios) - math.log(len(ratios))
+    marginals = {
+        each.name: Marginal.from_unbounded(each, *_smoothed(column, size))
+        for each, column in zip(surface.space.free, sample.T)
+    }
+    design = Design(
+        surface.space.values(distinct), log_weights, [states[i].evaluation for i in first], marginals
+    )
+    if size < 100 or potential_scale_reduction(points).max() > 1.05:
+        design.troubles.append(
+            f"The Metropolis sample of the hyperparameters mixed badly (effective size {size:.0f}). "
+            "Fix some of them, or give them tighter priors."
+        )
+    return design
+
+
+def _refitted(proposal: StudentProposal, sample: np.ndarray) -> StudentProposal:
+    covariance = 0.8 * np.cov(sample.T).reshape(proposal.root.shape) + 0.15 * proposal.root @ proposal.root.T
+    return StudentProposal(sample.mean(axis=0), np.linalg.cholesky(covariance))
+
+
+def _smoothed(sample: np.ndarray, effective: float) -> tuple[np.ndarray, np.ndarray]:
+    """A narrow kernel density estimate, shrunk so that the smoothing adds no variance."""
+    share, sd = min(0.6 * effective**-0.25, 0.5), max(float(sample.std()), 1e-9)
+    shrunk = sample.mean() + math.sqrt(1 - share**2) * (sample - sample.mean())
+    places = np.linspace(shrunk.min() - 3 * share * sd, shrunk.max() + 3 * share * sd, MARGINAL_POINTS)
+    return places, np.exp(-0.5 * np.minimum(((places[:, None] - shrunk) / (share * sd)) ** 2, 200)).sum(
+        axis=1
+    )

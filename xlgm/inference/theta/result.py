@@ -1,0 +1,79 @@
+"""The posterior of θ, however it was integrated."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...model.hyperparameters import Hyperparameter
+from .surface import Evaluation
+
+MARGINAL_POINTS = 401
+
+
+class Marginal(NamedTuple):
+    """A density that is linear between ascending ``values``. A single value is a point mass."""
+
+    values: np.ndarray
+    density: np.ndarray
+
+    @classmethod
+    def from_unbounded(cls, hyperparameter: Hyperparameter, z: np.ndarray, density: np.ndarray) -> Marginal:
+        values, distinct = np.unique(hyperparameter.to_value(z), return_index=True)
+        density = (density * np.exp(-hyperparameter.log_jacobian(z)))[distinct]
+        return cls(values, density / np.trapezoid(density, values) if len(values) > 1 else np.ones(1))
+
+    def moments(self) -> tuple[float, float]:
+        if len(self.values) == 1:
+            return float(self.values[0]), np.nan
+        mean = float(np.trapezoid(self.values * self.density, self.values))
+        return mean, float(np.sqrt(np.trapezoid((self.values - mean) ** 2 * self.density, self.values)))
+
+    def cdf(self) -> np.ndarray:
+        """The distribution function at ``values``."""
+        return np.cumsum(np.r_[0, np.diff(self.values) * (self.density[1:] + self.density[:-1]) / 2])
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        if len(self.values) == 1:
+            return np.where(np.equal(probabilities, 0.5), self.values[0], np.nan)
+        return np.interp(probabilities, self.cdf(), self.values)
+
+
+@dataclass(frozen=True, eq=False)
+class ThetaPosterior:
+    """Weighted points (points, hyperparameters) on the reported scale, and smooth marginals."""
+
+    design: str
+    values: np.ndarray
+    weights: np.ndarray
+    log_likelihoods: np.ndarray
+    marginals: Mapping[str, Marginal]
+    log_evidence: float
+    #: The mode on the unbounded scale, and a root of the covariance of the Gaussian that fits there.
+    mode: np.ndarray
+    axes: np.ndarray
+    #: What went wrong, in words for the user.
+    troubles: tuple[str, ...] = ()
+
+
+@dataclass(eq=False)
+class Design:
+    """What an integration rule returns: points with log weights that sum to the evidence."""
+
+    values: np.ndarray
+    log_weights: np.ndarray
+    evaluations: list[Evaluation]
+    marginals: dict[str, Marginal]
+    troubles: list[str] = field(default_factory=list)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(special.logsumexp(self.log_weights))
+
+    @property
+    def weights(self) -> np.ndarray:
+        return special.softmax(self.log_weights)

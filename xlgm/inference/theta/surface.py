@@ -1,0 +1,134 @@
+"""The log posterior of θ, evaluated in batches of Dask tasks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import NumericalError
+from ...model.hyperparameters import ThetaSpace
+from ...parallel import Workers
+from ...solvers.conditional import Solver
+from ...solvers.interface import Pseudo
+from ..method import Approximation, Given, Method
+
+# This far from its start, on the unbounded scale, a hyperparameter is a millionth or a million times it.
+REACH = 14.0
+_GRADIENT_STEP = 1e-4
+
+
+class Evaluation(NamedTuple):
+    """What is kept of one θ. A failed one has a log likelihood of minus infinity, and says why."""
+
+    log_likelihood: float
+    coefficients: tuple[np.ndarray, np.ndarray] | None = None
+    pseudo: Pseudo | None = None
+    gradient: np.ndarray | None = None
+    failure: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that a worker needs to evaluate any θ."""
+
+    solver: Solver
+    method: Method
+    space: ThetaSpace
+
+    @property
+    def seconds(self) -> float:
+        """The rough cost of one evaluation."""
+        return self.solver.seconds * self.method.passes
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        return self.space.start()
+
+    def log_prior(self, z: np.ndarray) -> float:
+        """The prior of ``z``, with a wall past which the algebra would fail and an improper posterior run on."""
+        excess = np.maximum(np.abs(z - self.start) - REACH, 0)
+        return self.space.log_prior(z) - (self.solver.rows + 10) * float(excess @ excess)
+
+    def evaluate(
+        self, values: np.ndarray, start: Pseudo | None, keep: bool = False, z: np.ndarray | None = None
+    ) -> Evaluation:
+        """At these reported values. With ``z``, the same point unbounded, also the log posterior's gradient."""
+        try:
+            with np.errstate(all="ignore"):
+                approximation = self.method.approximate(self.solver.at(self.space.named(values)), start)
+                if not math.isfinite(approximation.log_likelihood):
+                    raise NumericalError("The likelihood is not finite.")
+                gradient = None if z is None else self.gradient(approximation, z)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            return Evaluation(-math.inf, failure=str(error))
+        conditional = approximation.conditional
+        pseudo = conditional.pseudo if keep and not isinstance(self.method, Given) else None
+        return Evaluation(approximation.log_likelihood, conditional.coefficients(), pseudo, gradient)
+
+    def gradient(self, approximation: Approximation, z: np.ndarray) -> np.ndarray | None:
+        """Only the prior's matrices are differenced, so no further system is factorised."""
+        score = None if self.solver.varies else self.method.score(approximation)
+        if score is None:
+            return None
+
+        def total(point: np.ndarray) -> float:
+            return score(self.solver.at(self.space.theta(point))) + self.log_prior(point)
+
+        steps = _GRADIENT_STEP * np.eye(len(z))
+        gradient = np.array([total(z + step) - total(z - step) for step in steps]) / (2 * _GRADIENT_STEP)
+        return gradient if np.isfinite(gradient).all() else None
+
+
+def _at_values(problem: Problem, values: np.ndarray, start: Pseudo | None, keep: bool) -> Evaluation:
+    return problem.evaluate(values, start, keep)
+
+
+def _at_point(
+    problem: Problem, z: np.ndarray, start: Pseudo | None, keep: bool, gradient: bool
+) -> Evaluation:
+    return problem.evaluate(problem.space.values(z), start, keep, z if gradient else None)
+
+
+class Surface:
+    """Evaluates points, and remembers them.
+
+    Every evaluation starts from the pseudo-observations of the point last given to `start_from`, never
+    from whichever task ended last, so that results do not depend on the scheduler.
+    """
+
+    def __init__(self, workers: Workers[Problem], start: Pseudo | None = None) -> None:
+        self.workers, self.problem, self.start = workers, workers.shared, start
+        self.space = self.problem.space
+        self._known: dict[bytes, Evaluation] = {}
+
+    def evaluations(
+        self, points: Iterable[np.ndarray], keep: bool = False, gradient: bool = False
+    ) -> list[Evaluation]:
+        keys = [(np.asarray(point, float) + 0.0).tobytes() for point in points]
+        wanted = [key for key in dict.fromkeys(keys) if key not in self._known]
+        task = partial(_at_point, start=self.start, keep=keep, gradient=gradient)
+        self._known.update(zip(wanted, self.workers.map(task, [np.frombuffer(key) for key in wanted])))
+        return [self._known[key] for key in keys]
+
+    def heights(self, points: Iterable[np.ndarray], keep: bool = False, gradient: bool = False) -> np.ndarray:
+        """The unnormalised log posterior density of each ``z``."""
+        points = list(points)
+        found = self.evaluations(points, keep, gradient)
+        return np.array([each.log_likelihood + self.problem.log_prior(z) for each, z in zip(found, points)])
+
+    def at_values(self, values: Iterable[np.ndarray], keep: bool = False) -> list[Evaluation]:
+        """Evaluations at reported values, which may lie on a prior's bound."""
+        return self.workers.map(partial(_at_values, start=self.start, keep=keep), list(values))
+
+    def start_from(self, point: np.ndarray) -> None:
+        """Warm-start from an evaluation that kept its pseudo-observations, and free those of the others."""
+        key = (point + 0.0).tobytes()
+        self.start = self._known[key].pseudo or self.start
+        for other, evaluation in self._known.items():
+            if other != key and evaluation.pseudo is not None:
+                self._known[other] = evaluation._replace(pseudo=None)

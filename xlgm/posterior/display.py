@@ -1,0 +1,77 @@
+"""The posterior as a terminal and a notebook show it."""
+
+from __future__ import annotations
+
+import html
+
+import pandas as pd
+
+from .fitted import Fitted
+
+
+def log_evidence(fitted: Fitted) -> float:
+    return float(sum(part.integrated.theta.log_evidence for part in fitted.parts))
+
+
+def evidence_caveats(fitted: Fitted) -> tuple[str, ...]:
+    """The ways in which ``log_evidence`` is not the plain log p(y)."""
+    parts = fitted.parts
+    flat = [not each.coefficients.proper for each in fitted.predictors]
+    flat += [not part.problem.space.proper for part in parts]
+    flat += [
+        getattr(each, "order", 1) == 2 for predictor in fitted.predictors for each in predictor.components
+    ]
+    caveats = {
+        "conditional on θ": any(part.integrated.theta.design == "mode" for part in parts),
+        "of the Max step's estimates": fitted.outcome.keeps_nugget,
+        "up to a constant": any(flat),
+    }
+    return tuple(words for words, holds in caveats.items() if holds)
+
+
+def facts(fitted: Fitted) -> dict[str, str]:
+    observations, parts = fitted.observations, fitted.parts
+    left_out = ", ".join(f"{count:,} with {cause}" for cause, count in (observations.left_out or {}).items())
+    found = dict(fitted.outcome.headline)
+    found["latent"] = (
+        ", ".join(repr(each) for predictor in fitted.predictors for each in predictor.components) or "none"
+    )
+    found["groups" if fitted.outcome.keeps_nugget else "observations"] = f"{observations.rows.size:,}" + (
+        f" (left out: {left_out})" if left_out else ""
+    )
+    for topic in dict.fromkeys(topic for part in parts for topic in part.choices):
+        found[topic] = "; ".join(
+            dict.fromkeys(part.choices[topic] for part in parts if topic in part.choices)
+        )
+    found["integration"] = "; ".join(
+        f"{theta.design}, {len(theta.weights):,} points ({len(part.support)} for maps)"
+        if len(theta.weights) > 1
+        else theta.design
+        for part in parts
+        for theta in [part.integrated.theta]
+    )
+    caveats = ", ".join(evidence_caveats(fitted))
+    found["log evidence"] = f"{log_evidence(fitted):.2f}" + (f" ({caveats})" if caveats else "")
+    return found
+
+
+def _number(value: float) -> str:
+    return f"{value:.4g}"
+
+
+def as_text(fitted: Fitted, summary: pd.DataFrame) -> str:
+    lines = [f"  {topic + ':':<14}{words}" for topic, words in facts(fitted).items()]
+    table = summary.rename_axis(None).to_string(float_format=_number, max_rows=60) if len(summary) else ""
+    return "\n".join(["<xlgm.Posterior>", *lines, "", table]).rstrip()
+
+
+def as_html(fitted: Fitted, summary: pd.DataFrame) -> str:
+    lines = "".join(
+        f'<tr><th style="text-align:left">{html.escape(topic)}</th>'
+        f'<td style="text-align:left">{html.escape(words)}</td></tr>'
+        for topic, words in facts(fitted).items()
+    )
+    table = summary.rename_axis(None).to_html(float_format=_number, max_rows=60, escape=True, border=0)
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><b>xlgm.Posterior</b><table>{lines}</table>{table}</div>'
+    )

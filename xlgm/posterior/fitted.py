@@ -1,0 +1,83 @@
+"""What a posterior is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..inference.theta.integrate import Integrated, Support
+from ..inference.theta.surface import Problem
+from ..model.observations import Observations
+from ..model.predictor import LinearPredictor
+from ..parallel import map_tasks
+from ..solvers.conditional import Conditional, Solver
+from ..solvers.predictive import Predictive
+from .outcomes import Outcome
+
+# Factorisations up to this size stay with the posterior, for the next map.
+_MOST_KEPT_BYTES = 2**30
+
+
+def conditional_at(solver: Solver, support: Support) -> Conditional:
+    return solver.at(support.theta).condition(support.pseudo)
+
+
+def predictive_at(solver: Solver, support: Support) -> Predictive:
+    return conditional_at(solver, support).predictive()
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Predictors that were fitted together. The parts of one posterior are independent."""
+
+    predictors: tuple[LinearPredictor, ...]
+    problem: Problem
+    integrated: Integrated
+    #: What was chosen, in words, by topic.
+    choices: Mapping[str, str] = field(default_factory=dict)
+    _kept: list[Predictive] = field(default_factory=list, init=False)
+
+    @property
+    def solver(self) -> Solver:
+        return self.problem.solver
+
+    @property
+    def support(self) -> tuple[Support, ...]:
+        return self.integrated.support
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.array([each.weight for each in self.support])
+
+    def predictives(self, progress: bool | None = False) -> Sequence[Predictive]:
+        """One for each point of the support."""
+        if self._kept:
+            return self._kept
+        seconds = 2 * self.solver.seconds
+        made = map_tasks(
+            predictive_at, self.solver, self.support, seconds=seconds, label="Factorising", progress=progress
+        )
+        if len(made) * self.solver.core.bytes / 5 <= _MOST_KEPT_BYTES:
+            self._kept[:] = made
+        return made
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": []}
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The outcome's quantities number the predictors one part after another."""
+
+    parts: tuple[Part, ...]
+    outcome: Outcome
+    observations: Observations
+    #: Fits the same model to other observations.
+    refit: Callable[..., Fitted] | None = None
+
+    @property
+    def predictors(self) -> list[LinearPredictor]:
+        return [predictor for part in self.parts for predictor in part.predictors]

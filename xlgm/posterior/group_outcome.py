@@ -1,0 +1,167 @@
+"""The outcome of Max-and-Smooth: each parameter is a quantity, and a group keeps its own nugget."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import warn
+from ..geo.grid import Grid
+from ..model.estimates import GroupModel
+from ..model.hyperparameters import Theta
+from ..model.levels import codes_of
+from ..model.variables import Rows
+from .joint import Joint, Source
+from .marginals import ByCdf, Marginals
+from .outcomes import Outcome
+from .quantities import Quantity
+
+_PREDICTIVE_SAMPLE = 512
+
+
+def as_identifiers(names: Sequence[str]) -> tuple[str, ...]:
+    """Each run of other characters becomes ``_``, with none at the ends: ``np.log(x)`` is ``np_log_x``.
+
+    A name that starts with a digit gains a leading ``_``; a keyword or a repeat gains a trailing one.
+    """
+    taken = {name for name in names if name.isidentifier()}
+    made = []
+    for name in names:
+        if not name.isidentifier() or keyword.iskeyword(name) or name == "observation":
+            name = re.sub(r"\W+", "_", name).strip("_")
+            name = name if name.isidentifier() else f"_{name}"
+            while name in taken or keyword.iskeyword(name) or name == "observation":
+                name += "_"
+            taken.add(name)
+        made.append(name)
+    return tuple(made)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupIndex:
+    """Finds the group that a row belongs to, as a flat position among ``sizes``, or −1."""
+
+    sizes: Mapping[str, int]
+    grid: Grid | None
+    #: By dimension: the variable that names its groups, and their labels.
+    labels: Mapping[str, tuple[str, np.ndarray]]
+    #: The dimension of the stations, and their places.
+    stations: tuple[str, np.ndarray] | None
+
+    def positions(self, rows: Rows) -> np.ndarray:
+        found = {
+            dim: codes_of(rows.columns[name], list(labels))
+            for dim, (name, labels) in self.labels.items()
+            if name in rows.columns
+        }
+        if self.grid is not None and rows.x is not None and rows.y is not None:
+            row, column, inside = self.grid.cell_of(rows.x, rows.y)
+            found |= {self.grid.y_dim: np.where(inside, row, -1), self.grid.x_dim: column}
+        if self.stations is not None and self.stations[0] not in found and rows.x is not None:
+            found[self.stations[0]] = self._station_at(rows.points)
+        along = np.array([found.get(dim, np.full(rows.size, -1)) for dim in self.sizes])
+        flat = np.ravel_multi_index(tuple(np.maximum(along, 0)), tuple(self.sizes.values()))
+        return np.where((along >= 0).all(axis=0), flat, -1)
+
+    def _station_at(self, points: np.ndarray) -> np.ndarray:
+        from scipy.spatial import KDTree
+
+        assert self.stations is not None
+        known = np.flatnonzero(np.isfinite(self.stations[1]).all(axis=1))
+        places, finite = self.stations[1][known], np.isfinite(points).all(axis=1)
+        slack = 1e-7 * np.ptp(places, axis=0).max() + 1e-12 if len(known) else 0.0
+        nearest = KDTree(places).query(np.nan_to_num(points), distance_upper_bound=slack)[1]
+        return np.where(finite, np.append(known, -1)[nearest], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupOutcome(Outcome):
+    """``order`` gives, for each of the model's parameters, its number among the smoothed predictors."""
+
+    model: GroupModel
+    order: Sequence[int]
+    index: GroupIndex
+    #: The flat positions of the groups that have an estimate, in ascending order.
+    fitted_groups: np.ndarray
+    #: The covariates' centres, as (groups, coefficients), or None.
+    centres: np.ndarray | None
+    keeps_nugget = True
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:  # type: ignore[override]
+        return dict(zip(as_identifiers(self.model.parameters), map(Quantity.linked, self.order)))
+
+    @property
+    def headline(self) -> dict[str, str]:
+        return {
+            "formula": self.model.formula,
+            "family": repr(self.model.family),
+            "Max step": self.model.approximation,
+        }
+
+    @property
+    def observation_variables(self) -> tuple[str, ...]:
+        return self.model.variables
+
+    @property
+    def own_variables(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.index.labels.values())
+
+    def own_rows(self, rows: Rows) -> np.ndarray:
+        return pd.Index(self.fitted_groups).get_indexer(self.index.positions(rows))
+
+    def observation_inputs(self, rows: Rows) -> np.ndarray:
+        """The design's columns, centred as in each row's group, then the offset and the size."""
+        matrix, offset, size = self.model.design(rows.columns, rows.size)
+        if self.centres is not None:
+            groups = self.index.positions(rows)
+            centres = np.where(groups[:, None] >= 0, self.centres[groups], np.nan)
+            centres = np.where(np.isnan(centres), self._common_centres, centres)
+            if (np.isnan(centres) & np.isfinite(matrix)).any():
+                warn(
+                    "A new observation is NaN where there is no group, since each group centred its covariates "
+                    "in its own way. To predict there, fit with center=False."
+                )
+            matrix = matrix - centres
+        return np.column_stack([matrix, offset, size])
+
+    @cached_property
+    def _common_centres(self) -> np.ndarray:
+        """Those centres that all groups share, as for a complete series of years; NaN for the rest."""
+        assert self.centres is not None
+        known = self.centres[self.fitted_groups]
+        return np.where(np.ptp(known, axis=0) <= 1e-9 * np.abs(known).max(axis=0), known[0], np.nan)
+
+    def observation(self, joint: Joint, sources: Sequence[Source], inputs: np.ndarray) -> Marginals:
+        parameters = joint.sample([sources[output] for output in self.order], _PREDICTIVE_SAMPLE)
+        return predictive(self.model, parameters, inputs)
+
+    def draw(self, rng: np.random.Generator, predictors: Any, inputs: np.ndarray, theta: Theta) -> np.ndarray:
+        parameters = np.array([predictors[output] for output in self.order])
+        return self.model.draw(rng, location(parameters, inputs), parameters, inputs[:, -1:])
+
+
+def location(parameters: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """The linear predictor (rows, sample), for parameters (parameters, rows, sample)."""
+    matrix = inputs[:, :-2]
+    return np.einsum("np,pns->ns", matrix, parameters[: matrix.shape[1]]) + inputs[:, -2:-1]
+
+
+def predictive(model: GroupModel, parameters: np.ndarray, inputs: np.ndarray) -> ByCdf:
+    """The distribution of a new observation, averaged over a sample of the parameters."""
+    centre, size = location(parameters, inputs), inputs[:, -1:]
+    with np.errstate(all="ignore"):
+        means, variances = model.moments(centre, parameters, size)
+        mean, sd = means.mean(axis=1), np.sqrt(variances.mean(axis=1) + means.var(axis=1))
+
+    def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return model.cdf(values[:, None], centre[rows], parameters[:, rows], size[rows]).mean(axis=1)
+
+    return ByCdf(mean, np.where(np.isinf(mean), np.inf, sd), cdf, model.discrete)

@@ -1,0 +1,82 @@
+"""The joint posterior of a few Gaussian sums within each row: a mixture over θ for each part."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..model.hyperparameters import Theta
+from ..solvers import blocks
+from .marginals import Normals
+
+SAMPLE_SIZE = 4096
+
+
+class Source(NamedTuple):
+    """One view of one part."""
+
+    part: int
+    view: int
+
+
+class PartMoments(NamedTuple):
+    """``means`` is (points, views, rows), and ``covariances`` (points, views, views, rows)."""
+
+    weights: np.ndarray
+    thetas: Sequence[Theta]
+    means: np.ndarray
+    covariances: np.ndarray
+
+
+@lru_cache(maxsize=16)
+def _even_points(dimensions: int, size: int) -> np.ndarray:
+    """Sobol's points, the same for every row, so that maps are smooth and do not depend on the tiles."""
+    from scipy.stats import qmc
+
+    return (np.floor(qmc.Sobol(dimensions, rng=0).random(size) * size).T + 0.5) / size
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    parts: Sequence[PartMoments]
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Joint:
+        return Joint(
+            [
+                each._replace(means=each.means[..., rows], covariances=each.covariances[..., rows])
+                for each in self.parts
+            ]
+        )
+
+    def marginal(self, source: Source) -> Normals:
+        part = self.parts[source.part]
+        variances = np.maximum(part.covariances[:, source.view, source.view], 0)
+        return Normals(part.weights, part.means[:, source.view], np.sqrt(variances))
+
+    def sample(self, sources: Sequence[Source], size: int = SAMPLE_SIZE) -> np.ndarray:
+        """A quasi-random sample (sources, rows, size), in which each source has its exact mean and sd."""
+        distinct = list(dict.fromkeys(sources))
+        used = sorted({source.part for source in distinct})
+        points, drawn = _even_points(len(distinct) + len(used), size), {}
+        for position, number in enumerate(used):
+            part, members = self.parts[number], [each for each in distinct if each.part == number]
+            views = [each.view for each in members]
+            white = special.ndtri(points[[distinct.index(each) for each in members]])
+            chosen = np.searchsorted(np.cumsum(part.weights)[:-1], points[len(distinct) + position])
+            values = np.empty((len(views), part.means.shape[2], size))
+            for point in np.unique(chosen):
+                root, columns = blocks.root(part.covariances[point][np.ix_(views, views)]), chosen == point
+                spread = np.einsum("abn,bs->ans", root, white[:, columns])
+                values[:, :, columns] = part.means[point, views, :, None] + spread
+            for source, sample in zip(members, values):
+                mean, sd = self.marginal(source).moments()
+                sample -= sample.mean(axis=1, keepdims=True)
+                drawn[source] = (
+                    mean[:, None] + sample * (sd / np.maximum(sample.std(axis=1), 1e-300))[:, None]
+                )
+        return np.array([drawn[source] for source in sources])

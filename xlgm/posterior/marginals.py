@@ -1,0 +1,270 @@
+"""The distribution of one quantity at many rows at once. Statistics come back as (..., rows)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special
+
+from ..model.links import Link
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+_HERMITE = np.polynomial.hermite_e.hermegauss(12)
+_FINE = np.linspace(-7.5, 7.5, 121)
+# Up to this sd, an inverse link is smooth enough for the short Hermite rule.
+_NARROW = 1.0
+
+
+class Marginals(Protocol):
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the sd."""
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray: ...
+
+    def exceedance(self, thresholds: Sequence[float]) -> np.ndarray: ...
+
+
+def pooled(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and sd of a mixture whose components lie along the first axis."""
+    mean = weights @ means
+    return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
+
+
+def _node_moments(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    weights = weights / weights.sum()
+    mean = values @ weights
+    return mean, np.square(values - mean[..., None]) @ weights
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """A mixture of normals, with ``means`` and ``sds`` as (components, rows)."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    sds: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Normals:
+        return replace(self, **self._arrays(lambda array: array[:, rows]))
+
+    def components(self, chosen: np.ndarray) -> Normals:
+        weights = self.weights[chosen]
+        return replace(self, weights=weights / weights.sum(), **self._arrays(lambda array: array[chosen]))
+
+    def widened(self, scale: np.ndarray) -> Normals:
+        """With no component far narrower than ``scale``, which a quadrature at that scale would miss."""
+        return replace(self, sds=np.maximum(self.sds, 0.2 * scale))
+
+    def _arrays(self, pick: Function) -> dict[str, Any]:
+        return {each.name: pick(getattr(self, each.name)) for each in fields(self)[1:]}
+
+    def value(self, scores: np.ndarray) -> np.ndarray:
+        """Each component at these normal scores, as (components, rows, scores)."""
+        return self.means[..., None] + self.sds[..., None] * scores
+
+    def score(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The normal score in each component of values (..., rows), and its derivative."""
+        slope = 1 / np.maximum(self.sds, 1e-150)
+        return (values[..., None, :] - self.means) * slope, slope
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return pooled(self.weights, self.means, self.sds**2)
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return self.weights @ special.ndtr(self.score(values)[0])
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        scores, slope = self.score(values)
+        return (
+            self.weights
+            @ (np.exp(-0.5 * np.minimum(np.abs(scores), 37) ** 2) * slope)
+            / math.sqrt(2 * math.pi)
+        )
+
+    def survival(self, values: np.ndarray) -> np.ndarray:
+        return np.minimum(self.weights @ special.ndtr(-self.score(values)[0]), 1.0)
+
+    def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
+        return np.array([self.survival(np.full(self.means.shape[1], each)) for each in thresholds])
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        return np.array([self._quantile(each) for each in probabilities])
+
+    def _quantile(self, probability: float) -> np.ndarray:
+        """Newton's method on the normal score of the distribution function, which is nearly a line."""
+        wanted = special.ndtri(probability)
+        separate = self.value(np.array([wanted]))[..., 0]
+        low, high, guess = separate.min(axis=0), separate.max(axis=0), self.weights @ separate
+        scale = self.weights @ self.sds
+        active = np.flatnonzero(high - low > 1e-9 * scale)
+        for _ in range(100):
+            if not len(active):
+                break
+            part, at = self[active], guess[active]
+            reached = np.clip(special.ndtri(part.cdf(at)), -37, 37)
+            low[active] = np.where(reached < wanted, at, low[active])
+            high[active] = np.where(reached < wanted, high[active], at)
+            slope = part.density(at) * math.sqrt(2 * math.pi) * np.exp(np.minimum(reached**2 / 2, 200))
+            newton = at + (wanted - reached) / np.maximum(slope, 1e-250)
+            inside = (newton >= low[active]) & (newton <= high[active])
+            guess[active] = np.where(inside, newton, (low[active] + high[active]) / 2)
+            active = active[np.abs(guess[active] - at) > np.where(inside, 1e-5, 1e-10) * scale[active]]
+        return guess
+
+    def moments_of(self, function: Function, smooth: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd of a function. A ``smooth`` one varies only on a scale of 1, as inverse links do."""
+        means, variances = np.empty((2, *self.means.shape))
+        wide = (self.sds > _NARROW).any(axis=0) if smooth else np.ones(self.means.shape[1], bool)
+        for chosen, (nodes, weights) in ((~wide, _HERMITE), (wide, (_FINE, np.exp(-(_FINE**2) / 2)))):
+            rows, step = np.flatnonzero(chosen), max(1, 2**16 // (len(nodes) * len(self.weights)))
+            for part in (rows[start : start + step] for start in range(0, len(rows), step)):
+                means[:, part], variances[:, part] = _node_moments(function(self[part].value(nodes)), weights)
+        return pooled(self.weights, means, variances)
+
+
+@dataclass(frozen=True, eq=False)
+class Linked:
+    """The inverse link of a mixture."""
+
+    predictor: Normals
+    link: Link
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mixture = self.predictor
+        if self.link.name == "identity":
+            return mixture.moments()
+        if self.link.name == "log" and type(mixture) is Normals:
+            with np.errstate(over="ignore", invalid="ignore"):
+                means = np.exp(mixture.means + mixture.sds**2 / 2)
+                mean, sd = pooled(mixture.weights, means, means**2 * np.expm1(mixture.sds**2))
+            return mean, np.where(np.isinf(mean), np.inf, sd)
+        return mixture.moments_of(self.link.inverse, smooth=True)
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self.link.inverse(self.predictor.quantiles(probabilities))
+
+    def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
+        return self.predictor.exceedance(list(self.link.threshold(np.array(thresholds, float))))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """Equally weighted values, as (rows, sample)."""
+
+    values: np.ndarray
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.values.mean(axis=1), self.values.std(axis=1)
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        return np.quantile(self.values, probabilities, axis=1, method="hazen")
+
+    def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
+        shares = np.array([(self.values > each).mean(axis=1) for each in thresholds])
+        return np.where(np.isnan(self.values).any(axis=1), np.nan, shares)
+
+
+@dataclass(frozen=True, eq=False)
+class Transformed:
+    """Any function of one mixture: exact on rows where it is monotone, and from ``sampled`` on the rest."""
+
+    source: Normals
+    function: Function
+    sampled: Callable[[], Sampled]
+
+    @cached_property
+    def _span(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's ends, and the function's direction between them: 1, −1, or 0 if it has none."""
+        ends = self.source.value(np.array([-6.0, 6.0]))
+        low, high = ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)
+        with np.errstate(all="ignore"):
+            steps = np.diff(self.function(np.linspace(low, high, 200, axis=1)), axis=1)
+        return low, high, np.where((steps >= 0).all(axis=1), 1, np.where((steps <= 0).all(axis=1), -1, 0))
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.source.moments_of(self.function)
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        direction, found = self._span[2], self.source.quantiles(probabilities)
+        if (direction < 0).any():
+            found = np.where(
+                direction < 0, self.source.quantiles([1 - each for each in probabilities]), found
+            )
+        found = self.function(found)
+        return (
+            found if direction.all() else np.where(direction, found, self.sampled().quantiles(probabilities))
+        )
+
+    def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
+        (start, end, direction), levels = self._span, np.array(thresholds, float)[:, None]
+        low, high = start + 0 * levels, end + 0 * levels
+        for _ in range(45):
+            middle = (low + high) / 2
+            beyond = (self.function(middle) > levels) == (direction >= 0)
+            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+        found = np.where(direction >= 0, self.source.survival(high), self.source.cdf(high))
+        return found if direction.all() else np.where(direction, found, self.sampled().exceedance(thresholds))
+
+
+@dataclass(frozen=True, eq=False)
+class ByCdf:
+    """A distribution known by its moments and its distribution function, as a new observation's is.
+
+    ``cdf(values, rows)`` is asked about some of the rows.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    cdf: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    discrete: bool
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.sd
+
+    def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
+        rows = np.arange(len(self.mean))
+        return np.clip([1 - self.cdf(np.full(len(rows), float(each)), rows) for each in thresholds], 0, 1)
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        return np.array([self._quantile(each) for each in probabilities])
+
+    def _quantile(self, probability: float) -> np.ndarray:
+        """The least value whose cdf reaches the probability: bracket it, then close in."""
+        centre = np.where(np.isfinite(self.mean), self.mean, 0.0)
+        scale = np.where(np.isfinite(self.sd) & (self.sd > 0), self.sd, np.maximum(np.abs(centre), 1.0))
+        wanted, snap = special.ndtri(probability), np.floor if self.discrete else np.positive
+        ends = np.repeat([[-np.inf], [np.inf]], len(centre), axis=1)
+        gaps, active = np.zeros_like(ends), np.arange(len(centre))
+        trial, reach = snap(centre + wanted * scale), np.maximum(0.2 * scale, float(self.discrete))
+        for step in range(300):
+            reached = self.cdf(trial, active)
+            gap, side = (
+                special.ndtri(np.clip(reached, 1e-15, 1 - 1e-15)) - wanted,
+                1 * (reached >= probability),
+            )
+            ends[side, active], gaps[side, active] = np.where(np.isnan(gap), np.nan, trial), gap
+            (low, high), settled = ends[:, active], np.abs(gap) < (0 if self.discrete else 1e-6)
+            ends[1, active[settled]] = trial[settled]
+            ends[1, active[np.isnan(gap)]] = np.nan
+            width = 1.0 if self.discrete else 1e-12 * np.abs(trial)
+            if not len(active := active[~settled & (high - low > width)]):
+                break
+            (low, high), (under, over), leap = (
+                ends[:, active],
+                gaps[:, active],
+                reach[active] * 3.0 ** min(step, 200),
+            )
+            with np.errstate(invalid="ignore", divide="ignore"):
+                between = low + (high - low) * (
+                    0.5 if step % 3 == 2 else np.clip(under / (under - over), 0, 1)
+                )
+                between = np.clip(np.ceil(between), low + 1, high - 1) if self.discrete else between
+            trial = snap(np.where(np.isinf(low), high - leap, np.where(np.isinf(high), low + leap, between)))
+        return ends[1]

@@ -1,0 +1,95 @@
+"""Named functions of the predictors: the family's own, and those that a user derives."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, suggest
+from ..model.links import LINKS, Link
+from .joint import Joint, Source
+from .marginals import Linked, Marginals, Sampled, Transformed
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A function of the predictors numbered ``outputs``. With a ``link``, it is that link's inverse of one."""
+
+    outputs: tuple[int, ...]
+    function: Callable[..., np.ndarray]
+    link: Link | None = None
+
+    @classmethod
+    def linked(cls, output: int, link: Link = LINKS["identity"]) -> Quantity:
+        return cls((output,), partial(_inverse, link), link)
+
+    def __call__(self, predictors: Sequence[np.ndarray] | Mapping[int, np.ndarray]) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self.function(*(predictors[output] for output in self.outputs))
+
+    def marginals(self, joint: Joint, sources: Sequence[Source]) -> Marginals:
+        own = [sources[output] for output in self.outputs]
+        if self.link is not None:
+            return Linked(joint.marginal(own[0]), self.link)
+        sampled = cache(lambda: Sampled(self.function(*joint.sample(own))))
+        return Transformed(joint.marginal(own[0]), self.function, sampled) if len(own) == 1 else sampled()
+
+
+def _inverse(link: Link, predictor: np.ndarray) -> np.ndarray:
+    return link.inverse(predictor)
+
+
+def with_derived(known: Mapping[str, Quantity], derived: Any) -> dict[str, Quantity]:
+    """Add the user's functions, whose arguments name known quantities or earlier derived ones."""
+    quantities = dict(known)
+    if derived is not None and not (isinstance(derived, Mapping) and all(map(callable, derived.values()))):
+        raise InputError(
+            "derived= maps names to functions, as in {'odds': lambda predictor: np.exp(predictor)}."
+        )
+    for name, function in (derived or {}).items():
+        if name in quantities or name == "observation" or not isinstance(name, str):
+            raise InputError(f"A derived quantity needs a new name as text, and {name!r} is not one.")
+        arguments = {each: quantities[each] for each in _argument_names(name, function, quantities)}
+        outputs = tuple(sorted({output for each in arguments.values() for output in each.outputs}))
+        quantities[name] = Quantity(outputs, partial(_compose, name, function, arguments, outputs))
+    return quantities
+
+
+def _argument_names(name: str, function: Callable[..., Any], known: Mapping[str, Quantity]) -> list[str]:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    named = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    for each in named:
+        if each.name not in known and each.default is each.empty:
+            raise InputError(
+                f"The derived quantity {name!r} takes {each.name!r}, which is no quantity. {suggest(each.name, known)}"
+            )
+    if not (names := [each.name for each in named if each.name in known]):
+        raise InputError(
+            f"The arguments of the derived quantity {name!r} must name quantities, as in "
+            f"lambda {next(iter(known))}: ..."
+        )
+    return names
+
+
+def _compose(
+    name: str,
+    function: Callable[..., Any],
+    arguments: Mapping[str, Quantity],
+    outputs: tuple[int, ...],
+    *predictors: np.ndarray,
+) -> np.ndarray:
+    by_number = dict(zip(outputs, predictors))
+    values = np.asarray(function(**{key: quantity(by_number) for key, quantity in arguments.items()}), float)
+    if values.shape != predictors[0].shape:
+        raise InputError(
+            f"The derived quantity {name!r} must work element by element, as NumPy's functions do."
+        )
+    return values

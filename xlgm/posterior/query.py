@@ -1,0 +1,183 @@
+"""What is asked of a posterior at some rows: which terms, summed how, and as which quantities."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, list_some, suggest, warn
+from ..model.components import Component, Nugget
+from ..model.predictor import LinearPredictor
+from ..model.variables import Rows
+from ..solvers.interface import View
+from ..solvers.predictive import Predictive, Target
+from .fitted import Fitted
+from .joint import Joint, PartMoments, Source
+from .quantities import with_derived
+
+OWN = "own row"
+"""The column that gives each target row's position among the fitted rows, or −1."""
+INSIDE = "inside the window"
+
+
+class Needs(NamedTuple):
+    """The variables that a target must have, and those that it may."""
+
+    required: list[str]
+    optional: list[str]
+    spatial: bool
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The arguments that `predict`, `sample` and their like share."""
+
+    terms: Any = None
+    derived: Any = None
+    observation: bool = False
+    #: Whether to add views with a new value of every nugget and unnamed group, as an observation has.
+    noisy: bool = False
+
+    def picked(self, fitted: Fitted) -> list[set[str]]:
+        """For each predictor, the full names of the terms in play."""
+        everything = [
+            {name.removeprefix(each.prefix): name for name in each.term_names} for each in fitted.predictors
+        ]
+        if self.terms is None:
+            return [set(names.values()) for names in everything]
+        asked = [self.terms] if isinstance(self.terms, str) else list(self.terms)
+        known = {name for names in everything for pair in names.items() for name in pair}
+        for name in asked or [""]:
+            if name not in known:
+                raise InputError(f"terms= names {name!r}, which is no term. {suggest(name, sorted(known))}")
+        return [
+            {full for short, full in names.items() if short in asked or full in asked} for names in everything
+        ]
+
+    def needs(self, fitted: Fitted, present: Collection[str], at_sites: bool) -> Needs:
+        """``present`` holds the grouping variables that the target names."""
+        required: list[str] = list(fitted.outcome.observation_variables) if self.observation else []
+        optional, spatial = list(fitted.outcome.own_variables), False
+        for predictor, picked in zip(fitted.predictors, self.picked(fitted)):
+            # A row's own noise depends on all its terms.
+            whole = at_sites or fitted.outcome.keeps_nugget
+            if predictor.fixed_name in picked or whole:
+                required += predictor.design.formula.variables
+            for each in predictor.components:
+                if each.name not in picked and not whole:
+                    continue
+                spatial |= each.spatial
+                if not _is_noise(each, present):
+                    required += each.variables
+                elif whole or self.terms is not None or self.observation or self.noisy:
+                    required += [each.by] if each.by else []
+        return Needs(list(dict.fromkeys(required)), optional, spatial)
+
+
+def _is_noise(component: Component, present: Collection[str]) -> bool:
+    return isinstance(component, Nugget) or (component.group is not None and component.group not in present)
+
+
+class Placed(NamedTuple):
+    """The rows that can be predicted, as each part sees them, and the classes that barred others."""
+
+    valid: np.ndarray
+    targets: list[Target]
+    inputs: np.ndarray
+    unknown: dict[str, list[Any]]
+
+
+class Query:
+    """Small enough to go to every worker: it holds no data, and no factorisation."""
+
+    def __init__(self, fitted: Fitted, wanted: Wanted, columns: Collection[str]) -> None:
+        self.outcome, self.observation = fitted.outcome, wanted.observation
+        self.quantities = with_derived(fitted.outcome.quantities, wanted.derived)
+        self.weights = [part.weights for part in fitted.parts]
+        self.views: list[list[View]] = [[] for _ in fitted.parts]
+        #: For each predictor: as mapped, and with all its noise drawn anew.
+        self.sources: list[Source] = []
+        self.noisy_sources: list[Source] = []
+        self._terms: list[dict[str, Any]] = [{} for _ in fitted.parts]
+        self._designs = {each.fixed_name: each.design for each in fitted.predictors}
+        picked = iter(wanted.picked(fitted))
+        for number, part in enumerate(fitted.parts):
+            for output, predictor in enumerate(part.predictors):
+                mapped, noisy = self._views_of(predictor, output, next(picked), wanted, columns)
+                self.sources.append(self._register(number, mapped))
+                if wanted.observation or wanted.noisy:
+                    self.noisy_sources.append(self._register(number, noisy))
+            used = {name for view in self.views[number] for name in view.terms | view.fresh}
+            whole = OWN in columns or self.outcome.keeps_nugget
+            self._terms[number] = {
+                name: term for name, term in part.solver.terms.items() if whole or name in used
+            }
+
+    def _views_of(
+        self,
+        predictor: LinearPredictor,
+        output: int,
+        picked: set[str],
+        wanted: Wanted,
+        columns: Collection[str],
+    ) -> tuple[View, View]:
+        everything = frozenset(picked)
+        if self.outcome.keeps_nugget:
+            return View(output, everything), View(output, everything)
+        noise = {each.name for each in predictor.components if _is_noise(each, columns)}
+        nuggets = everything & {each.name for each in predictor.components if isinstance(each, Nugget)}
+        mapped = everything if wanted.terms is not None or OWN in columns else everything - noise
+        return View(output, mapped), View(output, everything - nuggets, nuggets)
+
+    def _register(self, part: int, view: View) -> Source:
+        if view not in self.views[part]:
+            self.views[part].append(view)
+        return Source(part, self.views[part].index(view))
+
+    def place(self, rows: Rows) -> Placed:
+        """A row is valid where every term in play knows what to make of it."""
+        valid = rows.columns[INSIDE].astype(bool) if INSIDE in rows.columns else np.ones(rows.size, bool)
+        rows = rows if valid.all() else rows[valid]
+        features: list[dict[str, np.ndarray]] = [{"rows": np.empty((rows.size, 0))} for _ in self._terms]
+        unknown: dict[str, list[Any]] = {}
+        for found, terms in zip(features, self._terms):
+            for name, term in terms.items():
+                if name in self._designs:
+                    design = self._designs[name].at(rows.columns, rows.size)
+                    unknown |= design.unknown
+                    found[name] = term.features_of(design)
+                else:
+                    found[name] = term.features(rows)
+        own = rows.columns[OWN] if OWN in rows.columns else self.outcome.own_rows(rows)
+        finite = np.all(
+            [np.isfinite(each).all(axis=1) for part in features for each in part.values()], axis=0
+        )
+        inputs = self.outcome.observation_inputs(rows) if self.observation else np.empty((rows.size, 0))
+        valid[valid] = finite
+        return Placed(valid, [Target(each, own)[finite] for each in features], inputs[finite], unknown)
+
+    def joint(self, targets: Sequence[Target], predictives: Sequence[Sequence[Predictive]]) -> Joint:
+        parts = []
+        for weights, views, target, mixture in zip(self.weights, self.views, targets, predictives):
+            shape = (len(mixture), len(views))
+            means, covariances = np.empty((*shape, target.size)), np.empty((*shape, len(views), target.size))
+            # All θ work through one chunk before the next, so that they share its distances while in cache.
+            step = mixture[0].core.chunk
+            for rows in (slice(start, start + step) for start in range(0, target.size, step)):
+                chunk = target[rows]
+                for index, predictive in enumerate(mixture):
+                    means[index, :, rows], covariances[index, :, :, rows] = predictive.moments(chunk, views)
+            parts.append(PartMoments(weights, [each.theta for each in mixture], means, covariances))
+        return Joint(parts)
+
+
+def warn_of_unknown(found: Sequence[Mapping[str, list[Any]]]) -> None:
+    for name in dict.fromkeys(name for each in found for name in each):
+        levels = dict.fromkeys(level for each in found for level in each.get(name, ()))
+        warn(
+            f"{name!r} has classes that no observation has ({list_some(levels)}), so the prediction there is "
+            "NaN. Merge them with an observed class to fill those cells."
+        )

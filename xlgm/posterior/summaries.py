@@ -1,0 +1,100 @@
+"""The coefficients and hyperparameters: a table, single densities, and the θ points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from ..errors import InputError, suggest
+from ..inference.theta.result import MARGINAL_POINTS, Marginal
+from ..model.components import Field
+from .fitted import Fitted, Part
+from .marginals import Normals
+
+COLUMNS = ["mean", "sd", "lower", "median", "upper"]
+PROBABILITIES = (0.025, 0.5, 0.975)
+
+
+def coefficient_mixture(part: Part) -> tuple[list[str], Normals]:
+    mixture = part.integrated.coefficients
+    names = [name for predictor in part.predictors for name in predictor.coefficient_names]
+    counted = mixture.weights > 1e-12
+    return names, Normals(
+        mixture.weights[counted], mixture.means[counted], np.sqrt(mixture.variances[counted])
+    )
+
+
+def summary(fitted: Fitted) -> pd.DataFrame:
+    rows: dict[str, np.ndarray] = {}
+    for part in fitted.parts:
+        names, mixture = coefficient_mixture(part)
+        rows |= dict(zip(names, np.vstack([*mixture.moments(), mixture.quantiles(PROBABILITIES)]).T))
+        for name, marginal in part.integrated.theta.marginals.items():
+            rows[name] = np.r_[marginal.moments(), marginal.quantiles(PROBABILITIES)]
+        rows |= dict(_anisotropy_rows(part))
+    return pd.DataFrame(
+        list(rows.values()), index=pd.Index(list(rows), name="parameter"), columns=COLUMNS, dtype=float
+    )
+
+
+def _anisotropy_rows(part: Part) -> Iterator[tuple[str, np.ndarray]]:
+    """The ratio of the longest range to the shortest, and the longest's angle, from a normal fit to θ."""
+    theta, names = part.integrated.theta, part.problem.space.names
+    for field in (each for predictor in part.predictors for each in predictor.components):
+        if not isinstance(field, Field) or field.anisotropy is not True:
+            continue
+        values = theta.values[:, [names.index(f"{field.name}.anisotropy_{each}") for each in ("cos", "sin")]]
+        mean = theta.weights @ values
+        variances, axes = np.linalg.eigh(((values - mean).T * theta.weights) @ (values - mean))
+        scores = np.reshape(np.meshgrid(*[special.ndtri((np.arange(100) + 0.5) / 100)] * 2), (2, -1))
+        cloud = (mean + scores.T @ (axes * np.sqrt(np.maximum(variances, 0))).T) @ [1, 1j]
+        centre = np.angle(mean @ [1, 1j])
+        angles = np.degrees(centre + np.angle(cloud * np.exp(-1j * centre))) / 2
+        for label, sample in (("ratio", np.exp(np.abs(cloud))), ("angle", angles)):
+            row = np.r_[sample.mean(), sample.std(), np.quantile(sample, PROBABILITIES)]
+            yield (
+                f"{field.name}.anisotropy_{label}",
+                row if len(values) > 1 else row * [1, np.nan, np.nan, 1, np.nan],
+            )
+
+
+def find_marginal(fitted: Fitted, name: str) -> Marginal:
+    known: list[str] = []
+    for part in fitted.parts:
+        names, mixture = coefficient_mixture(part)
+        known += [*names, *part.integrated.theta.marginals]
+        found = part.integrated.theta.marginals.get(name)
+        if name in names and (one := mixture[[names.index(name)]]).sds.any():
+            values = np.linspace(*one.quantiles([1e-6, 1 - 1e-6])[:, 0], MARGINAL_POINTS)
+            found = Marginal(values, one.density(values[:, None])[:, 0])
+        if found is not None and len(found.values) > 1:
+            return found
+        if name in known or name in part.problem.space.fixed:
+            raise InputError(
+                f"{name!r} is held at one value, so it has no density. It needs a prior, and an integration "
+                "other than 'mode'."
+            )
+    raise InputError(f"There is no coefficient or hyperparameter {name!r}. {suggest(name, known)}")
+
+
+def marginal(fitted: Fitted, name: str) -> xr.DataArray:
+    values, density = find_marginal(fitted, name)
+    return xr.DataArray(
+        density.copy(), {name: values.copy()}, [name], "density", {"long_name": "posterior density"}
+    )
+
+
+def theta_points(fitted: Fitted) -> xr.Dataset:
+    """Independent parts each get their own dimension and weights, named after their first parameter."""
+    variables = {}
+    for part in fitted.parts:
+        theta, prefix = part.integrated.theta, part.predictors[0].prefix if len(fitted.parts) > 1 else ""
+        columns = dict(zip(part.problem.space.names, theta.values.T))
+        columns |= {f"{prefix}weight": theta.weights, f"{prefix}log_likelihood": theta.log_likelihoods}
+        variables |= {name: (f"{prefix}point", values.copy()) for name, values in columns.items()}
+    designs = dict.fromkeys(part.integrated.theta.design for part in fitted.parts)
+    return xr.Dataset(variables, attrs={"integration": ", ".join(designs)})

@@ -1,0 +1,153 @@
+"""From components to a solver: which form each term takes, and which core holds them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..geo.grid import Grid
+from ..linalg.dense import distinct_rows
+from ..model.approximations import Circulant, FittedSPDE
+from ..model.components import Besag, Component, Field, Indexed, Nugget, RandomWalk, Spatial
+from ..model.hyperparameters import Theta
+from ..model.predictor import LinearPredictor
+from ..model.variables import Rows
+from ..parallel import require_memory
+from .conditional import Solver
+from .dense import DenseCore
+from .interface import Core, Features
+from .terms.base import BorderTerm, KernelTerm, MarkovTerm, Term
+from .terms.besag import BesagMesh
+from .terms.border import Coefficients, KernelBorder, MarkovBorder, NuggetTerm
+from .terms.chain import Chain
+from .terms.curve import Curve
+from .terms.field import FieldKernel
+from .terms.lattice import LatticeTerm
+from .terms.spde import SpdeMesh
+
+# The sd of a space-time walk's first field, in units of the predictor's plausible variation.
+_START_SD = 2.0
+MOST_DENSE_SITES = 2_500
+
+
+def build_solver(
+    predictors: Sequence[LinearPredictor], rows: Rows, grid: Grid | None, theta: Theta
+) -> Solver:
+    """The solver for predictors that share their fitted ``rows``. ``theta`` is any plausible value."""
+    terms: list[Term] = []
+    features: dict[str, np.ndarray] = {}
+    for output, predictor in enumerate(predictors):
+        fixed = Coefficients(predictor.fixed_name, predictor.coefficients)
+        features[fixed.name] = fixed.features_of(predictor.design.fitted)
+        bound = [_bind(component, predictor, rows, grid) for component in predictor.components]
+        features |= {term.name: term.features(rows) for term in bound}
+        for term in (fixed, *bound):
+            term.output = output
+            terms.append(term)
+    kernels, markov, border = _arrange(terms, features, rows.size)
+    width = sum(term.size for term in border)
+    require_memory(
+        64.0 * len(predictors) * rows.size * width,
+        f"{rows.size:,} observations with {width:,} dense columns",
+        "Use fewer coefficients, or leave the field's approximation at 'auto'.",
+    )
+    core: Core
+    if markov:
+        from .sparse import SparseCore
+
+        core = SparseCore(markov, features, len(predictors), theta, _reserved(markov, rows))
+    else:
+        core = DenseCore(kernels, features, rows.size, len(predictors))
+    return Solver(core, [*kernels, *markov], border, features, len(predictors))
+
+
+def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Grid | None) -> Term:
+    if isinstance(component, Nugget):
+        fields = (each.name for each in predictor.components if isinstance(each, Field))
+        return NuggetTerm(component, next(fields, None))
+    if isinstance(component, RandomWalk) and component.order == 2:
+        return Curve(component, rows)
+    if isinstance(component, Indexed):
+        return Chain(component, rows, component.name)
+    assert isinstance(component, Spatial)
+    time = None
+    if component.over is not None:
+        size = np.sqrt(np.mean(rows.numbers(component.by) ** 2)) or 1.0
+        time = Chain(component.over, rows, component.name, _START_SD * predictor.spread / size)
+    if isinstance(component, Besag):
+        return LatticeTerm(component, BesagMesh(component, _require_grid(grid, "Besag"), rows), time)
+    assert isinstance(component, Field)
+    if isinstance(component.approximation, Circulant):
+        if (grid := _require_grid(grid, "Circulant")).is_geographic:
+            raise InputError(
+                "Circulant needs a planar grid, and this one is in longitude and latitude. Reproject the "
+                "rasters, or leave the approximation at 'auto'."
+            )
+        return FieldKernel(component, rows, time, grid)
+    if isinstance(component.approximation, FittedSPDE):
+        return LatticeTerm(component, SpdeMesh(component, rows, grid), time)
+    return FieldKernel(component, rows, time)
+
+
+def _require_grid(grid: Grid | None, purpose: str) -> Grid:
+    if grid is None:
+        raise InputError(f"{purpose} needs a grid, and the Dataset has none. xlgm.from_sites makes one.")
+    grid.require_regular(purpose)
+    return grid
+
+
+def is_narrow(term: Chain | Curve, rows: int, beside_field: bool, beside_lattice: bool) -> bool:
+    """Whether a Markov term is cheapest as dense columns."""
+    if beside_lattice:
+        # A map leaves grouped effects out, so the sparse pattern already has the pairs that it needs.
+        return not term.grouped and term.size <= 150 and rows * term.size <= 2e7
+    return term.size <= 400 and rows * term.size <= 2e7 if beside_field else rows * term.size**2 <= 3e7
+
+
+def _arrange(
+    terms: Sequence[Term], features: Features, rows: int
+) -> tuple[list[KernelTerm], list[MarkovTerm], list[BorderTerm]]:
+    """The terms of a dense core, those of a sparse one (one list is empty), and the border."""
+    border = [term for term in terms if isinstance(term, BorderTerm)]
+    fields: list[KernelTerm] = [term for term in terms if isinstance(term, FieldKernel)]
+    lattices: list[MarkovTerm] = [term for term in terms if isinstance(term, LatticeTerm)]
+    effects = [term for term in terms if isinstance(term, Chain | Curve)]
+
+    def sites(kernels: Sequence[Term]) -> int:
+        return len(distinct_rows(np.hstack([features[term.name] for term in kernels]))[0])
+
+    kernels, wide = list(fields), []
+    for term in effects:
+        narrow = is_narrow(term, rows, bool(fields), bool(lattices))
+        if fields and not lattices and isinstance(term, Chain) and term.stationary:
+            most = sites(kernels) + term.size / 2 if narrow else MOST_DENSE_SITES
+            if sites([*kernels, term]) <= max(most, sites(kernels)):
+                kernels.append(term)
+                continue
+        if narrow:
+            border.append(MarkovBorder(term))
+        else:
+            wide.append(term)
+    if not lattices and not wide:
+        return kernels, [], border
+    border += [KernelBorder(term, features[term.name]) for term in fields]
+    return [], [*lattices, *wide, *(term for term in kernels if isinstance(term, Chain))], border
+
+
+def _reserved(markov: Sequence[MarkovTerm], rows: Rows) -> list[Features]:
+    """Rows that pair the lattices' nodes as maps will: each lattice's cells, at each fitted time."""
+    lattices = [term for term in markov if isinstance(term, LatticeTerm)]
+    if len(lattices) < 2:
+        return []
+    x, y = max(lattices, key=lambda term: term.mesh.size).mesh.cover()
+    steps = max(term.time.size if term.time else 1 for term in lattices)
+    cells, reserved = Rows(len(x), {}, x, y, rows.crs), {}
+    for term in lattices:
+        places = np.tile(np.nan_to_num(term.mesh.locate(cells)), (steps, 1))
+        times = (
+            [np.zeros(len(places)), np.repeat(np.resize(term.time.knots, steps), len(x))] if term.time else []
+        )
+        reserved[term.name] = np.column_stack([places, *times, np.ones(len(places))])
+    return [reserved]

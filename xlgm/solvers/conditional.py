@@ -1,0 +1,253 @@
+"""The one solver interface: given θ and pseudo-observations, the conditional Gaussian."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..linalg.dense import Cholesky
+from ..model.hyperparameters import Theta
+from . import blocks
+from .interface import Core, Features, Pseudo, Solved
+from .predictive import Predictive
+from .terms.base import Basis, BorderTerm, Term
+from .terms.border import Coefficients, NuggetTerm
+
+
+class Solver:
+    """A latent Gaussian model at its fitted rows. ``solver.at(theta).condition(pseudo)`` does the work."""
+
+    def __init__(
+        self,
+        core: Core,
+        core_terms: Sequence[Term],
+        border: Sequence[BorderTerm],
+        features: Features,
+        outputs: int,
+    ) -> None:
+        self.core, self.border, self.features, self.outputs = core, list(border), features, outputs
+        self.terms = {term.name: term for term in [*border, *core_terms]}
+        self.rows = len(next(iter(features.values())))
+        ends = np.cumsum([0, *(term.size for term in border)])
+        self.slices = [slice(start, end) for start, end in zip(ends, ends[1:])]
+        self.width = int(ends[-1])
+        self.coefficients = [term for term in border if isinstance(term, Coefficients)]
+        self.varies = any(term.varies for term in border)
+        self._layout: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def seconds(self) -> float:
+        """A rough cost of conditioning once, from sizes alone, so that choices made by it are repeatable."""
+        per_row = 1e-7 * self.outputs**2 + 6e-9 * self.width + 1e-10 * self.width**2
+        return self.core.seconds * (1 + self.width / 100) + self.rows * self.outputs * per_row
+
+    @property
+    def description(self) -> str:
+        notes = [f"{term.name}: {term.description}" for term in self.terms.values() if term.description]
+        return self.core.description + (f" ({'; '.join(notes)})" if notes else "")
+
+    def nugget_variance(self, theta: Theta) -> np.ndarray:
+        """That of the declared nuggets at the rows, as (M, rows)."""
+        variance = np.zeros((self.outputs, self.rows))
+        for term in self.border:
+            if isinstance(term, NuggetTerm):
+                variance[term.output] += term.at(theta).residual_variance(self.features[term.name])
+        return variance
+
+    def layout(self, bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
+        """The border's columns (M, rows, width), and the prior mean (M, rows)."""
+        if self._layout is not None:
+            return self._layout
+        columns, mean = np.zeros((self.outputs, self.rows, self.width)), np.zeros((self.outputs, self.rows))
+        for term, basis, where in zip(self.border, bases, self.slices):
+            columns[term.output, :, where] = basis.columns(self.features[term.name])
+            mean[term.output] += basis.mean(self.features[term.name])
+        if not self.varies:
+            self._layout = columns, mean
+        return columns, mean
+
+    def at(self, theta: Theta) -> LatentPrior:
+        return LatentPrior(self, theta)
+
+
+class LatentPrior:
+    """The prior at one θ."""
+
+    def __init__(self, solver: Solver, theta: Theta) -> None:
+        self.solver, self.theta = solver, theta
+        self.core = solver.core.at(theta)
+        self.bases = [term.at(theta) for term in solver.border]
+        self.columns, self.mean = solver.layout(self.bases)
+        self.precision = np.zeros((solver.width, solver.width))
+        self.log_determinant = sum(basis.log_determinant for basis in self.bases)
+        noise: list[tuple[int, Any]] = solver.core.noise(theta)
+        for term, basis, where in zip(solver.border, self.bases, solver.slices):
+            self.precision[where, where] = basis.precision
+            if term.noisy:
+                noise.append((term.output, basis.residual_variance(solver.features[term.name])))
+        self.noise = np.zeros_like(self.mean) if noise else None
+        for output, variance in noise:
+            self.noise[output] += variance  # type: ignore[index]
+
+    def condition(self, pseudo: Pseudo) -> Conditional:
+        return Conditional(Factorization(self, pseudo.precision), pseudo.anchor, pseudo.slope)
+
+
+class Factorization:
+    """All the work that depends on the pseudo-observations' precisions alone."""
+
+    def __init__(self, prior: LatentPrior, precision: np.ndarray) -> None:
+        self.prior, self.precision = prior, precision
+        self.folded, self.damping, folding = precision, None, 0.0
+        if prior.noise is not None:
+            self.folded, self.damping, folding = blocks.fold_noise(precision, prior.noise)
+        self.core = prior.core.factorize(self.folded)
+        # The core's fit to each border column, and what it leaves. Sums of squares of these cannot cancel.
+        self.absorbed = self.core.solve(blocks.multiply(self.folded, prior.columns))
+        self.left_over = prior.columns - self.absorbed.at_rows
+        flat = (prior.mean.size, prior.solver.width)
+        self._flat = self.left_over.reshape(flat)
+        schur = self._flat.T @ blocks.multiply(self.folded, self.left_over).reshape(flat)
+        self.schur = Cholesky(schur + self.absorbed.state.T @ self.absorbed.pull + prior.precision)
+        self.log_determinant = (
+            folding + self.core.log_determinant + self.schur.log_determinant - prior.log_determinant
+        )
+
+    def solve(self, linear: np.ndarray) -> tuple[np.ndarray, Solved]:
+        """The border's and the core's means, for folded linear terms (M, rows, r)."""
+        alone = self.core.solve(linear)
+        rest = (linear - blocks.multiply(self.folded, alone.at_rows)).reshape(len(self._flat), -1)
+        border = self.schur.solve(self._flat.T @ rest + self.absorbed.state.T @ alone.pull)
+        state, pull = alone.state - self.absorbed.state @ border, alone.pull - self.absorbed.pull @ border
+        return border, Solved(state, pull, alone.at_rows + (self._flat @ border).reshape(linear.shape))
+
+    def fold(self, slope: np.ndarray) -> np.ndarray:
+        return slope if self.damping is None else blocks.multiply(self.damping, slope)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """A root of the border's covariance."""
+        return self.schur.inverse_root.T
+
+    @cached_property
+    def structured_variance(self) -> np.ndarray:
+        """The variance at the rows, noise left out, for M = 1."""
+        whitened = self._flat @ self.spread
+        return self.core.row_variance() + np.vecdot(whitened, whitened)
+
+
+class Conditional:
+    """The latent Gaussian given θ and pseudo-observations. Arrays at the rows are (M, rows).
+
+    Attributes
+    ----------
+    mean
+        The predictor's mean at the rows.
+    force
+        The pseudo-observations' slope there, which the prior's pull balances.
+    penalty
+        The prior's quadratic form at the mean.
+    log_determinant
+        log |posterior precision| − log |prior precision|.
+    """
+
+    def __init__(self, factorization: Factorization, anchor: np.ndarray, slope: np.ndarray) -> None:
+        self.factorization, self.prior = factorization, factorization.prior
+        self.pseudo = Pseudo(anchor, slope, factorization.precision)
+        self.log_determinant = factorization.log_determinant
+        folded, distance = factorization.fold(slope[..., None]), (anchor - self.prior.mean)[..., None]
+        self._folded_slope = folded[..., 0]
+        border, self._core = factorization.solve(folded + blocks.multiply(factorization.folded, distance))
+        self._border = border[:, 0]
+        self.force = (folded + blocks.multiply(factorization.folded, distance - self._core.at_rows))[..., 0]
+        self.mean = self.prior.mean + self._core.at_rows[..., 0]
+        self.penalty = float(
+            np.vdot(self._core.state, self._core.pull) + self._border @ self.prior.precision @ self._border
+        )
+        if self.prior.noise is not None:
+            noise = self.prior.noise * self.force
+            self.mean += noise
+            self.penalty += float(np.vdot(noise, self.force))
+
+    def with_slope(self, anchor: np.ndarray, slope: np.ndarray) -> Conditional:
+        """For other pseudo-observations of the same precision, without factorising again."""
+        return Conditional(self.factorization, anchor, slope)
+
+    @property
+    def log_normaliser(self) -> float:
+        """The log of the prior's expectation of the pseudo-observations."""
+        distance = (self.mean - self.pseudo.anchor)[..., None]
+        bend = blocks.multiply(self.pseudo.precision, distance)[..., 0]
+        at_mean = float(np.vdot(self.pseudo.slope - bend / 2, distance))
+        return at_mean - (self.penalty + self.log_determinant) / 2
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """The predictor's variance at the rows, for M = 1, as (rows,)."""
+        variance, damping = self.factorization.structured_variance, self.factorization.damping
+        if damping is None or self.prior.noise is None:
+            return variance
+        return damping[0, 0] * (damping[0, 0] * variance + self.prior.noise[0])
+
+    def response(self, slopes: np.ndarray) -> Conditional:
+        """How the means move for extra slopes at the rows: as a conditional around the prior mean."""
+        return self.with_slope(self.prior.mean, slopes)
+
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances of all coefficients, on the user's scale."""
+        solver, means, variances = self.prior.solver, [], []
+        for term, where in zip(solver.border, solver.slices):
+            if isinstance(term, Coefficients):
+                means.append(term.prior.mean + term.prior.basis @ self._border[where])
+                variances.append(np.square(term.prior.basis @ self.factorization.spread[where]).sum(axis=1))
+        return np.concatenate(means), np.concatenate(variances)
+
+    def score(self, adjoint: Conditional | None = None) -> Callable[[LatentPrior], float]:
+        """A cheap function of the prior whose gradient in θ, here, is that of `log_normaliser`. For M = 1.
+
+        With the `response` to some slopes as ``adjoint``, it gains the gradient of slopes · mean.
+        """
+        own, spread = self.factorization, self.factorization.spread
+        border, state, force = self._border, self._core.state, self.force[0]
+        if adjoint is not None:
+            border, state = border + 2 * adjoint._border, state + 2 * adjoint._core.state
+            force = force + 2 * adjoint.force[0]
+        absorbed = own.absorbed._replace(state=own.absorbed.state @ spread)
+        of_core = own.core.score(self._core, self._core._replace(state=state), absorbed)
+        moments = spread @ spread.T + np.outer(self._border, border)
+        by_noise = None
+        if self.prior.noise is not None:
+            folded = own.folded[0, 0]
+            by_noise = self.force[0] * force - folded * (1 - folded * own.structured_variance)
+
+        def score(prior: LatentPrior) -> float:
+            total = of_core(prior.core) + (prior.log_determinant - np.vdot(prior.precision, moments)) / 2
+            return float(
+                total if by_noise is None or prior.noise is None else total + by_noise @ prior.noise[0] / 2
+            )
+
+        return score
+
+    def predictive(self) -> Predictive:
+        """What it takes to predict and draw at any rows, apart from the data."""
+        own, solver = self.factorization, self.prior.solver
+        noisy = self.prior.noise is not None
+        return Predictive(
+            theta=self.prior.theta,
+            core=own.core.maps(),
+            markov=solver.core.markov,
+            border=[
+                (t.name, basis, where)
+                for t, basis, where in zip(solver.border, self.prior.bases, solver.slices)
+            ],
+            members=[
+                frozenset(name for name, term in solver.terms.items() if term.output == output)
+                for output in range(solver.outputs)
+            ],
+            states=np.hstack([self._core.state, own.absorbed.state @ own.spread]),
+            weights=np.column_stack([self._border, own.spread]),
+            folded=Pseudo(self.pseudo.anchor, self._folded_slope, own.folded) if noisy else None,
+        )

@@ -1,0 +1,184 @@
+"""A conditional Gaussian at new rows: means, covariances between views, and joint draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..model.hyperparameters import Theta
+from . import blocks
+from .interface import CoreMaps, Features, Pseudo, View
+from .terms.base import Basis, MarkovTerm
+
+_CHUNK_ELEMENTS = 1 << 22
+
+
+@dataclass(eq=False)
+class Target:
+    """Rows to predict at, with finite features.
+
+    ``own`` gives the fitted row that each one is, or −1. Such a row keeps that observation's noise.
+    """
+
+    features: Features
+    own: np.ndarray | None = None
+    #: Work that all θ share.
+    memo: dict = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.features.values())))
+
+    def __getitem__(self, rows: Any) -> Target:
+        own = None if self.own is None else self.own[rows]
+        return Target({name: values[rows] for name, values in self.features.items()}, own)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictive:
+    """``states`` and ``weights`` hold the core's and the border's means, then a root of the border's part."""
+
+    theta: Theta
+    core: CoreMaps
+    markov: Sequence[MarkovTerm]
+    border: Sequence[tuple[str, Basis, slice]]
+    #: The names of all the terms of each predictor.
+    members: Sequence[frozenset[str]]
+    states: np.ndarray
+    weights: np.ndarray
+    folded: Pseudo | None
+
+    def residual_variances(self, features: Features) -> dict[str, Any]:
+        """By term, the variance at these rows that neither the core's nodes nor the border carry."""
+        found: dict[str, Any] = {}
+        for term in self.markov:
+            if term.name in features:
+                found[term.name] = term.residual_variance(self.theta, features[term.name])
+        for name, basis, _ in self.border:
+            if name in features:
+                found[name] = basis.residual_variance(features[name])
+        return found
+
+    def _border_part(
+        self, features: Features, view: View, weights: np.ndarray, means: Any
+    ) -> np.ndarray | float:
+        """The view's border terms for columns of weights; ``means`` marks those that include the prior mean."""
+        total: Any = 0.0
+        for name, basis, where in self.border:
+            if name in view.terms and (where.stop > where.start or np.ndim(basis.mean(features[name]))):
+                step = max(1, _CHUNK_ELEMENTS // max(1, where.stop - where.start))
+                pieces = [
+                    features[name][start : start + step] for start in range(0, len(features[name]), step)
+                ]
+                total = total + np.vstack([basis.columns(piece) @ weights[where] for piece in pieces])
+                if np.ndim(mean := basis.mean(features[name])):
+                    total += np.multiply.outer(mean, means)
+        return total
+
+    def _with_whole(self, target: Target, views: Sequence[View]) -> tuple[list[View], list[int]]:
+        """The views, and where own noise matters also each whole predictor, with the positions of those."""
+        if self.folded is None or target.own is None or not (target.own >= 0).any():
+            return list(views), []
+        whole = [View(output, names) for output, names in enumerate(self.members)]
+        extended = [*views, *(view for view in whole if view not in views)]
+        return extended, [extended.index(view) for view in whole]
+
+    def _own_pseudo(self, target: Target) -> Pseudo:
+        assert self.folded is not None and target.own is not None
+        own, known = target.own, target.own >= 0
+        return Pseudo(
+            self.folded.anchor[:, own],
+            self.folded.slope[:, own] * known,
+            self.folded.precision[:, :, own] * known,
+        )
+
+    def moments(self, target: Target, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
+        """The views' means (views, rows), and their covariances within each row (views, views, rows)."""
+        count, (views, whole) = len(views), self._with_whole(target, views)
+        values, covariance = self.core.moments(target.features, views, self.states, target.memo)
+        values[:, :, 1:] *= -1
+        first_only = np.arange(self.weights.shape[1]) == 0
+        for index, view in enumerate(views):
+            values[index] += self._border_part(target.features, view, self.weights, first_only)
+        mean = values[:, :, 0].copy()
+        covariance += np.einsum("vnq,unq->vun", values[:, :, 1:], values[:, :, 1:])
+        residual = self._shared_residuals(target, [view.terms for view in views])
+        if whole:
+            own, outputs = self._own_pseudo(target), [view.output for view in views]
+            noise = blocks.diagonal(residual)
+            force = own.slope - blocks.multiply(own.precision, (mean[whole] - own.anchor)[..., None])[..., 0]
+            mean += noise * force[outputs]
+            change = np.eye(len(views))[:, :, None].repeat(target.size, axis=2)
+            change[:, whole] -= noise[:, None] * own.precision[outputs]
+            covariance = blocks.product(blocks.product(change, covariance), blocks.transposed(change))
+            covariance -= noise[:, None] * own.precision[outputs][:, outputs] * noise
+        covariance += residual + self._shared_residuals(target, [view.fresh for view in views])
+        return mean[:count], covariance[:count, :count]
+
+    def _shared_residuals(self, target: Target, sums: Sequence[frozenset[str]]) -> np.ndarray:
+        """The covariances between sums of residuals."""
+        wanted = frozenset().union(*sums)
+        shared = np.zeros((len(sums), len(sums), target.size))
+        for name, variance in self.residual_variances(
+            {name: target.features[name] for name in wanted}
+        ).items():
+            inside = [index for index, names in enumerate(sums) if name in names]
+            shared[np.ix_(inside, inside)] += variance
+        return shared
+
+    def sampler(
+        self, target: Target, views: Sequence[View]
+    ) -> Callable[[np.random.Generator, int], np.ndarray]:
+        """A function that makes joint draws of the views, as (views, rows, draws)."""
+        count, (views, whole) = len(views), self._with_whole(target, views)
+        features, wanted = target.features, frozenset().union(*(view.terms for view in views))
+        core = self.core.sampler(features, views, target.memo)
+        makers = [(term.name, partial(term.residual_sampler, self.theta)) for term in self.markov]
+        makers += [
+            (name, partial(basis.residual_sampler, memo=target.memo)) for name, basis, _ in self.border
+        ]
+        residuals = [
+            (name, made) for name, make in makers if name in wanted and (made := make(features[name]))
+        ]
+        new = frozenset().union(*(view.fresh for view in views))
+        fresh = [(name, made) for name, make in makers if name in new and (made := make(features[name]))]
+        condition_noise = self._noise_conditioner(target, views, whole) if whole else None
+
+        def draw(rng: np.random.Generator, draws: int) -> np.ndarray:
+            mixing = np.vstack([np.ones(draws), rng.standard_normal((self.weights.shape[1] - 1, draws))])
+            out = core(rng, self.states[:, :1] - self.states[:, 1:] @ mixing[1:])
+            for index, view in enumerate(views):
+                out[index] += self._border_part(features, view, self.weights @ mixing, mixing[0])
+            for name, residual in residuals:
+                out[[name in view.terms for view in views]] += residual(rng, draws)
+            if condition_noise:
+                out += condition_noise(rng, out)
+            for name, residual in fresh:
+                out[[name in view.fresh for view in views]] += residual(rng, draws)
+            return out[:count]
+
+        return draw
+
+    def _noise_conditioner(
+        self, target: Target, views: Sequence[View], whole: list[int]
+    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
+        """Turns prior draws of the fitted rows' noise into draws given their pseudo-observations."""
+        own, noise = (
+            self._own_pseudo(target),
+            blocks.diagonal(self._shared_residuals(target, [view.terms for view in views])),
+        )
+        error = blocks.root(own.precision - blocks.product(own.precision * noise[whole], own.precision))
+        outputs = [view.output for view in views]
+
+        def correction(rng: np.random.Generator, draws: np.ndarray) -> np.ndarray:
+            distance = draws[whole] - own.anchor[..., None]
+            force = own.slope[..., None] - blocks.multiply(own.precision, distance)
+            return (
+                noise[..., None] * (force + blocks.multiply(error, rng.standard_normal(force.shape)))[outputs]
+            )
+
+        return correction

@@ -1,0 +1,297 @@
+"""The core in precision form: Markov terms, through the sparse Cholesky factor of Q + A'WA."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import NumericalError
+from ..linalg.dense import Cholesky
+from ..linalg.sparse import Factor, bilinear_forms, weighted_gram
+from ..model.hyperparameters import Theta
+from .interface import Features, Solved, View
+from .pattern import SymmetricPattern
+from .terms.base import MarkovTerm, Stencil
+
+_SOLVE_ELEMENTS = 1 << 23
+
+
+class Nodes:
+    """The nodes of several Markov terms, one term after another."""
+
+    def __init__(self, terms: Sequence[MarkovTerm]) -> None:
+        self.terms = list(terms)
+        self.starts = np.cumsum([0, *(term.size for term in terms)])
+        self.size = int(self.starts[-1])
+        self.pins = np.concatenate([term.pins + start for term, start in zip(terms, self.starts)])
+        self.constraints = sparse.block_diag(
+            [
+                sparse.csr_array((0, term.size)) if term.constraints is None else term.constraints
+                for term in terms
+            ],
+            format="csr",
+        )
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = (
+            np.concatenate([term.entries[side] + int(start) for term, start in zip(self.terms, self.starts)])
+            for side in (0, 1)
+        )
+        return rows, columns
+
+    def values(self, theta: Theta) -> np.ndarray:
+        return np.concatenate([term.values(theta) for term in self.terms])
+
+    def projector(self, theta: Theta, features: Features, names: Any) -> sparse.csr_array:
+        """The sum of the named terms at the rows, as a matrix on the nodes."""
+        rows = len(next(iter(features.values())))
+        nodes, weights = [np.zeros((rows, 1), np.int64)], [np.zeros((rows, 1))]
+        for term, start in zip(self.terms, self.starts):
+            if term.name in names:
+                stencil = term.stencil(theta, features[term.name])
+                nodes.append(stencil.nodes + start)
+                weights.append(stencil.weights)
+        return Stencil(np.hstack(nodes), np.hstack(weights)).matrix(self.size)
+
+
+class MarkovCore:
+    """What the direct and the iterative core share: the nodes, and their projectors to the fitted rows."""
+
+    def __init__(self, terms: Sequence[MarkovTerm], features: Features, outputs: int, theta: Theta) -> None:
+        self.nodes = Nodes(terms)
+        self.markov: Sequence[Any] = self.nodes.terms
+        self.projectors = [
+            self.nodes.projector(theta, features, {term.name for term in terms if term.output == output})
+            for output in range(outputs)
+        ]
+        self._noisy = [(term, features[term.name]) for term in terms if term.noisy]
+
+    def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
+        return [(term.output, term.noise(theta, features)) for term, features in self._noisy]
+
+    def to_nodes(self, linear: np.ndarray) -> np.ndarray:
+        return sum(projector.T @ each for projector, each in zip(self.projectors, linear))  # type: ignore[return-value]
+
+    def to_rows(self, state: np.ndarray) -> np.ndarray:
+        return np.array([projector @ state for projector in self.projectors])
+
+
+class SparseCore(MarkovCore):
+    """``reserved`` rows, like the fitted ones, get their pairs of nodes in the pattern, for fast variances."""
+
+    def __init__(
+        self,
+        terms: Sequence[MarkovTerm],
+        features: Features,
+        outputs: int,
+        theta: Theta,
+        reserved: Sequence[Features] = (),
+    ) -> None:
+        super().__init__(terms, features, outputs, theta)
+        touched = [sum(abs(projector) for projector in self.projectors)]
+        touched += [abs(self.nodes.projector(theta, each, each)) for each in reserved]
+        pairs = [sparse.tril(each.T @ each, format="coo") for each in touched]
+        self.pattern = SymmetricPattern(
+            *self.nodes.entries(), self.nodes.size, [(p.row, p.col) for p in pairs]
+        )
+        analysis = self.pattern.analysis
+        self.description = f"sparse Cholesky on {self.nodes.size:,} nodes"
+        self.seconds = analysis.flops / 3e10 + 1.5e-8 * analysis.nonzeros + 5e-4
+        self.bytes = float(analysis.factor_bytes + 8 * analysis.nonzeros)
+
+    def at(self, theta: Theta) -> SparsePrior:
+        return SparsePrior(self, theta)
+
+
+class SparsePrior:
+    def __init__(self, core: SparseCore, theta: Theta) -> None:
+        self.core, self.theta = core, theta
+        self.data = core.pattern.fill(core.nodes.values(theta))
+        self.log_determinant = sum(term.normaliser(theta) for term in core.nodes.terms)
+
+    def factorize(self, precision: np.ndarray) -> SparseFactor:
+        return SparseFactor(self, precision)
+
+
+class Corrections:
+    """Constraints and pins as low-rank terms: the covariance is H⁻¹ − down·down' + up·up'.
+
+    H holds the ``pins``' extra ``strength``, which makes it invertible. Conditioning on the constraints
+    gives ``down``, and taking the pins out again gives ``up``. Both steps are exact.
+    """
+
+    def __init__(self, nodes: Nodes, strength: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.down = self.up = np.zeros((nodes.size, 0))
+        self.log_determinant = 0.0
+        self._constraints = constraints = nodes.constraints
+        if not len(pins := nodes.pins):
+            return
+        count = constraints.shape[0]
+        right = np.zeros((nodes.size, count + len(pins)))
+        right[:, :count], right[pins, count + np.arange(len(pins))] = constraints.T.toarray(), 1
+        solved = solve(right)
+        held = Cholesky(constraints @ solved[:, :count])
+        self._whitening = held.inverse_root
+        self.down = solved[:, :count] @ held.inverse_root.T
+        at_pins = solved[:, count:] - self.down @ self.down[pins].T
+        slack = np.diag(1 / strength) - at_pins[pins]
+        if (slack.diagonal() * strength).min() < 1e-12:
+            raise NumericalError("The data do not determine the trend of a second-order random walk.")
+        freed = Cholesky(slack)
+        self.up = at_pins @ freed.inverse_root.T
+        self.log_determinant = held.log_determinant + freed.log_determinant + float(np.log(strength).sum())
+        self.log_determinant -= float(np.log(constraints.multiply(constraints).sum(axis=1)).sum())
+
+    def of_solution(self, solution: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        if not self.up.size:
+            return solution
+        return solution - self.down @ (self.down.T @ linear) + self.up @ (self.up.T @ linear)
+
+    def of_draws(self, rng: np.random.Generator, draws: np.ndarray) -> np.ndarray:
+        if not self.up.size:
+            return draws
+        freed = self.up @ rng.standard_normal((self.up.shape[1], draws.shape[1]))
+        return draws - self.down @ (self._whitening @ (self._constraints @ draws)) + freed
+
+    def of_covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        return np.vecdot(left @ self.up, right @ self.up) - np.vecdot(left @ self.down, right @ self.down)
+
+
+def pin_strength(diagonal: np.ndarray, nodes: Nodes, from_data: np.ndarray) -> np.ndarray:
+    """No stronger than the prior's own links, nor than all the data, so that it comes out again cleanly."""
+    totals = np.add.reduceat(from_data, nodes.starts[:-1])[
+        np.searchsorted(nodes.starts, nodes.pins, "right") - 1
+    ]
+    strength = np.minimum(np.where(diagonal > 0, diagonal, np.inf), np.where(totals > 0, totals, np.inf))
+    return np.where(np.isfinite(strength), strength, 1.0)
+
+
+class SparseFactor:
+    """A state is the mean at the nodes."""
+
+    def __init__(self, prior: SparsePrior, precision: np.ndarray) -> None:
+        self.prior, self.core = prior, prior.core
+        pattern, nodes, projectors = self.core.pattern, self.core.nodes, self.core.projectors
+        self.data = np.zeros_like(prior.data)
+        for first, second in np.ndindex(precision.shape[:2]):
+            weights = np.ascontiguousarray(precision[first, second])
+            weighted_gram(
+                pattern.indptr, pattern.indices, projectors[first], projectors[second], weights, self.data
+            )
+        pinned = pattern.diagonal[nodes.pins]
+        strength = pin_strength(prior.data[pinned], nodes, self.data[pattern.diagonal])
+        self.data += prior.data
+        self.data[pinned] += strength
+        self.factor = pattern.analysis.factorize(self.data)
+        self.corrections = Corrections(nodes, strength, self.factor.solve)
+        self.log_determinant = (
+            self.factor.log_determinant + self.corrections.log_determinant - prior.log_determinant
+        )
+
+    def solve(self, linear: np.ndarray) -> Solved:
+        linear = self.core.to_nodes(linear)
+        state = self.corrections.of_solution(self.factor.solve(linear), linear)
+        return Solved(state, self.core.pattern.multiply(self.prior.data, state), self.core.to_rows(state))
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return self.factor.selected_inverse()
+
+    def row_variance(self) -> np.ndarray:
+        pattern, projector = self.core.pattern, self.core.projectors[0]
+        variance = bilinear_forms(pattern.indptr, pattern.indices, self.inverse, projector, projector)
+        return np.maximum(variance + self.corrections.of_covariance(projector, projector), 0)
+
+    def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
+        pattern, (down, up) = self.core.pattern, (self.corrections.down, self.corrections.up)
+        rows, columns = pattern.indices, np.repeat(np.arange(pattern.size), np.diff(pattern.indptr))
+        first, second = (
+            np.hstack([left.state, spread.state, up, down]),
+            np.hstack([right.state, spread.state, up, -down]),
+        )
+        moments = (
+            self.inverse + (first[rows, 0] * second[columns, 0] + first[columns, 0] * second[rows, 0]) / 2
+        )
+        for one, other in zip(first.T[1:], second.T[1:]):
+            moments += one[rows] * other[columns]
+        return lambda prior: 0.5 * (prior.log_determinant - pattern.inner(prior.data, moments))
+
+    def maps(self) -> SparseMaps:
+        return SparseMaps(self)
+
+
+class MarkovMaps:
+    """Prediction from the nodes. A subclass gives the nodes' covariances and draws."""
+
+    nodes: Nodes
+    theta: Theta
+    chunk = 1 << 15
+
+    def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        raise NotImplementedError
+
+    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        raise NotImplementedError
+
+    def moments(
+        self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
+    ) -> tuple[np.ndarray, np.ndarray]:
+        projectors = [self.nodes.projector(self.theta, features, view.terms) for view in views]
+        covariance = np.zeros((len(views), len(views), projectors[0].shape[0]))
+        for first, second in zip(*np.tril_indices(len(views))):
+            covariance[first, second] = self._covariance(projectors[first], projectors[second])
+            covariance[second, first] = covariance[first, second]
+        return np.array([projector @ states for projector in projectors]), covariance
+
+    def sampler(
+        self, features: Features, views: Sequence[View], memo: dict
+    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
+        projectors = [self.nodes.projector(self.theta, features, view.terms) for view in views]
+
+        def draw(rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
+            at_nodes = states + self._draw(rng, states.shape[1])
+            return np.array([projector @ at_nodes for projector in projectors])
+
+        return draw
+
+
+class SparseMaps(MarkovMaps):
+    """Keeps the inverse on the pattern, and not the far larger factor, which is made again if needed."""
+
+    def __init__(self, factor: SparseFactor) -> None:
+        self.nodes, self.theta, self._pattern = factor.core.nodes, factor.prior.theta, factor.core.pattern
+        self._data, self._corrections, self._inverse = factor.data, factor.corrections, factor.inverse
+        self._lock, self._kept = threading.Lock(), None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_lock": None, "_kept": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state | {"_lock": threading.Lock()}
+
+    @property
+    def _factor(self) -> Factor:
+        with self._lock:
+            if self._kept is None:
+                self._kept = self._pattern.analysis.factorize(self._data)
+            return self._kept
+
+    def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        forms = bilinear_forms(self._pattern.indptr, self._pattern.indices, self._inverse, left, right)
+        # Rows that pair nodes as no fitted row did are solved for, which is slower and as exact.
+        lacking, step = np.flatnonzero(np.isnan(forms)), max(1, _SOLVE_ELEMENTS // self.nodes.size)
+        for rows in (lacking[start : start + step] for start in range(0, len(lacking), step)):
+            one = self._factor.half_solve(left[rows].T.toarray())
+            other = one if right is left else self._factor.half_solve(right[rows].T.toarray())
+            forms[rows] = np.einsum("ij,ij->j", one, other)
+        return forms + self._corrections.of_covariance(left, right)
+
+    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self._corrections.of_draws(
+            rng, self._factor.sample(rng.standard_normal((self.nodes.size, count)))
+        )

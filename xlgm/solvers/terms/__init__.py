@@ -1,0 +1,1 @@
+"""Components bound to data, in the forms that the solvers take."""

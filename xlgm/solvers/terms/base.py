@@ -1,0 +1,157 @@
+"""The forms that a term can take: a kernel, a Markov field, or a few dense columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...model.hyperparameters import Theta
+from ...model.variables import Rows
+from ..interface import Sampler
+
+PairSampler = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
+
+
+class Term:
+    """One named part of predictor number ``output``."""
+
+    name: str
+    output: int = 0
+    #: How it is approximated, for the posterior's repr.
+    description: str = ""
+
+    def features(self, rows: Rows) -> np.ndarray:
+        """What the term needs of each row; NaN where it cannot say. The last column multiplies the term."""
+        raise NotImplementedError
+
+
+class KernelTerm(Term):
+    """A term given by its covariance between any two rows."""
+
+    has_fast_product: bool = False
+
+    def pair(self, left: np.ndarray, right: np.ndarray) -> Any:
+        """All of `covariance` that does not depend on θ, such as distances."""
+        raise NotImplementedError
+
+    def covariance(self, theta: Theta, pairing: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
+        """Joint prior draws at both sets of rows."""
+        raise NotImplementedError
+
+    def fast_product(
+        self, theta: Theta, targets: np.ndarray, sites: np.ndarray, columns: int
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A product with the targets × sites covariance that beats forming it, if there is one."""
+        return None
+
+
+class Stencil(NamedTuple):
+    """Each row as a weighted sum of a few nodes. Both arrays are (rows, width)."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+
+    def matrix(self, size: int) -> sparse.csr_array:
+        count, width = self.nodes.shape
+        starts = np.arange(0, count * width + 1, width)
+        matrix = sparse.csr_array((self.weights.flatten(), self.nodes.flatten(), starts), (count, size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def times(self, other: Stencil, size: int) -> Stencil:
+        """The stencil on the product of this one's nodes and the ``size`` nodes of ``other``."""
+        shape = len(self.nodes), self.nodes.shape[1] * other.nodes.shape[1]
+        return Stencil(
+            (self.nodes[:, :, None] * size + other.nodes[:, None]).reshape(shape),
+            (self.weights[:, :, None] * other.weights[:, None]).reshape(shape),
+        )
+
+
+class MarkovTerm(Term):
+    """A term given by a sparse precision on ``size`` nodes, whose ``entries`` (both triangles) never change.
+
+    An intrinsic one names as many ``pins`` as its null space has dimensions, which fixed would make it
+    proper, and ``constraints``: rows whose products with the nodes are zero.
+    """
+
+    size: int
+    entries: tuple[np.ndarray, np.ndarray]
+    pins: np.ndarray = np.empty(0, int)
+    constraints: sparse.csr_array | None = None
+    #: Whether the fitted rows, too, have a residual.
+    noisy: bool = False
+
+    def values(self, theta: Theta) -> np.ndarray:
+        """The precision at ``entries``."""
+        raise NotImplementedError
+
+    def log_determinant(self, theta: Theta) -> float:
+        """The log product of the precision's non-zero eigenvalues."""
+        raise NotImplementedError
+
+    def stencil(self, theta: Theta, features: np.ndarray) -> Stencil:
+        """The rows' conditional means given the nodes. For fitted rows it does not depend on θ."""
+        raise NotImplementedError
+
+    def residual_variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        """The variance that the nodes leave: within a cell, in a new group, or past the last time."""
+        return np.zeros(len(features))
+
+    def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        """`residual_variance` at the fitted rows, where it may be cheaper."""
+        return self.residual_variance(theta, features)
+
+    def residual_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
+        return independent_sampler(self.residual_variance(theta, features))
+
+    def normaliser(self, theta: Theta) -> float:
+        """`log_determinant`, with a unit density along the directions that stay flat."""
+        flat = len(self.pins) - (0 if self.constraints is None else self.constraints.shape[0])
+        return self.log_determinant(theta) + flat * float(np.log(2 * np.pi))
+
+
+class Basis:
+    """A `BorderTerm` at one θ: weights with this ``precision``, on columns that are known at any row."""
+
+    precision: np.ndarray
+    log_determinant: float
+
+    def columns(self, features: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def mean(self, features: np.ndarray) -> np.ndarray | float:
+        return 0.0
+
+    def residual_variance(self, features: np.ndarray) -> np.ndarray | float:
+        return 0.0
+
+    def residual_sampler(self, features: np.ndarray, memo: dict) -> Sampler | None:
+        return independent_sampler(np.broadcast_to(self.residual_variance(features), len(features)))
+
+
+class BorderTerm(Term):
+    """A term of low rank, perhaps with a residual that the data do not reach or that is noise."""
+
+    size: int
+    #: Whether the columns at the fitted rows depend on θ.
+    varies: bool = False
+    noisy: bool = False
+
+    def at(self, theta: Theta) -> Basis:
+        raise NotImplementedError
+
+
+def independent_sampler(variance: np.ndarray) -> Sampler | None:
+    if not variance.any():
+        return None
+    sd = np.sqrt(variance)[:, None]
+    return lambda rng, count: sd * rng.standard_normal((len(sd), count))

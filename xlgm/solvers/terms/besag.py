@@ -1,0 +1,102 @@
+"""Besag's first-order model on the cells of a grid."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ...geo.grid import Grid
+from ...model.components import Besag
+from ...model.hyperparameters import Theta
+from ...model.variables import Rows
+from ...parallel import require_memory
+from .base import Stencil
+from .lattice import Mesh
+
+
+def _line(count: int, boundary: str) -> tuple[sparse.csr_array, np.ndarray]:
+    """The structure along one axis, and its eigenvalues in ascending order."""
+    nodes = np.arange(count)
+    links = nodes if boundary == "wrapped" else nodes[:-1]
+    adjacent = sparse.csr_array((np.ones(len(links)), (links, (links + 1) % count)), (count, count))
+    adjacent = adjacent + adjacent.T
+    degree = np.full(count, 2.0) if boundary == "zero" else adjacent.sum(axis=1)
+    angles = {"free": nodes / count, "zero": (nodes + 1) / (count + 1), "wrapped": 2 * nodes / count}
+    return sparse.diags_array(degree) - adjacent, np.sort(4 * np.sin(np.pi * angles[boundary] / 2) ** 2)
+
+
+def _extended(centres: np.ndarray, step: float, values: np.ndarray) -> np.ndarray:
+    """An axis with as many more cells as it takes to hold the values."""
+    positions = np.round(
+        (values - centres[0]) / step - 1e-9 * np.sign(values - centres.mean()) * np.sign(step)
+    )
+    before, after = max(0, -int(positions.min())), max(0, int(positions.max()) + 1 - len(centres))
+    require_memory(
+        2e3 * (before + after) * len(centres),
+        "A Besag lattice that reaches the sites off the grid",
+        "Check those sites' coordinates, or use a Matern field.",
+    )
+    return np.r_[
+        centres[0] - step * np.arange(before, 0, -1), centres, centres[-1] + step * np.arange(1, after + 1)
+    ]
+
+
+class BesagMesh(Mesh):
+    """The grid's cells, and more where sites lie off it. A place is a cell's number."""
+
+    def __init__(self, component: Besag, grid: Grid, rows: Rows) -> None:
+        assert rows.x is not None and rows.y is not None
+        grid.require_regular("Besag")
+        if (outside := ~grid.cell_of(rows.x, rows.y)[2]).any():
+            x = (
+                grid.x
+                if grid.wraps
+                else _extended(grid.x, grid.spacing[0], grid.own_longitudes(rows.x[outside]))
+            )
+            grid = Grid(
+                grid.x_dim, grid.y_dim, x, _extended(grid.y, grid.spacing[1], rows.y[outside]), grid.crs
+            )
+        self._grid, self.size, (height, width) = grid, grid.size, grid.shape
+        self.description = f"{height:,} × {width:,} cells"
+        self._boundaries = component.boundary, "wrapped" if grid.wraps else component.boundary
+        (down, down_values), (across, across_values) = map(_line, grid.shape, self._boundaries)
+        self.intrinsic = component.boundary == "free" and component.over is None
+        # In time, the mean over the cells must be free to move, and proper, so that it can be forecast.
+        ridge = 0.0 if self.intrinsic or component.boundary == "zero" else 1 / max(grid.shape) ** 2
+        structure = sparse.coo_array(
+            sparse.kronsum(across, down + ridge * sparse.eye_array(height), format="csr")
+        )
+        self.entries, self._values = (structure.row, structure.col), structure.data
+        self._eigenvalues = down_values + ridge, across_values
+        spectrum = np.add.outer(*self._eigenvalues).ravel()
+        self._log_determinant = float(np.log(spectrum[int(self.intrinsic) :]).sum())
+
+    def locate(self, rows: Rows) -> np.ndarray:
+        assert rows.x is not None and rows.y is not None
+        row, column, inside = self._grid.cell_of(rows.x, rows.y)
+        return np.where(inside, row * self._grid.shape[1] + column, np.nan)[:, None]
+
+    def values(self, theta: Theta) -> np.ndarray:
+        return self._values
+
+    def log_determinant(self, theta: Theta) -> float:
+        return self._log_determinant
+
+    def stencil(self, places: np.ndarray) -> Stencil:
+        return Stencil(places.astype(np.int64), np.ones_like(places))
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        down, across = (
+            np.linalg.eigh(_line(count, boundary)[0].toarray())[1] ** 2
+            for count, boundary in zip(self._grid.shape, self._boundaries)
+        )
+        return (down @ (1 / np.add.outer(*self._eigenvalues)) @ across.T).ravel()
+
+    def variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        return self._variances[places[:, 0].astype(int)]
+
+    def cover(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._grid.centres()

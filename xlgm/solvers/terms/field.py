@@ -1,0 +1,202 @@
+"""A stationary field by its exact covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ...geo.grid import Grid
+from ...linalg.dense import distinct_rows
+from ...model.components import Field
+from ...model.hyperparameters import Theta
+from ...model.variables import Rows
+from .base import KernelTerm, PairSampler
+from .chain import Chain
+
+
+def local_axes(points: np.ndarray) -> np.ndarray:
+    """Unit vectors towards x and y: on a sphere, east and north at the middle of the points."""
+    if points.shape[1] == 2:
+        return np.eye(2)
+    up = points.mean(axis=0)
+    up = up / np.linalg.norm(up) if np.linalg.norm(up) > 1e-6 else np.array([1.0, 0, 0])
+    east = np.array([-up[1], up[0], 0.0]) if np.hypot(up[0], up[1]) > 1e-9 else np.array([0.0, 1, 0])
+    east /= np.linalg.norm(east)
+    return np.array([east, np.cross(up, east)])
+
+
+class _Pairing:
+    def __init__(self, left: np.ndarray, right: np.ndarray, in_time: Any, weights: np.ndarray | None) -> None:
+        self.left, self.right, self.in_time, self.weights = left, right, in_time, weights
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        return cdist(self.left, self.right)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "distance"}
+
+
+class FieldKernel(KernelTerm):
+    """Features are the point, then (0, time) under ``over``, then the weight.
+
+    With ``grid``, the fitted sites move to their cells' centres.
+    """
+
+    def __init__(self, component: Field, rows: Rows, time: Chain | None, grid: Grid | None = None) -> None:
+        self.name, self.component, self._time, self._grid = component.name, component, time, grid
+        self.dimensions = rows.points.shape[1]
+        self._axes = local_axes(
+            rows.points[distinct_rows(rows.points)[0]] if component.anisotropy else rows.points[:1]
+        )
+        self._centre = rows.points[0].copy()
+        self._moved, self.has_fast_product = None, grid is not None
+        if grid is not None:
+            self._moved = np.unique(rows.points[:, 0] + 1j * rows.points[:, 1])
+
+    def features(self, rows: Rows) -> np.ndarray:
+        points = rows.points
+        if self._grid is not None and self._moved is not None:
+            origin, spacing = np.array([self._grid.x[0], self._grid.y[0]]), np.array(self._grid.spacing)
+            # On a boundary a site goes east or south, as it does for its covariates.
+            nudged = points + 1e-9 * np.abs(spacing) * [1, -1]
+            moved = np.isin(points[:, 0] + 1j * points[:, 1], self._moved)
+            points = np.where(
+                moved[:, None], origin + np.round((nudged - origin) / spacing) * spacing, points
+            )
+        in_time = [self._time.features(rows)[:, :2]] if self._time else []
+        return np.column_stack([points, *in_time, rows.numbers(self.component.by)])
+
+    def metric(self, theta: Theta) -> np.ndarray | None:
+        """The map of points after which the field is isotropic, or None if it already is."""
+        stretch = self.component.stretch(theta)
+        if stretch is None:
+            return None
+        return np.eye(self.dimensions) + self._axes.T @ (stretch - np.eye(2)) @ self._axes
+
+    def stretched(self, theta: Theta, points: np.ndarray) -> np.ndarray:
+        metric = self.metric(theta)
+        return points if metric is None else (points - self._centre) @ metric
+
+    def correlation(self, theta: Theta) -> Callable[[np.ndarray], np.ndarray]:
+        return partial(self.component.correlation, length=self.component.length(theta))
+
+    def _times(self, features: np.ndarray) -> np.ndarray:
+        return np.column_stack([features[:, self.dimensions : -1], np.ones(len(features))])
+
+    def pair(self, left: np.ndarray, right: np.ndarray) -> _Pairing:
+        in_time = self._time.pair(self._times(left), self._times(right)) if self._time else None
+        plain = (left[:, -1] == 1).all() and (right[:, -1] == 1).all()
+        weights = None if plain else np.outer(left[:, -1], right[:, -1])
+        return _Pairing(left[:, : self.dimensions], right[:, : self.dimensions], in_time, weights)
+
+    def covariance(self, theta: Theta, pairing: _Pairing) -> np.ndarray:
+        if self.component.anisotropy:
+            distance = cdist(self.stretched(theta, pairing.left), self.stretched(theta, pairing.right))
+        else:
+            distance = pairing.distance
+        out = self.correlation(theta)(distance)
+        out *= self._time.covariance(theta, pairing.in_time) if self._time else theta[f"{self.name}.sd"] ** 2
+        if pairing.weights is not None:
+            out *= pairing.weights
+        return out
+
+    def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        plain = (
+            self._time.variance(theta, self._times(features)) if self._time else theta[f"{self.name}.sd"] ** 2
+        )
+        return plain * features[:, -1] ** 2
+
+    def fast_product(
+        self, theta: Theta, targets: np.ndarray, sites: np.ndarray, columns: int
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
+        if self._grid is None or self._time:
+            return None
+        from ...linalg.fields import Lattice, convolution_seconds, convolve
+
+        spacing = np.array(self._grid.spacing)
+        origin = np.where(spacing > 0, targets[:, :2].min(axis=0), targets[:, :2].max(axis=0))
+        steps = [((each[:, :2] - origin) / spacing)[:, ::-1] for each in (targets, sites)]
+        cells, nodes = (np.round(each).astype(int) for each in steps)
+        if max(np.abs(steps[0] - cells).max(), np.abs(steps[1] - nodes).max()) > 1e-6:
+            return None
+        metric, (height, width) = self.metric(theta), cells.max(axis=0) + 1
+        axes = np.array([[0, spacing[1]], [spacing[0], 0]]) @ (np.eye(2) if metric is None else metric)
+        lattice = Lattice(np.zeros(2), axes, (int(height), int(width)))
+        if convolution_seconds(lattice, nodes, columns) > len(targets) * len(sites) * (
+            3e-9 + 3e-11 * columns
+        ):
+            return None
+        scale = theta[f"{self.name}.sd"] ** 2 * targets[:, -1:]
+
+        def product(weights: np.ndarray) -> np.ndarray:
+            everywhere = convolve(self.correlation(theta), lattice, nodes, weights * sites[:, -1:])
+            return scale * everywhere[cells[:, 0] * width + cells[:, 1]]
+
+        return product
+
+    def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
+        from ...linalg.fields import DrawGeometry, Lattice
+
+        if self.name not in memo:
+            first, site_index = distinct_rows(sites[:, : self.dimensions])
+            places, target_index = _as_places(targets[:, : self.dimensions])
+            known = sites[first, : self.dimensions]
+            memo[self.name] = known, places, (site_index, target_index), DrawGeometry(known, places)
+        known, places, indices, geometry = memo[self.name]
+        if (metric := self.metric(theta)) is not None:
+            if isinstance(places, Lattice):
+                places = Lattice(self.stretched(theta, places.origin), places.steps @ metric, places.shape)
+            else:
+                places = self.stretched(theta, places)
+            geometry = DrawGeometry(self.stretched(theta, known), places)
+        plan = geometry.plan(self.correlation(theta))
+        root, slots = self._in_time(theta, np.vstack([sites, targets]))
+        parts = list(zip(indices, np.split(slots, [len(sites)]), (sites[:, -1:], targets[:, -1:])))
+
+        def draw(rng: np.random.Generator, count: int) -> Any:
+            fields = (each.reshape(len(each), len(root), count) for each in plan.draw(rng, count * len(root)))
+            return tuple(
+                (field * root[0, 0] if len(root) == 1 else root @ field)[place, slot] * weight
+                for field, (place, slot, weight) in zip(fields, parts)
+            )
+
+        return draw
+
+    def _in_time(self, theta: Theta, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A root of the covariance between the distinct times, and each row's time among them."""
+        if not self._time:
+            return np.array([[theta[f"{self.name}.sd"]]]), np.zeros(len(features), int)
+        first, slots = distinct_rows(self._times(features))
+        times = self._times(features[first])
+        values, vectors = np.linalg.eigh(self._time.covariance(theta, self._time.pair(times, times)))
+        return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, slots
+
+
+def _as_places(points: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The planar lattice that the points mostly fill, or else the distinct points; and each row's index."""
+    from ...linalg.fields import Lattice
+
+    if points.shape[1] == 2 and len(points) > 1:
+        (x, dx, columns), (y, dy, rows) = (_even_axis(values) for values in points.T)
+        if dx and dy and (rows.max() + 1.0) * (columns.max() + 1.0) <= 8 * len(points):
+            shape = int(rows.max()) + 1, int(columns.max()) + 1
+            return Lattice(np.array([x, y]), np.array([[0, dy], [dx, 0]]), shape), rows * shape[1] + columns
+    first, index = distinct_rows(points)
+    return points[first], index
+
+
+def _even_axis(values: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The origin, the step (0 if there is none) and each value's whole number of steps."""
+    distinct = np.unique(values)
+    span = distinct[-1] - distinct[0]
+    if not span or span > 1e6 * np.diff(distinct).min():
+        return distinct[0], 0.0, np.zeros(len(values), int)
+    step = span / round(span / np.diff(distinct).min())
+    steps = (values - distinct[0]) / step
+    whole = np.round(steps)
+    return distinct[0], step if np.abs(steps - whole).max() < 1e-5 else 0.0, whole.astype(int)

@@ -1,0 +1,156 @@
+"""A Markov field on a spatial lattice, alone or changing in time."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...model.components import Spatial
+from ...model.hyperparameters import Theta
+from ...model.variables import Rows
+from ..interface import Sampler
+from .base import MarkovTerm, Stencil, independent_sampler
+from .chain import Chain
+
+
+class Mesh:
+    """The spatial half of a `LatticeTerm`, at unit sd. Its members mean what they do in `MarkovTerm`."""
+
+    size: int
+    entries: tuple[np.ndarray, np.ndarray]
+    intrinsic: bool = False
+    noisy: bool = False
+    description: str
+
+    def locate(self, rows: Rows) -> np.ndarray:
+        """The rows' places, as the other methods take them."""
+        raise NotImplementedError
+
+    def values(self, theta: Theta) -> np.ndarray:
+        raise NotImplementedError
+
+    def log_determinant(self, theta: Theta) -> float:
+        raise NotImplementedError
+
+    def stencil(self, places: np.ndarray) -> Stencil:
+        raise NotImplementedError
+
+    def variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        """The prior variance of what the stencil gives."""
+        raise NotImplementedError
+
+    def residual_variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        return np.zeros(len(places))
+
+    def fitted_residual_variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        return self.residual_variance(theta, places)
+
+    def far_sampler(self, theta: Theta, places: np.ndarray) -> tuple[np.ndarray, Sampler] | None:
+        """The places whose residual is most of the field, and so not white; and unit draws there."""
+        return None
+
+    def cover(self) -> tuple[np.ndarray, np.ndarray]:
+        """The x and y of a point in each cell that maps are likely to reach."""
+        raise NotImplementedError
+
+
+class LatticeTerm(MarkovTerm):
+    """Features are the mesh's place, then (0, time) under ``over``, then the weight."""
+
+    def __init__(self, component: Spatial, mesh: Mesh, time: Chain | None) -> None:
+        self.name, self._by, self.mesh, self.time = component.name, component.by, mesh, time
+        self.size = mesh.size * (time.size if time else 1)
+        self.noisy, self.description = mesh.noisy, mesh.description
+        if mesh.intrinsic:
+            self.pins = np.array([mesh.size // 2])
+            self.constraints = sparse.csr_array(np.ones((1, mesh.size)))
+
+    @cached_property
+    def entries(self) -> Any:  # type: ignore[override]
+        if not self.time:
+            return self.mesh.entries
+        pairs = zip(self.time.entries, self.mesh.entries)
+        return tuple((outer[:, None] * self.mesh.size + inner).ravel() for outer, inner in pairs)
+
+    def features(self, rows: Rows) -> np.ndarray:
+        in_time = [self.time.features(rows)[:, :2]] if self.time else []
+        return np.column_stack([self.mesh.locate(rows), *in_time, rows.numbers(self._by)])
+
+    def _split(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places, and the features of the time process, which carries the weight."""
+        width = 3 if self.time else 1
+        return features[:, :-width], features[:, -width:]
+
+    def values(self, theta: Theta) -> np.ndarray:
+        if self.time:
+            return np.outer(self.time.values(theta), self.mesh.values(theta)).ravel()
+        return self.mesh.values(theta) / theta[f"{self.name}.sd"] ** 2
+
+    def log_determinant(self, theta: Theta) -> float:
+        spatial = self.mesh.log_determinant(theta)
+        if self.time:
+            return self.time.size * spatial + self.mesh.size * self.time.log_determinant(theta)
+        return spatial - 2 * (self.size - len(self.pins)) * math.log(theta[f"{self.name}.sd"])
+
+    def stencil(self, theta: Theta, features: np.ndarray) -> Stencil:
+        places, rest = self._split(features)
+        spatial = self.mesh.stencil(places)
+        if self.time:
+            return self.time.stencil(theta, rest).times(spatial, self.mesh.size)
+        return Stencil(spatial.nodes, spatial.weights * rest)
+
+    def _amplitude(self, theta: Theta, rest: np.ndarray) -> np.ndarray:
+        return self.time.variance(theta, rest) if self.time else (theta[f"{self.name}.sd"] * rest[:, 0]) ** 2
+
+    def _within_cells(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        places, rest = self._split(features)
+        return self._amplitude(theta, rest) * self.mesh.residual_variance(theta, places)
+
+    def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        places, rest = self._split(features)
+        return self._amplitude(theta, rest) * self.mesh.fitted_residual_variance(theta, places)
+
+    def _cell_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
+        variance, (places, rest) = self._within_cells(theta, features), self._split(features)
+        white, far = independent_sampler(variance), self.mesh.far_sampler(theta, places)
+        if white is None or far is None:
+            return white
+        scale = np.copysign(np.sqrt(variance), rest[:, -1])[far[0], None]
+
+        def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+            out = white(rng, count)
+            out[far[0]] = scale * far[1](rng, count)
+            return out
+
+        return draw
+
+    def residual_variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        variance, (places, rest) = self._within_cells(theta, features), self._split(features)
+        if self.time and (between := self.time.residual_variance(theta, rest)).any():
+            variance += between * self.mesh.variance(theta, places)
+        return variance
+
+    def residual_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
+        within, (places, rest), time = self._cell_sampler(theta, features), self._split(features), self.time
+        if not time or not (new := time.residual_variance(theta, rest) > 0).any():
+            return within
+        from ..pattern import SymmetricPattern
+
+        factor = SymmetricPattern(*self.mesh.entries, self.mesh.size).factorize(self.mesh.values(theta))
+        times, slots = np.unique(rest[new, 1], return_inverse=True)
+        stencil = Stencil(slots[:, None], rest[new, -1:]).times(
+            self.mesh.stencil(places[new]), self.mesh.size
+        )
+        projector, size = stencil.matrix(len(times) * self.mesh.size), self.mesh.size
+
+        def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+            out = within(rng, count) if within else np.zeros((len(features), count))
+            white = np.array([factor.sample(rng.standard_normal((size, count))).ravel() for _ in times])
+            out[new] += projector @ time.residuals(theta, 1j * times, white).reshape(-1, count)
+            return out
+
+        return draw

@@ -1,0 +1,287 @@
+"""A Matérn field as a Markov field on a lattice (Lindgren, Rue and Lindström 2011).
+
+With lumped mass C and stiffness G, the precision is C times a polynomial in L = C⁻¹G.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import linalg, sparse
+
+from ...geo.crs import EARTH_RADIUS_KM, embed
+from ...geo.grid import Grid
+from ...model.approximations import FittedSPDE
+from ...model.components import Field
+from ...model.hyperparameters import Theta
+from ...model.variables import Rows
+from ...parallel import require_memory
+from ..interface import Sampler
+from .base import Stencil
+from .lattice import Mesh
+from .spde_axes import Axis, Chart, around_sphere, between_poles, cell_sizes, padded_axis, raster_of
+from .spde_spectrum import partial_fractions, variance_within_cells
+
+SMOOTHEST = 3.0
+
+
+def why_no_spde(field: Field) -> str | None:
+    """The reason that a field has no SPDE form, if it has none."""
+    if field.smoothness is None or field.smoothness > SMOOTHEST:
+        return f"SPDE needs a Matérn field with nu of at most {SMOOTHEST:g}, or an Exponential one"
+    return "SPDE takes anisotropy only with nu=1" if field.anisotropy and field.smoothness != 1 else None
+
+
+def lattice_axes(
+    plan: FittedSPDE, rows: Rows, grid: Grid | None
+) -> tuple[Chart, Axis, Axis, tuple[float, float], bool]:
+    """The chart, the x and y axes, their fine steps, and whether every row lies on a node."""
+    raster = raster_of(rows, grid)
+    chart = Chart(rows, raster)
+    places = mapped = chart(rows.points)
+    if grid is not None:
+        x, y = (axis[np.linspace(0, len(axis) - 1, 12).astype(int)] for axis in (grid.x, grid.y))
+        mapped = chart(embed(*np.meshgrid(x, y), grid.crs))
+    steps, anchors, aligned = np.full(2, float(plan.resolution)), [None, None], False
+    if raster is not None and plan.resolution < 1.001 * cell_sizes(raster).max():
+        steps = cell_sizes(raster) / max(1, round(cell_sizes(raster).max() / plan.resolution))
+        anchors, aligned = list(places[0]), True
+    require_memory(
+        1500.0 * np.prod(np.ptp(places, axis=0) / steps + 20) / 3,
+        f"An SPDE lattice with resolution {plan.resolution:g}",
+        "Give a larger resolution, in the units of the range, or leave it out.",
+    )
+    across, down = (
+        padded_axis(*each, plan.practical_range) for each in zip(places.T, mapped.T, steps, anchors)
+    )
+    if chart.spherical:
+        across, down = around_sphere(across, steps[0]), between_poles(down, steps[1])
+    return chart, across, down, (float(steps[0]), float(steps[1])), aligned
+
+
+class SpdeMesh(Mesh):
+    """A place is a point's two coordinates in the chart. A fractional ν takes several copies of the nodes."""
+
+    def __init__(self, field: Field, rows: Rows, grid: Grid | None) -> None:
+        assert isinstance(field.approximation, FittedSPDE) and field.smoothness is not None
+        self._field, self._nu, plan = field, field.smoothness, field.approximation
+        self._chart, self._across, self._down, self.steps, self._aligned = lattice_axes(plan, rows, grid)
+        self.noisy, self.shape = not self._aligned, (len(self._down.nodes), len(self._across.nodes))
+        self._order, fraction = int(self._nu + 1 + 1e-9), self._nu % 1
+        self._weights, self._poles = np.ones(1), np.empty((1, 0))
+        if 1e-9 < fraction < 1 - 1e-9:
+            top = 1 + (2 * plan.practical_range / min(self.steps)) ** 2 / (8 * self._nu)
+            self._weights, poles = partial_fractions(fraction, max(top, 30.0))
+            self._poles = poles[:, None]
+        self._count = self.shape[0] * self.shape[1]
+        self.size = self._count * len(self._weights)
+        self.description = f"SPDE on {self.shape[0]:,} × {self.shape[1]:,} nodes, {max(self.steps):.3g} apart"
+        self._mass = np.outer(
+            self._down.lengths * self._down.width(self._down.nodes), self._across.lengths
+        ).ravel()
+
+    @cached_property
+    def _operators(self) -> list[sparse.csr_array]:
+        """The stiffness: whole, or under anisotropy its xx, yy and xy parts."""
+        down, across = self._down, self._across
+        parts = [
+            sparse.kron(
+                sparse.diags_array(down.lengths / down.width(down.nodes)), across.stiffness, format="csr"
+            ),
+            sparse.kron(down.stiffness, sparse.diags_array(across.lengths), format="csr"),
+        ]
+        if not self._field.anisotropy:
+            return [parts[0] + parts[1]]
+        mixed = sparse.kron(down.slope, across.slope.T, format="csr")
+        return [*parts, mixed + mixed.T]
+
+    @cached_property
+    def _products(self) -> tuple[sparse.coo_array, list[tuple[int, ...]], np.ndarray]:
+        """The pattern, and on it C times each product of operators over C, up to the polynomial's degree."""
+        mass, inverse = sparse.diags_array(self._mass, format="csr"), sparse.diags_array(1 / self._mass)
+        sums: dict[tuple[int, ...], Any] = {}
+        for degree in range(self._order + self._poles.shape[1] + 1):
+            for word in itertools.product(range(len(self._operators)), repeat=degree):
+                product = reduce(lambda left, index: left @ (inverse @ self._operators[index]), word, mass)
+                sums[key] = product + sums[key] if (key := tuple(sorted(word))) in sums else product
+        pattern = sum(abs(each) + abs(each.T) for each in sums.values())
+        return pattern.tocoo(), list(sums), _on_pattern(pattern.tocoo(), list(sums.values()))  # type: ignore[union-attr]
+
+    @cached_property
+    def entries(self) -> Any:  # type: ignore[override]
+        pattern, starts = (
+            self._products[0],
+            self._count * np.arange(len(self._weights), dtype=np.int32)[:, None],
+        )
+        return (pattern.row + starts).ravel(), (pattern.col + starts).ravel()
+
+    def _kappa(self, theta: Theta) -> float:
+        return math.sqrt(8 * self._nu) / self._field.practical_range(theta)
+
+    def _diffusion(self, theta: Theta) -> np.ndarray:
+        """The operators' weights."""
+        if (stretch := self._field.stretch(theta)) is None:
+            return np.ones(1)
+        tensor = np.linalg.inv(stretch @ stretch)
+        return np.array([tensor[0, 0], tensor[1, 1], tensor[0, 1]])
+
+    def _scales(self, kappa: float) -> np.ndarray:
+        """Each copy's precision is this times C times its polynomial in L / κ²."""
+        variance = 4 * math.pi * self._nu / kappa**2
+        if self._across.period:
+            # On a closed sphere the spectrum is a sum over harmonics, which for long ranges exceeds the integral.
+            degrees, size = np.arange(40), (kappa * EARTH_RADIUS_KM) ** 2
+            harmonics = ((2 * degrees + 1) * (1 + degrees * (degrees + 1) / size) ** -(self._nu + 1)).sum()
+            variance /= self._nu / size * harmonics + (1 + 1600 / size) ** -self._nu
+        return 1 / (variance * self._weights)
+
+    def values(self, theta: Theta) -> np.ndarray:
+        kappa, (_, words, products) = self._kappa(theta), self._products
+        diffusion, rows = self._diffusion(theta) / kappa**2, []
+        for scale, poles in zip(self._scales(kappa), self._poles):
+            coefficients = scale * polynomial.polyfromroots(np.r_[[-1.0] * self._order, -1 - poles])
+            rows.append([coefficients[len(word)] * diffusion[list(word)].prod() for word in words])
+        return (np.array(rows) @ products).ravel()
+
+    @cached_property
+    def _eigenvalues(self) -> np.ndarray:
+        """Those of L. On a sphere each wave along the parallels has its own problem along the meridians."""
+        down, waves = self._down, self._across.modes[0]
+        if not self._chart.spherical:
+            return np.add.outer(down.modes[0], waves)
+        width = down.width(down.nodes)
+        mass = down.lengths * width
+        middle, side = (
+            down.stiffness.diagonal() / mass,
+            down.stiffness.diagonal(1) / np.sqrt(mass[1:] * mass[:-1]),
+        )
+        found = [
+            linalg.eigvalsh_tridiagonal(middle + wave / width**2, side, lapack_driver="sterf")
+            for wave in waves
+        ]
+        return np.maximum(found, 0)
+
+    def log_determinant(self, theta: Theta) -> float:
+        kappa = self._kappa(theta)
+        total = self._count * np.log(self._scales(kappa)).sum()
+        if self._field.anisotropy:
+            pattern, parts = self._first_order
+            root = pattern.factorize(np.r_[1, self._diffusion(theta) / kappa**2] @ parts)
+            return float(total + 2 * root.log_determinant - np.log(self._mass).sum())
+        scaled = 1 + self._eigenvalues / kappa**2
+        total += len(self._weights) * (np.log(self._mass).sum() + self._order * np.log(scaled).sum())
+        return float(total + sum(np.log(scaled + pole).sum() for pole in self._poles.ravel()))
+
+    @cached_property
+    def _first_order(self) -> tuple[Any, np.ndarray]:
+        """C + G / κ², whose determinant has no closed form once x and y are mixed."""
+        from ..pattern import SymmetricPattern
+
+        parts = [sparse.diags_array(self._mass, format="csr"), *self._operators]
+        pattern = sparse.coo_array(sum(abs(each) for each in parts))
+        return SymmetricPattern(pattern.row, pattern.col, self._count), _on_pattern(pattern, parts)
+
+    def locate(self, rows: Rows) -> np.ndarray:
+        return self._chart(rows.points)
+
+    def _corners(self, places: np.ndarray) -> Stencil:
+        return self._down.stencil(places[:, 1]).times(self._across.stencil(places[:, 0]), self.shape[1])
+
+    def stencil(self, places: np.ndarray) -> Stencil:
+        corners, copies = self._corners(places), len(self._weights)
+        if copies == 1:
+            return corners
+        return Stencil(
+            np.hstack([corners.nodes + self._count * each for each in range(copies)]),
+            np.tile(corners.weights, copies),
+        )
+
+    def variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        return 1 - self.residual_variance(theta, places)
+
+    def residual_variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        kappa = self._kappa(theta)
+        if self._aligned:
+            variance = self._interpolation_error(theta, places)
+        else:
+            variance = np.full(len(places), variance_within_cells(self._nu, kappa, self.steps))
+        if (outer := self._is_outer(places)).any():
+            variance[outer] = np.maximum(variance[outer], 1 - self._carried(kappa, places[outer]))
+        return variance
+
+    def fitted_residual_variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        return np.full(
+            len(places),
+            0.0 if self._aligned else variance_within_cells(self._nu, self._kappa(theta), self.steps),
+        )
+
+    def _is_outer(self, places: np.ndarray) -> np.ndarray:
+        return ~(self._across.is_fine(places[:, 0]) & self._down.is_fine(places[:, 1]))
+
+    def _interpolation_error(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        """With the data on the nodes, the error between them is that of interpolating the true field."""
+        shares = np.column_stack(
+            [axis.stencil(each).weights[:, 1] for axis, each in zip((self._across, self._down), places.T)]
+        )
+        between = ((shares > 0) & (shares < 1)).any(axis=1)
+        corners, variance = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.zeros(len(places))
+        if between.any():
+            offsets, length = shares[between, None] - corners, self._field.length(theta)
+            weights = (1 - np.abs(offsets)).prod(axis=2)
+            near = self._field.correlation(np.linalg.norm(offsets * self.steps, axis=2), length)
+            among = self._field.correlation(
+                np.linalg.norm((corners[:, None] - corners) * self.steps, axis=2), length
+            )
+            variance[between] = np.maximum(1 + np.vecdot(weights @ among - 2 * near, weights), 0)
+        return variance
+
+    def _carried(self, kappa: float, places: np.ndarray) -> np.ndarray:
+        """The lattice's own prior variance, which in the padding's large cells falls well short of 1."""
+        (down_values, down), (across_values, across) = self._down.modes, self._across.modes
+        power = (
+            (1 + np.add.outer(down_values, across_values) / kappa**2) ** -(self._nu + 1)
+            * 4
+            * math.pi
+            * self._nu
+            / kappa**2
+        )
+        rows, columns, total = self._down.stencil(places[:, 1]), self._across.stencil(places[:, 0]), 0.0
+        for (a, b), (c, d) in itertools.product([(0, 0), (0, 1), (1, 1)], repeat=2):
+            table = (
+                (down * np.roll(down, a - b, axis=0)) @ power @ (across * np.roll(across, c - d, axis=0)).T
+            )
+            weight = rows.weights[:, a] * rows.weights[:, b] * columns.weights[:, c] * columns.weights[:, d]
+            total += (1 + b - a) * (1 + d - c) * weight * table[rows.nodes[:, a], columns.nodes[:, c]]
+        return np.asarray(total)
+
+    def far_sampler(self, theta: Theta, places: np.ndarray) -> tuple[np.ndarray, Sampler] | None:
+        far = self.residual_variance(theta, places) > 0.3
+        far &= self._is_outer(places)
+        if not far.any():
+            return None
+        from ...linalg.fields import plan_draws
+
+        points, length = self._chart.points(places[far]), self._field.length(theta)
+        plan = plan_draws(lambda distance: self._field.correlation(distance, length), points[:0], points)
+        return far, lambda rng, count: plan.draw(rng, count)[1]
+
+    def cover(self) -> tuple[np.ndarray, np.ndarray]:
+        middles = (
+            axis.nodes[: len(axis.gaps)] + axis.gaps * share
+            for axis, share in ((self._across, 0.5), (self._down, 0.5))
+        )
+        points = self._chart.points(np.reshape(np.meshgrid(*middles), (2, -1)).T)
+        if not self._chart.spherical:
+            return points[:, 0], points[:, 1]
+        return np.degrees(np.arctan2(points[:, 1], points[:, 0])), np.degrees(
+            np.arctan2(points[:, 2], np.hypot(*points.T[:2]))
+        )
+
+
+def _on_pattern(pattern: sparse.coo_array, matrices: list[Any]) -> np.ndarray:
+    return np.array([sparse.csr_array(each)[pattern.row, pattern.col] for each in matrices])

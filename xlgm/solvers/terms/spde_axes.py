@@ -1,0 +1,192 @@
+"""The axes of an SPDE lattice: fine over the data, growing outside, and on a sphere closed if need be."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ...geo.crs import EARTH_RADIUS_KM
+from ...geo.grid import Grid
+from ...model.variables import Rows
+from .base import Stencil
+from .field import local_axes
+
+_GROWTH = 1.35
+_PADDING_RANGES = 4.0
+# Over the map but away from the data, cells stay this small in ranges, for at most this many cells a side.
+_MAP_SPACING = 0.15
+_MOST_MAP_CELLS = 60
+_QUARTER = math.pi * EARTH_RADIUS_KM / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Ascending nodes of linear elements, evenly spaced across ``fine``. With a ``period`` the ends join."""
+
+    nodes: np.ndarray
+    fine: tuple[float, float]
+    period: float = 0.0
+    is_latitude: bool = False
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        return np.diff(np.append(self.nodes, self.nodes[0] + self.period) if self.period else self.nodes)
+
+    def width(self, places: np.ndarray) -> np.ndarray:
+        """The length of a unit of the other axis."""
+        return np.cos(places / EARTH_RADIUS_KM) if self.is_latitude else np.ones_like(places)
+
+    @cached_property
+    def _ends(self) -> sparse.csr_array:
+        """For each element, +1 at its right node and −1 at its left."""
+        count, elements = len(self.nodes), np.arange(len(self.gaps))
+        ends = np.column_stack([elements, (elements + 1) % count])
+        return Stencil(ends, np.tile([-1.0, 1.0], (len(elements), 1))).matrix(count)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The lumped mass. The ring next to a pole also stands for the cap."""
+        lengths = abs(self._ends).T @ self.gaps / 2
+        if self.is_latitude:
+            caps = _QUARTER - np.abs(self.nodes[[0, -1]])
+            lengths[[0, -1]] += np.where(caps <= self.gaps[[0, -1]], caps, 0)
+        return lengths
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        middles = self.nodes[: len(self.gaps)] + self.gaps / 2
+        return sparse.csr_array(
+            self._ends.T @ sparse.diags_array(self.width(middles) / self.gaps) @ self._ends
+        )
+
+    @cached_property
+    def slope(self) -> sparse.csr_array:
+        """The integrals of each function's derivative times each function."""
+        return sparse.csr_array(self._ends.T @ abs(self._ends) / 2)
+
+    @cached_property
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of stiffness over mass, and eigenvectors of unit mass."""
+        scale = 1 / np.sqrt(self.lengths * self.width(self.nodes))
+        matrix = sparse.diags_array(scale) @ self.stiffness @ sparse.diags_array(scale)
+        if self.period:
+            values, vectors = np.linalg.eigh(matrix.toarray())
+        else:
+            values, vectors = linalg.eigh_tridiagonal(matrix.diagonal(), matrix.diagonal(1))
+        return np.r_[0.0, values[1:]], vectors * scale[:, None]
+
+    def stencil(self, places: np.ndarray) -> Stencil:
+        """Linear interpolation; past the ends no weight, and over a polar cap that of the last ring."""
+        nodes = self.nodes
+        places = nodes[0] + (places - nodes[0]) % self.period if self.period else places
+        left = np.clip(np.searchsorted(nodes, places) - 1, 0, len(self.gaps) - 1)
+        share = (places - nodes[left]) / self.gaps[left]
+        share = np.where(np.abs(share - np.round(share)) < 1e-6, np.round(share), share)
+        reach = 1.0 if self.is_latitude else 0.0
+        inside, share = (share >= -reach) & (share <= 1 + reach), np.clip(share, 0, 1)
+        weights = np.column_stack([(1 - share) * inside, share * inside])
+        return Stencil(np.column_stack([left, (left + 1) % len(nodes)]), weights)
+
+    def is_fine(self, places: np.ndarray) -> np.ndarray:
+        offsets = (places - self.fine[0]) % self.period if self.period else places - self.fine[0]
+        return (offsets >= 0) & (offsets <= self.fine[1] - self.fine[0])
+
+
+def _outwards(step: float, mapped: float, practical_range: float, far: float) -> np.ndarray:
+    """Distances of the nodes beyond the fine part."""
+    distances, gap = [0.0], step
+    steady = max(_MAP_SPACING * practical_range, mapped / _MOST_MAP_CELLS, step)
+    while distances[-1] < max(far, mapped + 2 * practical_range):
+        gap = min(gap * _GROWTH, steady) if distances[-1] < mapped else gap * _GROWTH
+        distances.append(distances[-1] + gap)
+    return np.array(distances[1:])
+
+
+def padded_axis(
+    data: np.ndarray, mapped: np.ndarray, step: float, anchor: float | None, practical_range: float
+) -> Axis:
+    """Nodes ``step`` apart, through ``anchor`` or else centred on the data, then further and further apart."""
+    low, high = float(data.min()), float(data.max())
+    anchor = (low + high) / 2 if anchor is None else anchor
+    fine = anchor + step * np.arange(
+        math.floor((low - anchor) / step + 1e-6) - 2, math.ceil((high - anchor) / step - 1e-6) + 3
+    )
+    far = max(_PADDING_RANGES * practical_range, (high - low) / 2)
+    below = _outwards(step, fine[0] - mapped.min(), practical_range, far)
+    above = _outwards(step, mapped.max() - fine[-1], practical_range, far)
+    return Axis(np.r_[fine[0] - below[::-1], fine, fine[-1] + above], (fine[0], fine[-1]))
+
+
+def around_sphere(axis: Axis, step: float) -> Axis:
+    """An axis of longitude, closed if it reaches all the way round."""
+    period, middle = 4 * _QUARTER, sum(axis.fine) / 2
+    if axis.fine[1] - axis.fine[0] > period - 4 * step:
+        count = max(4, round(period / step))
+        return Axis(
+            axis.fine[0] + period / count * np.arange(count), (axis.fine[0], axis.fine[0] + period), period
+        )
+    inside = np.abs(axis.nodes - middle) < period / 2 - step / 2
+    return axis if inside.all() else Axis(axis.nodes[inside], axis.fine, period)
+
+
+def between_poles(axis: Axis, step: float) -> Axis:
+    inside = np.abs(axis.nodes) < _QUARTER - step / 4
+    nodes = axis.nodes[inside]
+    for end, sign in ((0, -1), (-1, 1)):
+        # A last ring, if cutting the padding left a cap wider than a cell.
+        if not inside[end] and (cap := _QUARTER - abs(nodes[end])) > step:
+            nodes = np.sort(np.append(nodes, sign * (_QUARTER - cap / 3)))
+    return Axis(nodes, axis.fine, is_latitude=True)
+
+
+class Chart:
+    """Two coordinates for the lattice. On a sphere: kilometres along the equator and the meridians of a
+    frame turned so that the data lie on its equator, unless they are a raster or cover much of the globe."""
+
+    def __init__(self, rows: Rows, raster: Grid | None) -> None:
+        self.spherical = rows.points.shape[1] == 3
+        self.frame = np.eye(3)
+        if self.spherical:
+            east, north = local_axes(rows.points)
+            up = np.cross(east, north)
+            if raster is not None or (rows.points @ up).min() < 0.3 * EARTH_RADIUS_KM:
+                north = np.array([0.0, 0, 1])
+            self.frame = np.array([np.cross(east, north), east, north])
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if not self.spherical:
+            return points
+        out, east, north = self.frame @ points.T
+        return EARTH_RADIUS_KM * np.column_stack(
+            [np.arctan2(east, out), np.arctan2(north, np.hypot(east, out))]
+        )
+
+    def points(self, places: np.ndarray) -> np.ndarray:
+        """The inverse: Euclidean points."""
+        if not self.spherical:
+            return places
+        longitude, latitude = places.T / EARTH_RADIUS_KM
+        turned = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
+        return EARTH_RADIUS_KM * np.column_stack(turned) @ self.frame
+
+
+def raster_of(rows: Rows, grid: Grid | None) -> Grid | None:
+    """The grid, if the rows are its cells' centres."""
+    if grid is None or not grid.regular or min(grid.shape) < 2 or rows.x is None or rows.y is None:
+        return None
+    for values, start, step in zip(
+        (grid.own_longitudes(rows.x), rows.y), (grid.x[0], grid.y[0]), grid.spacing
+    ):
+        steps = (values - start) / step
+        if np.abs(steps - np.round(steps)).max() > 1e-6:
+            return None
+    return grid
+
+
+def cell_sizes(raster: Grid) -> np.ndarray:
+    """A cell's sides in the chart's units."""
+    return np.abs(raster.spacing) * (math.radians(EARTH_RADIUS_KM) if raster.is_geographic else 1.0)
