@@ -188,7 +188,8 @@ class DatasetAccessor(RasterAccessor):
         functions
             By name, the user's own functions or family, if the estimates were read from a file.
         """
-        from .workflows.infer import Options, as_posterior
+        from .workflows.infer import Options
+        from .workflows.report import as_posterior
         from .workflows.smooth import Smoothing, smooth
 
         options = Options(integration, solver, seed, progress)
@@ -216,8 +217,9 @@ class DatasetAccessor(RasterAccessor):
         progress: bool | None = None,
     ) -> Posterior:
         """`maximize`, then `smooth` (Hrafnkelsson et al. 2021). The result keeps the data, to cross-validate."""
-        from .workflows.infer import Options, as_posterior
+        from .workflows.infer import Options
         from .workflows.max_and_smooth import max_and_smooth
+        from .workflows.report import as_posterior
         from .workflows.smooth import Smoothing
 
         arguments = {"formula": formula, "family": family, "replicates": replicates, "groups": groups}

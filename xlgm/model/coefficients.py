@@ -87,7 +87,9 @@ def _by_name(prior: Any, names: Sequence[str]) -> list[Any]:
         return [prior] * len(names)
     for name in prior if isinstance(prior, Mapping) else ():
         if name not in names:
-            raise InputError(f"coefficient_prior names {name!r}, which is no coefficient. {suggest(name, names)}")
+            raise InputError(
+                f"coefficient_prior names {name!r}, which is no coefficient. {suggest(name, names)}"
+            )
     settings = [prior.get(name) if isinstance(prior, Mapping) else prior for name in names]
     for name, each in zip(names, settings):
         fixed = isinstance(prior, Mapping) and isinstance(each, Real) and math.isfinite(each)
@@ -151,7 +153,9 @@ def _default_factors(
     return factors, targets
 
 
-def _require_identified(matrix: np.ndarray, basis: np.ndarray, flat: np.ndarray, names: Sequence[str]) -> None:
+def _require_identified(
+    matrix: np.ndarray, basis: np.ndarray, flat: np.ndarray, names: Sequence[str]
+) -> None:
     columns = matrix @ basis @ flat
     values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
     if values[0] < 1e-13 * max(values[-1], 1.0):

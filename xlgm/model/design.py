@@ -37,6 +37,7 @@ class _Materializer(PandasMaterializer):
 
     def _init(self) -> None:
         super()._init()
+        self.frozen: Mapping[str, Any] = {}
         self.unknown_rows = np.zeros(len(self.data), bool)
         self.unknown_levels: dict[str, list[Any]] = {}
 
@@ -48,8 +49,8 @@ class _Materializer(PandasMaterializer):
             return evaluated
         raw = evaluated.values.__wrapped__
         values = np.asarray(raw)
-        if factor.expr in spec.encoder_state:
-            levels = list(spec.encoder_state[factor.expr][1]["categories"])
+        if factor.expr in self.frozen:
+            levels = list(self.frozen[factor.expr][1]["categories"])
         else:
             ordered = isinstance(getattr(raw, "dtype", None), pd.CategoricalDtype)
             levels = distinct_levels(values, pd.Categorical(raw).categories if ordered else ())
@@ -182,6 +183,7 @@ class Design:
 def _materialize(spec: Any, frame: pd.DataFrame, formula: Formula) -> tuple[Any, _Materializer]:
     context = {"offset": np.asarray, "bs": _extending_spline, **formula.context}
     materializer = _Materializer(frame, context=context)
+    materializer.frozen = getattr(spec, "encoder_state", {})
     try:
         with np.errstate(all="ignore"):
             matrix = materializer.get_model_matrix(spec, output="numpy", na_action="ignore")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import html
+from dataclasses import replace
 
 import pandas as pd
 
+from ..model.components import Component, Field
 from .fitted import Fitted
 
 
@@ -29,12 +31,18 @@ def evidence_caveats(fitted: Fitted) -> tuple[str, ...]:
     return tuple(words for words, holds in caveats.items() if holds)
 
 
+def _declared(component: Component) -> str:
+    """The solver's line says how a field is approximated."""
+    return repr(replace(component, approximation="auto") if isinstance(component, Field) else component)
+
+
 def facts(fitted: Fitted) -> dict[str, str]:
     observations, parts = fitted.observations, fitted.parts
     left_out = ", ".join(f"{count:,} with {cause}" for cause, count in (observations.left_out or {}).items())
     found = dict(fitted.outcome.headline)
     found["latent"] = (
-        ", ".join(repr(each) for predictor in fitted.predictors for each in predictor.components) or "none"
+        ", ".join(_declared(each) for predictor in fitted.predictors for each in predictor.components)
+        or "none"
     )
     found["groups" if fitted.outcome.keeps_nugget else "observations"] = f"{observations.rows.size:,}" + (
         f" (left out: {left_out})" if left_out else ""

@@ -38,6 +38,8 @@ class Part:
     integrated: Integrated
     #: What was chosen, in words, by topic.
     choices: Mapping[str, str] = field(default_factory=dict)
+    #: Whether marginals get the nested Laplace correction.
+    nested: bool = False
     _kept: list[Predictive] = field(default_factory=list, init=False)
 
     @property

@@ -10,14 +10,16 @@ import xarray as xr
 
 from . import display, maps, summaries
 from . import draws as drawing
+from .decision_methods import DecisionMethods
 from .fitted import Fitted
 from .query import Wanted
 from .targets import lay_out
+from .validation_methods import ValidationMethods
 
 Derived = Mapping[str, Callable[..., Any]] | None
 
 
-class Posterior:
+class Posterior(ValidationMethods, DecisionMethods):
     """An immutable posterior: a mixture, over the hyperparameters θ, of Gaussian latent fields."""
 
     __slots__ = ("_fitted",)

@@ -14,8 +14,8 @@ import xarray as xr
 from ..errors import InputError, list_some, suggest
 from ..geo.assemble import sites_dataset
 from ..geo.crs import same_crs, transform
-from ..geo.grid import Grid, attach_crs
-from ..geo.labels import is_grid_mapping
+from ..geo.grid import Grid, attach_crs, find_crs, find_grid
+from ..geo.labels import is_grid_mapping, point_pairs
 from ..geo.polygons import as_window, contains
 from ..geo.sites import SITE_SUFFIX, Sites, site_layout
 from ..model.components import Spatial
@@ -145,9 +145,11 @@ def _places_of(target: Any, home: Places) -> Places:
         raise InputError(
             f"The target must be left out, 'sites', a Dataset, or a table of sites, not {target!r:.80}."
         )
+    if (grid := find_grid(target)) is not None:
+        # Its sites play no part, and their coordinates may be lazy.
+        site_dims = {target[x].dims[0] for x, _ in point_pairs(target)}
+        return Places(target.drop_dims(site_dims), grid, None, find_crs(target)).from_grid()
     places = Places.of(target)
-    if places.grid is not None:
-        return places.from_grid()
     return places.from_sites() if places.sites is not None else places
 
 

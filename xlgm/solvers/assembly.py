@@ -139,15 +139,17 @@ def _arrange(
 def _reserved(markov: Sequence[MarkovTerm], rows: Rows) -> list[Features]:
     """Rows that pair the lattices' nodes as maps will: each lattice's cells, at each fitted time."""
     lattices = [term for term in markov if isinstance(term, LatticeTerm)]
-    if len(lattices) < 2:
+    if sum(term.mesh.copies for term in lattices) < 2:
         return []
-    x, y = max(lattices, key=lambda term: term.mesh.size).mesh.cover()
+    x, y = np.hstack([term.mesh.cover(len(lattices) > 1) for term in lattices])
     steps = max(term.time.size if term.time else 1 for term in lattices)
     cells, reserved = Rows(len(x), {}, x, y, rows.crs), {}
     for term in lattices:
         places = np.tile(np.nan_to_num(term.mesh.locate(cells)), (steps, 1))
         times = (
-            [np.zeros(len(places)), np.repeat(np.resize(term.time.knots, steps), len(x))] if term.time else []
+            np.repeat(np.resize(term.time.knots, steps), len(x))[:, None] * [0, 1]
+            if term.time
+            else places[:, :0]
         )
-        reserved[term.name] = np.column_stack([places, *times, np.ones(len(places))])
+        reserved[term.name] = np.column_stack([places, times, np.ones(len(places))])
     return [reserved]

@@ -21,7 +21,8 @@ from ..model.variables import Places
 from ..posterior.fitted import Fitted
 from ..posterior.outcomes import FamilyOutcome
 from ..posterior.posterior import Posterior
-from .infer import Options, as_posterior, infer
+from .infer import Options, infer
+from .report import as_posterior
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import NumericalError, require_choice, warn
+from ..errors import NumericalError, require_choice
 from ..inference.ep import ExpectationPropagation
 from ..inference.laplace import Laplace
 from ..inference.method import Given, Method
@@ -21,8 +21,7 @@ from ..model.observations import Observations
 from ..model.predictor import LinearPredictor
 from ..parallel import Workers, single_threaded_blas
 from ..posterior.draws import check_count
-from ..posterior.fitted import Fitted, Part
-from ..posterior.posterior import Posterior
+from ..posterior.fitted import Part
 from ..solvers import blocks
 from ..solvers.assembly import build_solver
 from ..solvers.interface import Pseudo
@@ -42,7 +41,7 @@ class Options:
     method: str = "auto"
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, ("auto", "laplace", "ep"))
+        require_choice("method", self.method, ("auto", "laplace", "ep", "nested"))
         require_choice("solver", self.solver, ("auto", "direct"))
         check_count("seed", self.seed, 0)
 
@@ -58,9 +57,8 @@ def infer(
     with single_threaded_blas():
         predictors, surface, mode = _settle_approximations(predictors, space, method, data, options)
         problem, integrated, words = _integrate(surface, mode, options)
-    return Part(
-        tuple(predictors), problem, integrated, {"method": words, "solver": problem.solver.description}
-    )
+    choices = {"method": words, "solver": problem.solver.description}
+    return Part(tuple(predictors), problem, integrated, choices, nested=words == "nested")
 
 
 def _surface(problem: Problem, start: Pseudo | None, options: Options) -> Surface:
@@ -111,7 +109,7 @@ def _integrate(surface: Surface, mode: Mode, options: Options) -> tuple[Problem,
             return problem, integrate(surface, mode, options.integration, options.seed), "exact given θ"
     if options.method == "ep":
         return *_by_ep(surface, mode, None, options), "ep"
-    words, error = "laplace", None
+    words, error = "nested" if options.method == "nested" else "laplace", None
     try:
         if options.method == "auto":
             error, start = measure_error(problem, mode, surface.start)
@@ -146,11 +144,3 @@ def _by_ep(
     with surface.workers:
         mode = find_mode(surface, mode.point, mode.curvature)
         return surface.problem, integrate(surface, mode, options.integration, options.seed)
-
-
-def as_posterior(fitted: Fitted) -> Posterior:
-    """The result for the user, with a warning of anything that went wrong."""
-    for part in fitted.parts:
-        for trouble in part.integrated.theta.troubles:
-            warn(trouble)
-    return Posterior(fitted)

@@ -98,5 +98,5 @@ class BesagMesh(Mesh):
     def variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
         return self._variances[places[:, 0].astype(int)]
 
-    def cover(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._grid.centres()
+    def cover(self, corners: bool) -> np.ndarray:
+        return np.array(self._grid.centres())

@@ -24,6 +24,8 @@ class Mesh:
     entries: tuple[np.ndarray, np.ndarray]
     intrinsic: bool = False
     noisy: bool = False
+    #: How many independent fields on the same nodes add up to this one.
+    copies: int = 1
     description: str
 
     def locate(self, rows: Rows) -> np.ndarray:
@@ -53,8 +55,8 @@ class Mesh:
         """The places whose residual is most of the field, and so not white; and unit draws there."""
         return None
 
-    def cover(self) -> tuple[np.ndarray, np.ndarray]:
-        """The x and y of a point in each cell that maps are likely to reach."""
+    def cover(self, corners: bool) -> np.ndarray:
+        """The x and y, as (2, points), of a point in each cell that maps reach; or of one near each corner."""
         raise NotImplementedError
 
 

@@ -79,7 +79,8 @@ class SpdeMesh(Mesh):
             self._weights, poles = partial_fractions(fraction, max(top, 30.0))
             self._poles = poles[:, None]
         self._count = self.shape[0] * self.shape[1]
-        self.size = self._count * len(self._weights)
+        self.copies = len(self._weights)
+        self.size = self._count * self.copies
         self.description = f"SPDE on {self.shape[0]:,} × {self.shape[1]:,} nodes, {max(self.steps):.3g} apart"
         self._mass = np.outer(
             self._down.lengths * self._down.width(self._down.nodes), self._across.lengths
@@ -116,7 +117,7 @@ class SpdeMesh(Mesh):
     def entries(self) -> Any:  # type: ignore[override]
         pattern, starts = (
             self._products[0],
-            self._count * np.arange(len(self._weights), dtype=np.int32)[:, None],
+            self._count * np.arange(self.copies, dtype=np.int32)[:, None],
         )
         return (pattern.row + starts).ravel(), (pattern.col + starts).ravel()
 
@@ -174,7 +175,7 @@ class SpdeMesh(Mesh):
             root = pattern.factorize(np.r_[1, self._diffusion(theta) / kappa**2] @ parts)
             return float(total + 2 * root.log_determinant - np.log(self._mass).sum())
         scaled = 1 + self._eigenvalues / kappa**2
-        total += len(self._weights) * (np.log(self._mass).sum() + self._order * np.log(scaled).sum())
+        total += self.copies * (np.log(self._mass).sum() + self._order * np.log(scaled).sum())
         return float(total + sum(np.log(scaled + pole).sum() for pole in self._poles.ravel()))
 
     @cached_property
@@ -193,7 +194,7 @@ class SpdeMesh(Mesh):
         return self._down.stencil(places[:, 1]).times(self._across.stencil(places[:, 0]), self.shape[1])
 
     def stencil(self, places: np.ndarray) -> Stencil:
-        corners, copies = self._corners(places), len(self._weights)
+        corners, copies = self._corners(places), self.copies
         if copies == 1:
             return corners
         return Stencil(
@@ -270,17 +271,13 @@ class SpdeMesh(Mesh):
         plan = plan_draws(lambda distance: self._field.correlation(distance, length), points[:0], points)
         return far, lambda rng, count: plan.draw(rng, count)[1]
 
-    def cover(self) -> tuple[np.ndarray, np.ndarray]:
-        middles = (
-            axis.nodes[: len(axis.gaps)] + axis.gaps * share
-            for axis, share in ((self._across, 0.5), (self._down, 0.5))
-        )
-        points = self._chart.points(np.reshape(np.meshgrid(*middles), (2, -1)).T)
+    def cover(self, corners: bool) -> np.ndarray:
+        shares = np.array([0.0] if self._aligned else [0.001, 0.999] if corners else [0.5])
+        along = [axis.within_cells(shares) for axis in (self._across, self._down)]
+        points = self._chart.points(np.reshape(np.meshgrid(*along), (2, -1)).T).T
         if not self._chart.spherical:
-            return points[:, 0], points[:, 1]
-        return np.degrees(np.arctan2(points[:, 1], points[:, 0])), np.degrees(
-            np.arctan2(points[:, 2], np.hypot(*points.T[:2]))
-        )
+            return points
+        return np.degrees([np.arctan2(points[1], points[0]), np.arctan2(points[2], np.hypot(*points[:2]))])
 
 
 def _on_pattern(pattern: sparse.coo_array, matrices: list[Any]) -> np.ndarray:

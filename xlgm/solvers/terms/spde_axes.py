@@ -29,6 +29,8 @@ class Axis:
 
     nodes: np.ndarray
     fine: tuple[float, float]
+    #: The interval that the data and the map span.
+    used: tuple[float, float]
     period: float = 0.0
     is_latitude: bool = False
 
@@ -91,6 +93,12 @@ class Axis:
         weights = np.column_stack([(1 - share) * inside, share * inside])
         return Stencil(np.column_stack([left, (left + 1) % len(nodes)]), weights)
 
+    def within_cells(self, shares: np.ndarray) -> np.ndarray:
+        """Places at these shares of the way across each cell that is in use."""
+        starts = self.nodes[: len(self.gaps)]
+        used = (starts + self.gaps >= self.used[0]) & (starts <= self.used[1]) | bool(self.period)
+        return (starts[used, None] + self.gaps[used, None] * shares).ravel()
+
     def is_fine(self, places: np.ndarray) -> np.ndarray:
         offsets = (places - self.fine[0]) % self.period if self.period else places - self.fine[0]
         return (offsets >= 0) & (offsets <= self.fine[1] - self.fine[0])
@@ -118,7 +126,11 @@ def padded_axis(
     far = max(_PADDING_RANGES * practical_range, (high - low) / 2)
     below = _outwards(step, fine[0] - mapped.min(), practical_range, far)
     above = _outwards(step, mapped.max() - fine[-1], practical_range, far)
-    return Axis(np.r_[fine[0] - below[::-1], fine, fine[-1] + above], (fine[0], fine[-1]))
+    return Axis(
+        np.r_[fine[0] - below[::-1], fine, fine[-1] + above],
+        (fine[0], fine[-1]),
+        (min(low, mapped.min()), max(high, mapped.max())),
+    )
 
 
 def around_sphere(axis: Axis, step: float) -> Axis:
@@ -127,10 +139,13 @@ def around_sphere(axis: Axis, step: float) -> Axis:
     if axis.fine[1] - axis.fine[0] > period - 4 * step:
         count = max(4, round(period / step))
         return Axis(
-            axis.fine[0] + period / count * np.arange(count), (axis.fine[0], axis.fine[0] + period), period
+            axis.fine[0] + period / count * np.arange(count),
+            (axis.fine[0], axis.fine[0] + period),
+            axis.used,
+            period,
         )
     inside = np.abs(axis.nodes - middle) < period / 2 - step / 2
-    return axis if inside.all() else Axis(axis.nodes[inside], axis.fine, period)
+    return axis if inside.all() else Axis(axis.nodes[inside], axis.fine, axis.used, period)
 
 
 def between_poles(axis: Axis, step: float) -> Axis:
@@ -140,7 +155,7 @@ def between_poles(axis: Axis, step: float) -> Axis:
         # A last ring, if cutting the padding left a cap wider than a cell.
         if not inside[end] and (cap := _QUARTER - abs(nodes[end])) > step:
             nodes = np.sort(np.append(nodes, sign * (_QUARTER - cap / 3)))
-    return Axis(nodes, axis.fine, is_latitude=True)
+    return Axis(nodes, axis.fine, axis.used, is_latitude=True)
 
 
 class Chart:
