@@ -1,4 +1,8 @@
-"""The Max step against its peers, on simulated data. Run: python benchmarks/max_step.py"""
+"""Times the Max step beside its peers, on simulated data.
+
+``--workers`` instead compares two threads with one, and two worker processes with one.
+``--bias`` shows how well many groups under the default priors recover a common truth.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,7 @@ import time
 from collections.abc import Callable
 
 import dask
+import dask.array
 import numpy as np
 import xarray as xr
 from scipy import stats
@@ -51,14 +56,71 @@ def extremes(rng: np.random.Generator) -> bool:
         f"GEV mode, 200 × 200 × 50: {mode * 1e6:.1f} µs a cell; genextreme.fit {theirs * 1e3:.1f} ms a cell"
     )
     print(f"  {theirs / mode:,.0f} times faster (target: at least 200)")
-    with dask.config.set(num_workers=1):
-        alone = seconds(lambda: ours("mode"), 2) / cells
-    print(f"  all threads are {alone / mode:.2f} times as fast as one")
     moments = seconds(lambda: ours("moments", ds.isel(y=slice(50))), 1) / (50 * 200)
     print(f"GEV moments, 50 × 200 × 50: {moments * 1e6:.0f} µs a cell")
     return theirs >= 200 * mode
 
 
+def workers() -> bool:
+    from distributed import Client, LocalCluster
+
+    ds = cube(dask.array.random.default_rng(0).gumbel(size=(50, 480, 400), chunks=(50, 60, 400)))
+
+    def work() -> None:
+        maximize(ds, "value ~ 1", "gev", replicates="year", approximation="mode").compute()
+
+    threads, processes = [], []
+    for count in (1, 2):
+        with dask.config.set(num_workers=count):
+            threads.append(seconds(work, 1))
+        options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+        with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
+            client.run(work_a_little)
+            processes.append(seconds(work, 1))
+    for name, (one, two) in {"threads": threads, "processes": processes}.items():
+        print(
+            f"GEV mode, 480 × 400 × 50, {name}: {one:.2f} s on one, {two:.2f} s on two; gain {one / two:.2f}"
+        )
+    return processes[0] >= 1.6 * processes[1]
+
+
+def work_a_little() -> None:
+    """Get a worker's imports out of the way."""
+    maximize(cube(np.arange(20.0).reshape(5, 2, 2)), "value ~ 1", replicates="year")
+
+
+def bias(rng: np.random.Generator) -> bool:
+    cases = {
+        "heavy-tailed GEV shape, 30 years": (0.35, "gev", stats.genextreme(-0.35), (30, 40, 50)),
+        "bounded GEV shape, 30 years": (-0.3, "gev", stats.genextreme(0.3), (30, 40, 50)),
+        "log of 4 degrees of freedom, 40 values": (np.log(4), "student_t", stats.t(4), (40, 40, 50)),
+        "log of a Poisson rate of 0.2, one count": (
+            np.log(0.2),
+            "poisson",
+            stats.poisson(0.2),
+            (1, 200, 200),
+        ),
+        "logit of 0.02, 20 trials": (np.log(1 / 49), "binomial", stats.bernoulli(0.02), (20, 200, 200)),
+    }
+    met = True
+    for name, (truth, family, distribution, shape) in cases.items():
+        ds, line = cube(distribution.rvs(size=shape, random_state=rng)), f"{name}: truth {truth:.3f}"
+        for approximation in ("mode", "moments"):
+            result = maximize(ds, "value ~ 1", family, replicates="year", approximation=approximation)
+            last = result.isel(parameter=-1, other_parameter=-1)
+            mean = float(last["estimate"].weighted(1 / last["covariance"]).mean())
+            error = float((1 / last["covariance"]).sum()) ** -0.5
+            line, met = (
+                f"{line}, {approximation} {mean:.3f} ± {error:.3f}",
+                met and abs(mean - truth) < 3 * error,
+            )
+        print(line)
+    return met
+
+
 if __name__ == "__main__":
     generator = np.random.default_rng(0)
-    sys.exit(0 if all([regression(generator), extremes(generator)]) else 1)
+    if "--workers" in sys.argv:
+        sys.exit(not workers())
+    checks = [bias] if "--bias" in sys.argv else [regression, extremes]
+    sys.exit(not all([check(generator) for check in checks]))  # noqa: C419  (every check must print)

@@ -1,8 +1,10 @@
 """Cubes, long tables, chunks, storage and mistakes."""
 
 import json
+import weakref
 
 import dask.array
+import distributed
 import numpy as np
 import pandas as pd
 import pytest
@@ -259,3 +261,38 @@ def test_other_datasets_are_not_taken_for_estimates(cube):
         read_estimates(cube)
     with pytest.raises(InputError, match="must keep all their parameters"):
         read_estimates(maximize(cube, "rain ~ 1", replicates="year").sel(parameter=["Intercept"]))
+
+
+def test_the_pooled_pass_does_not_keep_the_whole_cube_in_memory():
+    alive, most = [], []
+
+    def read(block_id=None):
+        counts = np.random.default_rng(block_id).poisson(0.1, (4, 10)).astype(float)
+        alive.append(weakref.ref(counts))
+        most.append(sum(each() is not None for each in alive))
+        return counts
+
+    counts = dask.array.map_blocks(read, chunks=((4, 4), (10,) * 30), meta=np.empty((0, 0)))
+    result = maximize(
+        xr.Dataset({"cases": (("year", "area"), counts)}), "cases ~ 1", "poisson", replicates="year"
+    )
+    assert not result.compute(scheduler="threads", num_workers=2)["status"].any()
+    assert max(most) < 20
+
+
+def test_lazily_simulated_maxima_give_what_they_give_in_memory():
+    values = dask.array.random.default_rng(0).gumbel(size=(30, 12), chunks=(30, 4))
+    ds, options = xr.Dataset({"rain": (("year", "cell"), values)}), {"replicates": "year"}
+    expected = maximize(ds.compute(), "rain ~ 1", "gev", **options)
+    for lazy in (ds, ds.persist()):
+        assert_same(maximize(lazy, "rain ~ 1", "gev", **options).compute(), expected)
+
+
+def test_a_cluster_gives_what_threads_give(cube):
+    options = {"family": "gev", "replicates": "year", "approximation": "mode"}
+    expected = maximize(cube, "rain ~ scale(wind)", **options)
+    cluster = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.LocalCluster(**cluster) as workers, distributed.Client(workers):
+        chunked = cube[["rain", "wind"]].chunk(year=9, lat=3)
+        for ds in (cube, chunked, chunked.persist()):
+            assert_same(maximize(ds, "rain ~ scale(wind)", **options).compute(), expected)

@@ -1,6 +1,7 @@
 """The other families against SciPy's densities: by its optimiser, and by sums over a fine grid."""
 
 import pickle
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from xlgm.model import priors
 from xlgm.model.estimates import read_estimates
 from xlgm.model.families import GEV, Binomial, Poisson, Responses, StudentT
 from xlgm.model.group_families import CustomFamily
+from xlgm.model.hyperparameters import Hyperparameter
 from xlgm.workflows.maximize import maximize
 
 TIME = np.linspace(-1, 1, 40)
@@ -208,3 +210,29 @@ def test_a_desert_of_mostly_dry_years_is_flagged_and_leaves_the_others_alone(fam
     result = fit(values, "value ~ 1", family)
     assert list(result["status"].values) == [7, 4, 2, 0, 0, 0]
     np.testing.assert_allclose(result["estimate"][3:], fit(values[3:], "value ~ 1", family)["estimate"])
+
+
+@dataclass(frozen=True, repr=False)
+class Overdispersed(Poisson):
+    """A family written for `fit`, of which the Max step knows nothing."""
+
+    size: float | None = None
+
+    def hyperparameters(self, data):
+        return [Hyperparameter("family.size", priors.Gamma(2, 1), 1.0)]
+
+    def log_kernel(self, predictor, data, theta):
+        return stats.nbinom.logpmf(
+            data.value, theta["family.size"], 1 / (1 + np.exp(predictor) / theta["family.size"])
+        )
+
+
+def test_any_family_of_fit_works_through_its_log_density():
+    counts = stats.nbinom.rvs(3, 0.4, size=(60, 40), random_state=9)
+    options = {"approximation": "mode", "prior": {"Intercept": priors.Flat(), "log_size": priors.Flat()}}
+    plain = fit(counts[0], "value ~ 1", Overdispersed(), **options).isel(group=0)
+    size = lambda x: (np.exp(x[1]), special.expit(x[1] - x[0]))  # noqa: E731
+    assert_is_mode(lambda x: stats.nbinom.logpmf(counts[0], *size(x)).sum(), plain)
+    result = fit(counts, "value ~ 1", Overdispersed())
+    mean = result["estimate"][:, 1].weighted(1 / result["covariance"][:, 1, 1]).mean()
+    assert mean.item() == pytest.approx(np.log(3), abs=0.15)

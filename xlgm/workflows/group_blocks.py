@@ -1,8 +1,12 @@
-"""Running the Max step block by block: as a lazy Dask graph, or at once on the active scheduler."""
+"""The Max step's passes over blocks of groups, and running them at once on data in memory.
+
+A default prior takes two passes before the fit: one to choose a sample of groups, and one to gather it.
+"""
 
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +25,7 @@ from ..model.families import Complaints, Responses
 from ..model.formula import Formula
 from ..model.stored_design import StoredDesign
 from ..model.variables import as_numbers, clean_column
-from .groups import ROW, Layout, Panel
+from .groups import ROW, Layout
 
 # Values that are worked on at a time, whatever the size of a chunk.
 _BLOCK = 2**18
@@ -52,7 +56,7 @@ class Block:
 
     def split(self, most: int) -> Iterator[Block]:
         count = len(self.positions)
-        rows = math.ceil(count / math.ceil(count / max(1, most // self.length)))
+        rows = math.ceil(count / math.ceil(count / math.ceil(most / self.length)))
         return (self[first : first + rows] for first in range(0, count, rows))
 
 
@@ -118,7 +122,7 @@ class Job:
             raise
 
 
-def _survey(job: Job, _: None, block: Block) -> np.ndarray:
+def survey_block(job: Job, _: None, block: Block) -> np.ndarray:
     return survey(job.problem, job.groups(block))
 
 
@@ -129,7 +133,7 @@ class _Choice:
     sparse: bool
 
 
-def _choose(job: Job, surveys: Sequence[np.ndarray]) -> _Choice:
+def choose_groups(job: Job, surveys: Sequence[np.ndarray]) -> _Choice:
     keys = np.concatenate([each.reshape(-1, 4) for each in surveys])
     usable = np.flatnonzero(np.isfinite(keys[:, 3]))
     if not len(usable):
@@ -138,25 +142,25 @@ def _choose(job: Job, surveys: Sequence[np.ndarray]) -> _Choice:
     return _Choice(usable[rows], weights, bool(keys[usable, 0].min() < job.problem.columns - 1e-6))
 
 
-def _gather(job: Job, choice: _Choice, block: Block) -> tuple[np.ndarray, Groups] | None:
+def gather_sample(job: Job, choice: _Choice, block: Block) -> tuple[np.ndarray, Groups] | None:
     if not (chosen := np.isin(block.positions, choice.positions)).any():
         return None
     block = block[chosen]
     return block.positions, job.problem.condensed(screen(job.problem, job.groups(block)).groups)
 
 
-def _pool(job: Job, choice: _Choice, gathered: Sequence[Any]) -> Pool | None:
+def pool_sample(job: Job, choice: _Choice, gathered: Sequence[Any]) -> Pool | None:
     parts = [part for each in gathered for part in np.ravel(each) if part is not None]
     if not parts:
         return None
     positions, sample = np.concatenate([part[0] for part in parts]), Groups.join([part[1] for part in parts])
-    order = np.argsort(positions)
+    order, _reserved = np.argsort(positions), _reserve_heap()
     with parallel.as_task(), np.errstate(all="ignore"):
         sample = sample[order[np.searchsorted(positions[order], choice.positions)]]
         return estimate_pool(job.problem, sample.compacted(), choice.weights, choice.sparse)
 
 
-def _fit(job: Job, pool: Pool | None, block: Block) -> np.ndarray:
+def fit_rows(job: Job, pool: Pool | None, block: Block) -> np.ndarray:
     """A row for each group: its status, count of replicates, estimate, covariance and centres."""
     groups = job.groups(block)
     fits, centres = fit_block(job.problem, groups, pool)
@@ -165,103 +169,56 @@ def _fit(job: Job, pool: Pool | None, block: Block) -> np.ndarray:
     )
 
 
-def _run_block(function: Callable[..., Any], shared: tuple[Job, Any], block: Block) -> Any:
+def _reserve_heap() -> np.ndarray | None:
+    """Leave a hole in the heap for temporary arrays, which lasts as long as the returned array.
+
+    Dask's worker processes tell glibc to hand freed memory straight back, so each temporary would fault
+    in fresh pages. Blocks below glibc's mmap threshold come from the heap, and the last stops it shrinking.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" not in os.environ:
+        return None
+    return [np.empty(120_000, np.uint8) for _ in range(450)][-1]
+
+
+def run_block(function: Callable[..., Any], shared: tuple[Job, Any], block: Block) -> Any:
+    _reserved = _reserve_heap()
     # Trial points overflow as a matter of course, and end as a status.
     with np.errstate(all="ignore"):
         return function(*shared, block)
 
 
-def _boxed(items: Sequence[Any]) -> np.ndarray:
+def boxed(items: Sequence[Any]) -> np.ndarray:
     return np.fromiter(items, object, len(items))
 
 
-def _run_chunk(
-    job: Job, extra: Any, positions: np.ndarray, *arrays: np.ndarray, task: tuple[Any, Sequence[str], int]
-) -> np.ndarray:
-    function, names, length = task
-    whole = Block.flattened(dict(zip(names, arrays)), positions, length)
-    with parallel.as_task():
-        results = [_run_block(function, (job, extra), block) for block in whole.split(_block_size(job))]
-    if function is _gather:
-        return _boxed([part for part in results if part is not None] or [None]).reshape(
-            *[1] * positions.ndim, -1
-        )
-    return np.concatenate(results).reshape(*positions.shape, -1)
-
-
-def _block_size(job: Job) -> int:
+def block_size(job: Job) -> int:
     # A search works through its block in batches, and gains from having many groups in step.
-    return _BLOCK * (2 if job.problem.is_regression else 8) // max(2, job.problem.columns)
-
-
-def _make_job(parcel: Any, text: str | None) -> Job:
-    problem, formula, sizes = parallel.unwrap(parcel)
-    return Job(problem, formula, StoredDesign(formula, text), sizes)
-
-
-def _lazy_pass(function: Any, job: Any, extra: Any, panel: Panel, width: int, *, reread: bool) -> Any:
-    import dask.array as da
-    from dask.graph_manipulation import clone
-
-    assert panel.chunks is not None
-    axes = tuple(f"axis {axis}" for axis in range(len(panel.chunks)))
-    strides = np.cumprod([1, *panel.shape[-2:0:-1]])[::-1].tolist()
-    lines = [da.arange(size, chunks=(chunks,)) for size, chunks in zip(panel.shape, panel.chunks)]
-    placed = [line[(slice(None), *[None] * (len(axes) - 1 - axis))] for axis, line in enumerate(lines)]
-    arguments: list[Any] = [sum(line * stride for line, stride in zip(placed, strides)) + panel.first, axes]
-    for column in panel.columns.values():
-        chunks = tuple(each if size > 1 else (1,) for size, each in zip(column.shape, panel.chunks))
-        if not isinstance(column, da.Array):
-            column = da.from_array(column, (*chunks, column.shape[-1:]), name=False)
-        elif reread:
-            # Shared with a later pass, every chunk would stay in memory until the pooled values are known.
-            column = clone(column)
-        arguments += [column.rechunk((*chunks, column.shape[-1:])), (*axes, "replicate")]
-    dtype = object if function is _gather else float
-    return da.blockwise(
-        partial(_run_chunk, task=(function, list(panel.columns), panel.shape[-1])),
-        (*axes, "result"),
-        *(job, None, extra, None, *arguments),
-        new_axes={"result": width},
-        concatenate=True,
-        align_arrays=False,
-        token=f"max-step{function.__name__.replace('_', '-')}",
-        meta=np.empty((0,) * (len(axes) + 1), dtype),
-    )
-
-
-def run_lazily(layout: Layout, problem: Problem, formula: Formula, text: Any) -> list[Any]:
-    """The rows of `_fit` for each panel, as Dask arrays. ``text`` is the design's, perhaps delayed."""
-    from dask import delayed
-
-    job, pool = delayed(_make_job)(parallel.share((problem, formula, layout.sizes)), text), None
-    if len(problem.weak):
-        choice = delayed(_choose)(
-            job, [_lazy_pass(_survey, job, None, each, 4, reread=True) for each in layout.panels]
-        )
-        gathered = [_lazy_pass(_gather, job, choice, each, 1, reread=True) for each in layout.panels]
-        pool = delayed(_pool)(job, choice, [part for each in gathered for part in each.to_delayed().ravel()])
-    width = 2 + problem.count * (1 + problem.count) + problem.columns
-    return [_lazy_pass(_fit, job, pool, each, width, reread=False) for each in layout.panels]
+    return _BLOCK * (2 if job.problem.is_regression else 4) // max(2, job.problem.columns)
 
 
 def run_now(layout: Layout, problem: Problem, formula: Formula, text: str | None) -> list[np.ndarray]:
-    """The rows of `_fit` for each panel."""
+    """The rows of `fit_rows` for each panel."""
     job = Job(problem, formula, StoredDesign(formula, text), layout.sizes)
     wholes = []
     for panel in layout.panels:
         positions = panel.first + np.arange(math.prod(panel.shape[:-1])).reshape(panel.shape[:-1])
         wholes.append(Block.flattened(panel.columns, positions, panel.shape[-1]))
     values = sum(math.prod(panel.shape) for panel in layout.panels)
-    # Seconds for one value, roughly. Work that is worth sharing is cut so that every worker has some.
+    # Seconds for one value, roughly. Work that is worth sharing is cut so that the workers have equal parts.
     cost = 1e-8 if problem.is_regression else 2e-6 if problem.moments else 2e-7
-    most = min(_block_size(job), max(math.ceil(values / (2 * parallel.worker_count())), int(0.01 / cost)))
+    on_cluster, workers = parallel.active_client() is not None, parallel.worker_count()
+    most = min(block_size(job), _BLOCK * 2 // len(wholes[0].columns)) if on_cluster else block_size(job)
+    pieces = workers * math.ceil(values / (most * workers))
+    most = min(most, max(math.ceil(values / pieces), int(0.02 / cost)))
     blocks = [block for whole in wholes for block in whole.split(most)]
 
     def run(function: Callable[..., Any], extra: Any, cost: float) -> list[Any]:
+        if on_cluster and cost < 1e-7:
+            # Sending the data would take longer than the work.
+            return [run_block(function, (job, extra), block) for block in blocks]
         seconds = cost * min(most, values)
         return parallel.map_tasks(
-            partial(_run_block, function),
+            partial(run_block, function),
             (job, extra),
             blocks,
             seconds=seconds,
@@ -271,7 +228,9 @@ def run_now(layout: Layout, problem: Problem, formula: Formula, text: str | None
 
     pool = None
     if len(problem.weak):
-        choice = _choose(job, run(_survey, None, 2e-8))
-        pool = _pool(job, choice, [_boxed([_run_block(_gather, (job, choice), block) for block in blocks])])
-    parts = np.split(np.concatenate(run(_fit, pool, cost)), [panel.first for panel in layout.panels[1:]])
+        choice = choose_groups(job, run(survey_block, None, 2e-8))
+        pool = pool_sample(
+            job, choice, [boxed([run_block(gather_sample, (job, choice), block) for block in blocks])]
+        )
+    parts = np.split(np.concatenate(run(fit_rows, pool, cost)), [panel.first for panel in layout.panels[1:]])
     return [part.reshape(*panel.shape[:-1], -1) for part, panel in zip(parts, layout.panels)]

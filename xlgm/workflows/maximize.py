@@ -23,8 +23,9 @@ from ..model.levels import distinct_levels
 from ..model.priors import Prior
 from ..model.variables import Places, clean_column, declared_classes
 from ..parallel import compute, require_memory
-from .group_blocks import run_lazily, run_now
+from .group_blocks import run_now
 from .group_design import design_variable, freeze_design, variables_in
+from .group_graph import run_lazily
 from .groups import Layout, along_dimensions, by_labels
 
 
@@ -176,7 +177,7 @@ def _require_variation(formula: Formula, problem: Problem, layout: Layout) -> No
         if used and all(columns[name].shape[-1] == 1 for name in used):
             raise InputError(
                 f"The term {str(term)!r} does not vary within a group, so it only repeats the intercept. "
-                f"Use it when smoothing: covariates={{'Intercept': {str(term)!r}}}."
+                f"Use it when smoothing: covariates={{'Intercept': '~ {term}'}}."
             )
 
 

@@ -14,7 +14,7 @@ from .target import Target
 # Gauss-Hermite nodes along each axis, by the number of parameters: coarse, fine, and finer for an edge.
 _NODES = {1: (11, 41, 81), 2: (7, 15, 25), 3: (4, 7, 11), 4: (4, 6, 8)}
 _MOST_ROUNDS = 4
-_MOST_POINTS = 2**17
+_MOST_POINTS = 2**19
 _NEAR_AN_EDGE = 0.02
 
 # The moments of the parameters; those of the coordinates in which the nodes are laid; and the share of

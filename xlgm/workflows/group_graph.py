@@ -1,0 +1,137 @@
+"""The Max step as a lazy Dask graph."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import parallel
+from ..inference.max_step.problem import Problem
+from ..model.formula import Formula
+from ..model.stored_design import StoredDesign
+from .group_blocks import (
+    Block,
+    Job,
+    block_size,
+    boxed,
+    choose_groups,
+    fit_rows,
+    gather_sample,
+    pool_sample,
+    run_block,
+    survey_block,
+)
+from .groups import Layout, Panel
+
+
+def _run_chunk(
+    job: Job, extra: Any, positions: np.ndarray, *arrays: np.ndarray, task: tuple[Any, Sequence[str], int]
+) -> np.ndarray:
+    function, names, length = task
+    whole = Block.flattened(dict(zip(names, arrays)), positions, length)
+    with parallel.as_task():
+        results = [run_block(function, (job, extra), block) for block in whole.split(block_size(job))]
+    if function is gather_sample:
+        return boxed([part for part in results if part is not None] or [None]).reshape(
+            *[1] * positions.ndim, -1
+        )
+    return np.concatenate(results).reshape(*positions.shape, -1)
+
+
+def _make_job(parcel: Any, text: str | None) -> Job:
+    problem, formula, sizes = parallel.unwrap(parcel)
+    return Job(problem, formula, StoredDesign(formula, text), sizes)
+
+
+def _second(first: Any, second: Any) -> Any:
+    return second
+
+
+def _read_again(array: Any, after: Any) -> Any:
+    """A copy of a Dask array whose tasks wait for the delayed value ``after``.
+
+    Otherwise every chunk would stay in memory from the first pass to the last. Dask's own ``bind`` leaves the
+    dependencies of ``Task`` objects under their old keys.
+    """
+    import dask.array as da
+    from dask._task_spec import Alias, Task, TaskRef, convert_legacy_graph
+    from dask.core import flatten, toposort
+    from dask.highlevelgraph import HighLevelGraph
+
+    keys, tag = list(flatten(array.__dask_keys__())), uuid.uuid4().hex
+    graph = convert_legacy_graph(dict(array.__dask_graph__().cull(set(keys))))
+    for node in graph.values():
+        # A cluster's futures and shuffles are tied to their keys. Its workers spill what they cannot hold.
+        if type(node).__module__.startswith("distributed") or not all(
+            key in graph for key in node.dependencies
+        ):
+            return array
+    renamed: dict[Any, Any] = {}
+    copy: dict[Any, Any] = {}
+    for key in toposort(graph):
+        node = graph[key]
+        if isinstance(node, Task) or (isinstance(node, Alias) and node.target in renamed):
+            renamed[key] = (f"{key[0]}-{tag}", *key[1:]) if isinstance(key, tuple) else f"{key}-{tag}"
+            inputs = {each: renamed[each] for each in node.dependencies if each in renamed}
+            if inputs:
+                node = node.substitute(inputs, key=renamed[key])
+            else:
+                node = Task(renamed[key], _second, TaskRef(after.key), node)
+        copy[renamed.get(key, key)] = node
+    if not all(key in renamed for key in keys):
+        # The data are in memory already.
+        return array
+    name = f"{array.name}-{tag}"
+    return da.Array(
+        HighLevelGraph.from_collections(name, copy, [after]), name, array.chunks, meta=array._meta
+    )
+
+
+def _lazy_pass(function: Any, job: Any, extra: Any, panel: Panel, width: int) -> Any:
+    import dask.array as da
+
+    assert panel.chunks is not None
+    axes = tuple(f"axis {axis}" for axis in range(len(panel.chunks)))
+    strides = np.cumprod([1, *panel.shape[-2:0:-1]])[::-1].tolist()
+    lines = [da.arange(size, chunks=(chunks,)) for size, chunks in zip(panel.shape, panel.chunks)]
+    placed = [line[(slice(None), *[None] * (len(axes) - 1 - axis))] for axis, line in enumerate(lines)]
+    arguments: list[Any] = [sum(line * stride for line, stride in zip(placed, strides)) + panel.first, axes]
+    for column in panel.columns.values():
+        chunks = tuple(each if size > 1 else (1,) for size, each in zip(column.shape, panel.chunks))
+        if not isinstance(column, da.Array):
+            column = da.from_array(column, (*chunks, column.shape[-1:]), name=False)
+        elif extra is not None:
+            column = _read_again(column, extra)
+        arguments += [column.rechunk((*chunks, column.shape[-1:])), (*axes, "replicate")]
+    dtype = object if function is gather_sample else float
+    return da.blockwise(
+        partial(_run_chunk, task=(function, list(panel.columns), panel.shape[-1])),
+        (*axes, "result"),
+        *(job, None, extra, None, *arguments),
+        new_axes={"result": width},
+        concatenate=True,
+        align_arrays=False,
+        token=f"max-step-{function.__name__}",
+        meta=np.empty((0,) * (len(axes) + 1), dtype),
+    )
+
+
+def run_lazily(layout: Layout, problem: Problem, formula: Formula, text: Any) -> list[Any]:
+    """The rows of `fit_rows` for each panel, as Dask arrays. ``text`` is the design's, perhaps delayed."""
+    from dask import delayed
+
+    job, pool = delayed(_make_job)(parallel.share((problem, formula, layout.sizes)), text), None
+    if len(problem.weak):
+        choice = delayed(choose_groups)(
+            job, [_lazy_pass(survey_block, job, None, each, 4) for each in layout.panels]
+        )
+        gathered = [_lazy_pass(gather_sample, job, choice, each, 1) for each in layout.panels]
+        pool = delayed(pool_sample)(
+            job, choice, [part for each in gathered for part in each.to_delayed().ravel()]
+        )
+    width = 2 + problem.count * (1 + problem.count) + problem.columns
+    return [_lazy_pass(fit_rows, job, pool, each, width) for each in layout.panels]
