@@ -105,7 +105,9 @@ def refine_support(surface: Surface, integrated: Integrated) -> Integrated:
     )
     coefficients = NormalMixture(before.weights, before.means + shift, before.variances * scale)
     return Integrated(
-        theta, coefficients, tuple(each._replace(pseudo=new.pseudo) for each, new in zip(support, refined))
+        theta,
+        coefficients,
+        tuple(each._replace(pseudo=new.pseudo or each.pseudo) for each, new in zip(support, refined)),
     )
 
 

@@ -14,12 +14,14 @@ _MANTISSA = 52
 _REST = _MANTISSA - _BITS
 
 
-@intrinsic
-def _bits_of(context: Any, value: Any) -> Any:
+def _bitcast(context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(numba.int64))
 
     return numba.int64(numba.float64), generate
+
+
+_bits_of: Any = intrinsic(_bitcast)
 
 
 def _compiled(function: Callable[..., None]) -> Callable[..., None]:

@@ -68,8 +68,9 @@ def find_marginal(fitted: Fitted, name: str) -> Marginal:
         names, mixture = coefficient_mixture(part)
         known += [*names, *part.integrated.theta.marginals]
         found = part.integrated.theta.marginals.get(name)
-        if name in names and (one := mixture[[names.index(name)]]).sds.any():
-            values = np.linspace(*one.quantiles([1e-6, 1 - 1e-6])[:, 0], MARGINAL_POINTS)
+        if name in names and (one := mixture[np.array([names.index(name)])]).sds.any():
+            low, high = one.quantiles([1e-6, 1 - 1e-6])[:, 0]
+            values = np.linspace(low, high, MARGINAL_POINTS)
             found = Marginal(values, one.density(values[:, None])[:, 0])
         if found is not None and len(found.values) > 1:
             return found
@@ -90,7 +91,7 @@ def marginal(fitted: Fitted, name: str) -> xr.DataArray:
 
 def theta_points(fitted: Fitted) -> xr.Dataset:
     """Independent parts each get their own dimension and weights, named after their first parameter."""
-    variables = {}
+    variables: dict[str, tuple[str, np.ndarray]] = {}
     for part in fitted.parts:
         theta, prefix = part.integrated.theta, part.predictors[0].prefix if len(fitted.parts) > 1 else ""
         columns = dict(zip(part.problem.space.names, theta.values.T))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Solver:
         self.terms = {term.name: term for term in [*border, *core_terms]}
         self.rows = len(next(iter(features.values())))
         ends = np.cumsum([0, *(term.size for term in border)])
-        self.slices = [slice(start, end) for start, end in zip(ends, ends[1:])]
+        self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.width = int(ends[-1])
         self.coefficients = [term for term in border if isinstance(term, Coefficients)]
         self.varies = any(term.varies for term in border)

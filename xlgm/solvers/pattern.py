@@ -24,7 +24,8 @@ class SymmetricPattern:
         self.size = size
         self._lower = np.flatnonzero(rows >= columns)
         everything = [(rows[self._lower], columns[self._lower]), *extra]
-        self.indptr, self.indices, positions = pattern_of(*map(np.concatenate, zip(*everything)), size)
+        rows, columns = map(np.concatenate, zip(*everything))
+        self.indptr, self.indices, positions = pattern_of(rows, columns, size)
         self._positions = positions[: len(self._lower)].copy()
 
     @cached_property

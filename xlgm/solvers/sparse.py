@@ -93,7 +93,7 @@ class SparseCore(MarkovCore):
         reserved: Sequence[Features] = (),
     ) -> None:
         super().__init__(terms, features, outputs, theta)
-        touched = [sum(abs(projector) for projector in self.projectors)]
+        touched: list[Any] = [sum(abs(projector) for projector in self.projectors)]
         touched += [abs(self.nodes.projector(theta, each, each)) for each in reserved]
         pairs = [sparse.tril(each.T @ each, format="coo") for each in touched]
         self.pattern = SymmetricPattern(
@@ -266,7 +266,8 @@ class SparseMaps(MarkovMaps):
     def __init__(self, factor: SparseFactor) -> None:
         self.nodes, self.theta, self._pattern = factor.core.nodes, factor.prior.theta, factor.core.pattern
         self._data, self._corrections, self._inverse = factor.data, factor.corrections, factor.inverse
-        self._lock, self._kept = threading.Lock(), None
+        self._lock = threading.Lock()
+        self._kept: Factor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_lock": None, "_kept": None}

@@ -46,7 +46,7 @@ def lattice_axes(
     places = mapped = chart(rows.points)
     if grid is not None:
         x, y = (axis[np.linspace(0, len(axis) - 1, 12).astype(int)] for axis in (grid.x, grid.y))
-        mapped = chart(embed(*np.meshgrid(x, y), grid.crs))
+        mapped = chart(embed(np.tile(x, len(y)), np.repeat(y, len(x)), grid.crs))
     steps, anchors, aligned = np.full(2, float(plan.resolution)), [None, None], False
     if raster is not None and plan.resolution < 1.001 * cell_sizes(raster).max():
         steps = cell_sizes(raster) / max(1, round(cell_sizes(raster).max() / plan.resolution))
@@ -109,7 +109,8 @@ class SpdeMesh(Mesh):
         for degree in range(self._order + self._poles.shape[1] + 1):
             for word in itertools.product(range(len(self._operators)), repeat=degree):
                 product = reduce(lambda left, index: left @ (inverse @ self._operators[index]), word, mass)
-                sums[key] = product + sums[key] if (key := tuple(sorted(word))) in sums else product
+                key = tuple(sorted(word))
+                sums[key] = product + sums[key] if key in sums else product
         pattern = sum(abs(each) + abs(each.T) for each in sums.values())
         return pattern.tocoo(), list(sums), _on_pattern(pattern.tocoo(), list(sums.values()))  # type: ignore[union-attr]
 
