@@ -11,6 +11,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from .errors import TooLargeError
 
 Shared = TypeVar("Shared")
@@ -56,11 +58,22 @@ class _BlasLimit:
 single_threaded_blas = _BlasLimit()
 
 
+def _reserve_heap() -> np.ndarray | None:
+    """Leave a hole in the heap for temporary arrays, which lasts as long as the returned array.
+
+    Dask's worker processes tell glibc to hand freed memory straight back, so each temporary would fault
+    in fresh pages. Blocks below glibc's mmap threshold come from the heap, and the last stops it shrinking.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" not in os.environ:
+        return None
+    return [np.empty(120_000, np.uint8) for _ in range(450)][-1]
+
+
 @contextmanager
 def as_task() -> Iterator[None]:
     """Run the body of a Dask task: one BLAS thread, and nested work in line, so that it cannot deadlock."""
     outer = getattr(_inside_task, "active", False)
-    _inside_task.active = True
+    _inside_task.active, _reserved = True, None if outer else _reserve_heap()
     try:
         with single_threaded_blas():
             yield

@@ -79,6 +79,11 @@ class GroupModel:
         return self._family.declared
 
     @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns whose labels made the groups, if a long table's did."""
+        return tuple(self._record["groups"])
+
+    @property
     def discrete(self) -> bool:
         return self._family.discrete
 

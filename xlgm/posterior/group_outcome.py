@@ -16,7 +16,7 @@ from ..errors import warn
 from ..geo.grid import Grid
 from ..model.estimates import GroupModel
 from ..model.hyperparameters import Theta
-from ..model.levels import codes_of
+from ..model.levels import codes_of, distinct_levels
 from ..model.variables import Rows
 from .joint import Joint, Source
 from .marginals import ByCdf, Marginals
@@ -44,22 +44,33 @@ def as_identifiers(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(made)
 
 
+def _matching(labels: Mapping[str, np.ndarray], rows: Rows) -> np.ndarray:
+    """The position of the group whose labels each row has, or −1."""
+    levels = {name: distinct_levels(values) for name, values in labels.items()}
+    known, asked = (
+        pd.MultiIndex.from_arrays([codes_of(columns[name], levels[name]) for name in labels])
+        for columns in (labels, rows.columns)
+    )
+    first = np.flatnonzero(~known.duplicated())
+    return np.append(first, -1)[known[first].get_indexer(asked)]
+
+
 @dataclass(frozen=True, eq=False)
 class GroupIndex:
     """Finds the group that a row belongs to, as a flat position among ``sizes``, or −1."""
 
     sizes: Mapping[str, int]
     grid: Grid | None
-    #: By dimension: the variable that names its groups, and their labels.
-    labels: Mapping[str, tuple[str, np.ndarray]]
+    #: By dimension: the variables that together name its groups, with their labels.
+    labels: Mapping[str, Mapping[str, np.ndarray]]
     #: The dimension of the stations, and their places.
     stations: tuple[str, np.ndarray] | None
 
     def positions(self, rows: Rows) -> np.ndarray:
         found = {
-            dim: codes_of(rows.columns[name], list(labels))
-            for dim, (name, labels) in self.labels.items()
-            if name in rows.columns
+            dim: _matching(labels, rows)
+            for dim, labels in self.labels.items()
+            if set(labels) <= set(rows.columns)
         }
         if self.grid is not None and rows.x is not None and rows.y is not None:
             row, column, inside = self.grid.cell_of(rows.x, rows.y)
@@ -112,7 +123,7 @@ class GroupOutcome(Outcome):
 
     @property
     def own_variables(self) -> tuple[str, ...]:
-        return tuple(name for name, _ in self.index.labels.values())
+        return tuple(name for labels in self.index.labels.values() for name in labels)
 
     def own_rows(self, rows: Rows) -> np.ndarray:
         return pd.Index(self.fitted_groups).get_indexer(self.index.positions(rows))

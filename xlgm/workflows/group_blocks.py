@@ -6,7 +6,6 @@ A default prior takes two passes before the fit: one to choose a sample of group
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -154,7 +153,7 @@ def pool_sample(job: Job, choice: _Choice, gathered: Sequence[Any]) -> Pool | No
     if not parts:
         return None
     positions, sample = np.concatenate([part[0] for part in parts]), Groups.join([part[1] for part in parts])
-    order, _reserved = np.argsort(positions), _reserve_heap()
+    order = np.argsort(positions)
     with parallel.as_task(), np.errstate(all="ignore"):
         sample = sample[order[np.searchsorted(positions[order], choice.positions)]]
         return estimate_pool(job.problem, sample.compacted(), choice.weights, choice.sparse)
@@ -169,19 +168,7 @@ def fit_rows(job: Job, pool: Pool | None, block: Block) -> np.ndarray:
     )
 
 
-def _reserve_heap() -> np.ndarray | None:
-    """Leave a hole in the heap for temporary arrays, which lasts as long as the returned array.
-
-    Dask's worker processes tell glibc to hand freed memory straight back, so each temporary would fault
-    in fresh pages. Blocks below glibc's mmap threshold come from the heap, and the last stops it shrinking.
-    """
-    if "MALLOC_TRIM_THRESHOLD_" not in os.environ:
-        return None
-    return [np.empty(120_000, np.uint8) for _ in range(450)][-1]
-
-
 def run_block(function: Callable[..., Any], shared: tuple[Job, Any], block: Block) -> Any:
-    _reserved = _reserve_heap()
     # Trial points overflow as a matter of course, and end as a status.
     with np.errstate(all="ignore"):
         return function(*shared, block)

@@ -104,6 +104,7 @@ def maximize(
         parameters=names,
         approximation=approximation,
         centred=centred,
+        groups=[groups] if isinstance(groups, str) else list(groups or ()),
         design=design.record,
         prior={names[index]: repr(each) for index, each in priors.items()},
     )

@@ -116,7 +116,10 @@ def _by_parameter(argument: str, given: Any, model: GroupModel) -> list[Any]:
 def _parameters(
     model: GroupModel, settings: Smoothing, places: Places, sizes: Mapping[str, int]
 ) -> list[_Parameter]:
-    parameters = []
+    parameters, prefixes = [], tuple(f"{name}." for name in as_identifiers(model.parameters))
+    for name in settings.options.integration if isinstance(settings.options.integration, Mapping) else ():
+        if not str(name).startswith(prefixes):
+            raise InputError(f"integration names {name!r}, which starts with none of {list_some(prefixes)}.")
     given = (
         _by_parameter(each, getattr(settings, each), model)
         for each in ("latent", "covariates", "coefficient_prior")
@@ -137,8 +140,8 @@ def default_latent(model: GroupModel, places: Places, sizes: Mapping[str, int]) 
     ordered = [
         dim for dim in sizes if dim not in places.dims and sizes[dim] > 1 and _is_ordered(places.ds, dim)
     ]
-    if model.groups and not places.dims and _is_ordered(places.ds, model.groups, by_name_only=True):
-        ordered = [model.groups]
+    if model.groups:
+        ordered = [name for name in model.groups if _is_ordered(places.ds, name, by_name_only=True)]
     walk = RandomWalk(ordered[0]) if len(ordered) == 1 else None
     if places.dims:
         return [(Besag if places.on_grid else Matern)(over=walk), Nugget()]
@@ -158,11 +161,8 @@ def _read_groups(
     places: Places, sizes: Mapping[str, int], parameters: Sequence[_Parameter], missing: str
 ) -> Observations:
     components = [each for parameter in parameters for each in parameter.components]
-    needed = [
-        name
-        for each in [*(parameter.formula for parameter in parameters), *components]
-        for name in each.variables
-    ]
+    needed = [name for parameter in parameters for name in parameter.formula.variables]
+    needed += [name for each in components for name in each.variables]
     data = read_rows(places, sizes, needed, "a group", [each.group for each in components])
     status = flatten(places.ds["status"].variable, sizes)
     estimated = (status == 0) & flatten(places.ds["estimate"].notnull().all("parameter").variable, sizes)
@@ -259,9 +259,9 @@ def _smooth_set(
 
 def _group_index(model: GroupModel, places: Places, sizes: Mapping[str, int]) -> GroupIndex:
     ds, stations = places.ds, None
-    labels = {dim: (dim, ds[dim].values) for dim in sizes if dim not in places.dims}
+    labels = {dim: {dim: ds[dim].values} for dim in sizes if dim not in places.dims}
     if model.groups:
-        labels[str(ds[model.groups].dims[0])] = model.groups, ds[model.groups].values
+        labels[next(iter(sizes))] = {name: ds[name].values for name in model.groups}
     if places.at_sites and places.sites is not None:
         stations = places.sites.dim, embed(places.sites.x, places.sites.y, places.crs)
     return GroupIndex(sizes, places.grid if places.on_grid else None, labels, stations)
