@@ -26,3 +26,10 @@ from .model.group_families import CustomFamily as CustomFamily
 from .posterior.posterior import Posterior as Posterior
 
 __version__: str
+from .model.families import Beta as Beta
+from .model.families import BetaBinomial as BetaBinomial
+from .model.families import Gamma as Gamma
+from .model.families import Hurdle as Hurdle
+from .model.families import NegativeBinomial as NegativeBinomial
+from .model.families import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
+from .model.families import ZeroInflatedPoisson as ZeroInflatedPoisson
