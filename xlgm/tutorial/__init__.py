@@ -58,7 +58,9 @@ def open_dataset(name: str) -> xr.Dataset:
     250
     """
     require_choice("name", name, _DATASETS)
-    return _DATASETS[name]()
+    ds = _DATASETS[name]()
+    # R's names arrive as NumPy strings, which some writers refuse.
+    return ds.rename({key: f"{key}" for key in [*ds.variables] if type(key) is not str})
 
 
 def open_regions(name: str) -> GeoDataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from functools import partial
 from typing import NamedTuple
@@ -16,11 +17,13 @@ from .result import MARGINAL_POINTS, Design, Marginal
 from .surface import Evaluation, Problem, Surface
 
 _CHAINS = 4
-_WARM_UP = (100, 200)
-_ROUND = 400
-_MOST_ROUNDS = 6
-_WANTED_SIZE = 800
-_DEGREES = 6.0
+# Lengths in sweeps, each of which proposes a new value for every block.
+_WARM_UP = (20, 40)
+_ROUND = 60
+_MOST_EVALUATIONS = 12_000
+_WANTED_SIZE = 400
+_DEGREES = 4.0
+_LARGEST_BLOCK = 3
 
 
 class StudentProposal(NamedTuple):
@@ -37,6 +40,13 @@ class StudentProposal(NamedTuple):
         """The random-walk step of Roberts, Gelman and Gilks (1997)."""
         return point + 2.382 / math.sqrt(len(point)) * self.root @ rng.standard_normal(len(point))
 
+    def given_rest(self, point: np.ndarray, block: np.ndarray) -> StudentProposal:
+        """A proposal for the elements ``block``, from the normal with this centre and root."""
+        precision = np.linalg.inv(self.root @ self.root.T)
+        covariance = np.linalg.inv(precision[np.ix_(block, block)])
+        centre = point[block] - covariance @ precision[block] @ (point - self.centre)
+        return StudentProposal(centre, np.linalg.cholesky(covariance))
+
     def log_density(self, point: np.ndarray) -> float:
         count, white = len(point), np.linalg.solve(self.root, point - self.centre)
         constant = math.lgamma((_DEGREES + count) / 2) - math.lgamma(_DEGREES / 2)
@@ -50,40 +60,53 @@ class _State(NamedTuple):
     evaluation: Evaluation
 
 
+def _blocks(names: list[str]) -> list[np.ndarray]:
+    """Runs of a few hyperparameters that keep each component's own, which are correlated, together."""
+    blocks: list[list[int]] = [[]]
+    for _, members in itertools.groupby(range(len(names)), lambda index: names[index].rpartition(".")[0]):
+        own = list(members)
+        if blocks[-1] and len(blocks[-1]) + len(own) > _LARGEST_BLOCK:
+            blocks.append([])
+        blocks[-1] += own
+    return [np.array(block) for block in blocks]
+
+
 def _run(
     problem: Problem,
     chain: tuple[_State, np.random.SeedSequence],
     proposal: StudentProposal,
-    length: int,
+    sweeps: int,
     start: Pseudo | None,
 ) -> tuple[list[_State], list[float]]:
-    """One chain's states, and the importance ratios of its independent proposals."""
+    """One chain's states, and the importance ratios of its proposals for all of θ at once."""
     state, rng = chain[0], np.random.default_rng(chain[1])
-    states, ratios = [], []
-    for index in range(length):
-        independent = index % 3 != 0
-        point = proposal.draw(rng) if independent else proposal.nudge(rng, state.point)
+    states, ratios, whole = [], [], np.arange(len(state.point))
+    for block in [None, whole, *_blocks(problem.space.names)] * sweeps:
+        if block is None:
+            point, forth, back = proposal.nudge(rng, state.point), 0.0, 0.0
+        else:
+            point, local = state.point.copy(), proposal.given_rest(state.point, block)
+            point[block] = local.draw(rng)
+            forth, back = local.log_density(point[block]), local.log_density(state.point[block])
         evaluation = problem.evaluate(problem.space.values(point), start)
         height = evaluation.log_likelihood + problem.log_prior(point)
-        gain = height - state.height
-        if independent:
-            ratios.append(height - proposal.log_density(point))
-            gain = ratios[-1] - (state.height - proposal.log_density(state.point))
-        if gain > -rng.exponential():
+        if block is not None and len(block) == len(whole):
+            ratios.append(height - forth)
+        if height - forth - (state.height - back) > -rng.exponential():
             state = _State(point, height, evaluation)
         states.append(state)
     return states, ratios
 
 
 def metropolis(surface: Surface, mode: Mode, seed: int) -> Design:
-    """Random-walk steps alternate with independent ones, whose proposal the warm-up fits."""
+    """Random-walk steps alternate with independent proposals, block by block, which the warm-up fits."""
     seeds, proposal = np.random.SeedSequence(seed), StudentProposal(mode.point, mode.axes)
     latest = [_State(mode.point, mode.height, surface.evaluations([mode.point])[0])] * _CHAINS
     chains: list[list[_State]] = [[] for _ in latest]
     ratios: list[float] = []
-    for stage, length in enumerate([*_WARM_UP, *[_ROUND] * _MOST_ROUNDS]):
-        task = partial(_run, proposal=proposal, length=length, start=surface.start)
-        runs = surface.workers.map(task, list(zip(latest, seeds.spawn(_CHAINS))), repeats=length)
+    for stage, sweeps in enumerate(itertools.chain(_WARM_UP, itertools.repeat(_ROUND))):
+        task = partial(_run, proposal=proposal, sweeps=sweeps, start=surface.start)
+        runs = surface.workers.map(task, list(zip(latest, seeds.spawn(_CHAINS))), repeats=3 * sweeps)
         latest = [states[-1] for states, _ in runs]
         if stage < len(_WARM_UP):
             proposal = _refitted(proposal, np.array([state.point for states, _ in runs for state in states]))
@@ -92,7 +115,11 @@ def metropolis(surface: Surface, mode: Mode, seed: int) -> Design:
             chain += states
             ratios += new_ratios
         points = np.array([[state.point for state in chain] for chain in chains])
-        if (size := float(effective_size(points).min())) > _WANTED_SIZE:
+        size = float(effective_size(points).min())
+        if (
+            size > _WANTED_SIZE * (1 if len(mode.point) > _LARGEST_BLOCK else 3)
+            or points[..., 0].size > _MOST_EVALUATIONS
+        ):
             break
     sample, states = points.reshape(-1, points.shape[2]), [state for chain in chains for state in chain]
     distinct, first, counts = np.unique(sample, axis=0, return_index=True, return_counts=True)
