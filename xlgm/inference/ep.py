@@ -20,6 +20,12 @@ from .method import Approximation, Score
 _CONVERGED = 3e-3
 _MOST_SWEEPS = 80
 _CHUNK_ELEMENTS = 1 << 16
+_BY_PANELS = -1
+_AROUND_CAVITY = np.array([-8.0, -5, -3, -1.5, 0, 1.5, 3, 5, 8])[:, None]
+_AROUND_MARGINAL = np.array([-6.0, -3, 3, 6])[:, None]
+_AROUND_PEAK = np.array([-20.0, -7, -3, -1.3, 0, 1.3, 3, 7, 20])[:, None]
+_LEGENDRE = np.array(np.polynomial.legendre.leggauss(4))[..., None]
+_PANEL_NODES = 84
 
 
 @cache
@@ -33,6 +39,24 @@ def _rule(widest_sd: int) -> tuple[np.ndarray, np.ndarray]:
     return scores, np.log(weights / weights.sum())
 
 
+def _panels(
+    slope: np.ndarray, bend: np.ndarray, peak: np.ndarray, spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A rule for each row, as (nodes, rows), in units of its marginal.
+
+    Without log-concavity the mass may lie at the cavity, at the likelihood's peak, or at both.
+    """
+    variance = 1 / np.maximum(1 - 2 * bend, 1e-8)
+    cavity = _AROUND_CAVITY * np.sqrt(variance) - slope * variance
+    marginal = np.broadcast_to(_AROUND_MARGINAL, (len(_AROUND_MARGINAL), len(slope)))
+    near = np.clip(peak + spread * _AROUND_PEAK, np.minimum(cavity[0], -12), np.maximum(cavity[-1], 12))
+    breaks = np.sort(np.vstack([cavity, marginal, near]), axis=0)[:, None]
+    half = np.diff(breaks, axis=0) / 2
+    offsets = (breaks[:-1] + half * (1 + _LEGENDRE[0])).reshape(_PANEL_NODES, -1)
+    weights = (half * _LEGENDRE[1]).reshape(offsets.shape) / math.sqrt(2 * math.pi)
+    return offsets, np.log(np.maximum(weights, 1e-300)) - offsets**2 / 2
+
+
 def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Theta) -> np.ndarray:
     """Swap each row's pseudo-observation for its likelihood.
 
@@ -41,17 +65,32 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
     mean, sd = conditional.mean[0], np.sqrt(conditional.variance)
     slope, bend = conditional.force[0] * sd, conditional.pseudo.precision[0, 0] * sd**2 / 2
     moments = np.empty((3, len(mean)))
-    scaled = likelihood.family.link_name == "identity"
-    width = np.full(len(mean), 4) if scaled else np.searchsorted([0.35, 1.3, 2.6, 4, 6], sd)
+    width = np.searchsorted([0.35, 1.3, 2.6, 4, 6], sd)
+    if not likelihood.family.log_concave:
+        peak, spread = likelihood.family.peak(likelihood.data, theta)
+        peak, spread = (peak - mean) / sd, spread / sd
+        gentle = (spread > 3) & (bend < 0.1)
+        width = np.where(gentle, 0 if likelihood.family.link_name == "identity" else width, _BY_PANELS)
     for level in np.unique(width):
-        (scores, log_weights), members = _rule((0, 1, 2, 3, 5, 10)[level]), np.flatnonzero(width == level)
-        step = _CHUNK_ELEMENTS // len(scores)
+        members = np.flatnonzero(width == level)
+        if level != _BY_PANELS:
+            scores, log_weights = _rule((0, 1, 2, 3, 5, 10)[level])
+            offsets, log_weights = scores[:, None], log_weights[:, None]
+        step = _CHUNK_ELEMENTS // (_PANEL_NODES if level == _BY_PANELS else len(scores))
         for rows in (members[start : start + step] for start in range(0, len(members), step)):
-            offsets = scores[:, None]
+            if level == _BY_PANELS:
+                offsets, log_weights = _panels(slope[rows], bend[rows], peak[rows], spread[rows])
             logs = likelihood.family.log_kernel(mean[rows] + sd[rows] * offsets, likelihood.data[rows], theta)
-            logs += log_weights[:, None] + offsets * (bend[rows] * offsets - slope[rows])
+            logs += log_weights + offsets * (bend[rows] * offsets - slope[rows])
             top = logs.max(axis=0)
-            total, first, second = np.array([scores**0, scores, scores**2]) @ np.exp(logs - top)
+            mass = np.exp(logs - top)
+            if level == _BY_PANELS:
+                total, first, second = (
+                    mass.sum(axis=0),
+                    *(np.vecdot(mass, each, axis=0) for each in (offsets, offsets**2)),
+                )
+            else:
+                total, first, second = np.array([scores**0, scores, scores**2]) @ mass
             moments[:, rows] = top + np.log(total), first / total, second / total - (first / total) ** 2
     return moments
 

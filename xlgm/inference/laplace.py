@@ -110,6 +110,9 @@ class Laplace:
             if value > -math.inf and value >= floor - 1e-11 * abs(floor) - 1e-9:
                 return point, value, halvings > 1
             point = start.towards(goal, 0.5**halvings, prior.mean[0])
+        if floor == -math.inf:
+            # Outside a family's support nothing can be compared, but its Newton terms lead back.
+            return goal, floor, True
         return start, floor, True
 
     def skew_slopes(self, conditional: Conditional) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import NumericalError
+from ..solvers.conditional import Conditional
 from ..solvers.interface import Pseudo
 from .ep import ExpectationPropagation
 from .laplace import Laplace
@@ -38,34 +39,45 @@ class LaplaceError(NamedTuple):
 
     @property
     def in_theta(self) -> bool:
-        return self.in_latent and not self.theta <= _THETA_TOLERANCE
+        return self.in_latent if math.isnan(self.theta) else self.theta > _THETA_TOLERANCE
+
+
+def _latent_error(conditional: Conditional, before: Conditional, after: Conditional) -> LaplaceError:
+    """The move from ``before`` to ``after``, in the sds of ``conditional``."""
+    shift, precision = (after.mean - before.mean)[0], conditional.pseudo.precision[0]
+    level = (conditional.response(precision).mean - conditional.prior.mean)[0]
+    means, variances = after.coefficients()
+    totals = [*(np.abs(means - before.coefficients()[0]) / np.sqrt(np.maximum(variances, 1e-300)))]
+    totals.append(abs(precision[0] @ shift) / math.sqrt(max(precision[0] @ level, 1e-300)))
+    latent = math.sqrt(np.mean(shift**2 / np.maximum(conditional.variance, 1e-300)))
+    return LaplaceError(latent, float(max(totals)))
 
 
 def measure_error(
     problem: Problem, mode: Mode, start: Pseudo | None, with_theta: bool = True
 ) -> tuple[LaplaceError, Pseudo | None]:
-    """The error at the mode of θ, from the likelihood's skew; and EP's solution there, if that was needed."""
+    """The error at the mode of θ; and EP's solution there, if that was needed.
+
+    A log-concave likelihood's skew tells the error. Others can mislead with no skew, so EP is always run.
+    """
     laplace = problem.method
     assert isinstance(laplace, Laplace)
     prior = problem.solver.at(problem.space.theta(mode.point))
     approximation = laplace.approximate(prior, start)
-    conditional, precision = approximation.conditional, approximation.conditional.pseudo.precision
-    moved, level = (
-        conditional.response(each) for each in (laplace.skew_slopes(conditional)[None], precision[0])
-    )
-    shift, origin = (moved.mean - prior.mean)[0], conditional.response(0 * prior.mean).coefficients()[0]
-    means, variances = moved.coefficients()
-    totals = [*(np.abs(means - origin) / np.sqrt(np.maximum(variances, 1e-300)))]
-    totals.append(
-        abs(precision[0, 0] @ shift) / math.sqrt(max(precision[0, 0] @ (level.mean - prior.mean)[0], 1e-300))
-    )
-    error = LaplaceError(
-        math.sqrt(np.mean(shift**2 / np.maximum(conditional.variance, 1e-300))), float(max(totals))
-    )
-    if not error.in_latent or not with_theta:
-        return error, None
+    conditional, concave = approximation.conditional, laplace.likelihood.family.log_concave
+    if concave:
+        moved = conditional.response(laplace.skew_slopes(conditional)[None])
+        error = _latent_error(conditional, conditional.response(0 * prior.mean), moved)
+        if not error.in_latent or not with_theta:
+            return error, None
     refined = replace(problem, method=ExpectationPropagation(laplace.likelihood))
     better = refined.method.approximate(prior, conditional.pseudo)
+    if not concave:
+        error = _latent_error(conditional, conditional, better.conditional)
+        ratio = np.maximum(better.conditional.variance, 1e-300) / np.maximum(conditional.variance, 1e-300)
+        error = error._replace(latent=math.hypot(error.latent, math.sqrt(np.mean(np.log(ratio) ** 2)) / 2))
+        if not with_theta:
+            return error, better.conditional.pseudo
     if not len(problem.space):
         return error._replace(theta=0.0), better.conditional.pseudo
     ours, theirs = refined.gradient(better, mode.point), problem.gradient(approximation, mode.point)

@@ -12,10 +12,19 @@ import numpy as np
 
 from ...errors import InputError, describe_rows, list_some, require_choice
 from ..declaration import Declaration
-from ..hyperparameters import Hyperparameter, Theta
+from ..hyperparameters import POSITIVE, Hyperparameter, Setting, Theta
 from ..links import LINKS, Link
+from ..priors import Prior
 
 FAMILIES: dict[str, type[Family]] = {}
+UNIT = (0.0, 1.0)
+
+
+def own_parameter(
+    name: str, setting: Setting, default: Prior, guess: float, domain: tuple[float, float] = POSITIVE
+) -> Hyperparameter:
+    """A family's hyperparameter, as the user set it or with its default prior."""
+    return Hyperparameter(f"family.{name}", default if setting is None else setting, guess, domain)
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,8 @@ class Family(Declaration):
     #: The field that gives ``Responses.size``, as a variable's name or a number.
     size_field: ClassVar[str | None] = None
     discrete: ClassVar[bool] = False
+    #: The one value that a continuous family gives a probability of its own, if any.
+    atom: ClassVar[float | None] = None
 
     def __init_subclass__(cls) -> None:
         if cls.__dict__.get("name"):
@@ -97,6 +108,11 @@ class Family(Declaration):
     def quadratic(self) -> bool:
         """Whether the log density is quadratic in the predictor, so that no approximation is needed."""
         return False
+
+    @property
+    def log_concave(self) -> bool:
+        """Whether the log density is concave in the predictor. If not, inference takes more care."""
+        return True
 
     def check(self, data: Responses, complaints: Complaints) -> None:
         """Refuse finite values that the family cannot produce."""
@@ -138,11 +154,9 @@ class Family(Declaration):
         raise NotImplementedError
 
     def newton_terms(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
-        """The slope, and a precision that is never negative, for the Gaussian approximation.
-
-        A family that is not log-concave overrides this, for example with its Fisher information.
-        """
-        return self.derivatives(predictor, data, theta)
+        """The slope, and a precision that is never negative, for the Gaussian approximation."""
+        slope, curvature = self.derivatives(predictor, data, theta)
+        return slope, curvature if self.log_concave else np.maximum(curvature, -0.01 * curvature)
 
     def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
         """Roughly where each observation's likelihood is highest, and its width there."""
@@ -158,6 +172,13 @@ class Family(Declaration):
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         """P(observation ≤ ``data.value``), for any real value."""
         raise NotImplementedError
+
+    def cdf_below(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        """P(observation < ``data.value``). A randomised PIT lies between this and `cdf`."""
+        value = np.ceil(data.value) - 1 if self.discrete else data.value
+        if self.atom is not None:
+            value = np.where(value == self.atom, np.nextafter(self.atom, -np.inf), value)
+        return self.cdf(predictor, Responses(value, data.size), theta)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         """A random observation for each predictor."""

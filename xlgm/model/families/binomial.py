@@ -13,22 +13,13 @@ from .base import Complaints, Family, Responses
 
 
 @dataclass(frozen=True, repr=False)
-class Binomial(Family):
-    """A count of positives; maps give the ``prevalence``.
-
-    Parameters
-    ----------
-    trials
-        The name of the variable that holds the number examined, or that number.
-    link
-        ``"logit"``, ``"probit"`` or ``"cloglog"``.
-    """
+class Trials(Family):
+    """What the families of positives out of known trials share."""
 
     trials: str | float = 1
     _: KW_ONLY
     link: str = "logit"
 
-    name = "binomial"
     links = ("logit", "probit", "cloglog")
     quantity = "prevalence"
     size_field = "trials"
@@ -57,13 +48,28 @@ class Binomial(Family):
     def typical_predictor(self, data: Responses) -> tuple[float, float]:
         return float(self.link_function.forward((data.value.sum() + 0.5) / (data.size.sum() + 1))), 1.0
 
+    def log_constant(self, data: Responses) -> np.ndarray:
+        return -np.log1p(data.size) - special.betaln(data.value + 1, data.size - data.value + 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Binomial(Trials):
+    """A count of positives; maps give the ``prevalence``.
+
+    Parameters
+    ----------
+    trials
+        The name of the variable that holds the number examined, or that number.
+    link
+        ``"logit"``, ``"probit"`` or ``"cloglog"``.
+    """
+
+    name = "binomial"
+
     def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         assert self.link_function.logs
         success, failure = self.link_function.logs(predictor)
         return data.value * success + (data.size - data.value) * failure
-
-    def log_constant(self, data: Responses) -> np.ndarray:
-        return -np.log1p(data.size) - special.betaln(data.value + 1, data.size - data.value + 1)
 
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         if self.link == "logit":

@@ -48,6 +48,10 @@ class Gaussian(Family):
     def quadratic(self) -> bool:
         return self.link == "identity"
 
+    @property
+    def log_concave(self) -> bool:
+        return self.quadratic
+
     def check(self, data: Responses, complaints: Complaints) -> None:
         complaints.refuse(data.size <= 0, data.size, f"The known sd {complaints.size!r} is not positive")
         if self.link == "log" and data.value.mean() <= 0:
@@ -83,6 +87,14 @@ class Gaussian(Family):
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         slope, information = self.newton_terms(predictor, data, theta)
         return slope, information if self.quadratic else information - slope
+
+    def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
+        if self.quadratic:
+            return super().peak(data, theta)
+        # A value within the noise of zero only caps the mean, at about the sd.
+        sd = self._sd(data.size, theta)
+        level = np.maximum(data.value, sd)
+        return np.log(level), sd / level
 
     def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
         return self.link_function.inverse(predictor), self._sd(size, theta) ** 2

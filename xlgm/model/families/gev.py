@@ -14,9 +14,11 @@ from scipy import special
 from ...errors import InputError
 from ..hyperparameters import REAL, Hyperparameter, Setting, Theta, check_setting, default_sd_prior
 from ..priors import Normal
-from .base import Family, Responses
+from .base import Family, Responses, own_parameter
 
-_SMALLEST_BASE = 1e-3
+# How near to the edge of the support Newton's method follows the density itself.
+_SMALLEST_BASE = 1e-4
+_LEAST_GUMBEL = -9.0
 
 
 def to_gumbel(standard: Any, shape: Any) -> Any:
@@ -73,6 +75,7 @@ class GEV(Family):
     link: str = "identity"
 
     name = "gev"
+    log_concave = False
 
     def __post_init__(self) -> None:
         check_setting("GEV", "scale", self.scale)
@@ -101,12 +104,10 @@ class GEV(Family):
 
     def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
         spread = self.typical_predictor(data)[1]
-        scale = default_sd_prior(spread) if self.scale is None else self.scale
-        shape = Normal(0, 0.3) if self.shape is None else self.shape
         # At shape 0 every value is possible, so a search starts from a finite likelihood.
         return [
-            Hyperparameter("family.scale", scale, 0.6 * spread),
-            Hyperparameter("family.shape", shape, 0.0, (-1.0, REAL[1])),
+            own_parameter("scale", self.scale, default_sd_prior(spread), 0.6 * spread),
+            own_parameter("shape", self.shape, Normal(0, 0.3), 0.0, (-1.0, REAL[1])),
         ]
 
     def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
@@ -120,11 +121,13 @@ class GEV(Family):
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         scale, shape = theta["family.scale"], theta["family.shape"]
         standard = (data.value - predictor) / scale
-        # Outside the support, those of a point just inside it, which lead back.
-        base = np.maximum(1 + shape * standard, _SMALLEST_BASE)
-        standard = np.where(base > _SMALLEST_BASE, standard, (base - 1) / np.where(shape == 0, 1, shape))
-        tail = np.exp(np.minimum(-to_gumbel(standard, shape), 100))
-        return (1 + shape - tail) / (base * scale), (1 + shape) * (tail - shape) / (base * scale) ** 2
+        # At the support's edge and beyond, those of a parabola that carries on from just inside, and leads back.
+        near = 1 + shape * standard < _SMALLEST_BASE
+        inside = np.where(near, (_SMALLEST_BASE - 1) / np.where(near, shape, 1), standard)
+        inside = np.maximum(inside, from_gumbel(_LEAST_GUMBEL, shape))
+        base, tail = 1 + shape * inside, np.exp(-to_gumbel(inside, shape))
+        bend = (1 + shape) * (tail - shape) / base**2
+        return ((1 + shape - tail) / base + bend * (standard - inside)) / scale, bend / scale**2
 
     def newton_terms(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         slope, curvature = self.derivatives(predictor, data, theta)

@@ -14,22 +14,13 @@ from .base import Complaints, Family, Responses
 
 
 @dataclass(frozen=True, repr=False)
-class Poisson(Family):
-    """A count with mean ``exposure × rate``; maps give the ``rate``.
-
-    Parameters
-    ----------
-    exposure
-        The name of the variable that holds the time, area or population at risk, or that number.
-    link
-        ``"log"``.
-    """
+class Counts(Family):
+    """What the families of counts over a known exposure share."""
 
     exposure: str | float = 1
     _: KW_ONLY
     link: str = "log"
 
-    name = "poisson"
     links = ("log",)
     quantity = "rate"
     size_field = "exposure"
@@ -56,11 +47,26 @@ class Poisson(Family):
     def typical_predictor(self, data: Responses) -> tuple[float, float]:
         return math.log((data.value.sum() + 0.5) / data.size.sum()), 1.0
 
-    def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
-        return data.value * predictor - data.size * np.exp(predictor)
-
     def log_constant(self, data: Responses) -> np.ndarray:
         return special.xlogy(data.value, data.size) - special.gammaln(data.value + 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Poisson(Counts):
+    """A count with mean ``exposure × rate``; maps give the ``rate``.
+
+    Parameters
+    ----------
+    exposure
+        The name of the variable that holds the time, area or population at risk, or that number.
+    link
+        ``"log"``.
+    """
+
+    name = "poisson"
+
+    def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        return data.value * predictor - data.size * np.exp(predictor)
 
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         mean = data.size * np.exp(predictor)

@@ -11,7 +11,7 @@ from scipy import special
 
 from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting, default_sd_prior
 from ..priors import Gamma
-from .base import Family, Responses
+from .base import Family, Responses, own_parameter
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -34,6 +34,7 @@ class StudentT(Family):
     link: str = "identity"
 
     name = "student_t"
+    log_concave = False
 
     def __post_init__(self) -> None:
         check_setting("StudentT", "scale", self.scale)
@@ -47,10 +48,9 @@ class StudentT(Family):
 
     def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
         spread = self.typical_predictor(data)[1]
-        scale = default_sd_prior(spread) if self.scale is None else self.scale
         return [
-            Hyperparameter("family.scale", scale, 0.4 * spread),
-            Hyperparameter("family.df", Gamma(2, 0.1) if self.df is None else self.df, 8.0),
+            own_parameter("scale", self.scale, default_sd_prior(spread), 0.4 * spread),
+            own_parameter("df", self.df, Gamma(2, 0.1), 8.0),
         ]
 
     def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:

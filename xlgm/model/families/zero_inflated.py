@@ -1,0 +1,110 @@
+"""Counts of which a share are zero whatever the rate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting
+from ..priors import Exponential
+from .base import UNIT, Responses, own_parameter
+from .negative_binomial import NegativeBinomial
+from .poisson import Counts, Poisson
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ZeroInflatedPoisson(Counts):
+    """A Poisson count or an extra zero. Maps give the ``rate``: the mean per unit of exposure, zeros included.
+
+    Parameters
+    ----------
+    exposure
+        The name of the variable that holds the time, area or population at risk, or that number.
+    inflation
+        The probability of an extra zero: a number, a prior, or nothing for ``Exponential(2)``, which
+        shrinks to no inflation. Reported as ``family.inflation``.
+    link
+        ``"log"``.
+    """
+
+    inflation: Setting = None
+
+    name = "zero_inflated_poisson"
+    log_concave = False
+
+    def __post_init__(self) -> None:
+        check_setting(type(self).__name__, "inflation", self.inflation, UNIT)
+        super().__post_init__()
+
+    @property
+    def _counts(self) -> Counts:
+        return Poisson()
+
+    @staticmethod
+    def _raised(predictor: np.ndarray, theta: Theta) -> np.ndarray:
+        """The predictor of the other counts, which makes up for the extra zeros. Its cap keeps 0 × ∞ out."""
+        return np.minimum(predictor - np.log1p(-theta["family.inflation"]), 300)
+
+    def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
+        guess = 0.05 + 0.5 * float(np.mean(data.value == 0))
+        own = own_parameter("inflation", self.inflation, Exponential(2), guess, UNIT)
+        return [own, *self._counts.hyperparameters(data)]
+
+    def _log_parts(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
+        """The log kernel by way of the counts, and in all."""
+        inflation = theta["family.inflation"]
+        counted = np.log1p(-inflation) + self._counts.log_kernel(self._raised(predictor, theta), data, theta)
+        return counted, np.where(data.value == 0, np.logaddexp(np.log(inflation), counted), counted)
+
+    def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        return self._log_parts(predictor, data, theta)[1]
+
+    def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
+        slope, curvature = self._counts.derivatives(self._raised(predictor, theta), data, theta)
+        share = np.exp(np.subtract(*self._log_parts(predictor, data, theta)))
+        return share * slope, share * (curvature - (1 - share) * slope**2)
+
+    def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
+        peak, width = self._counts.peak(data, theta)
+        return peak + np.log1p(-theta["family.inflation"]), width
+
+    def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
+        inflation = theta["family.inflation"]
+        mean, variance = self._counts.moments(self._raised(predictor, theta), size, theta)
+        return (1 - inflation) * mean, (1 - inflation) * (variance + inflation * mean**2)
+
+    def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        inflation = theta["family.inflation"]
+        counted = self._counts.cdf(self._raised(predictor, theta), data, theta)
+        return inflation * (data.value >= 0) + (1 - inflation) * counted
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
+        counts = self._counts.draw(rng, self._raised(predictor, theta), size, theta)
+        return counts * (rng.random(np.shape(counts)) >= theta["family.inflation"])
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
+    """A negative binomial count or an extra zero. Maps give the ``rate``, zeros included.
+
+    Parameters
+    ----------
+    exposure, inflation, link
+        As for `ZeroInflatedPoisson`.
+    dispersion
+        As for `NegativeBinomial`.
+    """
+
+    dispersion: Setting = None
+
+    name = "zero_inflated_negative_binomial"
+
+    def __post_init__(self) -> None:
+        check_setting(type(self).__name__, "dispersion", self.dispersion)
+        super().__post_init__()
+
+    @property
+    def _counts(self) -> Counts:
+        return NegativeBinomial(dispersion=self.dispersion)
