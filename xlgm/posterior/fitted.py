@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..inference.laplace import Laplace
 from ..inference.theta.integrate import Integrated, Support
 from ..inference.theta.surface import Problem
 from ..model.observations import Observations
@@ -15,18 +16,23 @@ from ..model.predictor import LinearPredictor
 from ..parallel import map_tasks
 from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
+from .nested import NestedPredictive, NestedSupport
 from .outcomes import Outcome
 
 # Factorisations up to this size stay with the posterior, for the next map.
 _MOST_KEPT_BYTES = 2**30
 
 
-def conditional_at(solver: Solver, support: Support) -> Conditional:
+def conditional_at(solver: Solver, support: Support | NestedSupport) -> Conditional:
+    """The method's own Gaussian, with no nested correction."""
     return solver.at(support.theta).condition(support.pseudo)
 
 
-def predictive_at(solver: Solver, support: Support) -> Predictive:
-    return conditional_at(solver, support).predictive()
+def predictive_at(solver: Solver, support: Support | NestedSupport) -> Predictive:
+    conditional = conditional_at(solver, support)
+    if isinstance(support, NestedSupport):
+        return NestedPredictive.of(conditional, support.likelihood)
+    return conditional.predictive()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +53,9 @@ class Part:
         return self.problem.solver
 
     @property
-    def support(self) -> tuple[Support, ...]:
+    def support(self) -> tuple[Support | NestedSupport, ...]:
+        if self.nested and isinstance(method := self.problem.method, Laplace):
+            return tuple(NestedSupport(*each, method.likelihood) for each in self.integrated.support)
         return self.integrated.support
 
     @property

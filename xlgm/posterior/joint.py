@@ -13,6 +13,7 @@ from scipy import special
 from ..model.hyperparameters import Theta
 from ..solvers import blocks
 from .marginals import Normals
+from .skewed import Skewed
 
 SAMPLE_SIZE = 4096
 
@@ -31,6 +32,8 @@ class PartMoments(NamedTuple):
     thetas: Sequence[Theta]
     means: np.ndarray
     covariances: np.ndarray
+    #: Shaped as ``means``, for nested marginals.
+    skewness: np.ndarray | None = None
 
 
 @lru_cache(maxsize=16)
@@ -48,7 +51,11 @@ class Joint:
     def __getitem__(self, rows: np.ndarray | slice) -> Joint:
         return Joint(
             [
-                each._replace(means=each.means[..., rows], covariances=each.covariances[..., rows])
+                each._replace(
+                    means=each.means[..., rows],
+                    covariances=each.covariances[..., rows],
+                    skewness=None if each.skewness is None else each.skewness[..., rows],
+                )
                 for each in self.parts
             ]
         )
@@ -56,7 +63,8 @@ class Joint:
     def marginal(self, source: Source) -> Normals:
         part = self.parts[source.part]
         variances = np.maximum(part.covariances[:, source.view, source.view], 0)
-        return Normals(part.weights, part.means[:, source.view], np.sqrt(variances))
+        normals = Normals(part.weights, part.means[:, source.view], np.sqrt(variances))
+        return normals if part.skewness is None else Skewed.like(normals, part.skewness[:, source.view])
 
     def sample(self, sources: Sequence[Source], size: int = SAMPLE_SIZE) -> np.ndarray:
         """A quasi-random sample (sources, rows, size), in which each source has its exact mean and sd."""

@@ -73,22 +73,27 @@ class Normals:
         slope = 1 / np.maximum(self.sds, 1e-150)
         return (values[..., None, :] - self.means) * slope, slope
 
+    def mix(self, values: np.ndarray) -> np.ndarray:
+        """The average over the components of values (..., components, rows)."""
+        return self.weights @ values
+
+    def pool(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd of what has these moments in each component."""
+        mean = self.mix(means)
+        return mean, np.sqrt(self.mix(variances + (means - mean) ** 2))
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return pooled(self.weights, self.means, self.sds**2)
+        return self.pool(self.means, self.sds**2)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        return self.weights @ special.ndtr(self.score(values)[0])
+        return self.mix(special.ndtr(self.score(values)[0]))
 
     def density(self, values: np.ndarray) -> np.ndarray:
         scores, slope = self.score(values)
-        return (
-            self.weights
-            @ (np.exp(-0.5 * np.minimum(np.abs(scores), 37) ** 2) * slope)
-            / math.sqrt(2 * math.pi)
-        )
+        return self.mix(np.exp(-0.5 * np.minimum(np.abs(scores), 37) ** 2) * slope) / math.sqrt(2 * math.pi)
 
     def survival(self, values: np.ndarray) -> np.ndarray:
-        return np.minimum(self.weights @ special.ndtr(-self.score(values)[0]), 1.0)
+        return np.minimum(self.mix(special.ndtr(-self.score(values)[0])), 1.0)
 
     def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
         return np.array([self.survival(np.full(self.means.shape[1], each)) for each in thresholds])
@@ -100,8 +105,8 @@ class Normals:
         """Newton's method on the normal score of the distribution function, which is nearly a line."""
         wanted = special.ndtri(probability)
         separate = self.value(np.array([wanted]))[..., 0]
-        low, high, guess = separate.min(axis=0), separate.max(axis=0), self.weights @ separate
-        scale = self.weights @ self.sds
+        low, high, guess = separate.min(axis=0), separate.max(axis=0), self.mix(separate)
+        scale = self.mix(self.sds)
         active = np.flatnonzero(high - low > 1e-9 * scale)
         for _ in range(100):
             if not len(active):
@@ -125,7 +130,17 @@ class Normals:
             rows, step = np.flatnonzero(chosen), max(1, 2**16 // (len(nodes) * len(self.weights)))
             for part in (rows[start : start + step] for start in range(0, len(rows), step)):
                 means[:, part], variances[:, part] = _node_moments(function(self[part].value(nodes)), weights)
-        return pooled(self.weights, means, variances)
+        return self.pool(means, variances)
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted(Normals):
+    """A mixture in which each row has its own weights: ``shares`` (components, rows), up to a factor."""
+
+    shares: np.ndarray
+
+    def mix(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("cn,...cn->...n", self.shares / self.shares.sum(axis=0), values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +157,7 @@ class Linked:
         if self.link.name == "log" and type(mixture) is Normals:
             with np.errstate(over="ignore", invalid="ignore"):
                 means = np.exp(mixture.means + mixture.sds**2 / 2)
-                mean, sd = pooled(mixture.weights, means, means**2 * np.expm1(mixture.sds**2))
+                mean, sd = mixture.pool(means, means**2 * np.expm1(mixture.sds**2))
             return mean, np.where(np.isinf(mean), np.inf, sd)
         return mixture.moments_of(self.link.inverse, smooth=True)
 

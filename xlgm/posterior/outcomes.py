@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..model.formula import Formula
 from ..model.hyperparameters import Theta
 from ..model.variables import Rows
 from .joint import Joint, Source
-from .marginals import ByCdf, Marginals, Normals, pooled
+from .marginals import ByCdf, Marginals, Normals
 from .quantities import Quantity
 
 _BREAKS = np.array([-7.0, -5, -3.5, -2.3, -1.1, 0, 1.1, 2.3, 3.5, 5, 7])
@@ -110,7 +110,7 @@ def new_observation(family: Family, predictor: Normals, thetas: Sequence[Theta],
     """The distribution of an observation whose predictor is a mixture over ``thetas``."""
     if family.quadratic:
         noise = [np.broadcast_to(family.moments(size, size, theta)[1], size.shape) for theta in thetas]
-        return Normals(predictor.weights, predictor.means, np.sqrt(predictor.sds**2 + noise))
+        return replace(predictor, sds=np.sqrt(predictor.sds**2 + noise))
     scores = np.linspace(-8, 10, 61)
     weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
     means, variances = np.empty((2, *predictor.means.shape))
@@ -119,7 +119,7 @@ def new_observation(family: Family, predictor: Normals, thetas: Sequence[Theta],
             mean, variance = family.moments(values, size[:, None], theta)
             means[index] = mean @ weights
             variances[index] = (variance + (mean - means[index][:, None]) ** 2) @ weights
-        mean, sd = pooled(predictor.weights, means, variances)
+        mean, sd = predictor.pool(means, variances)
 
     def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return average_over(family, family.cdf, predictor[rows], thetas, Responses(values, size[rows]))
@@ -137,8 +137,12 @@ def average_over(
     own = [tuple(value for name, value in theta.items() if name.startswith("family.")) for theta in thetas]
     total = np.zeros(len(data.value))
     for key in dict.fromkeys(own):
-        members = np.flatnonzero([each == key for each in own])
-        share, theta = predictor.weights[members].sum(), thetas[members[0]]
+        alike = np.array([each == key for each in own])
+        members = np.flatnonzero(alike)
+        share, theta = (
+            predictor.mix(np.broadcast_to(1.0 * alike[:, None], predictor.means.shape)),
+            thetas[members[0]],
+        )
         part = predictor.components(members)
         mean, sd = part.moments()
         sd = np.maximum(sd, 1e-9 * (1 + np.abs(mean)))

@@ -16,6 +16,7 @@ from ..solvers.interface import View
 from ..solvers.predictive import Predictive, Target
 from .fitted import Fitted
 from .joint import Joint, PartMoments, Source
+from .nested import IN_FULL, NestedPredictive
 from .quantities import with_derived
 
 OWN = "own row"
@@ -96,6 +97,8 @@ class Query:
     def __init__(self, fitted: Fitted, wanted: Wanted, columns: Collection[str]) -> None:
         self.outcome, self.observation = fitted.outcome, wanted.observation
         self.quantities = with_derived(fitted.outcome.quantities, wanted.derived)
+        self._nested = any(part.nested for part in fitted.parts)
+        self._grid = fitted.observations.places.grid if self._nested else None
         self.weights = [part.weights for part in fitted.parts]
         self.views: list[list[View]] = [[] for _ in fitted.parts]
         #: For each predictor: as mapped, and with all its noise drawn anew.
@@ -151,6 +154,8 @@ class Query:
                     found[name] = term.features_of(design)
                 else:
                     found[name] = term.features(rows)
+            if self._nested:
+                found[IN_FULL] = ~self._on_map(rows)[:, None]
         own = rows.columns[OWN] if OWN in rows.columns else self.outcome.own_rows(rows)
         finite = np.all(
             [np.isfinite(each).all(axis=1) for part in features for each in part.values()], axis=0
@@ -159,6 +164,12 @@ class Query:
         valid[valid] = finite
         return Placed(valid, [Target(each, own)[finite] for each in features], inputs[finite], unknown)
 
+    def _on_map(self, rows: Rows) -> np.ndarray:
+        """Which rows are cells of the fitted grid. Each row answers for itself, so tiles cannot matter."""
+        if self._grid is None or rows.x is None or rows.y is None or OWN in rows.columns:
+            return np.zeros(rows.size, bool)
+        return np.isin(rows.x, self._grid.x) & np.isin(rows.y, self._grid.y)
+
     def joint(self, targets: Sequence[Target], predictives: Sequence[Sequence[Predictive]]) -> Joint:
         parts = []
         for weights, views, target, mixture in zip(self.weights, self.views, targets, predictives):
@@ -166,11 +177,16 @@ class Query:
             means, covariances = np.empty((*shape, target.size)), np.empty((*shape, len(views), target.size))
             # All θ work through one chunk before the next, so that they share its distances while in cache.
             step = mixture[0].core.chunk
+            found = [means, covariances]
+            if isinstance(mixture[0], NestedPredictive):
+                found.append(np.empty_like(means))
             for rows in (slice(start, start + step) for start in range(0, target.size, step)):
                 chunk = target[rows]
-                for index, predictive in enumerate(mixture):
-                    means[index, :, rows], covariances[index, :, :, rows] = predictive.moments(chunk, views)
-            parts.append(PartMoments(weights, [each.theta for each in mixture], means, covariances))
+                for index, each in enumerate(mixture):
+                    moments = each.corrected_moments if isinstance(each, NestedPredictive) else each.moments
+                    for whole, values in zip(found, moments(chunk, views)):
+                        whole[index, ..., rows] = values
+            parts.append(PartMoments(weights, [each.theta for each in mixture], *found))
         return Joint(parts)
 
 

@@ -14,6 +14,8 @@ from ..inference.theta.result import MARGINAL_POINTS, Marginal
 from ..model.components import Field
 from .fitted import Fitted, Part
 from .marginals import Normals
+from .nested import NestedPredictive
+from .skewed import Skewed
 
 COLUMNS = ["mean", "sd", "lower", "median", "upper"]
 PROBABILITIES = (0.025, 0.5, 0.975)
@@ -23,9 +25,25 @@ def coefficient_mixture(part: Part) -> tuple[list[str], Normals]:
     mixture = part.integrated.coefficients
     names = [name for predictor in part.predictors for name in predictor.coefficient_names]
     counted = mixture.weights > 1e-12
-    return names, Normals(
-        mixture.weights[counted], mixture.means[counted], np.sqrt(mixture.variances[counted])
-    )
+    normals = Normals(mixture.weights[counted], mixture.means[counted], np.sqrt(mixture.variances[counted]))
+    if not part.nested or not names:
+        return names, normals
+    found = np.array([each.coefficients for each in part.predictives() if isinstance(each, NestedPredictive)])
+    shift, ratio, skewness = _at_all_points(part, found)[counted].swapaxes(0, 1)
+    return names, Skewed.like(Normals(normals.weights, normals.means + shift, normals.sds * ratio), skewness)
+
+
+def _at_all_points(part: Part, known: np.ndarray) -> np.ndarray:
+    """Carry values at the few points of the support to every θ point, along a plane fitted to them."""
+    everywhere, names = part.integrated.theta.values, part.problem.space.names
+    points = np.vstack([[[each.theta[name] for name in names] for each in part.support], everywhere])
+    positive = (points > 0).all(axis=0)
+    points[:, positive] = np.log(points[:, positive])
+    flat, count, root = known.reshape(len(known), -1), len(known), np.sqrt(part.weights)[:, None]
+    points, level = points - part.weights @ points[:count], part.weights @ flat
+    slopes = np.linalg.lstsq(root * points[:count], root * (flat - level), rcond=1e-6)[0]
+    found = np.clip(level + points[count:] @ slopes, flat.min(axis=0), flat.max(axis=0))
+    return found.reshape(len(everywhere), *known.shape[1:])
 
 
 def summary(fitted: Fitted) -> pd.DataFrame:
