@@ -33,3 +33,8 @@ from .model.families import Hurdle as Hurdle
 from .model.families import NegativeBinomial as NegativeBinomial
 from .model.families import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
 from .model.families import ZeroInflatedPoisson as ZeroInflatedPoisson
+from .model.approximations import FullScale as FullScale
+from .model.approximations import PredictiveProcess as PredictiveProcess
+from .model.approximations import Tapered as Tapered
+from .workflows.taper import plot_taper_table as plot_taper_table
+from .workflows.taper import taper_table as taper_table

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, require_choice
 from .declaration import Declaration
+
+PLACEMENTS = ("auto", "grid", "variance")
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,10 +28,15 @@ class Approximation(Declaration):
                 )
         if (knots := getattr(self, "knots", None)) is not None:
             object.__setattr__(self, "knots", _checked_knots(knots))
+        require_choice("placement", placement := getattr(self, "placement", "auto"), PLACEMENTS)
+        if placement != "auto" and isinstance(getattr(self, "knots", None), tuple):
+            raise InputError(
+                f"placement={placement!r} places a count of knots, and these are given. Leave it out."
+            )
 
 
 def _checked_knots(knots: Any) -> int | tuple[tuple[float, float], ...]:
-    if isinstance(knots, Integral) and int(knots) > 0:
+    if isinstance(knots, Integral) and not isinstance(knots, bool) and int(knots) > 0:
         return int(knots)
     try:
         places = np.array(knots, float)
@@ -69,3 +76,52 @@ class FittedSPDE(Approximation):
 
     resolution: float
     practical_range: float
+
+
+@dataclass(frozen=True, repr=False)
+class FullScale(Approximation):
+    """A predictive process on some knots, plus its residual cut off by a taper (Sang and Huang 2012).
+
+    The covariance is L + (Σ − L) ⊙ E, with L = Γ Σₖ⁻¹ Γ' the part that the knots explain, and E a
+    correlation that is zero beyond ``taper``. Variances are exact, and so is all else as either grows.
+
+    Parameters
+    ----------
+    knots
+        A count, or rows of (x, y) in the grid's CRS. By default the count follows that of the sites.
+    taper
+        A distance, in the units of the range. By default it gives each site some tens of neighbours.
+    placement
+        For a count: ``"grid"`` spreads the knots evenly over the sites' box, and ``"variance"`` picks sites
+        one by one to lower the mean prediction variance most (Finley et al. 2009). ``"auto"`` is a grid
+        when the count is given, and by variance when it is not.
+    """
+
+    knots: Any = None
+    taper: float | None = None
+    _: KW_ONLY
+    placement: str = "auto"
+
+
+@dataclass(frozen=True, repr=False)
+class PredictiveProcess(Approximation):
+    """`FullScale` without the residual (Banerjee et al. 2008).
+
+    The field loses all variation that its knots do not explain, so its intervals are too narrow unless
+    the knots are dense.
+    """
+
+    knots: Any = None
+    _: KW_ONLY
+    placement: str = "auto"
+
+
+@dataclass(frozen=True, repr=False)
+class Tapered(Approximation):
+    """`FullScale` without knots (Furrer et al. 2006): no correlation beyond ``taper``."""
+
+    taper: float | None = None
+
+
+#: The approximations that knots and a taper make up.
+KNOTS_AND_TAPER = FullScale, PredictiveProcess, Tapered

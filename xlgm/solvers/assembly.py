@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..geo.grid import Grid
 from ..linalg.dense import distinct_rows
-from ..model.approximations import Circulant, FittedSPDE
+from ..model.approximations import KNOTS_AND_TAPER, Circulant, FittedSPDE
 from ..model.components import Besag, Component, Field, Indexed, Nugget, RandomWalk, Spatial
 from ..model.hyperparameters import Theta
 from ..model.predictor import LinearPredictor
@@ -46,21 +47,26 @@ def build_solver(
         for term in (fixed, *bound):
             term.output = output
             terms.append(term)
+    compact, terms = _split_full_scale(terms, features)
     kernels, markov, border = _arrange(terms, features, rows.size)
     width = sum(term.size for term in border)
     require_memory(
-        64.0 * len(predictors) * rows.size * width,
+        64.0 * (len(predictors) * rows.size + width) * width,
         f"{rows.size:,} observations with {width:,} dense columns",
-        "Use fewer coefficients, or leave the field's approximation at 'auto'.",
+        "Use fewer coefficients or knots, or leave the field's approximation at 'auto'.",
     )
     core: Core
-    if markov:
+    if compact:
+        from .tapered import TaperedCore
+
+        core = TaperedCore(compact, features, rows.size, len(predictors))
+    elif markov:
         from .sparse import SparseCore
 
         core = SparseCore(markov, features, len(predictors), theta, _reserved(markov, rows))
     else:
         core = DenseCore(kernels, features, rows.size, len(predictors))
-    return Solver(core, [*kernels, *markov], border, features, len(predictors))
+    return Solver(core, [*compact, *kernels, *markov], border, features, len(predictors))
 
 
 def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Grid | None) -> Term:
@@ -88,6 +94,10 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
         return FieldKernel(component, rows, time, grid)
     if isinstance(component.approximation, FittedSPDE):
         return LatticeTerm(component, SpdeMesh(component, rows, grid), time)
+    if isinstance(component.approximation, KNOTS_AND_TAPER):
+        from .terms.knots import Residual
+
+        return Residual(component, rows, time)
     return FieldKernel(component, rows, time)
 
 
@@ -104,6 +114,49 @@ def is_narrow(term: Chain | Curve, rows: int, beside_field: bool, beside_lattice
         # A map leaves grouped effects out, so the sparse pattern already has the pairs that it needs.
         return not term.grouped and term.size <= 150 and rows * term.size <= 2e7
     return term.size <= 400 and rows * term.size <= 2e7 if beside_field else rows * term.size**2 <= 3e7
+
+
+def _split_full_scale(terms: list[Term], features: Features) -> tuple[list[Any], list[Term]]:
+    """The terms of a tapered core, if any, and the others. Beside that core, all else is border."""
+    fields: list[Any] = [term for term in terms if hasattr(term, "taper")]
+    if not fields:
+        return [], terms
+    from .terms.knots import Grouped, Knots
+
+    compact = [term for term in fields if term.taper]
+    others = [term for term in terms if term not in fields]
+    others += [Knots(term, features[term.name]) for term in fields if len(term.knots)]
+    if not compact:
+        return [], others
+    border: list[Term] = []
+    for term in others:
+        own = features[term.name]
+        if isinstance(term, BorderTerm):
+            border.append(term)
+        elif isinstance(term, FieldKernel):
+            if (count := len(distinct_rows(own[:, :-1])[0])) > MOST_DENSE_SITES:
+                raise InputError(
+                    f"{term.name!r} is exact on {count:,} sites, beside the tapered {compact[0].name!r}. "
+                    "Give it xlgm.FullScale() too."
+                )
+            border.append(KernelBorder(term, own))
+        elif isinstance(term, Chain) and term.stationary and _has_small_groups(term, own):
+            compact.append(Grouped(term))
+        elif isinstance(term, Chain | Curve) and term.size <= MOST_DENSE_SITES:
+            border.append(MarkovBorder(term))
+        else:
+            raise InputError(
+                f"The tapered {compact[0].name!r} cannot stand beside {term.name!r}, which is a lattice or has "
+                f"over {MOST_DENSE_SITES:,} values. Give every field xlgm.FullScale(), or this one "
+                "xlgm.PredictiveProcess() or xlgm.SPDE()."
+            )
+    return compact, border
+
+
+def _has_small_groups(term: Chain, features: np.ndarray) -> bool:
+    """Whether the pairs within groups cost less than a dense column for each value."""
+    sizes = np.bincount(features[:, 0].astype(int)).astype(float)
+    return term.grouped and term.size > 50 and sizes @ sizes < len(features) * term.size
 
 
 def _arrange(
@@ -153,3 +206,8 @@ def _reserved(markov: Sequence[MarkovTerm], rows: Rows) -> list[Features]:
         )
         reserved[term.name] = np.column_stack([places, times, np.ones(len(places))])
     return [reserved]
+
+
+def recipe_of(solver: Solver) -> dict[str, Any]:
+    """The keywords, all plain numbers and text, with which `build_solver` makes the same core again."""
+    return getattr(solver.core, "recipe", {})

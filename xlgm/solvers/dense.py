@@ -173,7 +173,68 @@ class DenseFactor(KernelFactor):
         return DenseMaps(core.terms, core.sites.features, self.prior.theta, self.root, self.whitening)
 
 
-class DenseMaps:
+class KernelMaps:
+    """Prediction from the sites. A subclass gives products with their covariances."""
+
+    def __init__(self, terms: Sequence[Any], sites: Features, theta: Theta, root: np.ndarray) -> None:
+        self._terms, self._sites, self._theta, self._root = terms, sites, theta, root
+        self._outputs, self._count = root.shape[1:]
+
+    def _of(self, view: View) -> list[Any]:
+        return [term for term in self._terms if term.name in view.terms]
+
+    def _times_cross(self, view: View, features: Features, weights: np.ndarray, memo: dict) -> np.ndarray:
+        """The view's covariance between the rows and the sites, times (sites, r)."""
+        raise NotImplementedError
+
+    def _kriged(self, rng: np.random.Generator, at_sites: np.ndarray) -> np.ndarray:
+        """(W⁻¹ + K)⁻¹ times the values plus noise of variance W⁻¹."""
+        raise NotImplementedError
+
+    def _before_data(
+        self, features: Features, views: Sequence[View], columns: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`moments` under the prior."""
+        size = len(next(iter(features.values())))
+        covariance = np.zeros((len(views), len(views), size))
+        for first, second in np.ndindex(covariance.shape[:2]):
+            for term in self._of(View(0, views[first].terms & views[second].terms)):
+                covariance[first, second] += term.variance(self._theta, features[term.name])
+        return np.zeros((len(views), size, columns)), covariance
+
+    def sampler(
+        self, features: Features, views: Sequence[View], memo: dict
+    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
+        size = len(next(iter(features.values())))
+        wanted = frozenset().union(*(view.terms for view in views))
+        priors = [
+            term.prior_sampler(
+                self._theta, sites, features[term.name] if term.name in wanted else sites[:1], memo
+            )
+            for term in self._terms
+            for sites in [self._sites[term.name]]
+        ]
+
+        def draw(rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
+            count = states.shape[1]
+            out, at_sites = np.zeros((len(views), size, count)), np.zeros((self._outputs, self._count, count))
+            for term, prior in zip(self._terms, priors):
+                here, there = prior(rng, count)
+                at_sites[term.output] += here
+                for index, view in enumerate(views):
+                    if term.name in view.terms:
+                        out[index] += there
+            # Conditioning by kriging: take from each prior draw what its own noisy data would predict.
+            weights = (states - self._kriged(rng, at_sites)).reshape(at_sites.shape)
+            for index, view in enumerate(views):
+                if self._of(view):
+                    out[index] += self._times_cross(view, features, weights[view.output], memo)
+            return out
+
+        return draw
+
+
+class DenseMaps(KernelMaps):
     """Kriging, in chunks of rows small enough to stay in cache."""
 
     def __init__(
@@ -184,19 +245,10 @@ class DenseMaps:
         root: np.ndarray,
         whitening: np.ndarray,
     ) -> None:
-        self._terms, self._sites, self._theta, self._root, self._whitening = (
-            terms,
-            sites,
-            theta,
-            root,
-            whitening,
-        )
-        self._outputs, self._count = root.shape[1:]
+        super().__init__(terms, sites, theta, root)
+        self._whitening = whitening
         self._step = max(256, _CHUNK_ELEMENTS // self._count)
         self.chunk = 1 << 15 if any(term.has_fast_product for term in terms) else self._step
-
-    def _of(self, view: View) -> list[KernelTerm]:
-        return [term for term in self._terms if term.name in view.terms]
 
     def _cross(self, terms: Sequence[KernelTerm], features: Features, memo: dict) -> np.ndarray:
         total = None
@@ -226,15 +278,9 @@ class DenseMaps:
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
     ) -> tuple[np.ndarray, np.ndarray]:
         size = len(next(iter(features.values())))
-        values, covariance = (
-            np.zeros((len(views), size, states.shape[1])),
-            np.zeros((len(views),) * 2 + (size,)),
-        )
+        values, covariance = self._before_data(features, views, states.shape[1])
         states = states.reshape(self._outputs, self._count, -1)
         used = [(index, view) for index, view in enumerate(views) if self._of(view)]
-        for (first, left), (second, right) in ((a, b) for a in used for b in used):
-            for term in self._of(View(0, left.terms & right.terms)):
-                covariance[first, second] += term.variance(self._theta, features[term.name])
         if len(used) == 1 and (product := self._fast(used[0][1], features, self._count + states.shape[2])):
             index = used[0][0]
             values[index] = product(states[0])
@@ -258,42 +304,13 @@ class DenseMaps:
             return multiply_rows(self._whitening, cross)
         return cross @ self._whitening[:, output * self._count : (output + 1) * self._count].T
 
-    def sampler(
-        self, features: Features, views: Sequence[View], memo: dict
-    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
-        size = len(next(iter(features.values())))
-        wanted = frozenset().union(*(view.terms for view in views))
-        priors = [
-            term.prior_sampler(
-                self._theta, sites, features[term.name] if term.name in wanted else sites[:1], memo
-            )
-            for term in self._terms
-            for sites in [self._sites[term.name]]
-        ]
-
-        def draw(rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
-            count = states.shape[1]
-            out, at_sites = np.zeros((len(views), size, count)), np.zeros((self._outputs, self._count, count))
-            for term, prior in zip(self._terms, priors):
-                here, there = prior(rng, count)
-                at_sites[term.output] += here
-                for index, view in enumerate(views):
-                    if term.name in view.terms:
-                        out[index] += there
-            # Conditioning by kriging: take from each prior draw what its own noisy data would predict.
-            weights = (states - self._kriged(rng, at_sites)).reshape(at_sites.shape)
-            for index, view in enumerate(views):
-                if product := self._fast(view, features, count):
-                    out[index] += product(weights[0])
-                elif terms := self._of(view):
-                    for rows, part, kept in self._chunks(features, None):
-                        out[index, rows] += self._cross(terms, part, kept) @ weights[view.output]
-            return out
-
-        return draw
+    def _times_cross(self, view: View, features: Features, weights: np.ndarray, memo: dict) -> np.ndarray:
+        if product := self._fast(view, features, weights.shape[1]):
+            return product(weights)
+        chunks = self._chunks(features, None)
+        return np.vstack([self._cross(self._of(view), part, kept) @ weights for _, part, kept in chunks])
 
     def _kriged(self, rng: np.random.Generator, at_sites: np.ndarray) -> np.ndarray:
-        """(W⁻¹ + K)⁻¹ times the values plus noise of variance W⁻¹."""
         noise = rng.standard_normal(at_sites.shape)
         data = at_sites + blocks.multiply(blocks.transposed(blocks.inverse_of_root(self._root)), noise)
         return self._whitening.T @ (self._whitening @ data.reshape(len(self._whitening), -1))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -12,13 +11,11 @@ from scipy import sparse
 
 from ..errors import NumericalError
 from ..linalg.dense import Cholesky
-from ..linalg.sparse import Factor, bilinear_forms, weighted_gram
+from ..linalg.sparse import bilinear_forms, weighted_gram
 from ..model.hyperparameters import Theta
 from .interface import Features, Solved, View
-from .pattern import SymmetricPattern
+from .pattern import SelectedInverse, SymmetricPattern
 from .terms.base import MarkovTerm, Stencil
-
-_SOLVE_ELEMENTS = 1 << 23
 
 
 class Nodes:
@@ -60,9 +57,19 @@ class Nodes:
 
 
 class MarkovCore:
-    """What the direct and the iterative core share: the nodes, and their projectors to the fitted rows."""
+    """What the direct and the iterative core share: the nodes, their projectors to the rows, and the pattern.
 
-    def __init__(self, terms: Sequence[MarkovTerm], features: Features, outputs: int, theta: Theta) -> None:
+    ``reserved`` rows, like the fitted ones, get their pairs of nodes in the pattern, for fast variances.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[MarkovTerm],
+        features: Features,
+        outputs: int,
+        theta: Theta,
+        reserved: Sequence[Features] = (),
+    ) -> None:
         self.nodes = Nodes(terms)
         self.markov: Sequence[Any] = self.nodes.terms
         self.projectors = [
@@ -70,6 +77,12 @@ class MarkovCore:
             for output in range(outputs)
         ]
         self._noisy = [(term, features[term.name]) for term in terms if term.noisy]
+        touched: list[Any] = [sum(abs(projector) for projector in self.projectors)]
+        touched += [abs(self.nodes.projector(theta, each, each)) for each in reserved]
+        pairs = [sparse.tril(each.T @ each, -1, format="coo") for each in touched]
+        self.pattern = SymmetricPattern(
+            *self.nodes.entries(), self.nodes.size, [(p.row, p.col) for p in pairs]
+        )
 
     def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
         return [(term.output, term.noise(theta, features)) for term, features in self._noisy]
@@ -82,23 +95,8 @@ class MarkovCore:
 
 
 class SparseCore(MarkovCore):
-    """``reserved`` rows, like the fitted ones, get their pairs of nodes in the pattern, for fast variances."""
-
-    def __init__(
-        self,
-        terms: Sequence[MarkovTerm],
-        features: Features,
-        outputs: int,
-        theta: Theta,
-        reserved: Sequence[Features] = (),
-    ) -> None:
-        super().__init__(terms, features, outputs, theta)
-        touched: list[Any] = [sum(abs(projector) for projector in self.projectors)]
-        touched += [abs(self.nodes.projector(theta, each, each)) for each in reserved]
-        pairs = [sparse.tril(each.T @ each, format="coo") for each in touched]
-        self.pattern = SymmetricPattern(
-            *self.nodes.entries(), self.nodes.size, [(p.row, p.col) for p in pairs]
-        )
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         analysis = self.pattern.analysis
         self.description = f"sparse Cholesky on {self.nodes.size:,} nodes"
         self.seconds = analysis.flops / 3e10 + 1.5e-8 * analysis.nonzeros + 5e-4
@@ -109,7 +107,7 @@ class SparseCore(MarkovCore):
 
 
 class SparsePrior:
-    def __init__(self, core: SparseCore, theta: Theta) -> None:
+    def __init__(self, core: MarkovCore, theta: Theta) -> None:
         self.core, self.theta = core, theta
         self.data = core.pattern.fill(core.nodes.values(theta))
         self.log_determinant = sum(term.normaliser(theta) for term in core.nodes.terms)
@@ -184,14 +182,17 @@ class SparseFactor:
                 pattern.indptr, pattern.indices, projectors[first], projectors[second], weights, self.data
             )
         pinned = pattern.diagonal[nodes.pins]
-        strength = pin_strength(prior.data[pinned], nodes, self.data[pattern.diagonal])
+        self.strength = strength = pin_strength(prior.data[pinned], nodes, self.data[pattern.diagonal])
         self.data += prior.data
         self.data[pinned] += strength
-        self.factor = pattern.analysis.factorize(self.data)
+        self.factor = self._factorize()
         self.corrections = Corrections(nodes, strength, self.factor.solve)
         self.log_determinant = (
             self.factor.log_determinant + self.corrections.log_determinant - prior.log_determinant
         )
+
+    def _factorize(self) -> Any:
+        return self.core.pattern.analysis.factorize(self.data)
 
     def solve(self, linear: np.ndarray) -> Solved:
         linear = self.core.to_nodes(linear)
@@ -209,7 +210,7 @@ class SparseFactor:
 
     def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
         pattern, (down, up) = self.core.pattern, (self.corrections.down, self.corrections.up)
-        rows, columns = pattern.indices, np.repeat(np.arange(pattern.size), np.diff(pattern.indptr))
+        rows, columns = pattern.indices, pattern.columns
         first, second = (
             np.hstack([left.state, spread.state, up, down]),
             np.hstack([right.state, spread.state, up, -down]),
@@ -222,7 +223,7 @@ class SparseFactor:
         return lambda prior: 0.5 * (prior.log_determinant - pattern.inner(prior.data, moments))
 
     def maps(self) -> SparseMaps:
-        return SparseMaps(self)
+        return SparseMaps(self, SelectedInverse(self.core.pattern, self.data, self.inverse))
 
 
 class MarkovMaps:
@@ -261,38 +262,13 @@ class MarkovMaps:
 
 
 class SparseMaps(MarkovMaps):
-    """Keeps the inverse on the pattern, and not the far larger factor, which is made again if needed."""
-
-    def __init__(self, factor: SparseFactor) -> None:
-        self.nodes, self.theta, self._pattern = factor.core.nodes, factor.prior.theta, factor.core.pattern
-        self._data, self._corrections, self._inverse = factor.data, factor.corrections, factor.inverse
-        self._lock = threading.Lock()
-        self._kept: Factor | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_lock": None, "_kept": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = state | {"_lock": threading.Lock()}
-
-    @property
-    def _factor(self) -> Factor:
-        with self._lock:
-            if self._kept is None:
-                self._kept = self._pattern.analysis.factorize(self._data)
-            return self._kept
+    def __init__(self, factor: SparseFactor, inverse: SelectedInverse) -> None:
+        self.nodes, self.theta = factor.core.nodes, factor.prior.theta
+        self._corrections, self._inverse = factor.corrections, inverse
 
     def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
-        forms = bilinear_forms(self._pattern.indptr, self._pattern.indices, self._inverse, left, right)
-        # Rows that pair nodes as no fitted row did are solved for, which is slower and as exact.
-        lacking, step = np.flatnonzero(np.isnan(forms)), max(1, _SOLVE_ELEMENTS // self.nodes.size)
-        for rows in (lacking[start : start + step] for start in range(0, len(lacking), step)):
-            one = self._factor.half_solve(left[rows].T.toarray())
-            other = one if right is left else self._factor.half_solve(right[rows].T.toarray())
-            forms[rows] = np.einsum("ij,ij->j", one, other)
-        return forms + self._corrections.of_covariance(left, right)
+        return self._inverse.forms(left, right) + self._corrections.of_covariance(left, right)
 
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self._corrections.of_draws(
-            rng, self._factor.sample(rng.standard_normal((self.nodes.size, count)))
-        )
+        white = rng.standard_normal((self.nodes.size, count))
+        return self._corrections.of_draws(rng, self._inverse.factor.sample(white))

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg.dense import distinct_rows
-from ..model.approximations import SPDE, Approximation, FittedSPDE
-from ..model.components import Field
+from ..model.approximations import KNOTS_AND_TAPER, SPDE, Approximation, FittedSPDE, FullScale
+from ..model.components import Besag, Field
 from ..model.hyperparameters import Theta
 from ..model.observations import Observations
 from ..model.predictor import LinearPredictor
 from ..solvers.terms.spde import why_no_spde
+from .knots import settle
 from .lattices import LatticePlanner, suits
 
 # Up to the first count of distinct sites, exact is also the fastest. Up to the second it is affordable.
@@ -31,8 +32,10 @@ Plan = dict[str, str | Approximation]
 class Chooser:
     """Plans each field's approximation, given θ and the pseudo-observations' precisions (M, rows)."""
 
-    def __init__(self, predictors: Sequence[LinearPredictor], data: Observations) -> None:
-        self._predictors, self._rows = predictors, data.rows
+    def __init__(
+        self, predictors: Sequence[LinearPredictor], data: Observations, solver: str = "auto"
+    ) -> None:
+        self._predictors, self._rows, self._iterative = predictors, data.rows, solver == "iterative"
         self._planner = LatticePlanner(data.rows, data.places.grid)
         self._fields = [
             [each for each in predictor.components if isinstance(each, Field)] for predictor in predictors
@@ -41,11 +44,22 @@ class Chooser:
         for field in fields:
             if isinstance(field.approximation, SPDE) and (reason := why_no_spde(field)):
                 raise InputError(f"{reason}, and {field.name!r} is not one. Use xlgm.FullScale(), or 'auto'.")
+            if self._iterative and not isinstance(field.approximation, SPDE | FittedSPDE):
+                _require_markov(field)
         columns = {name for each in fields for name in each.variables}
         self._sites = 0.0
         if fields:
             features = np.column_stack([data.rows.points, *map(data.rows.numbers, sorted(columns))])
             self._sites = len(distinct_rows(features)[0]) * len(predictors) ** 0.5
+        lattices = any(isinstance(each, Besag) for predictor in predictors for each in predictor.components)
+        lattices |= any(isinstance(each.approximation, SPDE | FittedSPDE) for each in fields)
+        # A taper and a lattice cannot share a solver, so one field that needs the first decides for all.
+        self._full_scale = not lattices and any(
+            hasattr(each.approximation, "taper")
+            or (each.approximation == "auto" and why_no_spde(each) and self._sites > STILL_EXACT)
+            for each in fields
+        )
+        self._settled: Plan = {}
 
     def plan(self, theta: Theta, precision: np.ndarray, first: bool = False) -> Plan:
         return {
@@ -62,6 +76,14 @@ class Chooser:
         asked = field.approximation
         if isinstance(asked, SPDE) and asked.resolution is not None:
             return FittedSPDE(asked.resolution, field.practical_range(theta))
+        if asked == "auto" and self._iterative:
+            asked = SPDE()
+        if asked == "auto" and self._full_scale and self._sites > ALWAYS_EXACT:
+            asked = FullScale()
+        if isinstance(asked, KNOTS_AND_TAPER):
+            if field.name not in self._settled:
+                self._settled[field.name] = settle(field, asked, self._rows, theta)
+            return self._settled[field.name]
         if asked == "auto" and (self._sites <= ALWAYS_EXACT or why_no_spde(field)):
             return "exact"
         if asked != "auto" and not isinstance(asked, SPDE):
@@ -89,6 +111,15 @@ class Chooser:
             )
             for predictor in self._predictors
         ]
+
+
+def _require_markov(field: Field) -> None:
+    reason = why_no_spde(field) if field.approximation == "auto" else f"it has {field.approximation!r}"
+    if reason:
+        raise InputError(
+            f"solver='iterative' takes {field.name!r} only in SPDE form, but {reason}. "
+            "Leave the solver at 'auto'."
+        )
 
 
 def is_settled(plan: Plan) -> bool:

@@ -1,0 +1,65 @@
+"""Products that visit only the entries of a pattern."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .native import at, kernel
+
+
+def symmetric_product(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """The symmetric matrix with this lower triangle, as `pattern_of` lays it out, times (n,) or (n, r)."""
+    values = np.require(values, np.float64, ["C", "W"])
+    if len(values) != len(indptr) - 1 or len(data) != len(indices):
+        raise ValueError("The operands do not match the pattern.")
+    out = np.zeros(values.shape)
+    if values.size == len(values):
+        _times_vector(indptr, indices, data, values.reshape(-1), out.reshape(-1))
+    elif values.size:
+        _times_columns(indptr, indices, data, values, out)
+    return out
+
+
+@kernel
+def _times_vector(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(len(values)):
+        start, own = np.uint64(indptr[row]), values[row]
+        total = data[start] * own
+        for entry in range(start + np.uint64(1), np.uint64(indptr[row + 1])):
+            other = np.uint64(indices[entry])
+            total += data[entry] * values[other]
+            out[other] += data[entry] * own
+        out[row] += total
+
+
+@kernel
+def _times_columns(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    width = values.shape[1]
+    for row in range(len(values)):
+        own, total = at(values, row * width), at(out, row * width)
+        for entry in range(indptr[row], indptr[row + 1]):
+            weight, other = data[entry], np.int64(indices[entry])
+            theirs, mirrored = at(values, other * width), at(out, other * width)
+            for column in range(width):
+                total[column] += weight * theirs[column]
+            if other != row:
+                for column in range(width):
+                    mirrored[column] += weight * own[column]
+
+
+@kernel
+def paired_dots(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """``left[first[k]] @ right[second[k]]`` for each k, from C-ordered matrices. No bound is checked."""
+    out, width = np.empty(len(first)), left.shape[1]
+    for pair in range(len(first)):
+        one, other, total = at(left, first[pair] * width), at(right, second[pair] * width), 0.0
+        for column in range(width):
+            total += one[column] * other[column]
+        out[pair] = total
+    return out

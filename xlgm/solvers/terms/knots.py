@@ -1,0 +1,293 @@
+"""The two halves of the full-scale approximation: what some knots explain, and the tapered rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from ...errors import NumericalError
+from ...geo.crs import embed
+from ...linalg.dense import Cholesky, distinct_rows, multiply_rows
+from ...linalg.fields.neighbours import Block, Sequence, sequence_of
+from ...linalg.fields.sequential import SequentialSampler
+from ...linalg.sparse.products import paired_dots
+from ...model.components import Field
+from ...model.hyperparameters import Theta
+from ...model.variables import Rows
+from ..interface import Sampler
+from .base import Basis, BorderTerm, KernelTerm, PairSampler
+from .chain import Chain
+from .field import FieldKernel
+
+
+class Pairs(NamedTuple):
+    """Row ``first[k]`` of ``left`` with row ``second[k]`` of ``right``, for each k."""
+
+    left: np.ndarray
+    right: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+class CompactTerm(KernelTerm):
+    """A kernel term under which most pairs of rows are uncorrelated."""
+
+    def near(self, left: np.ndarray, right: np.ndarray) -> Pairs:
+        """The pairs that may be correlated."""
+        raise NotImplementedError
+
+    def count_near(self, features: np.ndarray) -> float:
+        """About how many pairs `near` would find among these rows."""
+        raise NotImplementedError
+
+    def on_pairs(self, theta: Theta, pairs: Pairs) -> np.ndarray:
+        """The covariance of each pair."""
+        raise NotImplementedError
+
+    def paired_by_maps(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of these rows, each once, that a cell of a map can both be correlated with."""
+        return np.empty(0, int), np.empty(0, int)
+
+
+def taper_of(field: Field, scaled: np.ndarray) -> np.ndarray:
+    """At distances over the taper's: spherical, or a Wendland function as smooth as the field."""
+    scaled, nu = np.minimum(scaled, 1.0), field.smoothness or 0.5
+    if nu <= 0.5:
+        return (1 - scaled) ** 2 * (1 + scaled / 2)
+    if nu <= 1.5:
+        return (1 - scaled) ** 4 * (1 + 4 * scaled)
+    return (1 - scaled) ** 6 * (1 + scaled * (6 + 35 / 3 * scaled))
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    # Knots that nearly coincide would leave the covariance singular.
+    covariance[np.diag_indices_from(covariance)] *= 1 + 1e-11 * math.sqrt(len(covariance))
+    return Cholesky(covariance).inverse_root
+
+
+class Residual(FieldKernel, CompactTerm):
+    """A field less what its knots explain, times the taper. Only space is approximated, never time."""
+
+    def __init__(self, component: Field, rows: Rows, time: Chain | None) -> None:
+        super().__init__(component, rows, time)
+        self.taper: float = getattr(component.approximation, "taper", 0.0)
+        places = np.reshape(getattr(component.approximation, "knots", ()), (-1, 2))
+        self.knots = embed(places[:, 0], places[:, 1], rows.crs)
+        parts = [f"{len(places):,} knots"] * bool(len(places)) + [f"taper {self.taper:.3g}"] * bool(
+            self.taper
+        )
+        kind = "full-scale" if len(parts) == 2 else "tapered" if self.taper else "predictive process"
+        self.description = ", ".join([kind, *parts])
+
+    def _between(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return self.correlation(theta)(cdist(self.stretched(theta, left), self.stretched(theta, right)))
+
+    def explainer(self, theta: Theta) -> Callable[[np.ndarray], np.ndarray]:
+        """From points to their correlations with the knots' whitened values."""
+        whitening = _whitening(self._between(theta, self.knots, self.knots))
+        return partial(self._explained, theta, whitening)
+
+    def _explained(self, theta: Theta, whitening: np.ndarray, features: np.ndarray) -> np.ndarray:
+        return multiply_rows(whitening, self._between(theta, features[:, : self.dimensions], self.knots))
+
+    def untapered(
+        self, theta: Theta, explainer: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right: np.ndarray
+    ) -> np.ndarray:
+        """The correlation that the knots leave between two sets of points."""
+        explained = explainer(left)
+        others = explained if right is left else explainer(right)
+        return self._between(theta, left, right) - explained @ others.T
+
+    def in_time(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The covariance at one place between the times of these rows, at unit weight."""
+        if not self._time:
+            return np.full((len(left), len(right)), theta[f"{self.name}.sd"] ** 2)
+        return self._time.covariance(theta, self._time.pair(self._times(left), self._times(right)))
+
+    def times_of(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each distinct time, and each row's number among those."""
+        first, slots = distinct_rows(features[:, self.dimensions : -1])
+        return features[first], slots
+
+    def _tree(self, features: np.ndarray) -> KDTree:
+        return KDTree(features[:, : self.dimensions], balanced_tree=False)
+
+    def near(self, left: np.ndarray, right: np.ndarray) -> Pairs:
+        found = self._tree(left).sparse_distance_matrix(self._tree(right), self.taper, output_type="ndarray")
+        return Pairs(left, right, found["i"].copy(), found["j"].copy())
+
+    def count_near(self, features: np.ndarray) -> float:
+        step = -(-len(features) // 500)
+        return step * float(self._tree(features[::step]).count_neighbors(self._tree(features), self.taper))
+
+    def paired_by_maps(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = self._tree(features).query_pairs(2 * self.taper * (1 + 1e-9), output_type="ndarray")
+        return found[:, 0], found[:, 1]
+
+    def on_pairs(self, theta: Theta, pairs: Pairs) -> np.ndarray:
+        left, right, first, second = pairs
+        offsets = left[:, : self.dimensions].take(first, 0) - right[:, : self.dimensions].take(second, 0)
+        distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+        metric = self.metric(theta)
+        out = self.correlation(theta)(
+            distance if metric is None else np.linalg.norm(offsets @ metric, axis=1)
+        )
+        if len(self.knots):
+            explainer = self.explainer(theta)
+            explained = explainer(left)
+            out -= paired_dots(explained, explained if right is left else explainer(right), first, second)
+        (before, rows), (after, columns) = self.times_of(left), self.times_of(right)
+        out *= self.in_time(theta, before, after)[rows[first], columns[second]]
+        return out * taper_of(self.component, distance / self.taper) * left[first, -1] * right[second, -1]
+
+    def whole_variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        return super().variance(theta, features)
+
+    def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        explained = self.explainer(theta)(features)
+        return self.whole_variance(theta, features) * np.maximum(1 - np.vecdot(explained, explained), 0)
+
+    def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
+        features = np.vstack([sites, targets])
+        if (key := (self.name, "residual")) not in memo:
+            memo[key] = sequence_of(np.ascontiguousarray(features[:, : self.dimensions]))
+        sequence, explainer = memo[key], self.explainer(theta)
+
+        def covariance(points: np.ndarray) -> np.ndarray:
+            taper = taper_of(self.component, cdist(points, points) / self.taper)
+            return self.untapered(theta, explainer, points, points) * taper
+
+        sampler, (root, slots) = _Sequential(covariance, sequence), self._in_time(theta, features)
+
+        def draw(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+            out = np.zeros((len(features), count))
+            for loadings in root.T:
+                values = rng.standard_normal(out.shape)
+                sampler.colour(values)
+                out += values[sequence.source] * (loadings[slots] * features[:, -1])[:, None]
+            return out[: len(sites)], out[len(sites) :]
+
+        return draw
+
+
+class _Sequential(SequentialSampler):
+    """For a covariance that is not stationary, given as a function from points to their matrix."""
+
+    def __init__(self, covariance: Callable[[np.ndarray], np.ndarray], sequence: Sequence) -> None:
+        self._covariance = covariance
+        super().__init__(covariance, sequence)
+
+    def _weights(self, block: Block) -> np.ndarray:
+        covariance = self._covariance(self.sequence.points[block.members])
+        # At a knot the residual is zero, so the matrix is singular.
+        for jitter in (1e-12, 1e-10, 1e-8, 1e-6):
+            try:
+                inverse = Cholesky(covariance + jitter * np.eye(len(covariance))).inverse_root[-block.size :]
+            except NumericalError:
+                continue
+            known = len(covariance) - block.size
+            return np.linalg.solve(inverse[:, known:], np.hstack([-inverse[:, :known], np.eye(block.size)]))
+        raise NumericalError("The tapered residual is not positive definite. Use fewer knots.")
+
+
+class Knots(BorderTerm):
+    """The predictive process: a field's whitened values at its knots, at each fitted time."""
+
+    varies = True
+
+    def __init__(self, field: Residual, features: np.ndarray) -> None:
+        self.field, self.name, self.output = field, field.name, field.output
+        self.description, self.times = field.description, field.times_of(features)[0]
+        self.size = len(field.knots) * len(self.times)
+
+    def features(self, rows: Rows) -> np.ndarray:
+        return self.field.features(rows)
+
+    def at(self, theta: Theta) -> Basis:
+        return _KnotBasis(self, theta)
+
+
+class _KnotBasis(Basis):
+    """Its residual is what the knots' values do at times that were not fitted."""
+
+    log_determinant = 0.0
+
+    def __init__(self, border: Knots, theta: Theta) -> None:
+        self._field, self._times, self._theta = border.field, border.times, theta
+        self.precision, self._in_space = np.eye(border.size), border.field.explainer(theta)
+        self._whitening = _whitening(border.field.in_time(theta, border.times, border.times))
+
+    def _in_time(self, features: np.ndarray) -> np.ndarray:
+        return self._field.in_time(self._theta, features, self._times) @ self._whitening.T
+
+    def columns(self, features: np.ndarray) -> np.ndarray:
+        in_time = self._in_time(features) * features[:, -1:]
+        return (in_time[:, :, None] * self._in_space(features)[:, None]).reshape(-1, len(self.precision))
+
+    def _innovations(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A root of the covariance that the fitted times leave between distinct times, and each row's time."""
+        times, slots = self._field.times_of(features)
+        whole, explained = self._field.in_time(self._theta, times, times), self._in_time(times)
+        values, vectors = np.linalg.eigh(whole - explained @ explained.T)
+        kept = values > 1e-8 * whole.max(initial=0)
+        return vectors[:, kept] * np.sqrt(values[kept]), slots
+
+    def residual_variance(self, features: np.ndarray) -> np.ndarray | float:
+        root, slots = self._innovations(features)
+        if not root.size:
+            return 0.0
+        in_space = np.square(self._in_space(features)).sum(axis=1)
+        return np.square(root).sum(axis=1)[slots] * in_space * features[:, -1] ** 2
+
+    def residual_sampler(self, features: np.ndarray, memo: dict) -> Sampler | None:
+        root, slots = self._innovations(features)
+        if not root.size:
+            return None
+        in_space = self._in_space(features) * features[:, -1:]
+
+        def draw(rng: np.random.Generator, count: int) -> Any:
+            white = rng.standard_normal((root.shape[1], in_space.shape[1], count))
+            return sum(loadings[slots, None] * (in_space @ each) for loadings, each in zip(root.T, white))
+
+        return draw
+
+
+class Grouped(CompactTerm):
+    """A stationary `Chain`, whose groups are independent."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain, self.name, self.output = chain, chain.name, chain.output
+
+    def features(self, rows: Rows) -> np.ndarray:
+        return self._chain.features(rows)
+
+    def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        return self._chain.variance(theta, features)
+
+    def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
+        return self._chain.prior_sampler(theta, sites, targets, memo)
+
+    def count_near(self, features: np.ndarray) -> float:
+        return float(np.square(np.bincount(features[:, 0].astype(int)), dtype=float).sum())
+
+    def near(self, left: np.ndarray, right: np.ndarray) -> Pairs:
+        groups = int(max(left[:, 0].max(initial=0), right[:, 0].max())) + 1
+        one, other = (
+            sparse.csr_array((np.ones(len(e)), e[:, 0].astype(int), np.arange(len(e) + 1)), (len(e), groups))
+            for e in (left, right)
+        )
+        found = sparse.coo_array(one @ other.T)
+        return Pairs(left, right, found.row, found.col)
+
+    def on_pairs(self, theta: Theta, pairs: Pairs) -> np.ndarray:
+        one, other = pairs.left[pairs.first], pairs.right[pairs.second]
+        lags = np.column_stack([np.zeros(len(one)), np.abs(one[:, 1] - other[:, 1]), np.ones(len(one))])
+        from_origin = self._chain.covariance(theta, self._chain.pair(lags, np.array([[0.0, 0.0, 1.0]])))
+        return from_origin[:, 0] * one[:, -1] * other[:, -1]
