@@ -37,14 +37,16 @@ class Expansion:
     likelihood: Likelihood
     theta: Theta
     mode: np.ndarray
+    #: From the mode to the mean, to first order.
+    shift: np.ndarray
     variance: np.ndarray
     #: The third and fourth derivatives of the log likelihood.
     third: np.ndarray
     fourth: np.ndarray
 
     @classmethod
-    def of(cls, likelihood: Likelihood, conditional: Conditional, most: int) -> Expansion:
-        """At the ``most`` rows that are furthest from Gaussian."""
+    def of(cls, likelihood: Likelihood, conditional: Conditional, mean: np.ndarray, most: int) -> Expansion:
+        """At the ``most`` rows that are furthest from Gaussian. ``mean`` is the simplified form's."""
         mode, variance, theta = conditional.mean[0], conditional.variance, conditional.prior.theta
         step = 1e-2 * np.sqrt(variance) + 1e-9
         below, at, above = (likelihood.newton_terms(mode + each, theta)[1] for each in (-step, 0, step))
@@ -52,7 +54,9 @@ class Expansion:
         departure = np.abs(third) * variance**1.5 + np.abs(fourth) * variance**2
         rows = np.sort(np.argsort(-departure, kind="stable")[:most])
         own = Likelihood(likelihood.family, likelihood.data[rows])
-        return cls(rows, own, theta, mode[rows], variance[rows], third[rows], fourth[rows])
+        return cls(
+            rows, own, theta, mode[rows], (mean - mode)[rows], variance[rows], third[rows], fourth[rows]
+        )
 
     def simplified(self, reach: np.ndarray) -> Correction:
         """For ``reach`` as (quantities, rows)."""
@@ -87,18 +91,26 @@ class Expansion:
         cubic = (far * far * far) @ self.third
         linear = first_order - (cubic + np.vecdot(close, (self.third * self.variance)[near])) / 2
         square = (far * far * (self.variance - far * far)) @ self.fourth / 4
+        square += ((far * far) @ (self.third * self.shift) - first_order * cubic) / 2
         # Bounded, so that a series cannot outgrow the Gaussian in its tails.
         series = linear[:, None] * scores + np.clip(square, -0.25, 0.25)[:, None] * scores**2
         series += cubic[:, None] * scores**3 / (6 + np.abs(2 * cubic[:, None] * scores))
         family, data, mode = self.likelihood.family, self.likelihood.data[near], self.mode[near]
         moved, rest = scores.T[:, :, None] * close, np.maximum(self.variance[near] - close**2, 0)
+        # Given z, the rest of the field lies around its mean, which is off the line through the mode.
+        aside = self.shift[near] - close * first_order[:, None]
         with np.errstate(all="ignore"):
             slope, precision = family.newton_terms(mode, data, self.theta)
-            new_slope, new_precision = family.newton_terms(mode + moved, data, self.theta)
-            missed = family.log_kernel(mode + moved, data, self.theta)
-            missed -= family.log_kernel(mode, data, self.theta) + moved * (slope - precision * moved / 2)
+            old_slope = family.newton_terms(mode + aside, data, self.theta)[0]
+            new_slope, new_precision = family.newton_terms(mode + aside + moved, data, self.theta)
+            missed = family.log_kernel(mode + aside + moved, data, self.theta)
+            missed -= family.log_kernel(mode, data, self.theta) + moved * (
+                slope - precision * (aside + moved / 2)
+            )
             # Given z, each row takes one Newton step to its own mode, and adds its own log determinant.
             stiffer = np.maximum(1 + rest * (new_precision - precision), 0.05)
-            missed += (rest * (new_slope - slope + precision * moved) ** 2 / stiffer - np.log(stiffer)) / 2
+            missed += (
+                rest * (new_slope - old_slope + precision * moved) ** 2 / stiffer - np.log(stiffer)
+            ) / 2
             total = missed.sum(axis=2).T + series - scores**2 / 2
         return np.where(np.isfinite(total), total, -1e300)

@@ -58,10 +58,14 @@ class NestedPredictive(Predictive):
 
     @classmethod
     def of(cls, conditional: Conditional, likelihood: Likelihood) -> NestedPredictive:
-        plain = with_corrected_mean(conditional, likelihood).predictive()
+        corrected = with_corrected_mean(conditional, likelihood)
+        plain = corrected.predictive()
         factorization, solver = conditional.factorization, conditional.prior.solver
         expansion = Expansion.of(
-            likelihood, conditional, int(np.clip(_KEPT_ELEMENTS // len(plain.states), 64, 4096))
+            likelihood,
+            conditional,
+            corrected.mean[0],
+            int(np.clip(_KEPT_ELEMENTS // len(plain.states), 64, 4096)),
         )
         slopes, borders, states = Laplace(likelihood).skew_slopes(conditional), [], []
         step = max(1, _CHUNK_ELEMENTS // solver.rows)
