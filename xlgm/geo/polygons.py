@@ -31,7 +31,7 @@ def read_regions(source: Any, crs: Any) -> GeoDataFrame:
     import geopandas
     import shapely
 
-    regions, crs = _as_frame(source), as_crs(crs)
+    regions, crs = as_frame(source), as_crs(crs)
     shapes = regions.geometry.to_numpy().copy()
     if len(shapes) == 0:
         raise InputError("There are no regions: the table of polygons has no rows.")
@@ -59,7 +59,8 @@ def read_regions(source: Any, crs: Any) -> GeoDataFrame:
     return geopandas.GeoDataFrame(regions.assign(**{name: geometry}), geometry=name)
 
 
-def _as_frame(source: Any) -> GeoDataFrame:
+def as_frame(source: Any) -> GeoDataFrame:
+    """The regions as they were given, in their own CRS."""
     import geopandas
     import shapely
 

@@ -1,0 +1,1 @@
+"""From maps to decisions: regions, excursion sets and survey design."""

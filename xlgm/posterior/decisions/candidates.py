@@ -1,0 +1,198 @@
+"""Observations not yet made: their rows, how they would be measured, and their covariances with the map."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...errors import InputError, describe_rows, list_some
+from ...geo.sites import SITE_SUFFIX
+from ...geo.tables import read_table
+from ...inference.theta.integrate import Support
+from ...model.families import Family, Gaussian
+from ...model.hyperparameters import Theta
+from ...model.variables import Rows
+from ...parallel import map_tasks, require_memory
+from ...solvers import blocks
+from ...solvers.assembly import build_solver, recipe_of
+from ...solvers.conditional import Solver
+from ...solvers.covariances import covariances, on_rows, with_unobserved
+from ...solvers.interface import View
+from ...solvers.predictive import Target
+from ..fitted import Fitted
+from ..group_outcome import GroupOutcome
+from ..outcomes import FamilyOutcome
+from ..query import Query, Wanted, warn_of_unknown
+from ..targets import Layout, lay_out
+from .criterion import Criterion
+
+
+class Plan(NamedTuple):
+    """Candidate observations. ``size`` is each one's trials, exposure or sd."""
+
+    layout: Layout
+    rows: Rows
+    size: np.ndarray
+    #: The values that stood in for columns which the table lacks.
+    filled: dict[str, Any]
+
+
+class Prospect(NamedTuple):
+    """At one θ: the predictor at the candidates, noise included, and at the criterion's cells."""
+
+    weight: float
+    theta: Theta
+    mean: np.ndarray
+    among: np.ndarray
+    cell_mean: np.ndarray
+    cell_variance: np.ndarray
+    #: (cells, candidates), or where cells have weights, its weighted Gram matrix.
+    cross: np.ndarray
+
+
+def measuring_family(fitted: Fitted) -> Family:
+    """How a candidate would be observed. A new station gives a Gaussian estimate of known sd."""
+    outcome = fitted.outcome
+    if isinstance(outcome, GroupOutcome) and outcome.index.stations is not None:
+        return Gaussian(sd="sd")
+    if isinstance(outcome, GroupOutcome):
+        raise InputError(
+            "A design adds stations, and the groups of this Max-and-Smooth fit are not stations."
+        )
+    if not isinstance(outcome, FamilyOutcome) or outcome.family.quantity == "intensity":
+        raise InputError(
+            "A design adds observations at chosen sites, which this kind of model does not have."
+        )
+    return outcome.family
+
+
+def read_plan(
+    fitted: Fitted, criterion: Criterion, table: Any, at: Mapping[str, Any] | None, guess: bool
+) -> Plan:
+    """``at`` fills what the table lacks. With ``guess``, a size that nothing gives is the fitted median."""
+    if isinstance(table, str | os.PathLike):
+        table = read_table(table)
+    if not isinstance(table, pd.DataFrame | xr.Dataset):
+        raise InputError(f"Candidates are a table of sites, laid out as the fitted one, not {table!r:.80}.")
+    if isinstance(table, pd.DataFrame) and table.empty:
+        raise InputError("The table of candidates has no rows.")
+    names = table.columns if isinstance(table, pd.DataFrame) else table.variables
+    own = {str(name).removesuffix(SITE_SUFFIX).strip().casefold() for name in names}
+    filled = {name: value for name, value in (at or {}).items() if name.casefold() not in own}
+    data, stations = fitted.observations, isinstance(fitted.outcome, GroupOutcome)
+    for name in fitted.outcome.observation_variables if guess and not stations else ():
+        gridded = data.places.grid is not None and data.places.from_grid().find(name) is not None
+        if name.casefold() not in own and name not in filled and not gridded:
+            filled[name] = np.quantile(data.rows.columns[name], 0.5, method="lower").item()
+    layout = lay_out(fitted, table, Wanted(observation=not stations), filled)
+    if layout.places.on_grid:
+        raise InputError(
+            "Candidates are sites, and this is a grid. To limit the proposals to an area, use within=."
+        )
+    if extra := list(layout.sizes)[:-1]:
+        raise InputError(
+            f"Say at which {list_some(extra)} the candidates would be observed: give them that column, or "
+            f"pass one value in at={{{extra[0]!r}: ...}}."
+        )
+    rows = layout.rows()
+    placed = layout.query.place(rows)
+    warn_of_unknown([placed.unknown])
+    size = np.full(rows.size, np.nan)
+    size[placed.valid] = _typical_sd(fitted, criterion) if stations else placed.inputs[:, 0]
+    return Plan(layout, rows, size, filled)
+
+
+def require_complete(plan: Plan, whose: str) -> Plan:
+    if (lacking := np.isnan(plan.size)).any():
+        raise InputError(
+            f"{whose} lack a coordinate or a value that the model needs in {describe_rows(lacking)}, as "
+            "happens off the covariates' rasters. Move those sites, fill in their values, or leave them out."
+        )
+    return plan
+
+
+def _typical_sd(fitted: Fitted, criterion: Criterion) -> float:
+    """That of the median station's estimate."""
+    part, view = criterion.source
+    precision = fitted.parts[part].support[0].pseudo.precision
+    inverse = blocks.inverse_of_root(blocks.root(precision))
+    return float(
+        np.sqrt(np.median(np.square(inverse[:, criterion.layout.query.views[part][view].output]).sum(axis=0)))
+    )
+
+
+def _joined(fitted: Fitted, plans: Sequence[Rows]) -> Rows:
+    """The fitted rows, then the candidates. One that names no group is a new group of its own."""
+    known, columns = fitted.observations.rows, {}
+    groups = {each.group for predictor in fitted.predictors for each in predictor.components}
+    starts = np.cumsum([1, *(each.size for each in plans)])
+    for name, values in known.columns.items():
+        pieces = [values]
+        for start, rows in zip(starts, plans):
+            if name in rows.columns:
+                pieces.append(rows.columns[name])
+            elif name in groups:
+                pieces.append(np.array([f"\0new {start + each}" for each in range(rows.size)], object))
+            else:
+                pieces.append(np.repeat(values[:1], rows.size))
+        mixed = any(each.dtype == object for each in pieces)
+        columns[name] = np.concatenate(
+            [pd.Series(each).to_numpy(object) if mixed else each for each in pieces]
+        )
+    x, y = (
+        None if known.x is None else np.concatenate([getattr(each, axis) for each in (known, *plans)])
+        for axis in "xy"
+    )
+    return Rows(known.size + int(starts[-1]) - 1, columns, x, y, known.crs)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    solver: Solver
+    count: int
+    target: Target
+    view: View
+    cell_weights: np.ndarray | None
+
+
+def _prospect(job: _Job, support: Support) -> Prospect:
+    conditional = job.solver.at(support.theta).condition(with_unobserved(support.pseudo, job.count))
+    predictive = conditional.predictive()
+    among, cross = covariances(conditional, predictive, job.count, job.target, job.view)
+    if job.cell_weights is None:
+        mean, variance = (each.ravel() for each in predictive.moments(job.target, [job.view]))
+    else:
+        cross *= np.sqrt(job.cell_weights)[:, None]
+        mean, variance, cross = np.empty(0), np.empty(0), cross.T @ cross
+    at_candidates = conditional.mean[job.view.output, -job.count :]
+    return Prospect(support.weight, support.theta, at_candidates, among, mean, variance, cross)
+
+
+def prospects(
+    fitted: Fitted, criterion: Criterion, plans: Sequence[Rows], progress: bool | None, gram: bool = False
+) -> list[Prospect]:
+    """One for each θ of the mixture, for all the plans' rows one after another."""
+    rows, (number, view) = _joined(fitted, plans), criterion.source
+    part, count = fitted.parts[number], rows.size - fitted.observations.rows.size
+    require_memory(
+        24.0 * len(part.support) * count * (count + (count if gram else criterion.rows.size)),
+        f"A design among {count:,} candidates",
+        "Pass fewer candidates.",
+    )
+    predictors = on_rows(part.predictors, rows)
+    solver = build_solver(
+        predictors, rows, fitted.observations.places.grid, part.support[0].theta, **recipe_of(part.solver)
+    )
+    # The cells as this solver's terms see them.
+    parts = list(fitted.parts)
+    parts[number] = replace(part, predictors=predictors, problem=replace(part.problem, solver=solver))
+    query = Query(replace(fitted, parts=tuple(parts)), Wanted(), criterion.layout.inputs)
+    target = query.place(criterion.rows).targets[number]
+    job = _Job(solver, count, target, query.views[number][view], criterion.slopes() if gram else None)
+    return map_tasks(_prospect, job, part.support, label="Covariances", progress=progress)

@@ -1,0 +1,139 @@
+"""``propose_sites``: a greedy choice, in which each site is a rank-one update of the candidates' covariances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from ...model.families import Family, Responses
+from ...parallel import single_threaded_blas
+from ..draws import check_count
+from ..fitted import Fitted
+from .candidates import Plan, Prospect, measuring_family, prospects, read_plan, require_complete
+from .criterion import Aim, Criterion, criterion_of, thinned
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+_POOL = 600
+_POOL_FOR_EACH_SITE = 4
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+
+
+def propose_sites(
+    fitted: Fitted, count: int, candidates: Any, aim: Aim, progress: bool | None
+) -> GeoDataFrame:
+    count, family = check_count("count", count), measuring_family(fitted)
+    criterion = criterion_of(fitted, aim, progress)
+    if criterion.rows.x is None:
+        raise InputError("The fit has no coordinates, so there are no sites to propose.")
+    table = (
+        _pool(criterion, max(_POOL, _POOL_FOR_EACH_SITE * count), aim.seed)
+        if candidates is None
+        else candidates
+    )
+    plan = read_plan(fitted, criterion, table, aim.at, True)
+    plan = plan if candidates is None else require_complete(plan, "The candidates")
+    usable = np.flatnonzero(plan.size > 0)
+    if len(usable) < count:
+        raise InputError(
+            f"{count:,} sites are asked for, and there are only {len(usable):,} candidates. Ask for fewer, or "
+            "pass a longer table as candidates=."
+        )
+    mixture = prospects(fitted, criterion, [plan.rows[usable]], progress, gram=True)
+    with single_threaded_blas():
+        chosen, gains = _greedy(
+            mixture, [_precision(family, plan.size[usable], each) for each in mixture], count
+        )
+    reduction = np.cumsum(gains) / (criterion.weights @ criterion.now())
+    return _as_table(plan, usable[chosen], reduction, table if candidates is not None else None)
+
+
+def _points(x: Any, y: Any, crs: Any, columns: Any = None) -> GeoDataFrame:
+    import geopandas
+
+    return geopandas.GeoDataFrame(columns, geometry=geopandas.points_from_xy(x, y), crs=crs)
+
+
+def _pool(criterion: Criterion, size: int, seed: int) -> GeoDataFrame:
+    """Some of the criterion's cells, which lie where it has most to lose, with the map's values there."""
+    rows, layout = criterion.rows, criterion.layout
+    assert rows.x is not None and rows.y is not None
+    distinct = np.flatnonzero(~pd.Index(rows.x + 1j * rows.y).duplicated())
+    shares = np.sqrt(criterion.weights * criterion.now())[distinct]
+    rows = rows[distinct[thinned(shares, size, np.random.default_rng(seed))[0]]]
+    spatial = set(layout.places.dims)
+    columns = {
+        name: rows.columns[name]
+        for name, each in layout.inputs.items()
+        if name in rows.columns and layout.places.key(name) and set(each.dims) == spatial
+    }
+    return _points(rows.x, rows.y, rows.crs, pd.DataFrame(columns, pd.RangeIndex(rows.size)))
+
+
+def _precision(family: Family, size: np.ndarray, prospect: Prospect) -> np.ndarray:
+    """The information in each candidate's observation, averaged over what its predictor may be."""
+    predictor = prospect.mean + _NODES[:, None] * np.sqrt(np.maximum(prospect.among.diagonal(), 0))
+    with np.errstate(all="ignore"):
+        typical = family.moments(predictor, size, prospect.theta)[0]
+        typical = np.where(np.isfinite(typical), typical, family.link_function.inverse(predictor))
+        data = Responses(typical, np.broadcast_to(size, predictor.shape))
+        precision = np.broadcast_to(family.newton_terms(predictor, data, prospect.theta)[1], predictor.shape)
+    return np.clip(np.nan_to_num(_NODE_WEIGHTS @ precision / _NODE_WEIGHTS.sum()), 1e-100, 1e100)
+
+
+def _greedy(
+    mixture: Sequence[Prospect], precisions: Sequence[np.ndarray], count: int
+) -> tuple[list[int], list[float]]:
+    """The candidates in the order chosen, and what each takes off the criterion.
+
+    With C the covariances of cells and candidates, a site's gain is its entry of the Gram matrix G = C'WC over
+    the variance of its observation. Observing it takes a multiple of its own column from each column of C, so
+    the cells are never visited again. Only the diagonals and the chosen columns are brought up to date.
+    """
+    weights, noise = np.array([each.weight for each in mixture]), 1 / np.array(precisions)
+    variance = np.array([each.among.diagonal() for each in mixture])
+    reach = np.array([each.cross.diagonal() for each in mixture])
+    # The covariance is now among − Σ u u', and the Gram matrix G − Σ (u v' + v u').
+    u, v = np.zeros((2, len(mixture), count, variance.shape[1]))
+    chosen: list[int] = []
+    gains: list[float] = []
+    for step in range(count):
+        gain = weights @ (np.maximum(reach, 0) / (np.maximum(variance, 0) + noise))
+        gain[chosen] = -1
+        # Of candidates that tie up to rounding, the first.
+        chosen.append(best := int(np.argmax(gain >= gain.max() * (1 - 1e-9))))
+        gains.append(float(gain[best]))
+        for index, prospect in enumerate(mixture):
+            own_u, own_v = u[index, :step], v[index, :step]
+            column = prospect.among[best] - own_u[:, best] @ own_u
+            gram = prospect.cross[best] - own_u[:, best] @ own_v - own_v[:, best] @ own_u
+            sd = np.sqrt(max(column[best], 0) + noise[index, best])
+            u[index, step] = column / sd
+            v[index, step] = gram / sd - gram[best] / sd**2 * u[index, step] / 2
+        variance -= u[:, step] ** 2
+        reach -= 2 * u[:, step] * v[:, step]
+    return chosen, gains
+
+
+def _as_table(plan: Plan, chosen: np.ndarray, reduction: np.ndarray, given: Any) -> GeoDataFrame:
+    """The user's own candidates keep their columns and their index."""
+    rows, layout = plan.rows[chosen], plan.layout
+    table = pd.DataFrame(index=pd.RangeIndex(len(chosen)) if given is None else pd.Index(chosen))
+    if isinstance(given, pd.DataFrame):
+        geometry = getattr(given, "active_geometry_name", None)
+        table = pd.DataFrame(given.iloc[chosen]).drop(columns=[geometry] if geometry else [])
+    elif given is not None:
+        own = {
+            str(name): each
+            for name, each in layout.places.ds.data_vars.items()
+            if each.dims == layout.places.dims
+        }
+        table = table.assign(**{name: each.values[chosen] for name, each in own.items()})
+    read = {name: rows.columns[name] for name in layout.inputs if name in rows.columns and name not in table}
+    table = table.assign(site_x=rows.x, site_y=rows.y, **read, reduction=reduction)
+    return _points(rows.x, rows.y, rows.crs, table)

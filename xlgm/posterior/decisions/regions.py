@@ -1,0 +1,218 @@
+"""``aggregate``: weighted means and totals over polygons, draw by draw."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from ...errors import describe_rows, require_choice, warn
+from ...geo.grid import Grid
+from ...geo.polygons import as_frame, cell_fractions, read_regions
+from ...parallel import require_memory
+from ..draws import Batch, check_count, reduced_draws
+from ..fitted import Fitted
+from ..maps import as_levels, check_thresholds
+from ..query import Placed, Query, warn_of_unknown
+from ..targets import Layout
+from .averaging import Noise, without_noise
+from .scope import check_probability, narrowed, require_grid, row_weights, slice_labels
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+# Shares below these are rounding, and the slivers of boundaries that were drawn apart.
+_ROUNDING = 1e-6
+_SLIVER = 0.01
+
+
+class Settings(NamedTuple):
+    """The arguments of `Posterior.aggregate` that the layout does not hold."""
+
+    weights: Any
+    how: str
+    quantity: str | None
+    probability: float
+    exceedance: Any
+    border: str
+    at: Mapping[str, Any] | None
+    draws: int
+    seed: int
+    progress: bool | None
+
+
+@dataclass(frozen=True, eq=False)
+class _WeightedSums:
+    name: str
+    matrix: sparse.csr_array
+    noise: Noise | None
+
+    def __call__(self, query: Query, placed: Placed, batch: Batch) -> np.ndarray:
+        quantity = query.quantities[self.name]
+        return self.matrix @ (
+            self.noise.average(quantity, batch) if self.noise else quantity(batch.predictors)
+        )
+
+
+def aggregate(
+    fitted: Fitted, layout: Layout, regions: Any, settings: Settings
+) -> tuple[GeoDataFrame, xr.DataArray]:
+    """The table, and the draws behind it."""
+    require_choice("how", settings.how, ("mean", "total"))
+    require_choice("border", settings.border, ("area", "full"))
+    probability, draws = check_probability(settings.probability), check_count("draws", settings.draws, 2)
+    layout, name = narrowed(layout, settings.quantity)
+    thresholds = as_levels("exceedance", () if settings.exceedance is None else settings.exceedance)
+    if settings.how == "mean":
+        check_thresholds(name, layout.query, thresholds)
+    grid, frame, labels = require_grid(layout, "aggregate"), as_frame(regions), slice_labels(layout)
+    shapes = read_regions(frame, grid.crs).geometry.to_numpy()
+    weights = row_weights(layout, fitted.observations.places, settings.weights, settings.at)
+    weights = weights.reshape(-1, grid.size)
+    require_memory(
+        32.0 * len(frame) * len(weights) * draws,
+        f"{draws:,} draws of {len(frame):,} regions",
+        "Lower draws=.",
+    )
+    fractions = cell_fractions(shapes, grid)
+    on_grid, covered = _share_on_grid(shapes, fractions, grid), _covered(shapes, fractions, grid)
+    if settings.border == "full":
+        fractions = (fractions * (1 / np.where(covered > 0, covered, 1.0))).tocsr()
+        covered = 1.0 * (covered > 0)
+    unassigned = _unassigned(weights.sum(axis=0), covered, settings.weights is not None)
+
+    placed = layout.query.place(layout.rows())
+    warn_of_unknown([placed.unknown])
+    # A row for each slice and region, and a column for each row of the layout.
+    matrix = sparse.block_diag([fractions * each for each in weights], format="csr")
+    whole, matrix = matrix.sum(axis=1), matrix[:, np.flatnonzero(placed.valid)]
+    matrix.eliminate_zeros()
+    weight, values = matrix.sum(axis=1), np.full((len(whole), draws), np.nan)
+    if (usable := weight > 0).any():
+        query, noise = without_noise(fitted, layout, placed)
+        sums = _WeightedSums(name, matrix[np.flatnonzero(usable)], noise)
+        values[usable] = reduced_draws(fitted, query, placed, sums, draws, settings.seed, settings.progress)
+        values[usable] /= weight[usable, None] if settings.how == "mean" else 1.0
+    predicted = np.divide(weight, whole, out=np.full(len(whole), np.nan), where=whole > 0).clip(max=1)
+    shape = len(weights), len(frame)
+    broken = usable & ~np.isfinite(values).all(axis=1)
+    _warn_of_gaps(on_grid, predicted.reshape(shape), broken.reshape(shape), name, settings.how)
+
+    columns = _statistics(values, probability, thresholds)
+    columns |= {
+        "weight": weight,
+        "share_predicted": predicted,
+        "share_on_grid": np.tile(on_grid, len(weights)),
+    }
+    table = _table(frame, labels, {key: each.reshape(shape).T.ravel() for key, each in columns.items()})
+    table.attrs = {
+        "quantity": name,
+        "how": settings.how,
+        "probability": probability,
+        "unassigned": unassigned,
+    }
+    by_region = values.reshape(*shape, draws).T.reshape(draws, len(frame), *map(len, labels.values()))
+    coords = {"draw": np.arange(draws), "region": frame.index.to_numpy(), **labels}
+    return table, xr.DataArray(by_region, coords, list(coords), name)
+
+
+def _share_on_grid(shapes: np.ndarray, fractions: sparse.csr_array, grid: Grid) -> np.ndarray:
+    import shapely
+
+    width, height = (np.abs(np.diff(each)) for each in grid.edges)
+    return (fractions @ np.outer(height, width).ravel() / np.maximum(shapely.area(shapes), 1e-300)).clip(0, 1)
+
+
+def _covered(shapes: np.ndarray, fractions: sparse.csr_array, grid: Grid) -> np.ndarray:
+    """The fraction of each cell that lies in any region."""
+    import shapely
+
+    covered = fractions.sum(axis=0)
+    if covered.max() > 1 + _SLIVER:
+        covered = cell_fractions([shapely.union_all(shapes)], grid).sum(axis=0)
+    return np.minimum(covered, 1)
+
+
+def _unassigned(weights: np.ndarray, covered: np.ndarray, given: bool) -> float:
+    """The share of the grid's weight that no region gets."""
+    left, total = weights * (1 - covered), weights.sum() or 1.0
+    share, at_border = float(left.sum() / total), left[covered > 0].sum() / total
+    # Where much weight lies beyond the regions, the rest of a border cell is the neighbours'.
+    if given and at_border > max(_SLIVER, share / 2):
+        warn(
+            f"{share:.1%} of the weight goes to no region, mostly from cells that the regions cover in part. "
+            "If that weight belongs to them, as on a coast, pass border='full'."
+        )
+    return share
+
+
+def _warn_of_gaps(
+    on_grid: np.ndarray, predicted: np.ndarray, broken: np.ndarray, name: str, how: str
+) -> None:
+    """``predicted`` and ``broken`` are (slices, regions)."""
+    effect = "Their totals leave that out" if how == "total" else "Their means are of the rest"
+    if (off := on_grid == 0).any():
+        warn(
+            f"The regions in {describe_rows(off)} lie off the grid, so their figures are NaN."
+            + " Check their CRS." * bool(off.all())
+        )
+    if (partly := ~off & (on_grid < 1 - _SLIVER)).any():
+        warn(
+            f"The regions in {describe_rows(partly)} have up to {1 - on_grid[partly].min():.0%} of their area "
+            f"off the grid. {effect}; see the column share_on_grid."
+        )
+    if (empty := ~off & np.isnan(predicted).any(axis=0)).any():
+        warn(f"The regions in {describe_rows(empty)} have no weight, so their figures are NaN.")
+    if (unknown := (predicted == 0).any(axis=0)).any():
+        warn(
+            f"The regions in {describe_rows(unknown)} have all their weight on cells with no prediction, so "
+            "their figures are NaN. Fill the covariates there."
+        )
+    if (gaps := (predicted > 0) & (predicted < 1 - _ROUNDING)).any():
+        warn(
+            f"The regions in {describe_rows(gaps.any(axis=0))} have up to {100 - 100 * predicted[gaps].min():.2g}% "
+            f"of their weight on cells with no prediction. {effect}; see the column share_predicted, or fill "
+            "the covariates there."
+        )
+    if broken.any():
+        warn(f"{name!r} is not finite in some draws of the regions in {describe_rows(broken.any(axis=0))}.")
+
+
+def _statistics(
+    values: np.ndarray, probability: float, thresholds: tuple[float, ...]
+) -> dict[str, np.ndarray]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        # At these positions an interval holds one more draw with the stated probability, however few there are.
+        levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
+        lower, median, upper = np.quantile(values, levels, axis=1, method="weibull")
+        columns = {"mean": values.mean(axis=1), "sd": values.std(axis=1, ddof=1)}
+    columns |= {"lower": lower, "median": median, "upper": upper}
+    for each in thresholds:
+        share = np.where(np.isnan(values).any(axis=1), np.nan, (values > each).mean(axis=1))
+        columns[f"exceedance_{each:.12g}"] = share
+    return columns
+
+
+def _table(frame: GeoDataFrame, labels: Mapping[str, np.ndarray], columns: dict[str, Any]) -> GeoDataFrame:
+    """A row for each region and slice, with the region's own columns first and its geometry last."""
+    table, geometry = frame.copy(), frame.active_geometry_name
+    if labels:
+        slices = pd.MultiIndex.from_product(list(labels.values()), names=list(labels)).to_frame(index=False)
+        columns = {dim: np.tile(slices[dim].to_numpy(), len(frame)) for dim in labels} | columns
+        table = table.iloc[np.repeat(np.arange(len(frame)), len(slices))]
+        table = table.reset_index(drop=True) if frame.index.equals(pd.RangeIndex(len(frame))) else table
+    # A GeoPackage does not tell letter cases apart.
+    taken = {name.casefold() for name in columns}
+    for own in [name for name in table.columns if str(name).casefold() in taken]:
+        new = f"{own}_region"
+        while new in table.columns:
+            new += "_"
+        warn(f"The regions have a column {own!r}, as the result does. Theirs is kept as {new!r}.")
+        table = table.rename(columns={own: new})
+    table = table.assign(**columns)
+    return table[[*(name for name in table.columns if name != geometry), geometry]]

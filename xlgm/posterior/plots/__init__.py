@@ -1,0 +1,1 @@
+"""Figures of a posterior. Only `canvas` imports matplotlib, and only when asked to draw."""

@@ -1,0 +1,95 @@
+"""``post.plot``: its methods forward to plain functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ..decisions.scope import check_probability
+from ..fitted import Fitted
+from . import diagnostics, parameters, rasters
+from .canvas import pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Plotter:
+    """Figures of a posterior. Each takes ``ax``, and returns its axes: a flat array if there are several."""
+
+    def __init__(self, fitted: Fitted, loo: Callable[[], xr.Dataset]) -> None:
+        self._fitted, self._loo = fitted, loo
+
+    def __call__(
+        self, quantity: str | None = None, *, threshold: float | None = None, ax: Any = None, **options: Any
+    ) -> np.ndarray:
+        """Maps of the mean and the sd, and with ``threshold`` of its exceedance. Options are those of `mean`.
+
+        After Max-and-Smooth there is a row for each parameter. A fit with no coordinates shows `priors`.
+        """
+        outcome = self._fitted.outcome
+        if not self._fitted.observations.places.dims and options.get("target") is None:
+            return self.priors(ax=ax)
+        every = quantity is None and outcome.default is None and threshold is None
+        statistics = ["mean", "sd", *["exceedance"] * (threshold is not None)]
+        quantities: Sequence[str | None] = list(outcome.quantities) if every else [quantity]
+        return rasters.draw_maps(self._fitted, quantities, statistics, threshold, ax, options)
+
+    def mean(self, quantity: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+        """A map of the posterior mean, with the sites on it.
+
+        Parameters
+        ----------
+        quantity
+            By default the family's own.
+        ax
+            The axes to draw on; by default those of a new figure.
+        **options
+            ``sites=False`` hides the sites, and ``regions`` draws the outlines of polygons. ``target``, ``at``,
+            ``terms``, ``within`` and ``derived`` are those of `predict`; of several times, the last is shown.
+            The rest, such as ``cmap`` and ``vmax``, go to matplotlib.
+        """
+        return rasters.draw_maps(self._fitted, [quantity], ["mean"], None, ax, options)[0]
+
+    def sd(self, quantity: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+        """A map of the posterior sd. The arguments are those of `mean`."""
+        return rasters.draw_maps(self._fitted, [quantity], ["sd"], None, ax, options)[0]
+
+    def exceedance(
+        self, threshold: float, quantity: str | None = None, *, ax: Axes | None = None, **options: Any
+    ) -> Axes:
+        """A map of each cell's probability of exceeding ``threshold``. Other arguments are those of `mean`."""
+        return rasters.draw_maps(self._fitted, [quantity], ["exceedance"], threshold, ax, options)[0]
+
+    def priors(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> np.ndarray:
+        """Prior and posterior densities of the named parameters; by default of the hyperparameters."""
+        return parameters.draw_priors(self._fitted, names, ax)
+
+    def theta(self, x: str | None = None, y: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """The joint posterior of two hyperparameters, by default the first two, smoothed from the θ points."""
+        return parameters.draw_theta(self._fitted, x, y, ax)
+
+    def correlation(
+        self, component: str | None = None, *, probability: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """A field's correlation against distance, with its credible band; by default the first field's."""
+        return parameters.draw_correlation(self._fitted, component, check_probability(probability), ax)
+
+    def pit(self, checks: xr.Dataset | None = None, *, bins: int = 10, ax: Axes | None = None) -> Axes:
+        """The histogram of the PIT in ``checks``, which is by default ``loo()``. It is flat if calibrated."""
+        return diagnostics.draw_pit(self._checks(checks), bins, ax)
+
+    def residuals(self, checks: xr.Dataset | None = None, *, ax: Any = None) -> np.ndarray:
+        """The PIT's normal scores: against the normal, against the prediction, and on a map if there is one."""
+        return diagnostics.draw_residuals(self._fitted, self._checks(checks), ax)
+
+    def smoothing(self, parameter: str | None = None, *, ax: Any = None, **style: Any) -> np.ndarray:
+        """After Max-and-Smooth, a parameter's raw estimates beside the smoothed ones, on one scale."""
+        return rasters.draw_smoothing(self._fitted, parameter, ax, style)
+
+    def _checks(self, checks: xr.Dataset | None) -> xr.Dataset:
+        pyplot()
+        return self._loo() if checks is None else checks

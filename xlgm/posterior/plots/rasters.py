@@ -1,0 +1,198 @@
+"""Maps: a layer on the grid or at the sites, with the observations and outlines on it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import InputError, require_choice
+from ...geo.crs import central_longitude, is_geographic, transform, wrap_longitudes
+from ...geo.polygons import read_regions
+from ...model.variables import Places, flatten
+from ..decisions.scope import check_threshold, narrowed, slice_labels
+from ..fitted import Fitted
+from ..group_outcome import GroupOutcome, as_identifiers
+from ..maps import predict
+from ..query import Wanted
+from ..targets import Layout, lay_out
+from .canvas import MAIN, SECOND, colour_bar, label, panels, pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "mean": {"cmap": "viridis"},
+    "sd": {"cmap": "magma"},
+    "exceedance": {"cmap": "RdBu_r", "vmin": 0, "vmax": 1},
+}
+_ASKED = ("target", "at", "terms", "within", "derived")
+
+
+def one_slice(fitted: Fitted, asked: Mapping[str, Any]) -> Layout:
+    """The layout of a map. Of the fitted times it takes the last, unless ``at`` names another."""
+    target, at, terms, within, derived = map(asked.get, _ASKED)
+    layout = lay_out(fitted, target, Wanted(terms, derived), at, within)
+    if last := {name: each.values[-1:] for name, each in layout.added_coords.items()}:
+        layout = lay_out(fitted, target, Wanted(terms, derived), {**(at or {}), **last}, within)
+    if layout.places.coordinates() is None:
+        raise InputError("There are no coordinates here, so there is no map to draw.")
+    return layout
+
+
+def _when(layout: Layout, at: Mapping[str, Any] | None) -> str:
+    chosen = {**(at or {}), **{dim: each[-1] for dim, each in slice_labels(layout).items()}}
+    return "".join(
+        f", {name} {np.datetime_as_string(value, 'auto') if isinstance(value, np.datetime64) else value}"
+        for name, value in chosen.items()
+    )
+
+
+def _last(layer: xr.DataArray, places: Places) -> np.ndarray:
+    return layer.isel({dim: -1 for dim in layer.dims if dim not in places.dims}).values
+
+
+def map_panels(ax: Any, count: int, places: Places, columns: int = 3) -> np.ndarray:
+    """Panels of about the shape of the places."""
+    x, y = _positions(places)
+    width, height = (np.nanmax(each) - np.nanmin(each) for each in (x, y))
+    shape = float(np.clip(height * _aspect(places, y) / width if width else 1.0, 0.25, 2.0))
+    across = 3.6 / max(shape, 0.55) ** 0.6
+    return panels(ax, count, (across + 1.5, across * shape + 0.9), columns)
+
+
+def _positions(places: Places) -> tuple[np.ndarray, np.ndarray]:
+    x, y = (each.values for each in places.coordinates() or ())
+    if places.at_sites and is_geographic(places.crs):
+        x = wrap_longitudes(x, central_longitude(x[np.isfinite(x)]))
+    return x, y
+
+
+def _aspect(places: Places, y: np.ndarray) -> float:
+    middle = (np.nanmin(y) + np.nanmax(y)) / 2
+    return 1 / max(np.cos(np.radians(middle)), 0.2) if is_geographic(places.crs) else 1.0
+
+
+def draw_layer(ax: Axes, places: Places, values: np.ndarray, title: str, style: Mapping[str, Any]) -> None:
+    x, y = _positions(places)
+    artist: Any
+    if places.on_grid and places.grid is not None:
+        artist = ax.pcolormesh(*places.grid.edges, values, **{"rasterized": True, **style})
+        names = places.grid.x_dim, places.grid.y_dim
+    else:
+        dots = {"s": float(np.clip(6000 / len(x), 3, 40)), "edgecolors": "0.3", "linewidths": 0.3}
+        artist, names = ax.scatter(x, y, c=values, **{**dots, **style}), ("x", "y")
+    known = values[np.isfinite(values)]
+    beyond = (
+        int((known < artist.norm.vmin).any()) + 2 * int((known > artist.norm.vmax).any()) if len(known) else 0
+    )
+    colour_bar(ax, artist, extend=("neither", "min", "max", "both")[beyond])
+    ax.set_aspect(_aspect(places, y))
+    ax.locator_params(nbins=4)
+    ax.ticklabel_format(useOffset=False, scilimits=(-5, 9))
+    ax.tick_params(labelsize="small")
+    unit = f" ({places.crs.axis_info[0].unit_name})" if places.crs and places.crs.axis_info else ""
+    x_name, y_name = (
+        ("longitude", "latitude") if is_geographic(places.crs) else (each + unit for each in names)
+    )
+    label(ax, title, x_name, y_name)
+
+
+def _overlay(ax: Axes, places: Places, home: Places, sites: bool, regions: Any) -> None:
+    """Sites and outlines, which do not widen the map."""
+    limits = ax.get_xlim(), ax.get_ylim()
+
+    def near(x: np.ndarray) -> np.ndarray:
+        return wrap_longitudes(x, sum(limits[0]) / 2) if is_geographic(places.crs) else x
+
+    if regions is not None:
+        import shapely
+        from matplotlib.collections import LineCollection
+
+        outlines = shapely.get_parts(read_regions(regions, places.crs).boundary.to_numpy())
+        rings = [shapely.get_coordinates(each) for each in outlines]
+        rings = [ring + [near(ring[0, 0]) - ring[0, 0], 0] for ring in rings]  # noqa: RUF005
+        ax.add_collection(LineCollection(rings, colors="0.1", linewidths=0.5))
+    if sites and places.on_grid and home.at_sites and home.sites is not None:
+        x, y = transform(home.sites.x, home.sites.y, home.crs, places.crs)
+        size = float(np.clip(2500 / len(x), 0.3, 14))
+        ax.scatter(near(x), y, s=size, c="white", edgecolors="black", linewidths=min(0.4, size / 10))
+    ax.set(xlim=limits[0], ylim=limits[1])
+
+
+def draw_maps(
+    fitted: Fitted,
+    quantities: Sequence[str | None],
+    statistics: Sequence[str],
+    threshold: Any,
+    ax: Any,
+    options: Mapping[str, Any],
+) -> np.ndarray:
+    """A row of panels for each quantity. ``options`` are what to predict, what to lay over it, and the style."""
+    pyplot()
+    style = {key: value for key, value in options.items() if key not in (*_ASKED, "sites", "regions")}
+    whole = one_slice(fitted, options)
+    layouts, places, when = (
+        [narrowed(whole, each) for each in quantities],
+        whole.places,
+        _when(whole, options.get("at")),
+    )
+    found = []
+    for layout, name in layouts:
+        levels = [check_threshold(threshold, name, layout.query)] if "exceedance" in statistics else []
+        maps = predict(fitted, layout, (), {name: levels}, None, None).compute()
+        for each in statistics:
+            title = f"P({name} > {levels[0]:g})" if each == "exceedance" else f"{name}: {each}"
+            found.append((_last(maps[f"{name}_{each}"], places), title + when, _STYLES[each]))
+    axes = map_panels(ax, len(found), places, len(statistics))
+    for panel, (values, title, usual) in zip(axes, found):
+        draw_layer(panel, places, values, title, style if "norm" in style else usual | style)
+        _overlay(
+            panel, places, fitted.observations.places, options.get("sites", True), options.get("regions")
+        )
+    return axes
+
+
+def draw_smoothing(fitted: Fitted, parameter: str | None, ax: Any, style: Mapping[str, Any]) -> np.ndarray:
+    """The Max step's estimates beside the posterior means of the same groups."""
+    pyplot()
+    outcome, data = fitted.outcome, fitted.observations
+    if not isinstance(outcome, GroupOutcome):
+        raise InputError("Only Max-and-Smooth has raw estimates to show beside the smoothed ones.")
+    names, spelt = as_identifiers(outcome.model.parameters), list(outcome.model.parameters)
+    chosen = names[spelt.index(parameter)] if parameter in spelt else parameter or names[0]
+    require_choice("parameter", chosen, names)
+    layout, name = narrowed(lay_out(fitted, "sites", Wanted()), chosen)
+    places, sizes = data.places, dict(data.sizes)
+    estimate = flatten(places.ds["estimate"].variable.isel(parameter=names.index(name)), sizes)
+    raw = xr.DataArray(data.spread(estimate[data.index].astype(float)))
+    maps = predict(fitted, layout, [0.025, 0.975], (), None, None).compute()
+    smoothed = maps[f"{name}_mean"].broadcast_like(raw).transpose(*raw.dims)
+    titles = [f"{name}: {each}{_when(layout, None) * bool(places.dims)}" for each in ("raw", "smoothed")]
+    if places.dims:
+        layers = [_last(each, places) for each in (raw, smoothed)]
+        low, high = np.nanquantile(layers, [0.005, 0.995])
+        axes = map_panels(ax, 2, places)
+        for panel, values, title in zip(axes, layers, titles):
+            draw_layer(
+                panel,
+                places,
+                values,
+                title,
+                style if "norm" in style else {"vmin": low, "vmax": high, **style},
+            )
+        return axes
+    axes, along = panels(ax, 2), outcome.model.groups or next(iter(sizes))
+    labels = places.ds[along].values if len(sizes) == 1 else np.empty(0, object)
+    x, along = (labels, along) if labels.dtype.kind in "fiuM" else (np.arange(raw.size), "group")
+    band = maps[f"{name}_quantile"].broadcast_like(raw).transpose("quantile", *raw.dims).values.reshape(2, -1)
+    axes[0].scatter(x, raw.values.ravel(), **{"s": 12, "color": SECOND, **style})
+    axes[1].vlines(x, *band, color=MAIN, alpha=0.35)
+    axes[1].scatter(x, smoothed.values.ravel(), **{"s": 12, "color": MAIN, **style})
+    ends = [end for panel in axes for end in panel.get_ylim()]
+    for panel, title in zip(axes, titles):
+        panel.set_ylim(min(ends), max(ends))
+        label(panel, title, along)
+    return axes

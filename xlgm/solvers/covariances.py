@@ -1,0 +1,68 @@
+"""Covariances between new rows and any target, from any solver.
+
+The new rows join the fitted ones with pseudo-observations of no precision, which change nothing. The response
+of the means to a unit slope at one of them is then its covariance with everything.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..model.predictor import LinearPredictor
+from ..model.variables import Rows
+from . import blocks
+from .conditional import Conditional
+from .interface import Pseudo, View
+from .predictive import Predictive, Target
+
+_SOLVE_ELEMENTS = 1 << 22
+
+
+def on_rows(predictors: Sequence[LinearPredictor], rows: Rows) -> tuple[LinearPredictor, ...]:
+    """The predictors as if fitted to ``rows``, with their transforms and priors as they are."""
+    moved = []
+    for predictor in predictors:
+        design = copy.copy(predictor.design)
+        design.fitted = design.at(rows.columns, rows.size)
+        moved.append(replace(predictor, design=design))
+    return tuple(moved)
+
+
+def with_unobserved(pseudo: Pseudo, count: int) -> Pseudo:
+    """The pseudo-observations, followed by ``count`` that say nothing."""
+    arrays = pseudo.anchor, pseudo.slope, pseudo.precision
+    return Pseudo(*(np.concatenate([each, np.zeros((*each.shape[:-1], count))], axis=-1) for each in arrays))
+
+
+def covariances(
+    conditional: Conditional, predictive: Predictive, count: int, target: Target, view: View
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the last ``count`` rows, which are unobserved: with each other, and with the view at the target.
+
+    The rows stand for the whole of the view's predictor, with its noise. The shapes are (count, count) and
+    (target's rows, count).
+    """
+    factorization, noise, output = conditional.factorization, conditional.prior.noise, view.output
+    outputs, rows = conditional.mean.shape
+    among, cross = np.empty((count, count)), np.empty((target.size, count))
+    step = max(16, _SOLVE_ELEMENTS // max(outputs * rows, len(predictive.states)))
+    for start in range(0, count, step):
+        columns = np.arange(start, min(start + step, count))
+        slopes = np.zeros((outputs, rows, len(columns)))
+        slopes[output, rows - count + columns, columns - start] = 1
+        weights, solved = factorization.solve(slopes)
+        at_rows = solved.at_rows
+        if noise is not None:
+            at_rows = at_rows + noise[..., None] * (slopes - blocks.multiply(factorization.folded, at_rows))
+        values = predictive.core.moments(target.features, [view], solved.state, target.memo)[0][0]
+        for name, basis, where in predictive.border:
+            if name in view.terms and where.stop > where.start:
+                values += basis.columns(target.features[name]) @ weights[where]
+        if target.own is not None:
+            values[target.own >= 0] = at_rows[output, target.own[target.own >= 0]]
+        among[:, columns], cross[:, columns] = at_rows[output, rows - count :], values
+    return (among + among.T) / 2, cross
