@@ -129,7 +129,11 @@ class ExpectationPropagation:
                     - (conditional.penalty + conditional.log_determinant) / 2
                 )
                 return Approximation(conditional, float(total))
-            damping = max(damping * 0.6, 0.1) if mismatch > previous else damping
+            if mismatch > previous:
+                damping = max(damping * 0.6, 0.1)
+            elif not self.likelihood.family.log_concave:
+                # Here the mismatch also grows while an outlier changes sides, which is no reason to stay slow.
+                damping = max(damping, min(damping * 1.15, 0.8))
             previous = mismatch
             pseudo = Pseudo.scalar(
                 conditional.mean[0], conditional.force[0] + damping * pull, precision + damping * gained

@@ -41,6 +41,33 @@ class _Point(NamedTuple):
         )
 
 
+def _slopes_for_true_curvature(
+    conditional: Conditional, excess: np.ndarray, slopes: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """The slopes that move the mean as ``slopes`` would if the precisions were lower by ``excess``.
+
+    Solvers take no negative precision, so conjugate gradients make up for it, with no new factorisation.
+    They stop short, and say so, on a direction in which the posterior is not concave.
+    """
+
+    def moved(by: np.ndarray) -> np.ndarray:
+        return (conditional.response(by[None]).mean - conditional.prior.mean)[0]
+
+    found, residual, direction, move = np.zeros_like(slopes), slopes, slopes, moved(slopes)
+    size = first = residual @ move
+    for step in range(50):
+        image = direction - excess * move
+        if not (bend := move @ image) > 0:
+            return found if step else slopes, False
+        found, residual = found + size / bend * direction, residual - size / bend * image
+        onward = moved(residual)
+        size, before = residual @ onward, size
+        if size < tolerance * first:
+            return found, True
+        direction, move = residual + size / before * direction, onward + size / before * move
+    return found, False
+
+
 @dataclass(frozen=True, eq=False)
 class Laplace:
     likelihood: Likelihood
@@ -75,6 +102,8 @@ class Laplace:
                 conditional = prior.condition(pseudo)
             else:
                 conditional = conditional.with_slope(pseudo.anchor, pseudo.slope)
+            if refactor and not self.likelihood.family.log_concave:
+                conditional = self._with_full_step(conditional, point)
             proposal = _Point.of(conditional)
             decrement = abs(float((pseudo.slope[0] - point.force) @ (proposal.predictor - point.predictor)))
             if not math.isfinite(decrement):
@@ -96,6 +125,22 @@ class Laplace:
             "Newton's method found no mode. With flat coefficient priors, a covariate may separate the "
             "outcomes; the default coefficient_prior keeps such a fit finite."
         )
+
+    def _with_full_step(self, conditional: Conditional, point: _Point) -> Conditional:
+        """Newton's step by the true curvature. One by the raised precisions alone would creep."""
+        pseudo = conditional.pseudo
+        excess = self._excess(point.predictor, conditional.prior.theta)
+        if not excess.any():
+            return conditional
+        gradient = pseudo.slope[0] - point.force
+        slopes = _slopes_for_true_curvature(conditional, excess, gradient, 1e-3)[0]
+        return conditional.with_slope(pseudo.anchor, pseudo.slope + (slopes - gradient))
+
+    def _excess(self, predictor: np.ndarray, theta: Theta) -> np.ndarray:
+        """How far each precision lies above the likelihood's curvature."""
+        with np.errstate(all="ignore"):
+            curvature = self.likelihood.family.derivatives(predictor, self.likelihood.data, theta)[1]
+        return self.likelihood.newton_terms(predictor, theta)[1] - curvature
 
     def _objective(self, point: _Point, prior: LatentPrior) -> float:
         return self.likelihood.log_total(point.predictor, prior.theta) - point.penalty / 2
@@ -128,10 +173,12 @@ class Laplace:
         mean, theta, variance = conditional.mean[0], conditional.prior.theta, conditional.variance
         adjoint, shift = None, np.zeros_like(mean)
         if not likelihood.family.quadratic:
-            curvature = likelihood.family.derivatives(mean, likelihood.data, theta)[1]
-            if not np.allclose(curvature, likelihood.newton_terms(mean, theta)[1], rtol=1e-6, atol=0):
-                return None
-            adjoint = conditional.response(self.skew_slopes(conditional)[None])
+            slopes = self.skew_slopes(conditional)
+            if not likelihood.family.log_concave and (excess := self._excess(mean, theta)).any():
+                slopes, solved = _slopes_for_true_curvature(conditional, excess, slopes, 1e-8)
+                if not solved:
+                    return None
+            adjoint = conditional.response(slopes[None])
             shift = (adjoint.mean - conditional.prior.mean)[0]
         of_prior = conditional.score(adjoint)
         if not any(name.startswith("family.") for name in theta):

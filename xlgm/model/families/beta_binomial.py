@@ -108,6 +108,7 @@ def _integrated(terms: np.ndarray, trials: np.ndarray, first: np.ndarray, second
     own, order = np.array([first, second]), np.array([terms, trials - terms + 1])
     over_own = (1 / own).sum(axis=0) < (1 / order).sum(axis=0)
     narrow, wide = np.where(over_own, own, order), np.where(over_own, order, own)
+    narrow *= np.minimum(1e10 / narrow.min(axis=0), 1)  # a point by then, and the weights would cancel
     mean, sd = narrow[0] / narrow.sum(axis=0), np.sqrt((1 / narrow).sum(axis=0))
     total, mass = np.zeros((2, len(terms)))
     for score in _SCORES:

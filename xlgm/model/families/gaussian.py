@@ -77,16 +77,12 @@ class Gaussian(Family):
     def log_constant(self, data: Responses) -> float:
         return -0.5 * math.log(2 * math.pi)
 
-    def newton_terms(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
+    def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         precision = self._sd(data.size, theta) ** -2.0
         if self.quadratic:
             return (data.value - predictor) * precision, precision
         mean = np.exp(predictor)
-        return (data.value - mean) * mean * precision, mean**2 * precision
-
-    def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
-        slope, information = self.newton_terms(predictor, data, theta)
-        return slope, information if self.quadratic else information - slope
+        return (data.value - mean) * mean * precision, (2 * mean - data.value) * mean * precision
 
     def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
         if self.quadratic:
