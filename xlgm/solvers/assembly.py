@@ -19,6 +19,7 @@ from ..parallel import require_memory
 from .conditional import Solver
 from .dense import DenseCore
 from .interface import Core, Features
+from .memory import goes_iterative
 from .terms.base import BorderTerm, KernelTerm, MarkovTerm, Term
 from .terms.besag import BesagMesh
 from .terms.border import Coefficients, KernelBorder, MarkovBorder, NuggetTerm
@@ -26,7 +27,7 @@ from .terms.chain import Chain
 from .terms.curve import Curve
 from .terms.field import FieldKernel
 from .terms.lattice import LatticeTerm
-from .terms.spde import SpdeMesh
+from .terms.perturbed import PerturbedSpdeMesh
 
 # The sd of a space-time walk's first field, in units of the predictor's plausible variation.
 _START_SD = 2.0
@@ -34,9 +35,17 @@ MOST_DENSE_SITES = 2_500
 
 
 def build_solver(
-    predictors: Sequence[LinearPredictor], rows: Rows, grid: Grid | None, theta: Theta
+    predictors: Sequence[LinearPredictor],
+    rows: Rows,
+    grid: Grid | None,
+    theta: Theta,
+    solver: str = "auto",
+    seed: int = 0,
 ) -> Solver:
-    """The solver for predictors that share their fitted ``rows``. ``theta`` is any plausible value."""
+    """The solver for predictors that share their fitted ``rows``. ``theta`` is any plausible value.
+
+    A model with no lattice is solved directly whatever ``solver`` is. Only the iterative core uses ``seed``.
+    """
     terms: list[Term] = []
     features: dict[str, np.ndarray] = {}
     for output, predictor in enumerate(predictors):
@@ -60,6 +69,10 @@ def build_solver(
         from .tapered import TaperedCore
 
         core = TaperedCore(compact, features, rows.size, len(predictors))
+    elif goes_iterative([term for term in markov if isinstance(term, LatticeTerm)], rows.size, solver):
+        from .iterative import IterativeCore
+
+        core = IterativeCore(markov, features, len(predictors), theta, _reserved(markov, rows), seed=seed)
     elif markov:
         from .sparse import SparseCore
 
@@ -93,7 +106,7 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
             )
         return FieldKernel(component, rows, time, grid)
     if isinstance(component.approximation, FittedSPDE):
-        return LatticeTerm(component, SpdeMesh(component, rows, grid), time)
+        return LatticeTerm(component, PerturbedSpdeMesh(component, rows, grid), time)
     if isinstance(component.approximation, KNOTS_AND_TAPER):
         from .terms.knots import Residual
 
@@ -210,4 +223,8 @@ def _reserved(markov: Sequence[MarkovTerm], rows: Rows) -> list[Features]:
 
 def recipe_of(solver: Solver) -> dict[str, Any]:
     """The keywords, all plain numbers and text, with which `build_solver` makes the same core again."""
-    return getattr(solver.core, "recipe", {})
+    return getattr(solver.core, "recipe", {"solver": "direct"})
+
+
+def is_iterative(solver: Solver) -> bool:
+    return recipe_of(solver)["solver"] == "iterative"

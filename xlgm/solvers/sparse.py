@@ -12,6 +12,7 @@ from scipy import sparse
 from ..errors import NumericalError
 from ..linalg.dense import Cholesky
 from ..linalg.sparse import bilinear_forms, weighted_gram
+from ..linalg.sparse.products import paired_dots
 from ..model.hyperparameters import Theta
 from .interface import Features, Solved, View
 from .pattern import SelectedInverse, SymmetricPattern
@@ -42,7 +43,8 @@ class Nodes:
         return rows, columns
 
     def values(self, theta: Theta) -> np.ndarray:
-        return np.concatenate([term.values(theta) for term in self.terms])
+        values = [term.values(theta) for term in self.terms]
+        return values[0] if len(values) == 1 else np.concatenate(values)
 
     def projector(self, theta: Theta, features: Features, names: Any) -> sparse.csr_array:
         """The sum of the named terms at the rows, as a matrix on the nodes."""
@@ -203,10 +205,14 @@ class SparseFactor:
     def inverse(self) -> np.ndarray:
         return self.factor.selected_inverse()
 
+    def row_covariance(self, first: int, second: int) -> np.ndarray:
+        """Between two of the predictors."""
+        pattern, left, right = self.core.pattern, self.core.projectors[first], self.core.projectors[second]
+        covariance = bilinear_forms(pattern.indptr, pattern.indices, self.inverse, left, right)
+        return covariance + self.corrections.of_covariance(left, right)
+
     def row_variance(self) -> np.ndarray:
-        pattern, projector = self.core.pattern, self.core.projectors[0]
-        variance = bilinear_forms(pattern.indptr, pattern.indices, self.inverse, projector, projector)
-        return np.maximum(variance + self.corrections.of_covariance(projector, projector), 0)
+        return np.maximum(self.row_covariance(0, 0), 0)
 
     def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
         pattern, (down, up) = self.core.pattern, (self.corrections.down, self.corrections.up)
@@ -215,11 +221,11 @@ class SparseFactor:
             np.hstack([left.state, spread.state, up, down]),
             np.hstack([right.state, spread.state, up, -down]),
         )
-        moments = (
-            self.inverse + (first[rows, 0] * second[columns, 0] + first[columns, 0] * second[rows, 0]) / 2
-        )
-        for one, other in zip(first.T[1:], second.T[1:]):
-            moments += one[rows] * other[columns]
+        first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+        moments = paired_dots(first, second, rows, columns)
+        moments += paired_dots(first, second, columns, rows)
+        moments /= 2
+        moments += self.inverse
         return lambda prior: 0.5 * (prior.log_determinant - pattern.inner(prior.data, moments))
 
     def maps(self) -> SparseMaps:

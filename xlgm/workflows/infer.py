@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import NumericalError, require_choice
+from ..errors import InputError, NumericalError, XlgmError, require_choice
 from ..inference.ep import ExpectationPropagation
+from ..inference.gradient_only import Summit, climb, normal_posterior
 from ..inference.laplace import Laplace
 from ..inference.method import Given, Method
 from ..inference.refine import measure_error, refine_support
@@ -23,11 +24,13 @@ from ..parallel import Workers, single_threaded_blas
 from ..posterior.draws import check_count
 from ..posterior.fitted import Part
 from ..solvers import blocks
-from ..solvers.assembly import build_solver
+from ..solvers.assembly import build_solver, is_iterative
 from ..solvers.interface import Pseudo
 from .choice import Chooser, is_settled, revised
+from .window import window_of
 
 _MOST_REVISIONS = 4
+_NOTABLE_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,23 @@ class Options:
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("auto", "laplace", "ep", "nested"))
-        require_choice("solver", self.solver, ("auto", "direct"))
+        require_choice("solver", self.solver, ("auto", "direct", "iterative"))
         check_count("seed", self.seed, 0)
+        if self.solver == "iterative":
+            self.require_iterable("solver='iterative'")
+
+    def require_iterable(self, subject: str) -> None:
+        """Refuse what needs exact variances or log determinants."""
+        if self.method in ("ep", "nested"):
+            raise InputError(
+                f"{subject} cannot run method={self.method!r}, which needs exact variances. Use "
+                "method='laplace', or solver='direct' on a lattice that fits in memory."
+            )
+        if not isinstance(self.integration, str) or self.integration not in ("auto", "mode"):
+            raise InputError(
+                f"{subject} has no log determinants to weigh values of θ with. Use integration='auto' or "
+                "'mode', or solver='direct' on a lattice that fits in memory."
+            )
 
 
 def infer(
@@ -55,8 +73,10 @@ def infer(
 ) -> Part:
     check_integration(options.integration, space)
     with single_threaded_blas():
-        predictors, surface, mode = _settle_approximations(predictors, space, method, data, options)
-        problem, integrated, words = _integrate(surface, mode, options)
+        predictors, found = _settle_approximations(predictors, space, method, data, options)
+        if isinstance(found, Summit):
+            return _iterative_part(predictors, found, options)
+        problem, integrated, words = _integrate(*found, options)
     choices = {"method": words, "solver": problem.solver.description}
     return Part(tuple(predictors), problem, integrated, choices, nested=words == "nested")
 
@@ -73,24 +93,73 @@ def _settle_approximations(
     method: Laplace | Given,
     data: Observations,
     options: Options,
-) -> tuple[list[LinearPredictor], Surface, Mode]:
+) -> tuple[list[LinearPredictor], tuple[Surface, Mode] | Summit]:
     """Find the mode of θ, and again on a better lattice for as long as the mode calls for one."""
-    chooser, point, start, curvature = Chooser(declared, data), space.start(), None, None
+    chooser, point, start, curvature = Chooser(declared, data, options.solver), space.start(), None, None
     plan = chooser.plan(space.theta(point), _precisions(method, start, space.theta(point)), first=True)
+    found: Any
     for revision in range(_MOST_REVISIONS + 1):
-        predictors = chooser.apply(plan)
-        solver = build_solver(predictors, data.rows, data.places.grid, space.theta(point))
-        surface = _surface(Problem(solver, method, space), start, options)
-        with surface.workers:
-            mode = find_mode(surface, point, curvature)
+        predictors, found = chooser.apply(plan), None
+        solver = build_solver(predictors, data.rows, data.places.grid, space.theta(point), options.solver)
+        problem = Problem(solver, method, space)
+        if is_iterative(solver):
+            options.require_iterable("The factor would not fit in memory, and the iterative solver")
+            point = point if revision else _start_from_window(declared, problem, data, options)
+            found = climb(problem, point, start, options.seed)
+            mode, start = found.mode, found.conditional.pseudo
+        else:
+            surface = _surface(problem, start, options)
+            with surface.workers:
+                mode = find_mode(surface, point, curvature)
+            found, start = (surface, mode), surface.start
         if is_settled(plan) or revision == _MOST_REVISIONS:
             break
-        point, start, curvature, theta = mode.point, surface.start, mode.curvature, space.theta(mode.point)
+        point, curvature, theta = mode.point, mode.curvature, space.theta(mode.point)
         precision, noise = _precisions(method, start, theta), solver.nugget_variance(theta)
         if (better := revised(plan, chooser.plan(theta, precision / (1 + precision * noise)))) is plan:
             break
         plan = better
-    return predictors, surface, mode
+    return predictors, found
+
+
+def _start_from_window(
+    declared: Sequence[LinearPredictor], problem: Problem, data: Observations, options: Options
+) -> np.ndarray:
+    space, method = problem.space, problem.method
+    assert isinstance(method, Laplace | Given)
+    nodes = sum(term.size for term in problem.solver.core.markov)
+    if not len(space) or (window := window_of(declared, method, data, nodes)) is None:
+        return space.start()
+    try:
+        found = _settle_approximations(window[0], space, *window[1:], replace(options, solver="direct"))[1]
+    except XlgmError:  # a window may lack what the whole has, such as a class of a covariate
+        return space.start()
+    assert not isinstance(found, Summit)
+    return found[1].point if found[1].converged else space.start()
+
+
+def _iterative_part(predictors: Sequence[LinearPredictor], summit: Summit, options: Options) -> Part:
+    problem, predictive = summit.problem, summit.conditional.predictive()
+    integrated = normal_posterior(summit, plug_in=options.integration == "mode")
+    draws, typical, worst = predictive.core.error  # type: ignore[attr-defined]
+    error = f"the field's sds are off by {typical:.2%} (at worst {worst:.1%}), from {draws} draws"
+    if len(problem.space):
+        error += f"; θ by about {summit.error:.2f} posterior sd"
+    method = problem.method
+    choices = {
+        "method": "laplace" if isinstance(method, Laplace) and method.passes > 1 else "exact given θ",
+        "solver": f"{problem.solver.description}, which gives no log evidence",
+        "Monte Carlo": error if draws else "no error, as one tile holds the lattice",
+    }
+    if worst > _NOTABLE_ERROR:
+        trouble = f"Far from the data, a cell's sd has a Monte Carlo error of up to {worst:.0%}."
+        theta = replace(integrated.theta, troubles=(*integrated.theta.troubles, trouble))
+        integrated = replace(integrated, theta=theta)
+    part = Part(tuple(predictors), problem, integrated, choices)
+    if len(integrated.support) == 1:
+        # It has cost as much as a map, and is the one that maps need.
+        part._kept.append(predictive)
+    return part
 
 
 def _precisions(method: Laplace | Given, start: Pseudo | None, theta: Theta) -> np.ndarray:

@@ -16,14 +16,14 @@ def symmetric_product(
         raise ValueError("The operands do not match the pattern.")
     out = np.zeros(values.shape)
     if values.size == len(values):
-        _times_vector(indptr, indices, data, values.reshape(-1), out.reshape(-1))
+        add_product(indptr, indices, data, values.reshape(-1), out.reshape(-1))
     elif values.size:
         _times_columns(indptr, indices, data, values, out)
     return out
 
 
 @kernel
-def _times_vector(
+def add_product(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
     for row in range(len(values)):

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ...geo.crs import embed
 from ...geo.grid import Grid
 from ...model.components import Besag
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ...parallel import require_memory
 from .base import Stencil
-from .lattice import Mesh
+from .lattice import Mesh, Perturber, edge_root
+from .spde_axes import cell_sizes
 
 
 def _line(count: int, boundary: str) -> tuple[sparse.csr_array, np.ndarray]:
@@ -65,13 +68,41 @@ class BesagMesh(Mesh):
         self.intrinsic = component.boundary == "free" and component.over is None
         # In time, the mean over the cells must be free to move, and proper, so that it can be forecast.
         ridge = 0.0 if self.intrinsic or component.boundary == "zero" else 1 / max(grid.shape) ** 2
-        structure = sparse.coo_array(
-            sparse.kronsum(across, down + ridge * sparse.eye_array(height), format="csr")
-        )
-        self.entries, self._values = (structure.row, structure.col), structure.data
+        self._lines = down + ridge * sparse.eye_array(height), across
         self._eigenvalues = down_values + ridge, across_values
-        spectrum = np.add.outer(*self._eigenvalues).ravel()
-        self._log_determinant = float(np.log(spectrum[int(self.intrinsic) :]).sum())
+
+    @cached_property
+    def _structure(self) -> sparse.coo_array:
+        """Made late, so that a lattice that is too large can be refused first."""
+        structure = sparse.coo_array(sparse.kronsum(*self._lines[::-1], format="csr"))
+        structure.coords = tuple(each.astype(np.int32, copy=False) for each in structure.coords)
+        return structure
+
+    @cached_property
+    def entries(self) -> Any:  # type: ignore[override]
+        return self._structure.coords
+
+    @cached_property
+    def _log_determinant(self) -> float:
+        return float(np.log(np.add.outer(*self._eigenvalues).ravel()[int(self.intrinsic) :]).sum())
+
+    @property
+    def axes(self) -> tuple[np.ndarray, np.ndarray]:
+        step, (height, width) = cell_sizes(self._grid).max(), self._grid.shape
+        return step * np.arange(height), step * np.arange(width)
+
+    def points(self) -> np.ndarray:
+        return embed(*self._grid.centres(), self._grid.crs)
+
+    def perturber(self, theta: Theta) -> Perturber:
+        (down, across), (height, width) = map(edge_root, self._lines), self._grid.shape
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            noise = down @ rng.standard_normal((down.shape[1], width))
+            noise += (across @ rng.standard_normal((across.shape[1], height))).T
+            return noise.ravel()
+
+        return draw
 
     def locate(self, rows: Rows) -> np.ndarray:
         assert rows.x is not None and rows.y is not None
@@ -79,7 +110,7 @@ class BesagMesh(Mesh):
         return np.where(inside, row * self._grid.shape[1] + column, np.nan)[:, None]
 
     def values(self, theta: Theta) -> np.ndarray:
-        return self._values
+        return self._structure.data
 
     def log_determinant(self, theta: Theta) -> float:
         return self._log_determinant

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,19 @@ from ..interface import Sampler
 from .base import MarkovTerm, Stencil, independent_sampler
 from .chain import Chain
 
+Perturber = Callable[[np.random.Generator], np.ndarray]
+"""Draws noise whose covariance is a precision."""
+
+
+def edge_root(matrix: Any) -> sparse.csr_array:
+    """R with R R' equal to a matrix whose diagonal outweighs its negative links: a column a link or node."""
+    links, size = sparse.triu(matrix, 1, format="coo"), matrix.shape[0]
+    weights = np.sqrt(np.maximum(-links.data, 0))[:, None] * [1, -1]
+    differences = Stencil(np.column_stack([links.row, links.col]), weights).matrix(size)
+    excess = matrix.sum(axis=1)
+    nodes = np.flatnonzero(excess > 0)[:, None]
+    return sparse.vstack([differences, Stencil(nodes, np.sqrt(excess[nodes])).matrix(size)]).T.tocsr()
+
 
 class Mesh:
     """The spatial half of a `LatticeTerm`, at unit sd. Its members mean what they do in `MarkovTerm`."""
@@ -27,6 +41,24 @@ class Mesh:
     #: How many independent fields on the same nodes add up to this one.
     copies: int = 1
     description: str
+    #: How many steps apart linked nodes may lie.
+    reach: int = 1
+
+    @property
+    def axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending distances of the lattice's rows, and of its columns."""
+        raise NotImplementedError
+
+    def points(self) -> np.ndarray:
+        """Euclidean coordinates of the nodes of one copy."""
+        raise NotImplementedError
+
+    def mapped(self) -> np.ndarray:
+        """Which of those are no mere padding."""
+        return np.ones(self.size // self.copies, bool)
+
+    def perturber(self, theta: Theta) -> Perturber:
+        raise NotImplementedError
 
     def locate(self, rows: Rows) -> np.ndarray:
         """The rows' places, as the other methods take them."""

@@ -1,0 +1,58 @@
+"""A small square of a large problem, whose direct fit tells the iterative solver where to start."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..inference.laplace import Laplace
+from ..inference.method import Given
+from ..model.families import Likelihood
+from ..model.observations import Observations
+from ..model.predictor import LinearPredictor
+from ..solvers.interface import Pseudo
+
+_NODES = 50_000
+_FEWEST_ROWS = 200
+
+
+def window_of(
+    predictors: Sequence[LinearPredictor], method: Laplace | Given, data: Observations, nodes: int
+) -> tuple[list[LinearPredictor], Laplace | Given, Observations] | None:
+    """The same model around a central observation, if enough others lie there."""
+    sample = data.rows.points[:: -(-data.rows.size // 10_007)]
+    centre = sample[np.square(sample - np.median(sample, axis=0)).sum(axis=1).argmin()]
+    area = np.sort(np.ptp(sample, axis=0))[-2:].prod() * min(_NODES / nodes, 0.25)
+    keep = np.ones(data.rows.size, bool)
+    for values, middle in zip(data.rows.points.T, centre):
+        keep &= np.abs(values - middle) <= math.sqrt(area) / 2
+    if keep.sum() < _FEWEST_ROWS or keep.all():
+        return None
+    data = data.subset(keep)
+    if (grid := data.places.grid) is not None and grid.regular:
+        assert data.rows.x is not None and data.rows.y is not None
+        *cells, inside = grid.cell_of(data.rows.x, data.rows.y)
+        if not inside.any():
+            return None
+        down, across = (slice(max(each[inside].min() - 1, 0), each[inside].max() + 2) for each in cells)
+        data = replace(
+            data, places=replace(data.places, grid=replace(grid, x=grid.x[across], y=grid.y[down]))
+        )
+    if isinstance(method, Given):
+        pseudo = method.pseudo
+        method = Given(
+            Pseudo(pseudo.anchor[:, keep], pseudo.slope[:, keep], pseudo.precision[..., keep]), 0.0
+        )
+    else:
+        method = Laplace(Likelihood(method.likelihood.family, method.likelihood.data[keep]))
+    return [_subset(each, keep) for each in predictors], method, data
+
+
+def _subset(predictor: LinearPredictor, keep: np.ndarray) -> LinearPredictor:
+    design, fitted = copy.copy(predictor.design), predictor.design.fitted
+    design.fitted = replace(fitted, matrix=fitted.matrix[keep], offset=fitted.offset[keep])
+    return replace(predictor, design=design)
