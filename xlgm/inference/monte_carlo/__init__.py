@@ -1,0 +1,1 @@
+"""Exact answers by Monte Carlo, with the Gaussian approximation as the proposal (Eidsvik and Rue 2006)."""

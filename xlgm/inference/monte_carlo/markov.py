@@ -1,0 +1,144 @@
+"""Markov chains on the exact posterior. Each iteration makes a jump, then a gradient move.
+
+At fixed θ the jump is the independence sampler. Otherwise it is the one-block sampler over θ and the field,
+with several tries at the field on both sides (Andrieu, Doucet and Holenstein 2010), which keeps θ moving where
+single proposals are poor. The gradient move is Hamiltonian, with the Gaussian part solved exactly (Beskos et
+al. 2011), so it takes the chain out of states that the proposal seldom reaches.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import NumericalError
+from ...parallel import map_tasks
+from .proposals import LatentProposal, Proposals, States
+
+_TRIES = 24
+_BATCH = 96
+_MOST_LEAPS = 12
+_WANTED_ACCEPTANCE = 0.8
+
+
+class Chain(NamedTuple):
+    """For each kept iteration. The rates are the moves' probabilities of acceptance."""
+
+    states: np.ndarray
+    values: np.ndarray
+    jump_rate: np.ndarray
+    gradient_rate: np.ndarray
+
+
+class _Stock:
+    """One θ with its proposal, whose draws are made in batches and each used once."""
+
+    def __init__(self, point: np.ndarray, latent: LatentProposal, rng: np.random.Generator) -> None:
+        self.point, self.latent, self._rng = point, latent, rng
+        self._left = np.empty((0, latent.states.size))
+
+    def take(self, count: int, spare: int = _BATCH) -> np.ndarray:
+        if len(self._left) < count:
+            self._left = self.latent.draw(self._rng, count + spare)
+        taken, self._left = self._left[:count], self._left[count:]
+        return taken
+
+
+def _probability(log_ratio: float) -> float:
+    return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
+
+
+class _Walker:
+    def __init__(self, proposals: Proposals, rng: np.random.Generator) -> None:
+        self.proposals, self.rng, self.states = proposals, rng, States(proposals.problem.solver)
+        self.exact, self.step = proposals.likelihood.family.quadratic, 0.5
+        self.tries = 1 if self.exact or proposals.theta is None else _TRIES
+        for _ in range(50):
+            point = np.empty(0) if proposals.theta is None else self._anywhere()
+            if (latent := proposals.latent(point, self.states)) is not None:
+                self.here = _Stock(point, latent, rng)
+                drawn = self.here.take(_TRIES)
+                logs = latent.log_weight(drawn)
+                self.state = drawn[logs.argmax()]
+                if math.isfinite(logs.max()):
+                    return
+        raise NumericalError("No start was found for the chain: every proposed draw has a likelihood of zero.")
+
+    def _anywhere(self) -> np.ndarray:
+        assert (theta := self.proposals.theta) is not None
+        return theta.at(self.rng.uniform(1e-12, 1, len(theta.centre) + 1))
+
+    def _elsewhere(self) -> tuple[_Stock | None, float]:
+        """The θ to try, and the log ratio of its prior and proposal densities to those here."""
+        theta, problem, old = self.proposals.theta, self.proposals.problem, self.here.point
+        if theta is None:
+            return self.here, 0.0
+        if self.rng.random() < 0.7:
+            new = self._anywhere()
+            gain = theta.log_density(old) - theta.log_density(new)
+        else:
+            new, gain = old + theta.axes @ self.rng.standard_normal(len(old)) * 1.7 / math.sqrt(len(old)), 0.0
+        latent = self.proposals.latent(new, self.states)
+        return latent and _Stock(new, latent, self.rng), gain + problem.log_prior(new) - problem.log_prior(old)
+
+    def jump(self) -> float:
+        there, gain = self._elsewhere()
+        if there is None:
+            return 0.0
+        old = self.here.latent.log_weight(np.vstack([self.state, self.here.take(self.tries - 1)]))
+        tried = there.take(self.tries, _BATCH if there is self.here else self.tries + 1)
+        new = there.latent.log_weight(tried)
+        rate = _probability(gain + float(np.logaddexp.reduce(new)) - float(np.logaddexp.reduce(old)))
+        if self.rng.random() < rate:
+            self.here, self.state = there, tried[(new + self.rng.gumbel(size=self.tries)).argmax()]
+        return rate
+
+    def glide(self) -> float:
+        latent, rows = self.here.latent, self.states.rows
+        position, velocity = self.state - latent.centre, self.here.take(1)[0] - latent.centre
+        if self.exact:
+            self.state = latent.centre + velocity
+            return 1.0
+        step = self.step * self.rng.uniform(0.7, 1.1)
+        leaps, kinetic = min(math.ceil(1.3 / step), _MOST_LEAPS), 0.0
+        with np.errstate(all="ignore"):
+            for leap in range(leaps + 1):
+                slope, pull = latent.pull(latent.centre + position)
+                kick = step * (0.5 if leap in (0, leaps) else 1.0)
+                kinetic += kick * float(slope @ (velocity[:rows] + kick / 2 * pull[:rows]))
+                if not math.isfinite(kinetic):
+                    return 0.0
+                velocity = velocity + kick * pull
+                if leap < leaps:
+                    cosine, sine = math.cos(step), math.sin(step)
+                    position, velocity = cosine * position + sine * velocity, cosine * velocity - sine * position
+        old, new = latent.log_weight(np.array([self.state, latent.centre + position])).tolist()
+        rate = _probability(new - old - kinetic)
+        if self.rng.random() < rate:
+            self.state = latent.centre + position
+        return rate
+
+
+def _run(proposals: Proposals, task: tuple[int, int, np.random.SeedSequence]) -> Chain:
+    draws, warmup, seed = task
+    walker, kept = _Walker(proposals, np.random.default_rng(seed)), []
+    for done in range(warmup):
+        walker.jump()
+        miss = walker.glide() - _WANTED_ACCEPTANCE
+        walker.step = min(walker.step * math.exp(1.5 * miss / math.sqrt(1 + done)), 1.4)
+    for _ in range(draws):
+        rates = walker.jump(), walker.glide()
+        kept.append((walker.state, proposals.values(walker.here.point), *rates))
+    return Chain(*map(np.array, zip(*kept)))
+
+
+def run_chains(
+    proposals: Proposals, draws: int, chains: int, warmup: int, seed: int, progress: bool | None
+) -> Chain:
+    """Each array is (chains, draws, ...). A chain is one task, with a seed of its own."""
+    tasks = [(draws, warmup, own) for own in np.random.SeedSequence(seed).spawn(chains)]
+    seconds = proposals.problem.seconds
+    found = map_tasks(_run, proposals, tasks, seconds=seconds, label="Sampling", progress=progress)
+    return Chain(*map(np.array, zip(*found)))

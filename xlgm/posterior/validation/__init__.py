@@ -1,0 +1,1 @@
+"""Testing a fit: against held-out data, against Monte Carlo, and for the usual troubles."""

@@ -1,0 +1,174 @@
+"""What the hyperparameters' posterior says about a fit's health."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...linalg.dense import distinct_rows
+from ...model.approximations import FittedSPDE
+from ...model.components import Field, Scales, Spatial
+from ...model.hyperparameters import Hyperparameter
+from ..fitted import Fitted, Part
+from .finding import Finding
+
+_EVEN = (np.arange(200) + 0.5) / 200
+# The share of the posterior in the prior's last twentieth that counts as piled against a bound.
+_PILED = 0.4
+# The largest gap between the prior's and the posterior's distribution functions, when the data say nothing.
+_UNMOVED = 0.06
+_LEAST_CELLS_IN_A_RANGE = 3.0
+
+
+def _quantiles(part: Part, name: str, probabilities: Any = _EVEN) -> np.ndarray:
+    """Under ``integration="mode"``, those of the normal that fits at the mode."""
+    space, theta = part.problem.space, part.integrated.theta
+    if name in space.fixed:
+        return np.full(len(probabilities), space.fixed[name])
+    if len(theta.marginals[name].values) > 1:
+        return theta.marginals[name].quantiles(probabilities)
+    index = space.names.index(name)
+    scores = special.ndtri(probabilities) * np.linalg.norm(theta.axes[index])
+    return space.free[index].to_value(theta.mode[index] + scores)
+
+
+def _against_prior(fitted: Fitted) -> Iterator[tuple[Part, Hyperparameter]]:
+    return ((part, each) for part in fitted.parts for each in part.problem.space.free if each.prior.proper)
+
+
+def _prior_shares(part: Part, hyperparameter: Hyperparameter) -> np.ndarray:
+    """Where the posterior's quantiles lie among the prior's."""
+    with np.errstate(all="ignore"):
+        return hyperparameter.prior_cdf(_quantiles(part, hyperparameter.name))
+
+
+def _components(fitted: Fitted, kind: type) -> list[tuple[Part, Any]]:
+    return [
+        (part, each)
+        for part in fitted.parts
+        for predictor in part.predictors
+        for each in predictor.components
+        if isinstance(each, kind)
+    ]
+
+
+def convergence(fitted: Fitted) -> list[Finding]:
+    advice = "Give the hyperparameters more informative priors, fix one to a number, or simplify the model."
+    troubles = dict.fromkeys(each for part in fitted.parts for each in part.integrated.theta.troubles)
+    return [Finding("convergence", each, advice, serious=True) for each in troubles]
+
+
+def bounds(fitted: Fitted) -> list[Finding]:
+    """Only bounds that a prior sets count: an sd near zero is an answer."""
+    found = []
+    for part, each in _against_prior(fitted):
+        for side, (bound, natural) in enumerate(zip(each.bounds, each.domain)):
+            if bound != natural and (share := np.mean(np.abs(_prior_shares(part, each) - side) < 0.05)) > _PILED:
+                # A twentieth of a wide prior can hold a whole posterior that is clear of the bound.
+                edge, middle = np.abs(_quantiles(part, each.name, [abs(side - 0.025), 0.5]) - bound)
+                if edge < 0.2 * middle:
+                    message = (
+                        f"{each.name} is piled against its prior's {('lower', 'upper')[side]} bound, {bound:.3g}: "
+                        f"{share:.0%} of the posterior lies in the prior's last 5%, so the bound sets the answer."
+                    )
+                    advice = "Widen the prior, or leave it out for the default."
+                    found.append(Finding("bounds", message, advice, serious=True))
+    return found
+
+
+def priors(fitted: Fitted) -> list[Finding]:
+    found, absent = [], [each.name for part, each in _components(fitted, Spatial) if _may_vanish(part, each)]
+    for part, each in _against_prior(fitted):
+        owner, _, kind = each.name.rpartition(".")
+        shares = _prior_shares(part, each)
+        if owner in absent and kind != "sd":
+            continue  # of a field that may not be there, nothing can be learnt
+        if np.abs(shares - _EVEN).max() < _UNMOVED:
+            message = f"The data say next to nothing about {each.name}: its posterior is its prior, {each.prior!r}."
+            advice = "Make sure that you believe this prior, and refit with another to see whether the maps change."
+            found.append(Finding("priors", message, advice))
+        elif math.isinf(each.bounds[1]) and kind == "sd" and np.median(shares) > 0.999:
+            message = (
+                f"The data want a far larger {each.name} than its prior, {each.prior!r}, allows for, so the "
+                "prior is holding it down."
+            )
+            found.append(Finding("priors", message, "Check the prior's units, and widen it."))
+    return found
+
+
+def _may_vanish(part: Part, component: Spatial) -> bool:
+    """Whether the posterior of its sd reaches down to zero, or to the least that the prior allows."""
+    if (name := f"{component.name}.sd") in part.problem.space.fixed:
+        return False
+    low, median = _quantiles(part, name, [0.025, 0.5])
+    return bool(low < 0.15 * median)
+
+
+def signal(fitted: Fitted) -> list[Finding] | None:
+    if not (components := _components(fitted, Spatial)):
+        return None
+    return [
+        Finding(
+            "signal",
+            f"The data show no clear spatial signal in {each.name!r}: its sd may well be zero, and is below "
+            f"{_quantiles(part, each.name + '.sd', [0.975])[0]:.2g}. Maps then show little beyond the covariates.",
+            "Check that the coordinates belong to these rows. If they do, the model can do without this component.",
+        )
+        for part, each in components
+        if _may_vanish(part, each)
+    ]
+
+
+def _practical_range(part: Part, field: Field, probability: float) -> float:
+    return field.reach * float(_quantiles(part, f"{field.name}.{field.length_name}", [probability])[0])
+
+
+def lattice(fitted: Fitted) -> list[Finding] | None:
+    fields = [pair for pair in _components(fitted, Field) if isinstance(pair[1].approximation, FittedSPDE)]
+    found = []
+    for part, field in fields:
+        reach, spacing = _practical_range(part, field, 0.5), field.approximation.resolution
+        if reach < _LEAST_CELLS_IN_A_RANGE * spacing:
+            message = (
+                f"The range of {field.name!r}, about {reach:.3g}, spans only {reach / spacing:.1f} cells of its "
+                f"lattice (spacing {spacing:.3g}), which cannot show such fine detail."
+            )
+            advice = (
+                f"Refit with approximation=xlgm.SPDE(resolution={reach / 10:.2g}), or add xlgm.Nugget() for the "
+                "variation between neighbours."
+            )
+            found.append(Finding("lattice", message, advice, serious=reach < 2 * spacing))
+    return found if fields else None
+
+
+def ranges(fitted: Fitted) -> list[Finding] | None:
+    from scipy.spatial import KDTree
+
+    fields, rows = _components(fitted, Field), fitted.observations.rows
+    if not fields or len(places := rows.points[distinct_rows(rows.points)[0]]) < 2:
+        return None
+    diameter, found = Scales(rows, 1.0).diameter, []
+    gap = float(np.median(KDTree(places).query(places[:: 1 + len(places) // 2000], 2)[0][:, 1]))
+    for part, field in fields:
+        if _may_vanish(part, field):
+            continue
+        reach = _practical_range(part, field, 0.5)
+        if _practical_range(part, field, 0.25) > 2 * diameter:
+            message = (
+                f"The range of {field.name!r}, about {reach:.3g}, is {reach / diameter:,.1f} times the width of the "
+                "surveyed area, so the field acts as a trend, and the data cannot tell its sd from its range."
+            )
+            advice = "Put the coordinates or a missing covariate in the formula; if you set the range, check its units."
+            found.append(Finding("range", message, advice))
+        elif _practical_range(part, field, 0.75) < gap:
+            message = (
+                f"The range of {field.name!r}, about {reach:.3g}, is below the usual distance between neighbouring "
+                f"sites, {gap:.3g}, so the field acts as noise, and maps are flat between the sites."
+            )
+            advice = "Add xlgm.Nugget() to take up that noise; if you set the range, check its units."
+            found.append(Finding("range", message, advice))
+    return found

@@ -1,0 +1,90 @@
+"""``check``: a health report in plain words."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+from ..fitted import Fitted
+from . import findings_in_data as in_data
+from . import findings_in_theta as in_theta
+from .finding import Finding
+
+_WIDTH = 100
+
+
+@dataclass(frozen=True, repr=False)
+class Health:
+    """What `Posterior.check` found.
+
+    Attributes
+    ----------
+    findings
+        Each has a ``topic``, a ``message``, the ``advice`` on what to do next, and whether it is ``serious``.
+    passed
+        The topics that were examined and are fine.
+    """
+
+    findings: tuple[Finding, ...]
+    passed: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no finding."""
+        return not self.findings
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    @property
+    def _verdict(self) -> str:
+        count = len(self.findings)
+        return "ok" if self.ok else f"{count} finding{'s' * (count > 1)}"
+
+    def __repr__(self) -> str:
+        def wrapped(text: str, first: str, later: str = "  ") -> str:
+            return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=later)
+
+        lines = [f"<xlgm health report: {self._verdict}>"]
+        for each in self.findings:
+            lines += [wrapped(f"{each.title}: {each.message}", "- "), wrapped(f"Next: {each.advice}", "  ")]
+        return "\n".join([*lines, wrapped(f"Fine: {', '.join(self.passed) or 'nothing'}.", "")])
+
+    def _repr_html_(self) -> str:
+        items = "".join(
+            f"<li><b>{html.escape(each.title)}</b>: {html.escape(each.message)}<br>"
+            f"<i>Next:</i> {html.escape(each.advice)}</li>"
+            for each in self.findings
+        )
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><b>xlgm health report: {self._verdict}</b>'
+            f"<ul>{items}</ul>Fine: {html.escape(', '.join(self.passed)) or 'nothing'}.</div>"
+        )
+
+
+# An examination gives its findings, or None where it has no meaning. The first five cost next to nothing.
+_EXAMINATIONS = {
+    "convergence": in_theta.convergence,
+    "bounds": in_theta.bounds,
+    "lattice": in_theta.lattice,
+    "separation": in_data.separation,
+    "groups": in_data.groups,
+    "replicates": in_data.replicates,
+    "priors": in_theta.priors,
+    "range": in_theta.ranges,
+    "signal": in_theta.signal,
+    "dispersion": in_data.dispersion,
+    "approximation": in_data.approximation,
+}
+_QUICK = list(_EXAMINATIONS.values())[:5]
+
+
+def serious_findings(fitted: Fitted) -> list[Finding]:
+    return [each for examine in _QUICK for each in examine(fitted) or () if each.serious]
+
+
+def check(fitted: Fitted) -> Health:
+    found = {topic: examine(fitted) for topic, examine in _EXAMINATIONS.items()}
+    findings = sorted((each for some in found.values() for each in some or ()), key=lambda each: not each.serious)
+    return Health(tuple(findings), tuple(topic for topic, some in found.items() if some == []))

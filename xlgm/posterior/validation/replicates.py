@@ -1,0 +1,178 @@
+"""Cross-validation after Max-and-Smooth, beside the two baselines of Hrafnkelsson et al. (2021, Table 1)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ...errors import InputError
+from ...model.design import evaluate_response
+from ...model.estimates import PARAMETER_DIMS, GroupModel
+from ...model.families import Responses
+from ...model.levels import is_missing
+from ...model.observations import Observations, ordered_sizes, read_rows
+from ...model.variables import Places
+from ..fitted import Fitted
+from ..group_outcome import GroupOutcome, location, predictive
+from ..joint import Joint, PartMoments, Source
+from ..marginals import ByCdf
+from ..query import OWN, Query, Wanted
+from .scores import Columns, Forecast, Scorer, in_pieces
+
+SCHEMES = ("smoothed", "unsmoothed", "climatology")
+_SAMPLE = 256
+
+
+def response_names(outcome: GroupOutcome) -> tuple[str, ...]:
+    return outcome.model._design.formula.response_variables
+
+
+def read_replicates(outcome: GroupOutcome, ds: xr.Dataset) -> Observations:
+    """The complete observations that the Max step grouped."""
+    model, formula = outcome.model, outcome.model._design.formula
+    places = Places.of(ds).where_lies(formula.response_variables[0])
+    sizes = ordered_sizes([places.require(name) for name in formula.response_variables], places)
+    needed = [*formula.response_variables, *model.variables]
+    data = read_rows(places, sizes, [*needed, *outcome.own_variables], "the response", outcome.own_variables)
+    data = data.subset(~np.any([is_missing(data.rows.columns[name]) for name in needed], axis=0))
+    matrix, offset, size = model.design(data.rows.columns, data.rows.size)
+    data = replace(data, responses=Responses(evaluate_response(formula, data.rows.columns), size))
+    assert data.responses is not None
+    return data.subset(np.isfinite(matrix.sum(axis=1) + offset + data.responses.value) & (size > 0))
+
+
+def with_response(data: Observations, name: str, rows: np.ndarray, values: Any) -> xr.Dataset:
+    """The Dataset, with these values of a variable at some of the rows."""
+    places = data.places
+    key = places.key(f"{name}_at_sites") or places.key(name)
+    whole = np.array(places.require(name).set_dims(dict(data.sizes)).values, float)
+    whole.flat[data.index[rows]] = values
+    return places.ds.assign({key: xr.Variable(tuple(data.sizes), whole)})
+
+
+@dataclass(frozen=True, eq=False)
+class ReplicateFolds:
+    """``steps`` fits a Dataset."""
+
+    steps: Any
+    response: str
+    data: Observations
+    scorer: Scorer
+    uniforms: np.ndarray
+
+    @classmethod
+    def of(cls, outcome: GroupOutcome, steps: Any, scorer: Scorer, seed: int) -> ReplicateFolds:
+        data = read_replicates(outcome, steps.ds)
+        uniforms = np.random.default_rng(seed).random(data.rows.size)
+        return cls(steps, response_names(outcome)[0], data, scorer, uniforms)
+
+    def require_replicates(self, fitted: Fitted, codes: np.ndarray) -> None:
+        assert isinstance(fitted.outcome, GroupOutcome)
+        groups = fitted.outcome.index.positions(self.data.rows)
+        if len(np.unique(groups * (codes.max() + 1) + codes)) == len(np.unique(groups)):
+            raise InputError(
+                "These folds leave out whole groups, which then have no unsmoothed or climatological forecast. "
+                "Name a replicate dimension or column, as in cross_validate('year')."
+            )
+
+    def without(self, held: np.ndarray) -> Fitted:
+        return self.steps(with_response(self.data, self.response, held, np.nan))
+
+    def score(self, fitted: Fitted, held: np.ndarray) -> Columns:
+        outcome, responses = fitted.outcome, self.data.responses
+        assert isinstance(outcome, GroupOutcome) and responses is not None
+        groups = outcome.own_rows(self.data.rows)
+        known = np.flatnonzero(groups[held] >= 0)
+        inputs = np.full((len(held), outcome.model.coefficient_count + 2), np.nan)
+        if len(known):
+            inputs[known] = outcome.observation_inputs(self.data.rows[held[known]])
+        schemes = _smoothed(fitted, outcome), _unsmoothed(fitted)
+        training = (groups >= 0) & ~np.isin(np.arange(len(groups)), held)
+        climate = _Climate.of(groups[training], responses[training], outcome.model.discrete)
+
+        def piece(some: np.ndarray) -> Columns:
+            own, data = groups[held[some]], responses[held[some]]
+            forecasts = [
+                _forecast(outcome.model, joint[own].sample(sources, _SAMPLE), inputs[some], data.value)
+                for joint, sources in schemes
+            ]
+            atom = getattr(outcome.model.family, "atom", None)
+            found = [self.scorer(each, data.value, self.uniforms[held[some]], atom) for each in forecasts]
+            found.append(self.scorer(climate.forecast(own, data), data.value, self.uniforms[held[some]]))
+            return {name: np.array([each[name] for each in found]) for name in found[0]}
+
+        return in_pieces(piece, np.flatnonzero(np.isfinite(inputs).all(axis=1)), len(held))
+
+
+def at_fitted_rows(fitted: Fitted) -> tuple[Joint, list[Source]]:
+    """The posterior of each predictor at the fitted rows, each with its own nugget."""
+    rows = fitted.observations.rows
+    rows = replace(rows, columns={**rows.columns, OWN: np.arange(rows.size)})
+    query = Query(fitted, Wanted(), rows.columns)
+    return query.joint(query.place(rows).targets, [part.predictives() for part in fitted.parts]), query.sources
+
+
+def _smoothed(fitted: Fitted, outcome: GroupOutcome) -> tuple[Joint, list[Source]]:
+    joint, sources = at_fitted_rows(fitted)
+    return joint, [sources[output] for output in outcome.order]
+
+
+def _unsmoothed(fitted: Fitted) -> tuple[Joint, list[Source]]:
+    """Each group's parameters by its own estimate and covariance alone."""
+    data, estimates = fitted.observations, fitted.observations.places.ds
+    count = estimates.sizes["parameter"]
+    means = estimates["estimate"].transpose("parameter", *data.sizes).values.reshape(1, count, -1)
+    covariances = estimates["covariance"].transpose(*PARAMETER_DIMS, *data.sizes).values.reshape(1, count, count, -1)
+    moments = PartMoments(np.ones(1), [{}], means[..., data.index], covariances[..., data.index])
+    return Joint([moments]), [Source(0, each) for each in range(count)]
+
+
+def _forecast(model: GroupModel, parameters: np.ndarray, inputs: np.ndarray, observed: np.ndarray) -> Forecast:
+    distribution, rows = predictive(model, parameters, inputs), np.arange(len(observed))
+    with np.errstate(all="ignore"):
+        logs = model.log_density(observed[:, None], location(parameters, inputs), parameters, inputs[:, -1:])
+        logs = special.logsumexp(logs, axis=1) - math.log(_SAMPLE)
+    below = distribution.cdf(observed - 1 if model.discrete else np.nextafter(observed, -np.inf), rows)
+    return Forecast(distribution, logs, below)
+
+
+@dataclass(frozen=True, eq=False)
+class _Climate:
+    """A normal with each group's mean and variance. For counts both are per unit of size, and it is rounded."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    discrete: bool
+
+    @classmethod
+    def of(cls, groups: np.ndarray, data: Responses, discrete: bool) -> _Climate:
+        sizes = data.size if discrete else np.ones(len(groups))
+        totals, counts = np.maximum(np.bincount(groups, sizes), 1e-300), np.bincount(groups)
+        means = np.bincount(groups, data.value) / totals
+        squares = np.bincount(groups, (data.value - means[groups] * sizes) ** 2 / sizes)
+        variances = squares / np.maximum(counts - 1, 1)
+        # A series that never varied borrows the least spread that it could have shown, or the others'.
+        fallback = 0.5 / totals if discrete else variances.mean() or 1.0
+        return cls(means, np.where(variances > 1e-24 * means**2, variances, fallback), discrete)
+
+    def forecast(self, groups: np.ndarray, data: Responses) -> Forecast:
+        size, observed = data.size if self.discrete else 1.0, data.value
+        mean, sd = self.means[groups] * size, np.sqrt(self.variances[groups] * size)
+
+        def cdf(values: np.ndarray, rows: Any) -> np.ndarray:
+            edges = np.where(values < 0, -np.inf, np.floor(values) + 0.5) if self.discrete else values
+            return special.ndtr((edges - mean[rows]) / sd[rows])
+
+        below = cdf(observed - self.discrete, ...)
+        if self.discrete:
+            ends = np.array([np.where(observed > 0, observed - 0.5, -np.inf), observed + 0.5]) - mean
+            far, near = special.log_ndtr(np.where(ends[0] > 0, -ends[::-1], ends) / sd)
+            logs = near + np.log(-np.expm1(far - near))
+        else:
+            logs = -(((observed - mean) / sd) ** 2) / 2 - np.log(sd * math.sqrt(2 * math.pi))
+        return Forecast(ByCdf(mean, sd, cdf, self.discrete), logs, below)

@@ -1,0 +1,80 @@
+"""Which fits a method of validation has a meaning for, and the results' labels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import InputError
+from ...model.families import Likelihood
+from ...model.observations import Observations
+from ..fitted import Fitted, Part
+from ..group_outcome import GroupOutcome
+from ..outcomes import FamilyOutcome
+from ..targets import labelled
+
+
+def likelihood_of(fitted: Fitted) -> Likelihood | None:
+    """That of a fit whose rows are observations of one linear predictor. A subclass may mean otherwise."""
+    outcome, responses = fitted.outcome, fitted.observations.responses
+    return Likelihood(outcome.family, responses) if type(outcome) is FamilyOutcome and responses else None
+
+
+def require_likelihood(fitted: Fitted, method: str, after_smoothing: str = "") -> Likelihood:
+    if (likelihood := likelihood_of(fitted)) is not None:
+        return likelihood
+    if isinstance(fitted.outcome, GroupOutcome):
+        raise InputError(
+            f"{method} needs the likelihood of each observation, and Max-and-Smooth keeps only each group's "
+            f"estimates. {after_smoothing}"
+        )
+    model = ", ".join(f"{topic} {words}" for topic, words in fitted.outcome.headline.items())
+    raise InputError(
+        f"{method} needs one linear predictor with one observation a row, which this model ({model}) does "
+        "not have. check() and sample() still apply."
+    )
+
+
+def is_direct(part: Part) -> bool:
+    """Whether the solver's variances, determinants and draws are exact up to rounding."""
+    return "iterative" not in type(part.solver.core).__module__
+
+
+def require_direct(part: Part, method: str) -> None:
+    if not is_direct(part):
+        raise InputError(
+            f"{method} needs exact variances and determinants, which the iterative solver only estimates. "
+            "Fit with solver='direct', or use cross_validate()."
+        )
+
+
+def check_level(name: str, level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, as in 0.95, not {level!r}.")
+    return float(level)
+
+
+def at_rows(data: Observations, values: np.ndarray, dims: tuple[str, ...] = (), fill: Any = np.nan) -> xr.Variable:
+    """Values (*dims, rows), on the dimensions that the rows came from."""
+    whole = np.full((*values.shape[:-1], int(np.prod(list(data.sizes.values())))), fill, values.dtype)
+    whole[..., data.index] = values
+    return xr.Variable((*dims, *data.sizes), whole.reshape(*values.shape[:-1], *data.sizes.values()))
+
+
+def as_dataset(data: Observations, variables: Mapping[str, xr.Variable], coords: Mapping[str, Any]) -> xr.Dataset:
+    """With the response's own coordinates and CRS. One whose name the result needs gains ``_in_data``."""
+    places, taken = data.places, {*variables, *coords}
+    if clash := [dim for dim in data.sizes if dim in taken]:
+        raise InputError(f"The response has a dimension {clash[0]!r}, which the result needs. Rename it.")
+    found = labelled(places, data.sizes, {})
+    found = found.rename({name: f"{name}_in_data" for name in found.coords if name in taken})
+    return labelled(
+        type(places)(found, places.grid, places.sites, places.crs, places.at_sites, places.on_grid),
+        data.sizes,
+        variables,
+        coords,
+    )

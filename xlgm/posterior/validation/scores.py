@@ -1,0 +1,174 @@
+"""Scoring predictive distributions against what was observed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ...model.families import Family, Responses
+from ...model.hyperparameters import Theta
+from ...model.observations import Observations
+from ..marginals import ByCdf, Normals
+from ..outcomes import average_over, new_observation
+from .scope import as_dataset, at_rows, check_level
+
+Columns = dict[str, np.ndarray]
+
+ROWS_AT_ONCE = 512
+_LEAST_DENSITY = 1e-300
+# Nodes on each side of the median, in units of the distance to that side's 2.5% point.
+_REACHES = np.sinh(np.linspace(0, 5.4, 15)[1:]) / 2
+_BETWEEN = np.linspace(0, 1, 17)
+_LONG_NAMES = {
+    "pit": "probability integral transform",
+    "log_density": "log predictive density",
+    "crps": "continuous ranked probability score",
+    "waic": "WAIC's estimate of the log predictive density",
+}
+
+
+class Forecast(NamedTuple):
+    """A predictive distribution at some rows, with its log density and P(less) at what was observed."""
+
+    distribution: ByCdf | Normals
+    log_density: np.ndarray
+    below: np.ndarray
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        if isinstance(self.distribution, Normals):
+            return self.distribution.cdf(values)
+        return self.distribution.cdf(values, np.arange(len(values)))
+
+
+def log_density(family: Family, predictor: Normals, thetas: Sequence[Theta], data: Responses) -> np.ndarray:
+    """Of the observations, with the predictor integrated out. Past 30 sds it is only a rough figure."""
+    if family.quadratic:
+        scores, slope = new_observation(family, predictor, thetas, data.size).score(data.value)
+        logs = np.log(slope / np.sqrt(2 * np.pi)) - scores**2 / 2
+        return logs.max(axis=0) + np.log(predictor.mix(np.exp(logs - logs.max(axis=0))))
+
+    def density(*arguments: Any) -> np.ndarray:
+        return np.nan_to_num(np.exp(family.log_density(*arguments)))
+
+    return np.log(np.maximum(average_over(family, density, predictor, thetas, data), _LEAST_DENSITY))
+
+
+def family_forecast(
+    family: Family, predictor: Normals, thetas: Sequence[Theta], data: Responses, logs: np.ndarray | None = None
+) -> Forecast:
+    distribution = new_observation(family, predictor, thetas, data.size)
+    return Forecast(
+        distribution,
+        log_density(family, predictor, thetas, data) if logs is None else logs,
+        distribution.cdf(data.value)
+        if family.quadratic
+        else average_over(family, family.cdf_below, predictor, thetas, data),
+    )
+
+
+def transformed(forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The randomised PIT (Czado, Gneiting and Held 2009), and the probability of a value as far out."""
+    below, through = forecast.below, forecast.cdf(observed)
+    return np.clip(below + uniforms * (through - below), 0, 1), np.minimum(through, 1 - below)
+
+
+def ranked_probability(forecast: Forecast, observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """The CRPS, ∫ (F(x) − [observed ≤ x])² dx. Between nodes, the normal score of F is taken to be a line."""
+    discrete = getattr(forecast.distribution, "discrete", False)
+    low, median, high = quantiles
+    least = 2.0 if discrete else 0.05 * (high - low) + 1e-6 * np.abs(observed - median)
+    left, right = np.maximum(median - low, least), np.maximum(high - median, least)
+    nodes = np.vstack([median - _REACHES[:, None] * left, median, median + _REACHES[:, None] * right, observed])
+    # A node on each side of zero, where many families' support begins.
+    nodes = np.vstack([nodes, *(np.clip(each, nodes.min(axis=0), nodes.max(axis=0)) for each in (0, -1e-9 * left))])
+    nodes = np.sort(np.floor(nodes) if discrete else nodes, axis=0)
+    scores = special.ndtri(np.clip([forecast.cdf(each) for each in nodes], 1e-9, 1 - 1e-9))
+    widths, shares = np.diff(nodes, axis=0), (_BETWEEN[1:] + _BETWEEN[:-1])[:, None, None] / 2
+    if discrete:
+        # The function steps at whole numbers, so a stretch counts its start and not its end.
+        shares = np.where(widths <= len(shares), np.floor(shares * widths), shares * widths - 0.5)
+        shares = shares / np.maximum(widths, 1)
+    inside = special.ndtr(scores[:-1] + shares * np.diff(scores, axis=0))
+    return (np.square(inside - (nodes[:-1] >= observed)).mean(axis=0) * widths).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Scorer:
+    level: float
+    outlier_level: float
+    with_crps: bool
+
+    def __post_init__(self) -> None:
+        check_level("level", self.level)
+        check_level("outlier_level", self.outlier_level)
+
+    def __call__(
+        self, forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray, atom: float | None = None
+    ) -> Columns:
+        ends, distribution = [(1 - self.level) / 2, (1 + self.level) / 2], forecast.distribution
+        wanted = list(dict.fromkeys(np.round([*ends, *[0.025, 0.5, 0.975] * self.with_crps], 12).tolist()))
+        quantiles = distribution.quantiles(wanted)
+        if atom is not None:
+            quantiles = np.where(forecast.cdf(0 * observed + atom) >= np.c_[wanted], atom, quantiles)
+        pit, tail = transformed(forecast, observed, uniforms)
+        found = dict(zip(("predicted_mean", "predicted_sd"), distribution.moments()))
+        found |= {"lower": quantiles[0], "upper": quantiles[1], "log_density": forecast.log_density, "pit": pit}
+        found["outlier"] = 1.0 * (tail < (1 - self.outlier_level) / 2)
+        if self.with_crps:
+            spread = quantiles[[wanted.index(each) for each in (0.025, 0.5, 0.975)]]
+            found["crps"] = ranked_probability(forecast, observed, spread)
+        return found
+
+
+def in_pieces(function: Callable[[np.ndarray], Columns], rows: np.ndarray, size: int) -> Columns:
+    """Columns (..., size), from a function of some of the ``rows`` at a time. The other rows are NaN."""
+    pieces = [rows[start : start + ROWS_AT_ONCE] for start in range(0, len(rows), ROWS_AT_ONCE)]
+    return scattered(pieces, [function(each) for each in pieces], size)
+
+
+def scattered(pieces: Sequence[np.ndarray], found: Sequence[Columns], size: int) -> Columns:
+    whole: Columns = {}
+    for rows, columns in zip(pieces, found):
+        for name, values in columns.items():
+            if name not in whole:
+                whole[name] = np.full((*values.shape[:-1], size), np.nan)
+            whole[name][..., rows] = values
+    return whole
+
+
+def _scores(columns: Mapping[str, np.ndarray], observed: np.ndarray) -> Columns:
+    """Over the observations that every scheme predicted."""
+    scored = np.isfinite(np.atleast_2d(columns["pit"])).all(axis=0)
+    own, observed = {name: values[..., scored] for name, values in columns.items()}, observed[scored]
+    each = {name: own[name] for name in ("log_density", "waic", "crps") if name in own}
+    each["mse"] = (own["predicted_mean"] - observed) ** 2
+    scores = {name: values.mean(axis=-1) for name, values in each.items()}
+    scores["rmse"] = np.sqrt(scores["mse"])
+    scores["coverage"] = ((own["lower"] <= observed) & (observed <= own["upper"])).mean(axis=-1)
+    scores["width"] = (own["upper"] - own["lower"]).mean(axis=-1)
+    scores |= {f"below_{share:02}": (own["pit"] < share / 100).mean(axis=-1) for share in (5, 50, 95)}
+    return scores | {"count": np.full_like(scores["mse"], len(observed))}
+
+
+def as_result(
+    data: Observations,
+    observed: np.ndarray,
+    columns: Columns,
+    scorer: Scorer,
+    schemes: Sequence[str] = (),
+    extra: Mapping[str, xr.Variable] | None = None,
+) -> xr.Dataset:
+    lead, variables = ("scheme",) * bool(schemes), {"observed": at_rows(data, observed.astype(float))}
+    for name, values in columns.items():
+        flag = name in ("outlier", "influential")
+        variables[name] = at_rows(data, values == 1, lead, False) if flag else at_rows(data, values, lead)
+        variables[name].attrs = {"long_name": _LONG_NAMES[name]} if name in _LONG_NAMES else {}
+    scores = _scores(columns, observed)
+    variables |= {**(extra or {}), "scores": xr.Variable((*lead, "score"), np.array(list(scores.values())).T)}
+    coords = {"score": list(scores)} | ({"scheme": list(schemes)} if schemes else {})
+    return as_dataset(data, variables, coords).assign_attrs(level=scorer.level, outlier_level=scorer.outlier_level)

@@ -1,0 +1,223 @@
+"""Draws as a DataTree in ArviZ's layout: from the approximation, by importance sampling, and by MCMC."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ...errors import warn
+from ...inference.chains import effective_size, potential_scale_reduction
+from ...inference.ep import ExpectationPropagation
+from ...inference.laplace import Laplace
+from ...inference.monte_carlo import importance
+from ...inference.monte_carlo.markov import run_chains
+from ...inference.monte_carlo.proposals import Proposals, States, ThetaProposal
+from ...model.families import Likelihood
+from ...parallel import map_tasks, require_memory
+from ...solvers.predictive import Predictive
+from ..draws import check_count
+from ..fitted import Fitted, Part
+from ..group_outcome import GroupOutcome
+from .approximation import laplace_error
+from .scope import as_dataset, at_rows, likelihood_of, require_direct, require_likelihood
+
+DIMS = ("chain", "draw")
+_WORST_PARETO_K = 0.7
+_WORST_SCALE_REDUCTION = 1.05
+_EXACT_ALREADY = "Given those, the Smooth step is exact, so use to_arviz() or sample()."
+
+
+def _require_room(fitted: Fitted, count: int) -> None:
+    cells = int(np.prod(list(fitted.observations.sizes.values()))) * len(fitted.predictors)
+    require_memory(56.0 * count * cells, f"{count:,} draws at {cells:,} observations", "Ask for fewer draws.")
+
+
+def _tree(
+    fitted: Fitted,
+    scalars: Mapping[str, np.ndarray],
+    fields: Mapping[str, np.ndarray],
+    groups: Mapping[str, xr.Dataset],
+    attrs: Mapping[str, Any],
+    shape: tuple[int, int],
+) -> xr.DataTree:
+    """``scalars`` are (chain, draw), and ``fields`` (chain, draw, rows)."""
+    data, coords = fitted.observations, {dim: np.arange(size) for dim, size in zip(DIMS, shape)}
+    # A tree reads "/" in a name as a path.
+    variables = {name.replace("/", "∕"): xr.Variable(DIMS, values) for name, values in scalars.items()}
+    for name, values in fields.items():
+        variables[f"{name}_at_sites" if name in variables else name] = at_rows(data, values, DIMS)
+    tree = {"posterior": as_dataset(data, variables, coords)}
+    tree |= {name: each.assign_coords(coords) if "chain" in each.dims else each for name, each in groups.items()}
+    return xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=attrs)}
+        | {name: each.assign_attrs(inference_library="xlgm", **attrs) for name, each in tree.items()}
+    )
+
+
+def _about_data(
+    fitted: Fitted, likelihood: Likelihood, predictor: np.ndarray, values: np.ndarray, seed: int
+) -> dict[str, xr.Dataset]:
+    """The groups that have a value for each observation. ``values`` are the free hyperparameters' draws."""
+    family, data, space = likelihood.family, fitted.observations, fitted.parts[0].problem.space
+    flat, rng = predictor.reshape(-1, data.rows.size), np.random.default_rng([seed, 1])
+    values = values.reshape(len(flat), len(space))
+    own = values[:, [name.startswith("family.") for name in space.names]]
+    codes = np.unique(own, axis=0, return_inverse=True)[1].ravel() if own.size else np.zeros(len(flat), int)
+    logs, new = np.empty((2, *flat.shape))
+    for code in range(codes.max() + 1):
+        alike = np.flatnonzero(codes == code)
+        theta = space.named(values[alike[0]])
+        with np.errstate(all="ignore"):
+            logs[alike] = family.log_density(flat[alike], likelihood.data, theta)
+            new[alike] = family.draw(rng, flat[alike], likelihood.data.size, theta)
+    name = fitted.outcome.formula.response_variables[0].replace("/", "∕")  # type: ignore[attr-defined]
+    found = {
+        "log_likelihood": logs.reshape(predictor.shape),
+        "posterior_predictive": new.reshape(predictor.shape),
+        "observed_data": likelihood.data.value.astype(float),
+    }
+    if data.rows.size == np.prod(list(data.sizes.values())):
+        return {
+            group: as_dataset(data, {name: at_rows(data, each, DIMS[: each.ndim - 1])}, {})
+            for group, each in found.items()
+        }
+    # ArviZ cannot skip a missing observation, so those that there are go in one row.
+    return {
+        group: xr.Dataset({name: ((*DIMS[: each.ndim - 1], "observation"), each)}, {"observation": data.index})
+        for group, each in found.items()
+    }
+
+
+def _sampled_tree(
+    fitted: Fitted,
+    proposals: Proposals,
+    states: np.ndarray,
+    values: np.ndarray,
+    groups: Mapping[str, xr.Dataset],
+    attrs: Mapping[str, Any],
+    seed: int,
+) -> xr.DataTree:
+    rows, names = fitted.observations.rows.size, proposals.problem.space.names
+    scalars = dict(zip(fitted.predictors[0].coefficient_names, np.moveaxis(states[..., rows:], 2, 0)))
+    scalars |= dict(zip(names, np.moveaxis(values, 2, 0)))
+    if proposals.theta is None:
+        values = np.tile([proposals.support[0].theta[name] for name in names], (*states.shape[:2], 1))
+    groups = {**groups, **_about_data(fitted, proposals.likelihood, states[..., :rows], values, seed)}
+    return _tree(fitted, scalars, {"predictor": states[..., :rows]}, groups, attrs, states.shape[:2])
+
+
+def _proposals(fitted: Fitted, method: str, best: bool) -> Proposals:
+    """From the fit's own approximation; or with ``best``, from EP wherever θ would stick with Laplace's."""
+    likelihood, part = require_likelihood(fitted, method, _EXACT_ALREADY), fitted.parts[0]
+    require_direct(part, method)
+    problem, posterior = part.problem, part.integrated.theta
+    theta = None if posterior.design in ("fixed", "mode") else ThetaProposal.of(problem.space, posterior)
+    if theta is not None and isinstance(problem.method, Laplace) and not likelihood.family.quadratic:
+        refined = part.choices.get("method", "").startswith("ep")
+        if refined or (best and laplace_error(part, with_theta=False).latent > 0.05):
+            problem = replace(problem, method=ExpectationPropagation(likelihood))
+    return Proposals(problem, likelihood, part.integrated.support, theta)
+
+
+def importance_sample(fitted: Fitted, draws: int, seed: int, progress: bool | None) -> xr.DataTree:
+    draws, seed = check_count("draws", draws, 50), check_count("seed", seed, 0)
+    proposals = _proposals(fitted, "importance_sample()", best=False)
+    _require_room(fitted, draws)
+    found = importance.importance_sample(proposals, draws, seed, progress)
+    raw, (smoothed, shape) = special.softmax(found.log_weights), importance.pareto_smoothed(found.log_weights)
+    attrs = {
+        "effective_size": draws * importance.effective_share(raw),
+        "pareto_k": shape,
+        "log_evidence": float(special.logsumexp(found.log_weights) - np.log(draws)),
+    }
+    if proposals.theta is not None:
+        by_point = np.bincount(found.point, raw)
+        attrs["theta_effective_size"] = len(by_point) * importance.effective_share(by_point)
+    # Weights that are nearly equal have no tail to speak of, whatever its shape.
+    if shape > _WORST_PARETO_K and attrs["effective_size"] < draws / 2:
+        warn(
+            f"A few draws carry most of the weight (Pareto k is {shape:.2f}, above {_WORST_PARETO_K}, and "
+            f"{attrs['effective_size']:,.0f} of {draws:,} draws are effective), so the sample is unreliable. "
+            "Use mcmc()."
+        )
+    chosen = importance.resample(np.random.default_rng([seed, 2]), smoothed)[None]
+    groups = {
+        "sample_stats": xr.Dataset({"proposal": (DIMS, chosen)}),
+        "proposals": xr.Dataset({"log_weight": ("proposal", found.log_weights), "weight": ("proposal", smoothed)}),
+    }
+    return _sampled_tree(fitted, proposals, found.states[chosen], found.values[chosen], groups, attrs, seed)
+
+
+def mcmc(
+    fitted: Fitted, draws: int, chains: int, warmup: int | None, seed: int, progress: bool | None
+) -> xr.DataTree:
+    draws, chains, seed = check_count("draws", draws), check_count("chains", chains), check_count("seed", seed, 0)
+    warmup = min(50 + draws // 10, 500) if warmup is None else check_count("warmup", warmup, 0)
+    proposals = _proposals(fitted, "mcmc()", best=True)
+    _require_room(fitted, draws * chains)
+    found = run_chains(proposals, draws, chains, warmup, seed, progress)
+    rates = {"acceptance_rate": found.jump_rate, "gradient_acceptance_rate": found.gradient_rate}
+    attrs = {name: float(each.mean()) for name, each in rates.items()}
+    rows = fitted.observations.rows.size
+    # By their ranks, since a range's posterior may have no variance.
+    watched = np.concatenate([found.values, found.states[..., rows:], found.states[..., : rows : 1 + rows // 50]], 2)
+    watched = watched[..., np.ptp(watched, axis=(0, 1)) > 0].reshape(draws * chains, -1)
+    if draws >= 8 and watched.size:
+        ranks = np.array([np.searchsorted(np.sort(each), each) for each in watched.T], float)
+        ranks = ranks.T.reshape(chains, draws, -1)
+        attrs["effective_size"] = size = float(effective_size(ranks).min())
+        attrs["r_hat"] = reduction = float(potential_scale_reduction(ranks).max())
+        if reduction > _WORST_SCALE_REDUCTION or size < 100:
+            warn(
+                f"The chains are too short to trust: R-hat is {reduction:.2f}, and the least effective size is "
+                f"{size:,.0f}. Ask for more draws."
+            )
+    stats = xr.Dataset({name: (DIMS, each) for name, each in rates.items()})
+    return _sampled_tree(fitted, proposals, found.states, found.values, {"sample_stats": stats}, attrs, seed)
+
+
+def _draw_states(shared: tuple[Part, Any], task: tuple[int, int, np.random.SeedSequence]) -> np.ndarray:
+    predictive: Predictive = shared[1][task[0]]
+    return States(shared[0].solver).draw(predictive, np.random.default_rng(task[2]), task[1])
+
+
+def _draw_part(
+    part: Part, count: int, seeds: np.random.SeedSequence, progress: bool | None
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Latent states, the θ that each was drawn at, and smooth draws of θ that have the same ranks."""
+    rng = np.random.default_rng(seeds.spawn(1)[0])
+    counts, names = rng.multinomial(count, part.weights / part.weights.sum()), part.problem.space.names
+    tasks = [each for each in zip(range(len(counts)), counts.tolist(), seeds.spawn(len(counts))) if each[1]]
+    found = map_tasks(_draw_states, (part, part.predictives(progress)), tasks, label="Drawing", progress=progress)
+    order = rng.permutation(count)
+    values = np.repeat([[each.theta[name] for name in names] for each in part.support], counts, axis=0)[order]
+    smooth = {}
+    for name, column in zip(names, values.T):
+        if len((marginal := part.integrated.theta.marginals[name]).values) > 1:
+            ranks = np.lexsort((rng.random(count), column)).argsort()
+            smooth[name] = marginal.quantiles(np.sort(rng.random(count)).tolist())[ranks]
+    return np.concatenate(found)[order], values, smooth
+
+
+def to_arviz(fitted: Fitted, draws: int, chains: int, seed: int, progress: bool | None) -> xr.DataTree:
+    shape = check_count("chains", chains), check_count("draws", draws)
+    _require_room(fitted, chains * draws)
+    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(len(fitted.parts))
+    scalars, predictors = {}, []
+    for part, own in zip(fitted.parts, seeds):
+        states, values, smooth = _draw_part(part, chains * draws, own, progress)
+        *fields, coefficients = np.split(states, part.solver.rows * (1 + np.arange(part.solver.outputs)), axis=1)
+        names = [name for predictor in part.predictors for name in predictor.coefficient_names]
+        scalars |= {name: each.reshape(shape) for name, each in [*zip(names, coefficients.T), *smooth.items()]}
+        predictors += [each.reshape(*shape, -1) for each in fields]
+    named, groups = {}, {}
+    if (likelihood := likelihood_of(fitted)) is not None:
+        named, groups = {"predictor": predictors[0]}, _about_data(fitted, likelihood, predictors[0], values, seed)
+    elif isinstance(fitted.outcome, GroupOutcome):
+        named = {name: quantity(predictors) for name, quantity in fitted.outcome.quantities.items()}
+    return _tree(fitted, scalars, named, groups, {}, shape)
