@@ -26,6 +26,9 @@ from .model.group_families import CustomFamily as CustomFamily
 from .posterior.posterior import Posterior as Posterior
 
 __version__: str
+from .model.approximations import FullScale as FullScale
+from .model.approximations import PredictiveProcess as PredictiveProcess
+from .model.approximations import Tapered as Tapered
 from .model.families import Beta as Beta
 from .model.families import BetaBinomial as BetaBinomial
 from .model.families import Gamma as Gamma
@@ -33,12 +36,9 @@ from .model.families import Hurdle as Hurdle
 from .model.families import NegativeBinomial as NegativeBinomial
 from .model.families import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
 from .model.families import ZeroInflatedPoisson as ZeroInflatedPoisson
-from .model.approximations import FullScale as FullScale
-from .model.approximations import PredictiveProcess as PredictiveProcess
-from .model.approximations import Tapered as Tapered
-from .workflows.taper import plot_taper_table as plot_taper_table
-from .workflows.taper import taper_table as taper_table
 from .model.families.point_process import PointProcess as PointProcess
 from .model.nonlinear import NonLinear as NonLinear
 from .workflows.calibration import calibrate as calibrate
 from .workflows.comparison import compare as compare
+from .workflows.taper import plot_taper_table as plot_taper_table
+from .workflows.taper import taper_table as taper_table

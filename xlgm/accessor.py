@@ -12,6 +12,7 @@ import xarray as xr
 if TYPE_CHECKING:
     from .model.components import Component
     from .model.families import Family
+    from .model.nonlinear import NonLinear
     from .posterior.posterior import Posterior
 
 
@@ -62,6 +63,7 @@ class DatasetAccessor(RasterAccessor):
         family: Family | str = "gaussian",
         latent: Sequence[Component] | None = None,
         *,
+        predictor: NonLinear | None = None,
         coefficient_prior: Any = None,
         method: str = "auto",
         integration: str | Mapping[str, Any] = "auto",
@@ -80,6 +82,8 @@ class DatasetAccessor(RasterAccessor):
             A family such as ``xlgm.Binomial(trials="examined")``, or its name for the defaults.
         latent
             A list of components; by default ``[xlgm.Matern()]``, and ``[]`` for a plain GLM.
+        predictor
+            A `NonLinear` function of coefficients, components and covariates, added to the rest.
         coefficient_prior
             One prior, a mapping by coefficient (where a number fixes it), or a ``MultivariateNormal``. The
             default is proper, weak and scaled to the data.
@@ -104,6 +108,7 @@ class DatasetAccessor(RasterAccessor):
             formula,
             family,
             latent,
+            predictor=predictor,
             coefficient_prior=coefficient_prior,
             method=method,
             integration=integration,

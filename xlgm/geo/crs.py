@@ -50,6 +50,14 @@ def describe_crs(crs: CRS | None) -> str:
     return f"{crs.name} (unit: {units})"
 
 
+def area_unit(crs: CRS | None) -> str:
+    """The unit of cell areas, such as ``"m2"``."""
+    if crs is None or not crs.axis_info:
+        return "unit2"
+    name = "km" if crs.is_geographic else crs.axis_info[0].unit_name
+    return {"metre": "m", "kilometre": "km"}.get(name, name) + "2"
+
+
 def same_crs(first: CRS | None, second: CRS | None) -> bool:
     """Whether x and y mean the same in both."""
     if first is None or second is None:

@@ -145,7 +145,7 @@ class ThetaSpace:
     """A model's hyperparameters. A point ``z`` holds the free ones on their unbounded scales."""
 
     def __init__(self, hyperparameters: Iterable[Hyperparameter]) -> None:
-        everything = list(hyperparameters)
+        self.everything = everything = list(hyperparameters)
         self.free = [each for each in everything if isinstance(each.setting, Prior)]
         self.fixed = {
             each.name: float(each.setting) for each in everything if not isinstance(each.setting, Prior)

@@ -198,7 +198,7 @@ class Places:
         kept = {key, *self.dims, *(self.grid.dims if self.grid else ())}
         if leftover := [dim for dim, size in variable.sizes.items() if size == 1 and dim not in kept]:
             variable = variable.squeeze(leftover)
-        return self._read_at_sites(variable) if self.at_sites else variable
+        return self.read_at_sites(variable) if self.at_sites else variable
 
     def require(self, name: str) -> xr.Variable:
         if (variable := self.find(name)) is not None:
@@ -212,7 +212,7 @@ class Places:
         assert self.grid is not None and self.sites is not None
         return ~self.grid.cell_of(self.sites.x, self.sites.y)[2]
 
-    def _read_at_sites(self, variable: xr.Variable) -> xr.Variable:
+    def read_at_sites(self, variable: xr.Variable) -> xr.Variable:
         """Index each dimension for which the sites have a value: the grid's two, and any such as a year."""
         assert self.sites is not None
         site, found = self.sites.dim, np.ones(len(self.sites.x), bool)

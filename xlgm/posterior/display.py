@@ -47,6 +47,10 @@ def facts(fitted: Fitted) -> dict[str, str]:
     found["groups" if fitted.outcome.keeps_nugget else "observations"] = f"{observations.rows.size:,}" + (
         f" (left out: {left_out})" if left_out else ""
     )
+    if not fitted.outcome.rows_are_observations:
+        found["observations"] = f"{(observations.index < 0).sum():,} pieces of the window" + (
+            f" (events left out: {left_out})" if left_out else ""
+        )
     for topic in dict.fromkeys(topic for part in parts for topic in part.choices):
         found[topic] = "; ".join(
             dict.fromkeys(part.choices[topic] for part in parts if topic in part.choices)

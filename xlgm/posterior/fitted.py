@@ -18,6 +18,7 @@ from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
 from .nested import NestedPredictive, NestedSupport
 from .outcomes import Outcome
+from .special_outcomes import Linearisation
 
 # Factorisations up to this size stay with the posterior, for the next map.
 _MOST_KEPT_BYTES = 2**30
@@ -87,6 +88,7 @@ class Fitted:
     observations: Observations
     #: Fits the same model to other observations.
     refit: Callable[..., Fitted] | None = None
+    linearisation: Linearisation | None = None
 
     @property
     def predictors(self) -> list[LinearPredictor]:

@@ -160,6 +160,8 @@ def predict(
             band.statistic, band.statistic + " of {}"
         )
         attrs = {"long_name": "posterior " + words.format(band.quantity)}
+        if band.statistic != "exceedance" and band.quantity in fitted.outcome.units:
+            attrs["units"] = fitted.outcome.units[band.quantity]
         if band.dim is None:
             variable = xr.Variable(tuple(layout.sizes), layers[start], attrs)
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,13 @@ class Outcome:
     default: str | None = None
     #: Whether a nugget is part of what is mapped, and not noise around it.
     keeps_nugget: bool = False
+    #: Whether each fitted row is an element of the data, with a value to predict.
+    rows_are_observations: bool = True
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        """The units of those quantities that have known ones."""
+        return {}
 
     @property
     def quantities(self) -> dict[str, Quantity]:

@@ -49,6 +49,8 @@ class Wanted:
         ]
         if self.terms is None:
             return [set(names.values()) for names in everything]
+        if fitted.linearisation and not fitted.linearisation.additive:
+            raise InputError("terms= has no meaning here, since the predictor's function mixes the terms.")
         asked = [self.terms] if isinstance(self.terms, str) else list(self.terms)
         known = {name for names in everything for pair in names.items() for name in pair}
         for name in asked or [""]:
@@ -75,6 +77,8 @@ class Wanted:
                     required += each.variables
                 elif whole or self.terms is not None or self.observation or self.noisy:
                     required += [each.by] if each.by else []
+        if fitted.linearisation:
+            required = [source for name in required for source in fitted.linearisation.sources(name)]
         return Needs(list(dict.fromkeys(required)), optional, spatial)
 
 
@@ -97,6 +101,7 @@ class Query:
     def __init__(self, fitted: Fitted, wanted: Wanted, columns: Collection[str]) -> None:
         self.outcome, self.observation = fitted.outcome, wanted.observation
         self.quantities = with_derived(fitted.outcome.quantities, wanted.derived)
+        self._linearise = fitted.linearisation
         self._nested = any(part.nested for part in fitted.parts)
         self._grid = fitted.observations.places.grid if self._nested else None
         self.weights = [part.weights for part in fitted.parts]
@@ -144,6 +149,7 @@ class Query:
         """A row is valid where every term in play knows what to make of it."""
         valid = rows.columns[INSIDE].astype(bool) if INSIDE in rows.columns else np.ones(rows.size, bool)
         rows = rows if valid.all() else rows[valid]
+        rows = self._linearise(rows) if self._linearise else rows
         features: list[dict[str, np.ndarray]] = [{"rows": np.empty((rows.size, 0))} for _ in self._terms]
         unknown: dict[str, list[Any]] = {}
         for found, terms in zip(features, self._terms):

@@ -117,7 +117,7 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
         inputs[X], inputs[Y] = coordinates
     elif needs.spatial or coordinate_names or within is not None:
         raise InputError("The target has no coordinates. Give it a grid, or sites with xlgm.from_sites.")
-    if at_sites and (not fitted.outcome.keeps_nugget or not fixed):
+    if at_sites and fitted.outcome.rows_are_observations and not (fitted.outcome.keeps_nugget and fixed):
         # Under `at`, a row is no longer the observation that was made, so its noise is a new value.
         rows = np.arange(fitted.observations.rows.size)
         inputs[OWN] = fitted.observations.spread(np.full_like(rows, -1) if fixed else rows, -1)

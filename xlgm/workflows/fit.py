@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from ..errors import require_choice
+from ..errors import InputError, require_choice
+from ..geo.crs import area_unit
 from ..inference.laplace import Laplace
 from ..model.coefficients import coefficient_prior as resolve_coefficient_prior
 from ..model.components import Component, Matern, Scales, as_components, hyperparameters_of
 from ..model.families import Family, Likelihood, as_family
+from ..model.families.point_process import EventsAndAreas, PointProcess
 from ..model.formula import Formula, parse_formula
 from ..model.hyperparameters import ThetaSpace
+from ..model.nonlinear import Bound, NonLinear
 from ..model.observations import Observations, freeze_design, read_observations
 from ..model.predictor import LinearPredictor
 from ..model.variables import Places
-from ..posterior.fitted import Fitted
-from ..posterior.outcomes import FamilyOutcome
+from ..posterior.fitted import Fitted, Part
+from ..posterior.outcomes import FamilyOutcome, Outcome
 from ..posterior.posterior import Posterior
+from ..posterior.special_outcomes import PatternOutcome
 from .infer import Options, infer
+from .linearise import infer_nonlinear, linearisation_of
 from .report import as_posterior
 
 
@@ -32,6 +37,7 @@ class Model:
     formula: Formula
     family: Family
     components: tuple[Component, ...]
+    nonlinear: Bound | None
     coefficient_prior: Any
     missing: str
     options: Options
@@ -43,6 +49,7 @@ def fit(
     family: Family | str = "gaussian",
     latent: Any = None,
     *,
+    predictor: NonLinear | None = None,
     coefficient_prior: Any = None,
     method: str = "auto",
     integration: Any = "auto",
@@ -52,17 +59,31 @@ def fit(
     progress: bool | None = None,
 ) -> Posterior:
     require_choice("missing", missing, ("raise", "drop"))
+    if not isinstance(predictor, NonLinear | None):
+        raise InputError(f"predictor= takes xlgm.NonLinear(function, coefficients), not {predictor!r}.")
+    names, components = Places.of(ds).names, as_components([Matern()] if latent is None else latent)
     model = Model(
-        parse_formula(formula, Places.of(ds).names),
+        parse_formula(formula, names),
         as_family(family),
-        as_components([Matern()] if latent is None else latent),
+        components,
+        predictor and predictor.bind(components, names),
         coefficient_prior,
         missing,
         Options(integration, solver, seed, progress, method),
     )
     # A copy, so that variables assigned to the Dataset later do not reach the posterior.
-    data = read_observations(ds.copy(), model.formula, model.family, model.components, missing)
-    return as_posterior(fit_observations(model, data))
+    return as_posterior(fit_observations(*_read(ds.copy(), model)))
+
+
+def _read(ds: xr.Dataset, model: Model) -> tuple[Model, Observations]:
+    covariates = model.nonlinear.variables if model.nonlinear else ()
+    formula = replace(model.formula, variables=(*model.formula.variables, *covariates))
+    if not isinstance(model.family, PointProcess):
+        return model, read_observations(ds, formula, model.family, model.components, model.missing)
+    from ..model.point_pattern import read_point_pattern
+
+    data, family = read_point_pattern(ds, formula, model.family, model.components, model.missing)
+    return replace(model, family=family), data
 
 
 def fit_observations(model: Model, data: Observations) -> Fitted:
@@ -77,5 +98,18 @@ def fit_observations(model: Model, data: Observations) -> Fitted:
     predictor = LinearPredictor(design, prior, model.components, spread)
     latent = hyperparameters_of(model.components, Scales(data.rows, spread, weights))
     space = ThetaSpace([*latent, *family.hyperparameters(data.responses)])
-    part = infer([predictor], space, Laplace(Likelihood(family, data.responses)), data, model.options)
-    return Fitted((part,), FamilyOutcome(model.formula, family), data, partial(fit_observations, model))
+    method = Laplace(Likelihood(family, data.responses))
+    if model.nonlinear is None:
+        return assemble(model, infer([predictor], space, method, data, model.options), data)
+    return assemble(model, *infer_nonlinear(predictor, model.nonlinear, space, method, data, model.options))
+
+
+def assemble(model: Model, part: Part, data: Observations) -> Fitted:
+    outcome: Outcome = FamilyOutcome(model.formula, model.family)
+    if isinstance(model.family, EventsAndAreas):
+        outcome = PatternOutcome(model.formula, model.family, area_unit(data.places.crs))
+    linearisation = None
+    if model.nonlinear is not None:
+        weights = {each.name: each.by for each in model.components if each.name in model.nonlinear.terms}
+        linearisation = linearisation_of(part, weights)
+    return Fitted((part,), outcome, data, partial(fit_observations, model), linearisation)

@@ -24,7 +24,11 @@ _COARSE = (1 / 10, 1.6)
 _FINE = (1 / 20, 0.9)
 _CHEAP_NODES = 6_000
 MOST_NODES = 400_000
-_MOST_SPACE_TIME_FLOPS = 1.5e10
+# In space and time: the spacing in ranges that is kept to as long as possible, and a factorisation's
+# flops that are spent freely (at the least, and for each row) and at the most.
+_SPACE_TIME_SPACING = 1 / 5
+_FREE_FLOPS = (2e9, 2e5)
+_MOST_FLOPS = 6e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +109,19 @@ class LatticePlanner:
     def plan(self, field: Field, spacing: float, theta: Theta, outputs: int) -> FittedSPDE:
         """The lattice nearest to ``spacing`` that is affordable, and on a raster no finer than its cells."""
         layers = len(self._times(field)) * outputs * (1 if (field.smoothness or 1) % 1 == 0 else 2)
-        most = MOST_NODES / layers**1.5
+        most = max(MOST_NODES / layers**1.5, 300.0)
         if field.over:
-            most = min(most, (_MOST_SPACE_TIME_FLOPS / (60 * layers**3)) ** (2 / 3))
-        spacing = max(spacing, self._spacing_for(max(most, 300.0)))
+            free, most = (
+                max(150.0, (math.sqrt((flops / (70 * layers**3)) ** (2 / 3)) - 6) ** 2)
+                for flops in (
+                    min(max(_FREE_FLOPS[0], _FREE_FLOPS[1] * self.rows.size), _MOST_FLOPS),
+                    _MOST_FLOPS,
+                )
+            )
+            spacing = max(
+                spacing, min(self._spacing_for(free), _SPACE_TIME_SPACING * field.practical_range(theta))
+            )
+        spacing = max(spacing, self._spacing_for(most))
         if self._raster is not None:
             cell = float(cell_sizes(self._raster).max())
             affordable = layers == 1 or self.nodes(cell) <= 2 * most

@@ -24,7 +24,18 @@ from ...parallel import require_memory
 from ..interface import Sampler
 from .base import Stencil
 from .lattice import Mesh
-from .spde_axes import Axis, Chart, around_sphere, between_poles, cell_sizes, padded_axis, raster_of
+from .spde_axes import (
+    GENEROUS,
+    LEAN,
+    Axis,
+    Chart,
+    Padding,
+    around_sphere,
+    between_poles,
+    cell_sizes,
+    padded_axis,
+    raster_of,
+)
 from .spde_spectrum import partial_fractions, variance_within_cells
 
 SMOOTHEST = 3.0
@@ -38,7 +49,7 @@ def why_no_spde(field: Field) -> str | None:
 
 
 def lattice_axes(
-    plan: FittedSPDE, rows: Rows, grid: Grid | None
+    plan: FittedSPDE, rows: Rows, grid: Grid | None, padding: Padding
 ) -> tuple[Chart, Axis, Axis, tuple[float, float], bool]:
     """The chart, the x and y axes, their fine steps, and whether every row lies on a node."""
     raster = raster_of(rows, grid)
@@ -57,7 +68,7 @@ def lattice_axes(
         "Give a larger resolution, in the units of the range, or leave it out.",
     )
     across, down = (
-        padded_axis(*each, plan.practical_range) for each in zip(places.T, mapped.T, steps, anchors)
+        padded_axis(*each, plan.practical_range, padding) for each in zip(places.T, mapped.T, steps, anchors)
     )
     if chart.spherical:
         across, down = around_sphere(across, steps[0]), between_poles(down, steps[1])
@@ -70,7 +81,9 @@ class SpdeMesh(Mesh):
     def __init__(self, field: Field, rows: Rows, grid: Grid | None) -> None:
         assert isinstance(field.approximation, FittedSPDE) and field.smoothness is not None
         self._field, self._nu, plan = field, field.smoothness, field.approximation
-        self._chart, self._across, self._down, self.steps, self._aligned = lattice_axes(plan, rows, grid)
+        self._chart, self._across, self._down, self.steps, self._aligned = lattice_axes(
+            plan, rows, grid, LEAN if field.over else GENEROUS
+        )
         self.noisy, self.shape = not self._aligned, (len(self._down.nodes), len(self._across.nodes))
         self._order, fraction = int(self._nu + 1 + 1e-9), self._nu % 1
         self._weights, self._poles = np.ones(1), np.empty((1, 0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,12 +16,24 @@ from ...model.variables import Rows
 from .base import Stencil
 from .field import local_axes
 
-_GROWTH = 1.35
-_PADDING_RANGES = 4.0
-# Over the map but away from the data, cells stay this small in ranges, for at most this many cells a side.
-_MAP_SPACING = 0.15
 _MOST_MAP_CELLS = 60
 _QUARTER = math.pi * EARTH_RADIUS_KM / 2
+
+
+class Padding(NamedTuple):
+    """How a lattice goes on past the data, so that its boundary is too far away to matter."""
+
+    #: Fine cells beyond the last site.
+    margin: int
+    growth: float
+    #: In ranges: how far it reaches, and the largest cell over the map.
+    reach: float
+    map_spacing: float
+
+
+GENEROUS = Padding(2, 1.35, 4.0, 0.15)
+# In space and time each further node costs far more.
+LEAN = Padding(0, 1.7, 2.0, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,31 +117,37 @@ class Axis:
         return (offsets >= 0) & (offsets <= self.fine[1] - self.fine[0])
 
 
-def _outwards(step: float, mapped: float, practical_range: float, far: float) -> np.ndarray:
+def _outwards(step: float, mapped: float, practical_range: float, padding: Padding) -> np.ndarray:
     """Distances of the nodes beyond the fine part."""
     distances, gap = [0.0], step
-    steady = max(_MAP_SPACING * practical_range, mapped / _MOST_MAP_CELLS, step)
-    while distances[-1] < max(far, mapped + 2 * practical_range):
-        gap = min(gap * _GROWTH, steady) if distances[-1] < mapped else gap * _GROWTH
+    steady = max(padding.map_spacing * practical_range, mapped / _MOST_MAP_CELLS, step)
+    while distances[-1] < max(padding.reach * practical_range, mapped + padding.reach * practical_range / 2):
+        gap = min(gap * padding.growth, steady) if distances[-1] < mapped else gap * padding.growth
         distances.append(distances[-1] + gap)
     return np.array(distances[1:])
 
 
 def padded_axis(
-    data: np.ndarray, mapped: np.ndarray, step: float, anchor: float | None, practical_range: float
+    data: np.ndarray,
+    mapped: np.ndarray,
+    step: float,
+    anchor: float | None,
+    practical_range: float,
+    padding: Padding,
 ) -> Axis:
     """Nodes ``step`` apart, through ``anchor`` or else centred on the data, then further and further apart."""
     low, high = float(data.min()), float(data.max())
     anchor = (low + high) / 2 if anchor is None else anchor
-    fine = anchor + step * np.arange(
-        math.floor((low - anchor) / step + 1e-6) - 2, math.ceil((high - anchor) / step - 1e-6) + 3
+    first, last = math.floor((low - anchor) / step + 1e-6), math.ceil((high - anchor) / step - 1e-6)
+    fine = anchor + step * np.arange(first - padding.margin, last + padding.margin + 1)
+    below, above = (
+        _outwards(step, each, practical_range, padding)
+        for each in (fine[0] - mapped.min(), mapped.max() - fine[-1])
     )
-    far = max(_PADDING_RANGES * practical_range, (high - low) / 2)
-    below = _outwards(step, fine[0] - mapped.min(), practical_range, far)
-    above = _outwards(step, mapped.max() - fine[-1], practical_range, far)
+    nodes = np.r_[fine[0] - below[::-1], fine, fine[-1] + above]
     return Axis(
-        np.r_[fine[0] - below[::-1], fine, fine[-1] + above],
-        (fine[0], fine[-1]),
+        nodes,
+        (fine[0] - 1e-6 * step, fine[-1] + 1e-6 * step),
         (min(low, mapped.min()), max(high, mapped.max())),
     )
 
@@ -139,7 +158,7 @@ def around_sphere(axis: Axis, step: float) -> Axis:
     if axis.fine[1] - axis.fine[0] > period - 4 * step:
         count = max(4, round(period / step))
         return Axis(
-            axis.fine[0] + period / count * np.arange(count),
+            axis.fine[0] + 1e-6 * step + period / count * np.arange(count),
             (axis.fine[0], axis.fine[0] + period),
             axis.used,
             period,
