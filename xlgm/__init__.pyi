@@ -40,5 +40,6 @@ from .model.families.point_process import PointProcess as PointProcess
 from .model.nonlinear import NonLinear as NonLinear
 from .workflows.calibration import calibrate as calibrate
 from .workflows.comparison import compare as compare
+from .workflows.load import load as load
 from .workflows.taper import plot_taper_table as plot_taper_table
 from .workflows.taper import taper_table as taper_table

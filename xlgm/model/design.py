@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import formulaic
 import numpy as np
@@ -109,9 +110,11 @@ class Design:
         self.fitted = self._split(matrix, {})
         self._require_rowwise(columns, matrix)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Workers apply the design to other rows, and have no use for the fitted ones.
-        return {name: value for name, value in self.__dict__.items() if name != "fitted"}
+    def without_rows(self) -> Self:
+        """A copy for workers, which apply the design to other rows and have no use for the fitted ones."""
+        light = copy.copy(self)
+        vars(light).pop("fitted", None)
+        return light
 
     @cached_property
     def _is_offset(self) -> np.ndarray:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import ast
 import builtins
 import sys
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -23,6 +25,8 @@ MOST_FORMULA_CHARACTERS = 20_000
 MOST_COEFFICIENTS = 2_000
 # Each `*` doubles the terms, which the parser expands before anyone can count them.
 _MOST_CROSSINGS = 10
+
+_STAND_IN: ContextVar[Mapping[str, Any] | None] = ContextVar("formula scope", default=None)
 
 _BAR = (
     "A '|' term is not part of a formula here. For a random intercept pass latent=[xlgm.IID('group')], "
@@ -158,8 +162,20 @@ class _Names:
         return name in self.context
 
 
-def callers_scope() -> dict[str, Any]:
+@contextmanager
+def formula_scope(scope: Mapping[str, Any] | None) -> Iterator[None]:
+    """Let ``scope`` stand for the caller's, as it must in a refit on a worker."""
+    token = _STAND_IN.set(scope)
+    try:
+        yield
+    finally:
+        _STAND_IN.reset(token)
+
+
+def callers_scope() -> Mapping[str, Any]:
     """The names visible to the nearest frame outside xlgm."""
+    if (scope := _STAND_IN.get()) is not None:
+        return scope
     frame: Any = sys._getframe(1)
     while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] == "xlgm":
         frame = frame.f_back

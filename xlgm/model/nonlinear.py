@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -177,6 +177,11 @@ class LinearisedDesign(Design):
         self.scales = {name: prior.sd for name, prior in bound.free.items()} | dict.fromkeys(
             bound.terms, spread
         )
+
+    def without_rows(self) -> Self:
+        light = super().without_rows()
+        light.base = self.base.without_rows()
+        return light
 
     def unknowns(self, columns: Columns, linear: DesignRows) -> dict[str, Any]:
         count = len(self.base.names)

@@ -19,7 +19,8 @@ from .levels import distinct_levels
 
 _NUMPY = {"where", "clip", "pi", "e", "nan", "inf", "round", "interp", "digitize", "isin", "select"}
 _CONTRASTS = {"treatment", "sum", "helmert", "diff", "poly", "SAS"}
-_METHODS = {"astype", "clip", "abs", "round", "isin", "between"}
+_DATE_PARTS = {"year", "month", "day", "dayofyear", "dayofweek", "quarter", "hour", "days"}
+_METHODS = {"astype", "clip", "abs", "round", "isin", "between", "fillna", "dt", *_DATE_PARTS}
 _SYNTAX = (
     *(ast.Expression, ast.Constant, ast.Name, ast.Load, ast.List, ast.Tuple, ast.Call, ast.keyword),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop, ast.Attribute),
@@ -77,7 +78,9 @@ def freeze(
         "transforms": encode({name: state for name, state in spec.transform_state.items() if state}),
         "levels": encode(levels),
         "factors": encode({name: distinct_levels(columns[name], order) for name, order in factors.items()}),
-        "example": encode({name: columns[name][row] for name in formula.variables}),
+        "example": encode(
+            {name: columns[name][row] for name in (*formula.variables, *formula.response_variables)}
+        ),
     }
 
 
@@ -100,9 +103,6 @@ class StoredDesign(Design):
             for name, value in decode(state["example"]).items()
         }
         super().__init__(formula, example, 1, factors)
-
-    def __reduce__(self) -> tuple[type, tuple[Formula, str | None]]:
-        return StoredDesign, (self.formula, self._text)
 
     def at(self, columns: Columns, size: int) -> DesignRows:
         if self._text is not None:
@@ -133,8 +133,12 @@ class StoredDesign(Design):
 
 def require_harmless(formula: Formula) -> None:
     """Refuse a stored formula unless it is only arithmetic, known transforms and the caller's functions."""
-    for factor in (*(factor for term in formula.terms for factor in term.factors), *formula.offsets):
-        if factor.eval_method is not Factor.EvalMethod.PYTHON:
+    for factor in (
+        *(factor for term in formula.terms for factor in term.factors),
+        *formula.offsets,
+        formula.response,
+    ):
+        if factor is None or factor.eval_method is not Factor.EvalMethod.PYTHON:
             continue
         tree, aliases = syntax_tree(factor)
         names = {*TRANSFORMS, *formula.context, "offset", "abs", "float", "int", "str", "bool"}
@@ -144,7 +148,7 @@ def require_harmless(formula: Formula) -> None:
                 allowed = isinstance(node.func, ast.Name) and node.func.id in names
             elif isinstance(node, ast.Name):
                 name = aliases.get(node.id, node.id)
-                allowed = name in names or name in formula.variables
+                allowed = name in names or name in (*formula.variables, *formula.response_variables)
             elif isinstance(node, ast.Attribute):
                 owner = node.value.id if isinstance(node.value, ast.Name) else None
                 numeric = node.attr in _NUMPY or isinstance(vars(np).get(node.attr), np.ufunc)
@@ -156,5 +160,5 @@ def require_harmless(formula: Formula) -> None:
             if not allowed:
                 raise InputError(
                     f"The stored formula's term {factor.expr!r} is more than arithmetic, so it is not run. "
-                    "Run the Max step again, with that term as a variable or in a function of your own."
+                    "Fit again, with that term as a variable or in a function of your own."
                 )

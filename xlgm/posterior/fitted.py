@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -79,6 +79,16 @@ class Part:
         return self.__dict__ | {"_kept": []}
 
 
+class Refit(Protocol):
+    """The model as it was declared."""
+
+    def __call__(self, data: Any) -> Fitted:
+        """Fit it to other data."""
+
+    def record(self, grid: bool) -> dict[str, Any] | None:
+        """What a saved fit keeps of it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """The outcome's quantities number the predictors one part after another."""
@@ -86,8 +96,7 @@ class Fitted:
     parts: tuple[Part, ...]
     outcome: Outcome
     observations: Observations
-    #: Fits the same model to other observations.
-    refit: Callable[..., Fitted] | None = None
+    refit: Refit | None = None
     linearisation: Linearisation | None = None
 
     @property

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -129,3 +131,15 @@ class Posterior(ValidationMethods, DecisionMethods):
         """Joint draws of each quantity on the dimension ``draw``. Other arguments are those of `predict`."""
         layout = lay_out(self._fitted, target, Wanted(terms, derived, observation), at, within)
         return drawing.sample(self._fitted, layout, draws, seed, progress)
+
+    def save(self, path: str | os.PathLike[str], *, grid: bool = True) -> Path:
+        """Write one NetCDF file, which `xlgm.load` opens. An earlier file is replaced only by a whole one.
+
+        Parameters
+        ----------
+        grid
+            Whether to keep the fitted grid's variables, so that ``predict()`` needs no target.
+        """
+        from .storage.save import save
+
+        return save(self._fitted, path, grid)

@@ -110,7 +110,7 @@ class Query:
         self.sources: list[Source] = []
         self.noisy_sources: list[Source] = []
         self._terms: list[dict[str, Any]] = [{} for _ in fitted.parts]
-        self._designs = {each.fixed_name: each.design for each in fitted.predictors}
+        self._designs = {each.fixed_name: each.design.without_rows() for each in fitted.predictors}
         picked = iter(wanted.picked(fitted))
         for number, part in enumerate(fitted.parts):
             for output, predictor in enumerate(part.predictors):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -41,6 +40,36 @@ class Model:
     coefficient_prior: Any
     missing: str
     options: Options
+
+    def __call__(self, data: Observations) -> Fitted:
+        return fit_observations(self, data)
+
+    def record(self, grid: bool) -> dict[str, Any]:
+        from ..posterior.storage.save import formula_record
+
+        nonlinear = None
+        if self.nonlinear is not None:
+            declared = self.nonlinear.declared
+            nonlinear = {
+                "function": _name_of(declared.function, "predictor"),
+                "jacobian": _name_of(declared.jacobian, "jacobian"),
+                "coefficients": declared.priors,
+                "terms": self.nonlinear.terms,
+                "variables": self.nonlinear.variables,
+            }
+        plain = {
+            name: getattr(self, name) for name in ("family", "components", "coefficient_prior", "missing")
+        }
+        return plain | {
+            "formula": formula_record(self.formula),
+            "nonlinear": nonlinear,
+            "options": vars(self.options),
+        }
+
+
+def _name_of(function: Any, otherwise: str) -> str:
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else otherwise
 
 
 def fit(
@@ -112,4 +141,4 @@ def assemble(model: Model, part: Part, data: Observations) -> Fitted:
     if model.nonlinear is not None:
         weights = {each.name: each.by for each in model.components if each.name in model.nonlinear.terms}
         linearisation = linearisation_of(part, weights)
-    return Fitted((part,), outcome, data, partial(fit_observations, model), linearisation)
+    return Fitted((part,), outcome, data, model, linearisation)

@@ -262,4 +262,6 @@ def linearisation_of(part: Part, weights: Mapping[str, str | None]) -> Linearisa
             reference = conditional_at(
                 part.solver, part.integrated.support[int(part.weights.argmax())]
             ).predictive()
-    return Linearisation(design, weights, {name: part.solver.terms[name] for name in weights}, reference)
+    return Linearisation(
+        design.without_rows(), weights, {name: part.solver.terms[name] for name in weights}, reference
+    )

@@ -8,9 +8,14 @@ from typing import Any
 
 import xarray as xr
 
+from ..model.formula import Formula, formula_scope, parse_formula
+from ..model.variables import Places
 from ..posterior.fitted import Fitted
 from .maximize import maximize
 from .smooth import Smoothing, smooth
+
+# Larger data are not saved with the posterior, which then cannot be cross-validated.
+_MOST_SAVED_BYTES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +25,42 @@ class TwoSteps:
     ds: xr.Dataset
     arguments: Mapping[str, Any]
     smoothing: Smoothing
+    #: The caller's own functions and constants in the formulas.
+    scope: Mapping[str, Any] | None = None
 
     def __call__(self, ds: xr.Dataset) -> Fitted:
-        return smooth(maximize(ds, **self.arguments), self.smoothing)
+        with formula_scope(self.scope):
+            return smooth(maximize(ds, **self.arguments), self.smoothing)
+
+    def formulas(self) -> list[Formula]:
+        covariates = self.smoothing.covariates
+        texts = [
+            self.arguments["formula"],
+            *(covariates.values() if isinstance(covariates, Mapping) else [covariates]),
+        ]
+        return [
+            parse_formula(text, Places.of(self.ds).names, scope=self.scope)
+            for text in texts
+            if text is not None
+        ]
+
+    def record(self, grid: bool) -> dict[str, Any] | None:
+        from ..posterior.storage.save import dataset_record, formula_record
+
+        if not grid or self.ds.nbytes > _MOST_SAVED_BYTES:
+            return None
+        settings = ("latent", "covariates", "coefficient_prior", "missing")
+        return {
+            "dataset": dataset_record(self.ds),
+            "formulas": [formula_record(each) for each in self.formulas()],
+            "arguments": {name: each for name, each in self.arguments.items() if name != "family"},
+            "smoothing": {name: getattr(self.smoothing, name) for name in settings},
+            "options": vars(self.smoothing.options),
+        }
 
 
 def max_and_smooth(ds: xr.Dataset, arguments: Mapping[str, Any], smoothing: Smoothing) -> Fitted:
     steps = TwoSteps(ds.copy(), arguments, smoothing)
-    return replace(steps(ds), refit=steps)
+    fitted = steps(ds)
+    scope = {name: value for each in steps.formulas() for name, value in each.context.items()}
+    return replace(fitted, refit=replace(steps, scope=scope))

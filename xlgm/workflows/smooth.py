@@ -92,14 +92,16 @@ def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
         parts = map_tasks(_smooth_set, shared, jobs, label="Smoothing", progress=settings.options.progress)
     else:
         parts = [_smooth_set(shared, job) for job in jobs]
-    centres = None
+    return Fitted(tuple(parts), group_outcome(model, data, np.argsort(np.concatenate(sets)).tolist()), data)
+
+
+def group_outcome(model: GroupModel, data: Observations, order: Sequence[int]) -> GroupOutcome:
+    places, sizes, centres = data.places, data.sizes, None
     if model.centres is not None:
-        centres = estimates["centre"].transpose(*sizes, ...).values.reshape(math.prod(sizes.values()), -1)
-    order = np.argsort(np.concatenate(sets)).tolist()
-    outcome = GroupOutcome(
+        centres = places.ds["centre"].transpose(*sizes, ...).values.reshape(math.prod(sizes.values()), -1)
+    return GroupOutcome(
         replace(model, centres=None), order, _group_index(model, places, sizes), data.index, centres
     )
-    return Fitted(tuple(parts), outcome, data)
 
 
 def _by_parameter(argument: str, given: Any, model: GroupModel) -> list[Any]:

@@ -1,0 +1,1 @@
+"""Stored fits: one NetCDF file of arrays and JSON text, and nothing that can be run."""

@@ -1,0 +1,202 @@
+"""``xlgm.load``: a posterior again, from what `Posterior.save` stored."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError, XlgmError, list_some
+from ..inference.ep import ExpectationPropagation
+from ..inference.laplace import Laplace
+from ..inference.method import Given, Method
+from ..inference.theta.integrate import Integrated, NormalMixture, Support
+from ..inference.theta.result import Marginal, ThetaPosterior
+from ..inference.theta.surface import Problem
+from ..model.coefficients import CoefficientPrior
+from ..model.design import Design
+from ..model.estimates import read_estimates
+from ..model.families import Likelihood, Responses
+from ..model.formula import Formula, parse_formula
+from ..model.hyperparameters import Hyperparameter, ThetaSpace
+from ..model.nonlinear import Bound, LinearisedDesign, NonLinear
+from ..model.observations import Observations
+from ..model.predictor import LinearPredictor
+from ..model.stored_design import StoredDesign, require_harmless
+from ..model.variables import Places, Rows
+from ..parallel import single_threaded_blas
+from ..posterior.fitted import Fitted, Part
+from ..posterior.posterior import Posterior
+from ..posterior.storage.container import damaged, read
+from ..solvers.assembly import build_solver
+from ..solvers.interface import Pseudo
+from .fit import Model, assemble
+from .infer import Options
+from .max_and_smooth import TwoSteps
+from .smooth import Smoothing, as_data, group_outcome, read_pseudo_data
+
+Record = Mapping[str, Any]
+
+
+def load(path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = None) -> Posterior:
+    """Open a posterior that `Posterior.save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    functions
+        By name, whatever of your own the model used, since code is not stored: functions in the formula,
+        the function of a `NonLinear` predictor and its jacobian, or a family.
+    """
+    if not isinstance(functions, Mapping | None):
+        raise InputError(f"functions= maps names to your own functions, as in {{'f': f}}, not {functions!r}.")
+    tree = read(path, functions or {})
+    try:
+        with single_threaded_blas():
+            data = _observations(tree["observations"], _dataset(tree["dataset"]))
+            rebuild = _from_fit if tree["order"] is None else _from_smooth
+            return Posterior(rebuild(tree, data, functions or {}))
+    except XlgmError:
+        raise
+    except (KeyError, ValueError, TypeError, IndexError, AttributeError, AssertionError) as error:
+        raise damaged(path, error) from error
+
+
+def _dataset(record: Record) -> xr.Dataset:
+    coords = {name: record["variables"][name] for name in record["coords"]}
+    return xr.Dataset(
+        {name: each for name, each in record["variables"].items() if name not in coords},
+        coords,
+        record["attrs"],
+    )
+
+
+def _observations(record: Record, ds: xr.Dataset) -> Observations:
+    places = Places.of(ds)
+    places = {"sites": places.from_sites(), "grid": places.from_grid(), None: places}[record["where"]]
+    rows = Rows(len(record["index"]), record["columns"], record["x"], record["y"], places.crs)
+    responses = record["responses"] and Responses(*record["responses"])
+    return Observations(
+        places, record["sizes"], record["index"], rows, record["factors"], responses, record["left_out"]
+    )
+
+
+def _given_back(names: list[str], functions: Mapping[str, Any]) -> dict[str, Any]:
+    if lacking := [name for name in names if not callable(functions.get(name))]:
+        raise InputError(
+            f"The fit uses your own {list_some(lacking)}, and code is not stored. "
+            f"Pass functions={{{lacking[0]!r}: ...}} to xlgm.load."
+        )
+    return {name: functions[name] for name in names}
+
+
+def _formula(record: Record, functions: Mapping[str, Any]) -> Formula:
+    scope = {**record["constants"], **_given_back(record["functions"], functions)}
+    formula = parse_formula(record["text"], record["variables"], scope=scope)
+    require_harmless(formula)
+    return formula
+
+
+def _design(record: Record, data: Observations, functions: Mapping[str, Any]) -> Design:
+    formula, rows = _formula(record["formula"], functions), data.rows
+    if record["frozen"] is None:
+        design = Design(formula, rows.columns, rows.size, data.factors)
+    else:
+        design = StoredDesign(formula, record["frozen"])
+        design.fitted = design.at(rows.columns, rows.size)
+    if design.names != record["names"]:
+        raise InputError(
+            f"The formula now gives {list_some(design.names)}, and gave {list_some(record['names'])} when saved."
+        )
+    return design
+
+
+def _predictor(
+    record: Record, data: Observations, bound: Bound | None, functions: Mapping[str, Any]
+) -> LinearPredictor:
+    design = _design(record["design"], data, functions)
+    if bound is not None:
+        design = LinearisedDesign(design, bound, record["design"]["point"], record["spread"])
+        design.fitted = design.at(data.rows.columns, data.rows.size)
+    checks = np.column_stack([design.fitted.matrix, design.fitted.offset])
+    checks = np.array([checks.mean(axis=0), checks.std(axis=0)])
+    if not (np.abs(checks - record["design"]["checks"]) <= 1e-6 * np.abs(checks).sum(axis=0) + 1e-9).all():
+        raise InputError(
+            "The functions given to xlgm.load do not give the values that they gave when the fit was saved."
+        )
+    prior = CoefficientPrior(*record["coefficients"])
+    return LinearPredictor(design, prior, record["components"], record["spread"], record["prefix"])
+
+
+def _part(
+    record: Record, data: Observations, method: Method, bound: Bound | None, functions: Mapping[str, Any]
+) -> Part:
+    predictors = tuple(_predictor(each, data, bound, functions) for each in record["predictors"])
+    support = tuple(
+        Support(
+            each["weight"],
+            each["theta"],
+            method.pseudo if isinstance(method, Given) else Pseudo(*each["pseudo"]),
+        )
+        for each in record["support"]
+    )
+    solver = build_solver(predictors, data.rows, data.places.grid, support[0].theta, **record["solver"])
+    space = ThetaSpace(Hyperparameter(*each) for each in record["hyperparameters"])
+    marginals = {name: Marginal(*each) for name, each in record["theta"]["marginals"].items()}
+    theta = ThetaPosterior(**record["theta"] | {"marginals": marginals})
+    integrated = Integrated(theta, NormalMixture(*record["coefficients"]), support)
+    return Part(predictors, Problem(solver, method, space), integrated, record["choices"], record["nested"])
+
+
+def _from_fit(tree: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
+    record, (part,), bound = tree["model"], tree["parts"], None
+    if (nonlinear := record["nonlinear"]) is not None:
+        own = _given_back([nonlinear["function"]], functions)[nonlinear["function"]]
+        declared = NonLinear(own, nonlinear["coefficients"], jacobian=functions.get(nonlinear["jacobian"]))
+        bound = Bound(declared, nonlinear["terms"], nonlinear["variables"])
+    model = Model(
+        _formula(record["formula"], functions),
+        record["family"],
+        record["components"],
+        bound,
+        record["coefficient_prior"],
+        record["missing"],
+        Options(**record["options"]),
+    )
+    assert data.responses is not None
+    method = {"laplace": Laplace, "ep": ExpectationPropagation}[part["method"]](
+        Likelihood(model.family, data.responses)
+    )
+    return assemble(model, _part(part, data, method, bound, functions), data)
+
+
+def _from_smooth(tree: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
+    model = read_estimates(data.places.ds, functions=functions)
+    values, covariances = read_pseudo_data(data.places.ds, data)
+    counts = np.cumsum([len(each["predictors"]) for each in tree["parts"]])
+    parts = tuple(
+        _part(record, data, as_data(values[own], covariances[np.ix_(own, own)]), None, functions)
+        for record, own in zip(tree["parts"], np.split(np.argsort(tree["order"]), counts[:-1]))
+    )
+    return Fitted(
+        parts,
+        group_outcome(model, data, tree["order"]),
+        data,
+        _two_steps(tree["model"], model.family, functions),
+    )
+
+
+def _two_steps(record: Record | None, family: Any, functions: Mapping[str, Any]) -> TwoSteps | None:
+    if record is None:
+        return None
+    # The texts are parsed again by each refit, so they are vetted here.
+    formulas = [_formula(each, functions) for each in record["formulas"]]
+    texts = record["smoothing"]["covariates"]
+    texts = [record["arguments"]["formula"], *(texts.values() if isinstance(texts, Mapping) else [texts])]
+    if {text for text in texts if text is not None} - {each.text for each in formulas}:
+        raise ValueError("its formulas disagree")
+    scope = {name: value for each in formulas for name, value in each.context.items()}
+    smoothing = Smoothing(**record["smoothing"] | {"options": Options(**record["options"])})
+    return TwoSteps(_dataset(record["dataset"]), record["arguments"] | {"family": family}, smoothing, scope)
