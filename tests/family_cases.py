@@ -117,3 +117,21 @@ def simulate(family, predictor, size, rng, **changed):
 
 def theta_of(values):
     return {f"family.{name}": value for name, value in values.items()}
+
+
+def assert_recovers(post, truth):
+    """Every true value is within 3.3 sds, at most one is outside its interval, and the data taught something."""
+    summary, truth = post.summary().loc[list(truth)], np.array(list(truth.values()))
+    report = summary.assign(truth=truth)
+    assert ((summary["median"] - truth).abs() < 3.3 * summary["sd"]).all(), report
+    assert ((truth < summary["lower"]) | (truth > summary["upper"])).sum() <= 1, report
+    assert (summary["sd"] < np.maximum(np.abs(truth), 0.6)).all(), report
+
+
+def assert_covers(maps, truth, quantity="predictor", least=0.87):
+    """The 95% intervals hold about that share of the truth, and the errors are about as large as the sds."""
+    low, high = maps[f"{quantity}_quantile"].transpose("quantile", ...).values
+    truth = np.asarray(truth)
+    assert np.mean((low <= truth) & (truth <= high)) > least
+    scores = (maps[f"{quantity}_mean"].values - truth) / maps[f"{quantity}_sd"].values
+    assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.35

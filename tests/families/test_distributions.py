@@ -5,12 +5,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xlgm
-from xlgm.model.families import Responses
+from xlgm.model.families import Responses, as_family
 
 
 @pytest.mark.parametrize(("name", "link"), EVERY_LINK)
 def test_family_is_the_distribution_that_scipy_has(name, link):
     rng, family = np.random.default_rng(0), declare(name, link)
+    assert type(as_family(name)) is type(family) is getattr(xlgm, type(family).__name__)
     predictor, size = rng.uniform(-2, 1.2, 200), rng.integers(1, 30, 200)
     # A column of values for each parameter, as the Max step passes them.
     values = {key: value * np.array([[1.0], [0.7]]) for key, value in CASES[name][0].items()}

@@ -85,10 +85,8 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
             top = logs.max(axis=0)
             mass = np.exp(logs - top)
             if level == _BY_PANELS:
-                total, first, second = (
-                    mass.sum(axis=0),
-                    *(np.vecdot(mass, each, axis=0) for each in (offsets, offsets**2)),
-                )
+                weighted = mass * offsets
+                total, first, second = (each.sum(axis=0) for each in (mass, weighted, weighted * offsets))
             else:
                 total, first, second = np.array([scores**0, scores, scores**2]) @ mass
             moments[:, rows] = top + np.log(total), first / total, second / total - (first / total) ** 2

@@ -100,10 +100,10 @@ class Laplace:
             pseudo = self.pseudo_at(point.predictor, prior.theta)
             if refactor:
                 conditional = prior.condition(pseudo)
+                if not self.likelihood.family.log_concave:
+                    conditional = self._with_full_step(conditional, point)
             else:
                 conditional = conditional.with_slope(pseudo.anchor, pseudo.slope)
-            if refactor and not self.likelihood.family.log_concave:
-                conditional = self._with_full_step(conditional, point)
             proposal = _Point.of(conditional)
             decrement = abs(float((pseudo.slope[0] - point.force) @ (proposal.predictor - point.predictor)))
             if not math.isfinite(decrement):
