@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -18,7 +19,8 @@ from .maps import OBSERVATION
 from .query import Placed, Query, warn_of_unknown
 from .targets import Layout
 
-_BATCH_ELEMENTS = 1 << 23
+# About 100 MB an array. Kriging evaluates its kernel once a batch, so larger batches are faster.
+_BATCH_ELEMENTS = 3 << 22
 _MOST_DRAWS_A_TASK = 250
 
 
@@ -52,7 +54,8 @@ class _Job:
         """``points`` (parts, draws) gives each draw's place in each part's support."""
         query, targets, samplers = self.query, self.placed.targets, {}
         widest = max(targets[0].size, *(len(mixture[0].states) for mixture in self.predictives))
-        step = max(2, _BATCH_ELEMENTS // (widest * sum(map(len, query.views))))
+        # An FFT makes two draws at a time.
+        step = 2 * max(1, _BATCH_ELEMENTS // (2 * widest * sum(map(len, query.views))))
         for start in range(0, points.shape[1], step):
             values = []
             for number, (chosen, views) in enumerate(zip(points[:, start : start + step], query.views)):
@@ -71,11 +74,13 @@ class _Job:
                 [values[part][view] for part, view in each] for each in (query.sources, query.noisy_sources)
             )
             yield Batch(mapped, noisy, self.predictives[0][points[0, 0]], rng)
+            # So that this batch is freed before the next is drawn.
+            del mapped, noisy, values, pieces
 
 
 def _run(job: _Job, task: tuple[np.ndarray, np.random.SeedSequence]) -> np.ndarray:
     batches = job.batches(task[0], np.random.default_rng(task[1]))
-    return np.concatenate([job.reduce(job.query, job.placed, batch) for batch in batches], axis=-1)
+    return np.concatenate(list(map(partial(job.reduce, job.query, job.placed), batches)), axis=-1)
 
 
 def reduced_draws(

@@ -17,7 +17,7 @@ from ...geo.tables import read_table
 from ...inference.theta.integrate import Support
 from ...model.families import Family, Gaussian
 from ...model.hyperparameters import Theta
-from ...model.variables import Rows
+from ...model.variables import Places, Rows
 from ...parallel import map_tasks, require_memory
 from ...solvers import blocks
 from ...solvers.assembly import build_solver, recipe_of
@@ -39,8 +39,6 @@ class Plan(NamedTuple):
     layout: Layout
     rows: Rows
     size: np.ndarray
-    #: The values that stood in for columns which the table lacks.
-    filled: dict[str, Any]
 
 
 class Prospect(NamedTuple):
@@ -65,7 +63,7 @@ def measuring_family(fitted: Fitted) -> Family:
         raise InputError(
             "A design adds stations, and the groups of this Max-and-Smooth fit are not stations."
         )
-    if not isinstance(outcome, FamilyOutcome) or outcome.family.quantity == "intensity":
+    if not isinstance(outcome, FamilyOutcome):
         raise InputError(
             "A design adds observations at chosen sites, which this kind of model does not have."
         )
@@ -84,11 +82,16 @@ def read_plan(
         raise InputError("The table of candidates has no rows.")
     names = table.columns if isinstance(table, pd.DataFrame) else table.variables
     own = {str(name).removesuffix(SITE_SUFFIX).strip().casefold() for name in names}
-    filled = {name: value for name, value in (at or {}).items() if name.casefold() not in own}
     data, stations = fitted.observations, isinstance(fitted.outcome, GroupOutcome)
-    for name in fitted.outcome.observation_variables if guess and not stations else ():
-        gridded = data.places.grid is not None and data.places.from_grid().find(name) is not None
-        if name.casefold() not in own and name not in filled and not gridded:
+    sizes = () if stations else fitted.outcome.observation_variables
+    # A raster that ``at`` fixes for the map still has its own value where an observation is made.
+    filled = {
+        name: value
+        for name, value in (at or {}).items()
+        if name.casefold() not in own and (name in sizes or not _is_raster(data.places, name))
+    }
+    for name in sizes if guess else ():
+        if name.casefold() not in own and name not in filled and not _is_raster(data.places, name):
             filled[name] = np.quantile(data.rows.columns[name], 0.5, method="lower").item()
     layout = lay_out(fitted, table, Wanted(observation=not stations), filled)
     if layout.places.on_grid:
@@ -105,7 +108,12 @@ def read_plan(
     warn_of_unknown([placed.unknown])
     size = np.full(rows.size, np.nan)
     size[placed.valid] = _typical_sd(fitted, criterion) if stations else placed.inputs[:, 0]
-    return Plan(layout, rows, size, filled)
+    return Plan(layout, rows, size)
+
+
+def _is_raster(home: Places, name: str) -> bool:
+    found = None if home.grid is None else home.from_grid().find(name)
+    return found is not None and bool(set(found.dims) & set(home.from_grid().dims))
 
 
 def require_complete(plan: Plan, whose: str) -> Plan:
@@ -130,6 +138,7 @@ def _typical_sd(fitted: Fitted, criterion: Criterion) -> float:
 def _joined(fitted: Fitted, plans: Sequence[Rows]) -> Rows:
     """The fitted rows, then the candidates. One that names no group is a new group of its own."""
     known, columns = fitted.observations.rows, {}
+    plans = [fitted.linearisation(each) for each in plans] if fitted.linearisation else plans
     groups = {each.group for predictor in fitted.predictors for each in predictor.components}
     starts = np.cumsum([1, *(each.size for each in plans)])
     for name, values in known.columns.items():
@@ -158,17 +167,17 @@ class _Job:
     count: int
     target: Target
     view: View
-    cell_weights: np.ndarray | None
 
 
-def _prospect(job: _Job, support: Support) -> Prospect:
+def _prospect(job: _Job, point: tuple[Support, np.ndarray | None]) -> Prospect:
+    support, cell_weights = point
     conditional = job.solver.at(support.theta).condition(with_unobserved(support.pseudo, job.count))
     predictive = conditional.predictive()
     among, cross = covariances(conditional, predictive, job.count, job.target, job.view)
-    if job.cell_weights is None:
+    if cell_weights is None:
         mean, variance = (each.ravel() for each in predictive.moments(job.target, [job.view]))
     else:
-        cross *= np.sqrt(job.cell_weights)[:, None]
+        cross *= np.sqrt(cell_weights)[:, None]
         mean, variance, cross = np.empty(0), np.empty(0), cross.T @ cross
     at_candidates = conditional.mean[job.view.output, -job.count :]
     return Prospect(support.weight, support.theta, at_candidates, among, mean, variance, cross)
@@ -194,5 +203,8 @@ def prospects(
     parts[number] = replace(part, predictors=predictors, problem=replace(part.problem, solver=solver))
     query = Query(replace(fitted, parts=tuple(parts)), Wanted(), criterion.layout.inputs)
     target = query.place(criterion.rows).targets[number]
-    job = _Job(solver, count, target, query.views[number][view], criterion.slopes() if gram else None)
-    return map_tasks(_prospect, job, part.support, label="Covariances", progress=progress)
+    job = _Job(solver, count, target, query.views[number][view])
+    points: list[Any] = [
+        (each, slopes if gram else None) for each, slopes in zip(part.support, criterion.slopes)
+    ]
+    return map_tasks(_prospect, job, points, label="Covariances", progress=progress)

@@ -3,32 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...errors import InputError, warn
 from ...model.variables import Rows
 from ..draws import check_count
 from ..fitted import Fitted
 from ..joint import Source
-from ..quantities import Quantity
+from ..marginals import Linked
 from ..query import Wanted, warn_of_unknown
 from ..targets import Layout, lay_out
 from .scope import check_threshold, narrowed, row_weights
+from .spread import OfExceeding, OfLink, positive_sd
 
 # A larger map is sampled: first by weight, and then by what each cell adds to the criterion.
 _MOST_SCREENED = 40_000
 _MOST_CELLS = 4_000
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-_ORDERS = np.arange(1, 25)
-_PROJECTION = (
-    special.eval_hermitenorm(_ORDERS, _NODES[:, None])
-    * (_NODE_WEIGHTS / _NODE_WEIGHTS.sum())[:, None]
-    / np.sqrt(special.factorial(_ORDERS))
-)
 
 
 class Aim(NamedTuple):
@@ -45,48 +38,21 @@ class Aim(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
-    """Cells with their weights, and the present mean and sd of the predictor there."""
+    """The weighted sum, over some cells, of the variance of a function of one predictor."""
 
     layout: Layout
-    quantity: Quantity
-    #: On the predictor's scale.
-    threshold: float | None
+    source: Source
+    function: OfLink | OfExceeding
     rows: Rows
     weights: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
+    #: The function's present variance in each cell.
+    variances: np.ndarray
+    #: How much the sum falls at first for a unit of the predictor's variance, as (θ points, cells).
+    slopes: np.ndarray
 
     @property
-    def source(self) -> Source:
-        return self.layout.query.sources[self.quantity.outputs[0]]
-
-    def _scores(self) -> np.ndarray:
-        assert self.threshold is not None
-        return np.clip((self.mean - self.threshold) / self.sd, -30, 30)
-
-    def _hermite_terms(self) -> np.ndarray:
-        """The quantity's variance, split among the Hermite polynomials of the predictor's normal score."""
-        assert self.quantity.link is not None
-        return (self.quantity.link.inverse(self.mean[:, None] + self.sd[:, None] * _NODES) @ _PROJECTION) ** 2
-
-    def left(self, explained: np.ndarray) -> np.ndarray:
-        """Each cell's expected variance once new data explain this share (..., cells) of the predictor's.
-
-        It is exact for the predictor. Otherwise it takes the predictor and its future mean to be jointly normal.
-        """
-        share = np.clip(explained, 0, 1)
-        if self.threshold is not None:
-            return 2 * special.owens_t(self._scores(), np.sqrt((1 - share) / (1 + share)))
-        return np.vecdot(self._hermite_terms(), 1 - share[..., None] ** _ORDERS)
-
-    def now(self) -> np.ndarray:
-        return self.left(np.zeros(len(self.weights)))
-
-    def slopes(self) -> np.ndarray:
-        """How much the criterion falls, at first, for each unit of the predictor's variance in each cell."""
-        if self.threshold is not None:
-            return self.weights * np.exp(-(self._scores() ** 2)) / (2 * np.pi * self.sd**2)
-        return self.weights * self._hermite_terms()[:, 0] / self.sd**2
+    def now(self) -> float:
+        return float(self.weights @ self.variances)
 
 
 def thinned(sizes: np.ndarray, most: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -127,15 +93,20 @@ def criterion_of(fitted: Fitted, aim: Aim, progress: bool | None) -> Criterion:
     joint = query.joint(
         [each[chosen] for each in placed.targets], [p.predictives(progress) for p in fitted.parts]
     )
-    mean, sd = joint.marginal(source).moments()
-    sd = np.maximum(sd, 1e-12 * (1 + np.abs(mean)))
-    whole = Criterion(layout, quantity, threshold, rows[cells], weights[cells] / chance / total, mean, sd)
-    shares = whole.weights * whole.now()
-    if not shares.sum() > 1e-12 * (threshold is not None):
-        raise InputError(
-            f"Every cell is already surely on one side of {aim.threshold}, so no survey would help."
-        )
+    mixture, weights = joint.marginal(source), weights[cells] / chance / total
+    if threshold is None:
+        variances = Linked(mixture, quantity.link).moments()[1] ** 2
+    else:
+        exceedance = mixture.exceedance([threshold])[0]
+        variances = exceedance * (1 - exceedance)
+    shares = weights * variances
+    if threshold is not None and shares.sum() < 1e-12:
+        raise InputError(f"Every cell is surely on one side of {aim.threshold}, so no survey would help.")
+    if not 0 < shares.sum() < np.inf:
+        raise InputError(f"The variance of {name!r} is {shares.sum():g}, which no survey would change.")
     chosen, chance = thinned(shares, _MOST_CELLS, rng)
-    weights = whole.weights[chosen] / chance
-    weights *= shares.sum() / (shares[chosen] / chance).sum()
-    return replace(whole, rows=whole.rows[chosen], weights=weights, mean=mean[chosen], sd=sd[chosen])
+    weights = weights[chosen] / chance * shares.sum() / (shares[chosen] / chance).sum()
+    function = OfLink(quantity.link) if threshold is None else OfExceeding(threshold)
+    means, sds = mixture.means[:, chosen], mixture.sds[:, chosen]
+    slopes = weights * function.slope(means, positive_sd(means, sds**2))
+    return Criterion(layout, source, function, rows[cells[chosen]], weights, variances[chosen], slopes)

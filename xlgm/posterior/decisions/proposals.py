@@ -49,7 +49,7 @@ def propose_sites(
         chosen, gains = _greedy(
             mixture, [_precision(family, plan.size[usable], each) for each in mixture], count
         )
-    reduction = np.cumsum(gains) / (criterion.weights @ criterion.now())
+    reduction = np.cumsum(gains) / criterion.now
     return _as_table(plan, usable[chosen], reduction, table if candidates is not None else None)
 
 
@@ -64,7 +64,7 @@ def _pool(criterion: Criterion, size: int, seed: int) -> GeoDataFrame:
     rows, layout = criterion.rows, criterion.layout
     assert rows.x is not None and rows.y is not None
     distinct = np.flatnonzero(~pd.Index(rows.x + 1j * rows.y).duplicated())
-    shares = np.sqrt(criterion.weights * criterion.now())[distinct]
+    shares = np.sqrt(criterion.weights * criterion.variances)[distinct]
     rows = rows[distinct[thinned(shares, size, np.random.default_rng(seed))[0]]]
     spatial = set(layout.places.dims)
     columns = {

@@ -168,19 +168,19 @@ def _warn_of_gaps(
         )
     if (empty := ~off & np.isnan(predicted).any(axis=0)).any():
         warn(f"The regions in {describe_rows(empty)} have no weight, so their figures are NaN.")
-    if (unknown := (predicted == 0).any(axis=0)).any():
+    if (unknown := (predicted == 0).max(axis=0)).any():
         warn(
             f"The regions in {describe_rows(unknown)} have all their weight on cells with no prediction, so "
             "their figures are NaN. Fill the covariates there."
         )
     if (gaps := (predicted > 0) & (predicted < 1 - _ROUNDING)).any():
         warn(
-            f"The regions in {describe_rows(gaps.any(axis=0))} have up to {100 - 100 * predicted[gaps].min():.2g}% "
+            f"The regions in {describe_rows(gaps.max(axis=0))} have up to {100 - 100 * predicted[gaps].min():.2g}% "
             f"of their weight on cells with no prediction. {effect}; see the column share_predicted, or fill "
             "the covariates there."
         )
     if broken.any():
-        warn(f"{name!r} is not finite in some draws of the regions in {describe_rows(broken.any(axis=0))}.")
+        warn(f"{name!r} is not finite in some draws of the regions in {describe_rows(broken.max(axis=0))}.")
 
 
 def _statistics(

@@ -24,6 +24,7 @@ from ..draws import check_count
 from ..fitted import Fitted
 from .candidates import Plan, Prospect, measuring_family, prospects, read_plan, require_complete
 from .criterion import Aim, Criterion, criterion_of
+from .spread import OfExceeding, OfLink, positive_sd
 
 # The simulations fall into this many groups, whose spread gives the Monte Carlo error.
 _GROUPS = 8
@@ -56,14 +57,17 @@ def compare_surveys(
         )
         for name, table in tables.items()
     ]
-    now, rows = float(criterion.weights @ criterion.now()), []
+    rows = []
     for plan, mixture in _with_prospects(fitted, criterion, plans, progress):
         # A large survey averages over its own sites, and needs fewer simulations.
         count = simulations or int(np.clip(6000 / plan.rows.size, 24, 400))
-        explained = _explained(family, plan.size, mixture, -(-count // _GROUPS) * _GROUPS, aim.seed, progress)
-        expected = criterion.left(explained.mean(axis=0)) @ criterion.weights
-        error = np.std(criterion.left(explained) @ criterion.weights, ddof=1) / np.sqrt(_GROUPS)
-        rows.append((plan.rows.size, now, expected, error, 1 - expected / now))
+        updates = _updates(family, plan.size, mixture, -(-count // _GROUPS) * _GROUPS, aim.seed, progress)
+        with single_threaded_blas():
+            left = (
+                _share_left(criterion.function, mixture, updates) * criterion.variances
+            ) @ criterion.weights
+        error = left.std(ddof=1) / np.sqrt(_GROUPS)
+        rows.append((plan.rows.size, criterion.now, left.mean(), error, 1 - left.mean() / criterion.now))
     columns = ["sites", "current_variance", "expected_variance", "monte_carlo_error", "reduction"]
     return pd.DataFrame(rows, pd.Index(list(tables), name="survey", tupleize_cols=False), columns)
 
@@ -129,35 +133,44 @@ def _update(shared: tuple[Likelihood, int], prospect: Prospect) -> _Update:
     return _Update(precision, force, logs.sum(axis=1) - factor.log_determinants / 2)
 
 
-def _explained(
+def _updates(
     family: Family,
     size: np.ndarray,
     mixture: Sequence[Prospect],
     count: int,
     seed: int,
     progress: bool | None,
-) -> np.ndarray:
-    """The share of each cell's variance that the new data are expected to remove, as (groups, cells)."""
+) -> list[_Update]:
     require_memory(
         100.0 * count * len(size) ** 2, f"{count:,} simulations of {len(size):,} sites", "Lower simulations=."
     )
     data = Responses(_simulate(family, size, mixture, count, seed).ravel(), np.tile(size, count))
-    updates = map_tasks(
-        _update, (Likelihood(family, data), count), mixture, label="Simulating", progress=progress
-    )
+    shared = Likelihood(family, data), count
+    return map_tasks(_update, shared, mixture, label="Simulating", progress=progress)
+
+
+def _share_left(
+    function: OfLink | OfExceeding, mixture: Sequence[Prospect], updates: Sequence[_Update]
+) -> np.ndarray:
+    """The share of each cell's variance that is expected to remain, within and between θ: (groups, cells)."""
     weights = np.array([each.weight for each in mixture])
     chances = special.softmax(np.log(weights)[:, None] + [each.log_evidence for each in updates], axis=0)
-    centre = weights @ np.array([each.cell_mean for each in mixture])
-    now, within, first, second = (np.zeros((each, len(centre))) for each in (1, _GROUPS, count, count))
-    with single_threaded_blas():
-        for prospect, update, chance in zip(mixture, updates, chances):
-            now += prospect.weight * (prospect.cell_variance + (prospect.cell_mean - centre) ** 2)
-            within += prospect.weight * (prospect.cell_variance - _mean_fall(prospect, update, chance))
-            moved = prospect.cell_mean - centre + update.force @ prospect.cross.T
+    sds = [positive_sd(each.cell_mean, each.cell_variance) for each in mixture]
+    means = np.array([function.rough_mean(each.cell_mean, sd) for each, sd in zip(mixture, sds)])
+    centre = weights @ means
+    now, within = weights @ (means - centre) ** 2, np.zeros((_GROUPS, len(centre)))
+    first, second = np.zeros((2, chances.shape[1], len(centre)))
+    for prospect, update, chance, sd in zip(mixture, updates, chances, sds):
+        explained = np.clip(_mean_fall(prospect, update, chance) / sd**2, 0, 1 - 1e-12)
+        now += prospect.weight * function.left(prospect.cell_mean, sd, np.zeros(len(sd)))
+        within += prospect.weight * function.left(prospect.cell_mean, sd, explained)
+        if len(mixture) > 1:
+            moved = prospect.cell_mean + update.force @ prospect.cross.T
+            moved = function.rough_mean(moved, sd * np.sqrt(1 - explained.mean(axis=0))) - centre
             first += chance[:, None] * moved
             second += chance[:, None] * moved**2
     between = (second - first**2).reshape(-1, _GROUPS, len(centre)).mean(axis=0)
-    return 1 - (within + between) / np.maximum(now, 1e-300)
+    return (within + between) / np.maximum(now, 1e-300)
 
 
 def _mean_fall(prospect: Prospect, update: _Update, chance: np.ndarray) -> np.ndarray:

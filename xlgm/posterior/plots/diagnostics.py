@@ -32,9 +32,9 @@ def draw_pit(checks: xr.Dataset, bins: int, ax: Any) -> Axes:
 
     values, bins = _pit(checks).values.ravel(), check_count("bins", bins, 2)
     values, panel = values[np.isfinite(values)], panels(ax, 1)[0]
-    panel.hist(values, bins, (0, 1), color=MAIN, alpha=0.75, edgecolor="white")
+    panel.hist(values, bins, range=(0, 1), color=MAIN, alpha=0.75, edgecolor="white")
     band = stats.binom.interval(0.95, len(values), 1 / bins)
-    panel.axhspan(*band, color=FAINT, alpha=0.25, linewidth=0, label="95% band if calibrated")
+    panel.axhspan(*band, color=FAINT, alpha=0.25, linewidth=0, zorder=0, label="95% band if calibrated")
     panel.axhline(len(values) / bins, color="0.2", linewidth=0.8)
     panel.set(xlim=(0, 1), ylim=(0, 1.15 * panel.get_ylim()[1]))
     panel.legend(frameon=False, fontsize="small", loc="upper center")
@@ -65,7 +65,7 @@ def draw_residuals(fitted: Fitted, checks: xr.Dataset, ax: Any) -> np.ndarray:
     axes[1].scatter(middle[~outlier], values[~outlier], color=MAIN, **dots)
     if outlier.any():
         axes[1].scatter(middle[outlier], values[outlier], color=SECOND, label="outlier", **dots)
-        axes[1].legend(frameon=False, fontsize="small")
+        axes[1].legend(fontsize="small")
     label(axes[1], "residuals against the prediction", "middle of the predictive interval", "residual")
 
     if mapped:

@@ -43,7 +43,7 @@ def draw_priors(fitted: Fitted, names: str | Sequence[str] | None, ax: Any) -> n
         names = [name for name, each in marginals if len(each.values) > 1] or [
             name
             for every, mixture in map(coefficient_mixture, fitted.parts)
-            for name, varies in zip(every, mixture.sds.any(axis=0))
+            for name, varies in zip(every, mixture.sds.max(axis=0) > 0)
             if varies
         ]
     found = {name: find_marginal(fitted, name) for name in ([names] if isinstance(names, str) else names)}

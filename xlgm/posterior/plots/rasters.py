@@ -184,7 +184,7 @@ def draw_smoothing(fitted: Fitted, parameter: str | None, ax: Any, style: Mappin
                 style if "norm" in style else {"vmin": low, "vmax": high, **style},
             )
         return axes
-    axes, along = panels(ax, 2), outcome.model.groups or next(iter(sizes))
+    axes, along = panels(ax, 2), next(iter([*outcome.own_variables, *sizes]))
     labels = places.ds[along].values if len(sizes) == 1 else np.empty(0, object)
     x, along = (labels, along) if labels.dtype.kind in "fiuM" else (np.arange(raw.size), "group")
     band = maps[f"{name}_quantile"].broadcast_like(raw).transpose("quantile", *raw.dims).values.reshape(2, -1)

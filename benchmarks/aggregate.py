@@ -1,0 +1,77 @@
+"""Time and peak memory of district estimates from joint draws, as the grid grows.
+
+Each size runs in a process of its own. The target is 1,000 draws over 1,000 × 1,000 cells in under 2 GB on
+two workers, with a time about linear in the cells.
+
+    python benchmarks/aggregate.py [--sides 250 500 1000] [--draws 1000] [--sites 200] [--field exact]
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import dask
+import numpy as np
+import shapely
+import xarray as xr
+from simulate import survey
+
+import xlgm
+
+FIELDS = {"exact": "exact", "circulant": xlgm.Circulant(), "spde": xlgm.SPDE()}
+MOST_GIGABYTES = 2.0
+
+
+def problem(side, sites, field):
+    """A fitted simulated survey on side × side cells, and 100 districts that tile them."""
+    table, coarse = survey(sites)
+    rng, centres = np.random.default_rng(0), (np.arange(side) + 0.5) / side
+    covariate = coarse.covariate.sel(x=centres, y=centres, method="nearest").values
+    rasters = {"covariate": covariate, "people": rng.lognormal(size=(side, side))}
+    ds = xr.Dataset(
+        {name: (("y", "x"), each) for name, each in rasters.items()}, {"y": centres, "x": centres}
+    )
+    latent = [xlgm.Matern(approximation=FIELDS[field])]
+    post = ds.lgm.add_sites(table, x="x", y="y").lgm.fit(
+        "positive ~ covariate", xlgm.Binomial("examined"), latent
+    )
+    square = shapely.box(0, 0, 1, 1)
+    cells = shapely.voronoi_polygons(shapely.multipoints(rng.random((100, 2))), extend_to=square)
+    return post, shapely.intersection(shapely.get_parts(cells), square)
+
+
+def measure(side, draws, sites, field):
+    post, districts = problem(side, sites, field)
+    start, processor = time.perf_counter(), time.process_time()
+    # Each worker holds one batch of draws.
+    with dask.config.set(num_workers=2):
+        post.aggregate(districts, weights="people", draws=draws)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return time.perf_counter() - start, time.process_time() - processor, peak / 1e9
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--sides", type=int, nargs="+", default=[250, 500, 1000])
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--sites", type=int, default=200)
+    parser.add_argument("--field", choices=FIELDS, default="exact")
+    options, highest = parser.parse_args(), 0.0
+    print(f"{options.draws:,} draws, {options.sites:,} sites, {options.field} field")
+    print(f"{'cells':>10} {'seconds':>8} {'CPU s':>8} {'ns a cell and draw':>19} {'peak GB':>8}")
+    for side in options.sides:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, processor, peak = pool.submit(
+                measure, side, options.draws, options.sites, options.field
+            ).result()
+        each, highest = 1e9 * seconds / side**2 / options.draws, max(highest, peak)
+        print(f"{side**2:>10,} {seconds:>8.1f} {processor:>8.1f} {each:>19.0f} {peak:>8.2f}", flush=True)
+    if highest > MOST_GIGABYTES:
+        sys.exit(f"The peak of {highest:.2f} GB is over the target of {MOST_GIGABYTES:g} GB.")
+
+
+if __name__ == "__main__":
+    main()
