@@ -178,7 +178,8 @@ def _cells_of(events: Observations, grid: Grid, shares: np.ndarray, window: _Win
     outside = cells < 0 if window.polygon is None else (cells < 0) | ~contains(window.polygon, x, y, grid.crs)
     if outside.any():
         raise InputError(
-            f"{outside.sum():,} of the {len(x):,} points lie outside the window: {describe_rows(outside, events.index)}. "
+            f"{outside.sum():,} of the {len(x):,} points lie outside the window: "
+            f"{describe_rows(outside, events.index)}. "
             "Remove them, or widen the window, which by default is the cells that have every covariate."
         )
     return cells

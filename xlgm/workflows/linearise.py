@@ -143,8 +143,8 @@ class _Iteration:
         broken = np.isnan(design.fitted.matrix).any(axis=1) | np.isnan(design.fitted.offset)
         if broken.any():
             raise InputError(
-                f"The predictor's function or its derivative is not finite in {describe_rows(broken, data.index)}, with "
-                "the coefficients at their priors' means and the components at zero. Move those means."
+                f"The predictor's function or its derivative is not finite in {describe_rows(broken, data.index)}, "
+                "with the coefficients at their priors' means and the components at zero. Move those means."
             )
         few = np.linspace(0, rows.size - 1, 3).astype(int)
         again = design.at(rows[few].columns, len(few))
@@ -241,8 +241,8 @@ def infer_nonlinear(
             )
         elif (curved := iteration.curvature(part, data)) > _TOO_CURVED:
             troubles.append(
-                f"The predictor is far from linear across the posterior (the tangent misses by {curved:.2g} sd), so the "
-                "intervals are rough. Tighter priors, or other coefficients such as logarithms, may help."
+                f"The predictor is far from linear across the posterior (the tangent misses by {curved:.2g} sd), "
+                "so the intervals are rough. Tighter priors, or other coefficients such as logarithms, may help."
             )
     integrated = part.integrated
     integrated = replace(

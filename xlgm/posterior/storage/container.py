@@ -196,8 +196,8 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> Any:
                 )
             if stored > FORMAT:
                 raise InputError(
-                    f"{os.fspath(path)!r} has format {stored}, from a later xlgm; this one reads up to format {FORMAT}. "
-                    "Upgrade xlgm to open it."
+                    f"{os.fspath(path)!r} has format {stored}, from a later xlgm; this one reads up to "
+                    f"format {FORMAT}. Upgrade xlgm to open it."
                 )
             _require_self_contained(path)
             return _Reader(file, functions).decode(json.loads(file.variables["manifest"][...].tobytes()))

@@ -1,0 +1,82 @@
+"""The Smooth step on simulated cubes: its cost in the replicates and in the cells, and a million cells."""
+
+import argparse
+import tempfile
+
+import dask.array
+import numpy as np
+import xarray as xr
+from measure import in_own_process, report, timed
+from scipy import fft, sparse
+from scipy.sparse.linalg import splu
+
+import xlgm  # noqa: F401
+
+
+def cube(rows, columns, years, lazy=False):
+    """Regression data whose intercept, slope and log variance are Besag fields."""
+    spectrum = np.add.outer(*(2 - 2 * np.cos(np.pi * np.arange(side) / side) for side in (rows, columns)))
+    spectrum[0, 0] = np.inf
+    white = np.random.default_rng(0).normal(size=(3, rows, columns))
+    level, slope, spread = fft.idctn(white / np.sqrt(spectrum), axes=(1, 2), norm="ortho") * [
+        [[0.5]],
+        [[0.15]],
+        [[0.12]],
+    ]
+    rng, options = (
+        (dask.array.random.default_rng(1), {"chunks": (-1, 250, 250)})
+        if lazy
+        else (np.random.default_rng(1), {})
+    )
+    forecast, noise = (rng.normal(size=(years, rows, columns), **options) for _ in range(2))
+    observed, dims = level + slope * forecast + np.exp(spread / 2) * noise, ("year", "y", "x")
+    return xr.Dataset(
+        {"observed": (dims, observed), "forecast": (dims, forecast)},
+        {"y": np.arange(rows), "x": np.arange(columns)},
+    )
+
+
+def smooth_seconds(side, years, repeats=1):
+    estimates = cube(side, side, years).lgm.maximize("observed ~ forecast", replicates="year")
+    return timed(lambda: estimates.lgm.smooth().predict(), repeats)[0]
+
+
+def both_steps(ds):
+    return ds.lgm.max_and_smooth("observed ~ forecast", replicates="year")
+
+
+def from_zarr(path):
+    return timed(lambda: both_steps(xr.open_zarr(path, consolidated=False)).predict().compute())[0]
+
+
+def splu_seconds(side):
+    line = sparse.diags_array([-1.0, 2.05, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    matrix = sparse.kronsum(line, line, format="csc")
+    return timed(lambda: splu(matrix))[0]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=1000, help="of the cube read from Zarr; 0 skips it")
+    side, paper = parser.parse_args().side, cube(21, 61, 23)
+    report(
+        "1,281 cells × 23 years, with 1,000 draws",
+        timed(lambda: both_steps(paper).sample(1000), 3)[0],
+        at_most=2,
+        unit="s",
+    )
+    few, many = (smooth_seconds(60, years, 2) for years in (10, 1000))
+    report(f"Smooth at T = 1,000 over T = 10 ({few:.1f} s)", many / few, at_most=1.25)
+    small, large = smooth_seconds(100, 30), smooth_seconds(316, 30)
+    report(f"Smooth of 316² cells over 100² ({small:.1f} s)", large / small, at_most=25)
+    if side:
+        with tempfile.TemporaryDirectory() as folder:
+            cube(side, side, 30, lazy=True).astype("float32").to_zarr(folder, mode="w", consolidated=False)
+            seconds, peak = in_own_process(from_zarr, folder)
+        yardstick = in_own_process(splu_seconds, side)[0]
+        report(
+            f"{side:,}² × 30 from Zarr ({seconds:.0f} s) over one splu ({yardstick:.0f} s)",
+            seconds / yardstick,
+            at_most=20,
+        )
+        report("  peak memory", peak, at_most=8, unit="GB")
