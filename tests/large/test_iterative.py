@@ -22,6 +22,7 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(iterative, "TILE_SIDE", 24)
     monkeypatch.setattr(iterative, "MARGIN", 6)
     monkeypatch.setattr(multigrid, "COARSEST", 100)
+    monkeypatch.setattr(iterative, "_FIRST_WORK", 4e4)
 
 
 def raster(side=48, missing=0.2):
@@ -77,7 +78,7 @@ def test_a_raster_with_gaps_gets_the_direct_solvers_posterior(model):
     ids=["groups", "fractional", "two fields"],
 )
 def test_given_theta_means_are_exact_and_sds_within_the_stated_error(latent):
-    found, exact = both(known, raster(36), latent)
+    found, exact = both(known, raster(30), latent)
     assert_maps_agree(found.predict(), exact.predict(), 1e-3, 0.05)
 
 
@@ -89,8 +90,15 @@ def test_the_stated_error_is_the_real_one_under_a_large_gap():
     stated = found._fitted.parts[0].predictives()[0].core.error
     assert stated.typical / 2 < np.sqrt((errors**2).mean()) < 2 * stated.typical
     assert abs(errors).max() < 4 * stated.worst < 0.1
-    assert f"{stated.typical:.2%}" in repr(found) and "no log evidence" in repr(found)
+    assert f"{100 * stated.typical:.2g}%" in repr(found) and "no log evidence" in repr(found)
     assert np.isnan(found.log_evidence)
+
+
+def test_a_global_grid_has_no_seam_at_the_date_line():
+    ds = raster(45).rename(x="lon", y="lat")
+    ds = ds.assign_coords(lon=np.arange(48) * 7.5 - 176.25, lat=np.arange(45.0))
+    found, exact = both(known, ds, [xlgm.Besag(sd=0.5)])
+    assert_maps_agree(found.predict(), exact.predict(), 1e-3, 1e-3)
 
 
 def test_draws_agree_with_the_map():
@@ -100,6 +108,7 @@ def test_draws_agree_with_the_map():
     assert abs((draws.mean("draw") - maps.predictor_mean) / maps.predictor_sd).max() < 0.15
 
 
+@pytest.mark.filterwarnings("ignore:The range of")
 @pytest.mark.parametrize(
     "component",
     [
@@ -150,7 +159,9 @@ def test_smoothing_parameters_that_are_correlated():
         assert_maps_agree(found.predict(), exact.predict(), 0.05, 0.02, quantity)
 
 
-def test_a_field_left_at_auto_becomes_an_spde():
+def test_a_field_left_at_auto_becomes_an_spde(monkeypatch):
+    monkeypatch.setattr(iterative, "TILE_SIDE", 80)
+    monkeypatch.setattr(iterative, "MARGIN", 14)
     table = survey(300)
     post = known(on_plane(table), [xlgm.Matern(sd=0.8, range=0.4)], solver="iterative")
     assert "iterative" in repr(post) and "SPDE" in repr(post)

@@ -69,10 +69,16 @@ class Tile(NamedTuple):
 
 
 class Tiles:
-    """Squares of at most ``side`` in the nodes' ``places`` (2, nodes), each with a ``margin``."""
+    """Squares of at most ``side`` in the nodes' ``places`` (2, nodes), each with a ``margin``. Columns may wrap."""
 
     def __init__(
-        self, indptr: np.ndarray, indices: np.ndarray, places: np.ndarray, side: float, margin: float
+        self,
+        indptr: np.ndarray,
+        indices: np.ndarray,
+        places: np.ndarray,
+        side: float,
+        margin: float,
+        wraps: bool,
     ) -> None:
         size, narrow = len(indptr) - 1, np.int32 if len(indices) < 2**31 else np.int64
         numbered = sparse.csr_array((np.arange(len(indices), dtype=narrow), indices, indptr.astype(narrow)))
@@ -80,7 +86,7 @@ class Tiles:
         degree = np.diff(numbered.indptr) + np.diff(mirrored.indptr)
         extent = places.max(axis=1) + 1
         counts = np.array([math.ceil(each / side) for each in extent])
-        sides = extent / counts
+        sides = -(-extent // counts)
         number = (places[0] // sides[0] * counts[1] + places[1] // sides[1]).astype(np.int32)
         order = np.argsort(number, kind="stable").astype(np.int32)
         members = np.split(order, np.cumsum(np.bincount(number, minlength=counts.prod()))[:-1])
@@ -92,11 +98,13 @@ class Tiles:
                 [
                     members[i * counts[1] + j]
                     for i in range(max(row - 1, 0), min(row + 2, counts[0]))
-                    for j in range(max(column - 1, 0), min(column + 2, counts[1]))
+                    for j in {(column + shift) % counts[1] for shift in (-1, 0, 1)}
                 ]
             )
-            for place, position, length in zip(places, (row, column), sides):
-                near = near[np.abs(place[near] + 0.5 - (position + 0.5) * length) < length / 2 + margin]
+            for axis, position in enumerate((row, column)):
+                offsets = np.abs(places[axis, near] + 0.5 - (position + 0.5) * sides[axis])
+                offsets = np.minimum(offsets, extent[1] - offsets) if axis and wraps else offsets
+                near = near[offsets < sides[axis] / 2 + margin]
             local[near] = 0
             linked = np.concatenate([numbered[owned].indices, mirrored[owned].indices])
             nodes = np.sort(np.concatenate([near, np.unique(linked[local[linked] < 0])]), kind="stable")

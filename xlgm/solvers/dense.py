@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from ..linalg.dense import Cholesky, distinct_rows, multiply_rows
 from ..model.hyperparameters import Theta
@@ -22,20 +23,32 @@ _CHUNK_ELEMENTS = 1 << 18
 
 
 class Sites:
-    """The distinct rows of some terms' features, and the sums that lead from rows to them."""
+    """The distinct rows of some terms' features, and the sums that lead from rows to them.
 
-    def __init__(self, terms: Sequence[KernelTerm], features: Features, rows: int) -> None:
+    Given the rows' ``points``, sites that are near in space are near in memory.
+    """
+
+    def __init__(
+        self, terms: Sequence[KernelTerm], features: Features, rows: int, points: np.ndarray | None = None
+    ) -> None:
         stacked = np.hstack([np.empty((rows, 0)), *(features[term.name] for term in terms)])
         first, self.index = distinct_rows(stacked)
+        if points is not None:
+            order = KDTree(points[first]).indices
+            first, self.index = first[order], np.argsort(order)[self.index]
         self.count = len(first)
         self.features = {term.name: features[term.name][first] for term in terms}
         self._sum = None
-        if self.count < rows:
+        if self.count < rows or points is not None:
             self._sum = sparse.csr_array((np.ones(rows), (self.index, np.arange(rows))))
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Sum (M, rows, r) over each site's rows."""
-        return values if self._sum is None else np.array([self._sum @ each for each in values])
+        if self._sum is None:
+            return values
+        return (
+            (self._sum @ values[0])[None] if len(values) == 1 else np.array([self._sum @ e for e in values])
+        )
 
     def gather_blocks(self, values: np.ndarray) -> np.ndarray:
         return self.gather(values.swapaxes(1, 2)).swapaxes(1, 2)

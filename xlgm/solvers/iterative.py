@@ -20,7 +20,7 @@ from ..parallel import active_client, as_task, map_tasks
 from . import blocks
 from .pattern import SelectedInverse
 from .sparse import MarkovCore, SparseFactor, SparseMaps, SparsePrior
-from .terms.lattice import LatticeTerm
+from .terms.lattice import LatticeTerm, Mesh
 from .terms.perturbed import perturber_of
 
 _MEAN_TOLERANCE = 1e-8
@@ -74,18 +74,22 @@ class IterativeCore(MarkovCore):
                 np.ones(others, bool),
             ]
         )
-        places, depth = self._places(lattices, layers)
+        finest = max(lattices, key=lambda term: math.prod(map(len, term.mesh.axes))).mesh
+        places, depth = self._places(finest, lattices, layers)
         side = max(TILE_SIDE / math.sqrt(depth), TILE_SIDE / 10)
-        self.tiles = Tiles(self.pattern.indptr, self.pattern.indices, places, side, min(MARGIN, side / 2))
+        self.tiles = Tiles(
+            self.pattern.indptr, self.pattern.indices, places, side, min(MARGIN, side / 2), finest.wraps
+        )
         #: Those of each solve for a mean so far, for benchmarks.
         self.iterations: list[int] = []
         self.description = f"iterative on {size:,} nodes"
         self.seconds = 1e-6 * len(self.pattern.indices)
         self.bytes = 200.0 * len(self.pattern.indices)
 
-    def _places(self, lattices: Sequence[LatticeTerm], layers: Sequence[Layers]) -> tuple[np.ndarray, float]:
+    def _places(
+        self, finest: Mesh, lattices: Sequence[LatticeTerm], layers: Sequence[Layers]
+    ) -> tuple[np.ndarray, float]:
         """Each node's row and column on the finest lattice, and the nodes to each of those."""
-        finest = max(lattices, key=lambda term: math.prod(map(len, term.mesh.axes))).mesh
         own = np.indices(tuple(map(len, finest.axes)), np.int32).reshape(2, -1)
         parts, tree = [], None
         for term, each in zip(lattices, layers):
@@ -179,7 +183,7 @@ class IterativeFactor(SparseFactor):
     @cached_property
     def _estimate(self) -> tuple[np.ndarray, SamplingError]:
         core, rings = self.core, self.core.tiles.rings
-        count = 2 * int(np.clip(_FIRST_WORK / core.nodes.size / 2, 2, 16)) if len(rings) else 0
+        count = 2 * int(np.clip(_FIRST_WORK / core.nodes.size / 2, 1 + core.careful, 16)) if len(rings) else 0
         most = 2 * int(np.clip(_MOST_WORK / core.nodes.size / 2, 16, 200))
         draws = np.empty((len(rings), 0), np.float32)
         while True:
@@ -196,9 +200,10 @@ class IterativeFactor(SparseFactor):
         """The inverse on the pattern, and the share of each variance that is sampled."""
         tiles, diagonal = self.core.tiles.tiles, self.core.pattern.diagonal
         inverse, sampled = np.zeros(len(self.data)), np.zeros(len(self.data), np.float32)
+        seconds = 5e-7 * len(self.data) / len(tiles)
         for start in range(0, len(tiles), _TILES_AT_ONCE):
             some = tiles[start : start + _TILES_AT_ONCE]
-            for entries, values, part in _side_by_side(lambda t: t.estimate(self.data, draws), some, 0.05):
+            for entries, values, part in _side_by_side(lambda t: t.estimate(self.data, draws), some, seconds):
                 inverse[entries] += values
                 sampled[entries] += part
         return inverse, sampled[diagonal] / inverse[diagonal]

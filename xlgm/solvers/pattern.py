@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.sparse import Analysis, Factor, bilinear_forms, pattern_of
-from ..linalg.sparse.products import symmetric_product
+from ..linalg.sparse.products import symmetric_product, wide_quadratic_forms
 
 _SOLVE_ELEMENTS = 1 << 23
+_WIDE_ROW = 20
 
 
 class SymmetricPattern:
@@ -91,7 +92,11 @@ class SelectedInverse:
 
     def forms(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
         """``left[i] @ inverse @ right[i]`` for each row."""
-        forms = bilinear_forms(self.pattern.indptr, self.pattern.indices, self.entries, left, right)
+        matrix = self.pattern.indptr, self.pattern.indices, self.entries
+        if right is left and left.nnz > _WIDE_ROW * left.shape[0] and left.has_canonical_format:
+            forms = wide_quadratic_forms(*matrix, left)
+        else:
+            forms = bilinear_forms(*matrix, left, right)
         # Rows that pair nodes off the pattern are solved for, which is slower and as exact.
         lacking, step = np.flatnonzero(np.isnan(forms)), max(1, _SOLVE_ELEMENTS // self.pattern.size)
         self._require_affordable(len(lacking))

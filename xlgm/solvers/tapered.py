@@ -27,7 +27,8 @@ class TaperedCore:
     """``covariance`` is the pattern of each predictor's K, and ``pattern`` that of B."""
 
     def __init__(self, terms: Sequence[CompactTerm], features: Features, rows: int, outputs: int) -> None:
-        self.terms, self.outputs, self.sites = list(terms), outputs, Sites(terms, features, rows)
+        self.terms, self.outputs = list(terms), outputs
+        self.sites = Sites(terms, features, rows, features[terms[0].name][:, :2])
         self.markov: Sequence[Any] = ()
         count, own = self.sites.count, [self.sites.features[term.name] for term in terms]
         pairs = sum(term.count_near(each) for term, each in zip(terms, own))
@@ -40,7 +41,8 @@ class TaperedCore:
         self.pairs = [_lower(term.near(each, each)) for term, each in zip(terms, own)]
         keys = [each.second.astype(np.int64) * count + each.first for each in self.pairs]
         # Sorted by column and then row, as the pattern is.
-        union = np.unique(np.concatenate([np.arange(count) * (count + 1), *keys]))
+        union = np.sort(np.concatenate([np.arange(count) * (count + 1), *keys]))
+        union = union[np.diff(union, prepend=-1) > 0]
         self.positions = [np.searchsorted(union, each) for each in keys]
         self.columns, self.rows = (each.astype(np.int32) for each in np.divmod(union, count))
         self.covariance = SymmetricPattern(self.rows, self.columns, count)

@@ -142,7 +142,9 @@ def _iterative_part(predictors: Sequence[LinearPredictor], summit: Summit, optio
     problem, predictive = summit.problem, summit.conditional.predictive()
     integrated = normal_posterior(summit, plug_in=options.integration == "mode")
     draws, typical, worst = predictive.core.error  # type: ignore[attr-defined]
-    error = f"the field's sds are off by {typical:.2%} (at worst {worst:.1%}), from {draws} draws"
+    error = (
+        f"the field's sds are off by {100 * typical:.2g}% (at worst {100 * worst:.2g}%), from {draws} draws"
+    )
     if len(problem.space):
         error += f"; θ by about {summit.error:.2f} posterior sd"
     method = problem.method

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .native import at, kernel
@@ -63,3 +65,42 @@ def paired_dots(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: 
             total += one[column] * other[column]
         out[pair] = total
     return out
+
+
+def wide_quadratic_forms(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, rows: Any) -> np.ndarray:
+    """`bilinear_forms` of a CSR matrix with itself. Sweeping columns beats searching them when rows are wide."""
+    if rows.shape[1] != len(indptr) - 1 or len(data) != len(indices):
+        raise ValueError("The operands do not match the pattern.")
+    parts = rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data.astype(float)
+    return _swept_forms(indptr, indices, data, *parts)
+
+
+@kernel
+def _swept_forms(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    starts: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    forms, spread = np.empty(len(starts) - 1), np.zeros(len(indptr) - 1)
+    for row in range(len(forms)):
+        own = range(starts[row], starts[row + 1])
+        for each in own:
+            spread[nodes[each]] += weights[each]
+        total, count, pairs = 0.0, 0, 0
+        for each in own:
+            node = nodes[each]
+            if spread[node] != 0:
+                start, below = np.uint64(indptr[node]), 0.0
+                for entry in range(start + np.uint64(1), np.uint64(indptr[node + 1])):
+                    weight = spread[np.uint64(indices[entry])]
+                    below += data[entry] * weight
+                    pairs += weight != 0
+                total += weights[each] * (2 * below + data[start] * spread[node])
+                count += 1
+        for each in own:
+            spread[nodes[each]] = 0
+        forms[row] = total if 2 * pairs == count * (count - 1) else np.nan
+    return forms

@@ -62,6 +62,7 @@ class BesagMesh(Mesh):
                 grid.x_dim, grid.y_dim, x, _extended(grid.y, grid.spacing[1], rows.y[outside]), grid.crs
             )
         self._grid, self.size, (height, width) = grid, grid.size, grid.shape
+        self.wraps = grid.wraps
         self.description = f"{height:,} × {width:,} cells"
         self._boundaries = component.boundary, "wrapped" if grid.wraps else component.boundary
         (down, down_values), (across, across_values) = map(_line, grid.shape, self._boundaries)

@@ -43,6 +43,8 @@ class Mesh:
     description: str
     #: How many steps apart linked nodes may lie.
     reach: int = 1
+    #: Whether the last column lies next to the first.
+    wraps: bool = False
 
     @property
     def axes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -26,6 +26,10 @@ class PerturbedSpdeMesh(SpdeMesh):
     def reach(self) -> int:  # type: ignore[override]
         return self._order + self._poles.shape[1]
 
+    @property
+    def wraps(self) -> bool:  # type: ignore[override]
+        return bool(self._across.period)
+
     def points(self) -> np.ndarray:
         return self._chart.points(np.reshape(np.meshgrid(self._across.nodes, self._down.nodes), (2, -1)).T)
 
