@@ -99,7 +99,9 @@ class ValidationMethods:
 
         return cross_validate(self._fitted, folds, blocks, level, outlier_level, seed, progress)
 
-    def importance_sample(self, draws: int = 4000, *, seed: int = 0, progress: bool | None = None) -> xr.DataTree:
+    def importance_sample(
+        self, draws: int = 4000, *, seed: int = 0, progress: bool | None = None
+    ) -> xr.DataTree:
         """Draw from the approximation, and resample by Pareto-smoothed weights towards the exact posterior.
 
         Returns

@@ -23,7 +23,7 @@ from ..posterior.posterior import Posterior
 from ..posterior.summaries import coefficient_mixture
 from ..posterior.validation.held_out import require_refit
 from ..posterior.validation.replicates import at_fitted_rows, read_replicates, with_response
-from ..posterior.validation.scope import require_direct, require_likelihood
+from ..posterior.validation.scope import require_direct, require_likelihood, require_linear
 from ..solvers.interface import Pseudo
 from .infer import infer
 
@@ -59,7 +59,9 @@ def calibrate(
         # What is odd in one simulated data set is no news about the real one.
         warnings.simplefilter("ignore", XlgmWarning)
         seconds = max(0.02, 50 * posterior._fitted.parts[0].problem.seconds)
-        found = map_tasks(_simulate, simulator, seeds, seconds=seconds, label="Calibrating", progress=progress)
+        found = map_tasks(
+            _simulate, simulator, seeds, seconds=seconds, label="Calibrating", progress=progress
+        )
     if failures := [each for each in found if isinstance(each, str)]:
         problem = f"{len(failures)} of {simulations} simulations could not be fitted"
         if len(failures) == simulations:
@@ -74,8 +76,14 @@ def calibrate(
         {
             "rank": (("simulation", "quantity"), values[..., 1]),
             "truth": (("simulation", "quantity"), values[..., 0]),
-            "p_value": ("quantity", [stats.kstest(each, "uniform").pvalue if len(each) else np.nan for each in known]),
-            "coverage": ("quantity", [np.mean(abs(each - 0.5) < 0.475) if len(each) else np.nan for each in known]),
+            "p_value": (
+                "quantity",
+                [stats.kstest(each, "uniform").pvalue if len(each) else np.nan for each in known],
+            ),
+            "coverage": (
+                "quantity",
+                [np.mean(abs(each - 0.5) < 0.475) if len(each) else np.nan for each in known],
+            ),
         },
         {"quantity": names},
         {"failures": len(failures)},
@@ -87,7 +95,11 @@ def _from_prior(hyperparameter: Hyperparameter, share: float) -> float:
     with np.errstate(all="ignore"):
         for _ in range(45):
             middle = (low + high) / 2
-            low, high = (middle, high) if hyperparameter.prior_cdf(hyperparameter.to_value(middle)) < share else (low, middle)
+            low, high = (
+                (middle, high)
+                if hyperparameter.prior_cdf(hyperparameter.to_value(middle)) < share
+                else (low, middle)
+            )
     return float(hyperparameter.to_value(high))
 
 
@@ -102,7 +114,9 @@ def _draw_part(part: Part, rng: np.random.Generator) -> tuple[Theta, np.ndarray,
 
 
 def _priors_of(fitted: Fitted) -> dict[str, Any]:
-    found: dict[str, Any] = {each.name: each.setting for part in fitted.parts for each in part.problem.space.free}
+    found: dict[str, Any] = {
+        each.name: each.setting for part in fitted.parts for each in part.problem.space.free
+    }
     for predictor in fitted.predictors:
         prior = predictor.coefficients
         sds = np.sqrt(np.diag(prior.basis @ np.linalg.solve(prior.precision, prior.basis.T)))
@@ -128,8 +142,15 @@ class _Simulator:
     @classmethod
     def of(cls, fitted: Fitted) -> _Simulator:
         refit, outcome, replicates = require_refit(fitted, "calibrate()"), fitted.outcome, None
-        flat = [name for each in fitted.predictors if not each.coefficients.proper for name in each.coefficient_names]
-        flat += [each.name for part in fitted.parts for each in part.problem.space.free if not each.prior.proper]
+        flat = [
+            name
+            for each in fitted.predictors
+            if not each.coefficients.proper
+            for name in each.coefficient_names
+        ]
+        flat += [
+            each.name for part in fitted.parts for each in part.problem.space.free if not each.prior.proper
+        ]
         flat += [c.name for each in fitted.predictors for c in each.components if getattr(c, "order", 1) == 2]
         if flat:
             raise InputError(
@@ -141,17 +162,23 @@ class _Simulator:
         if isinstance(outcome, GroupOutcome):
             formula = outcome.model._design.formula
             if formula.response is None or formula.response_variables != (formula.response.expr,):
-                raise InputError("calibrate() needs a response that is one variable. Assign the transformed values to one.")
+                raise InputError(
+                    "calibrate() needs a response that is one variable. Assign the transformed values to one."
+                )
             replicates = read_replicates(outcome, refit.ds)  # type: ignore[attr-defined]
         else:
             require_likelihood(fitted, "calibrate()")
+            require_linear(fitted, "calibrate()")
         return cls(fitted, refit, replicates)
 
     def refitted(self, predictors: np.ndarray, theta: Theta, rng: np.random.Generator) -> Fitted:
         fitted, outcome = self.fitted, self.fitted.outcome
         if self.replicates is not None:
             assert isinstance(outcome, GroupOutcome)
-            groups, values = outcome.own_rows(self.replicates.rows), np.full(self.replicates.rows.size, np.nan)
+            groups, values = (
+                outcome.own_rows(self.replicates.rows),
+                np.full(self.replicates.rows.size, np.nan),
+            )
             known = groups >= 0
             inputs = outcome.observation_inputs(self.replicates.rows[known])
             values[known] = outcome.draw(rng, predictors[:, groups[known], None], inputs, theta)[:, 0]
@@ -166,36 +193,55 @@ class _Simulator:
             return new
         likelihood, part = require_likelihood(fitted, "calibrate()"), fitted.parts[0]
         size = likelihood.data.size
-        responses = Responses(outcome.draw(rng, predictors[..., None], size[:, None], theta)[:, 0].astype(float), size)
-        data, method = replace(fitted.observations, responses=responses), Laplace(Likelihood(likelihood.family, responses))
-        options = self.refit.args[0].options
-        return replace(fitted, parts=(infer(part.predictors, part.problem.space, method, data, options),), observations=data)
+        responses = Responses(
+            outcome.draw(rng, predictors[..., None], size[:, None], theta)[:, 0].astype(float), size
+        )
+        data, method = (
+            replace(fitted.observations, responses=responses),
+            Laplace(Likelihood(likelihood.family, responses)),
+        )
+        options = self.refit.options
+        return replace(
+            fitted,
+            parts=(infer(part.predictors, part.problem.space, method, data, options),),
+            observations=data,
+        )
 
     def ranks(self, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
         """Each quantity's true value, and the posterior probability below it."""
-        fitted, truths, found = self.fitted, {}, {}
+        fitted = self.fitted
+        truths: dict[str, float] = {}
+        found: dict[str, tuple[float, float]] = {}
         thetas, fields, coefficients = zip(*(_draw_part(part, rng) for part in fitted.parts))
         for part, theta, values in zip(fitted.parts, thetas, coefficients):
-            truths |= dict(zip((name for each in part.predictors for name in each.coefficient_names), values)) | theta
+            truths |= (
+                dict(zip((name for each in part.predictors for name in each.coefficient_names), values))
+                | theta
+            )
         predictors = np.vstack(fields)
         new = self.refitted(predictors, thetas[0], rng)
         for part in new.parts:
             names, mixture = coefficient_mixture(part)
             ranks = mixture.cdf(np.array([truths[name] for name in names]))
-            free = mixture.sds.any(axis=0)
+            free = mixture.sds.max(axis=0) > 0
             found |= {name: (truths[name], rank) for name, rank, counts in zip(names, ranks, free) if counts}
             for name, marginal in part.integrated.theta.marginals.items():
                 if len(marginal.values) > 1:
                     found[name] = truths[name], np.interp(truths[name], marginal.values, marginal.cdf())
-        index, joint_and_sources = fitted.observations.index, at_fitted_rows(new)
+        index, (joint, sources) = fitted.observations.index, at_fitted_rows(new)
         for name, quantity in fitted.outcome.quantities.items():
             if self.replicates is None and name != "predictor":
                 continue
-            joint, sources = joint_and_sources
             mixture = joint.marginal(sources[new.outcome.quantities[name].outputs[0]])
             for row in np.unique(np.linspace(0, len(index) - 1, _ROWS_WATCHED).astype(int)):
-                truth, at = predictors[quantity.outputs[0], row], np.flatnonzero(new.observations.index == index[row])
-                found[f"{name}[{index[row]}]"] = truth, mixture[at].cdf(np.array([truth]))[0] if len(at) else np.nan
+                truth, at = (
+                    predictors[quantity.outputs[0], row],
+                    np.flatnonzero(new.observations.index == index[row]),
+                )
+                found[f"{name}[{index[row]}]"] = (
+                    truth,
+                    mixture[at].cdf(np.array([truth]))[0] if len(at) else np.nan,
+                )
         return found
 
 

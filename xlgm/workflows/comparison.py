@@ -39,7 +39,9 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
         against the highest.
     """
     if not isinstance(fits, Mapping) or not fits:
-        raise InputError("compare takes fits by name, as in xlgm.compare({'plain': first, 'spatial': second}).")
+        raise InputError(
+            "compare takes fits by name, as in xlgm.compare({'plain': first, 'spatial': second})."
+        )
     table, results = pd.DataFrame(index=pd.Index(list(fits), name="fit")), None
     if all(isinstance(each, Posterior) for each in fits.values()):
         fitted = {name: each._fitted for name, each in fits.items()}
@@ -51,11 +53,15 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
         if all(likelihood_of(each) and is_direct(each.parts[0]) for each in fitted.values()):
             results = {name: each.loo() for name, each in fits.items()}
         elif not evidence:
-            raise InputError("These fits have no loo(). Compare the results of their cross_validate() instead.")
+            raise InputError(
+                "These fits have no loo(). Compare the results of their cross_validate() instead."
+            )
     elif all(isinstance(each, xr.Dataset) and {"scores", "observed"} <= set(each) for each in fits.values()):
         results = dict(fits)
     else:
-        raise InputError("compare takes either posteriors, or results of loo() or cross_validate(), and no mix.")
+        raise InputError(
+            "compare takes either posteriors, or results of loo() or cross_validate(), and no mix."
+        )
     if results is None:
         return table.sort_values("log_evidence", ascending=False, kind="stable")
     return _score_table(results).join(table).sort_values("elpd", ascending=False, kind="stable")
@@ -76,8 +82,11 @@ def _data_of(fitted: Fitted) -> dict[str, Any]:
             "choice of groups": data.index
         }
     if likelihood is None:
-        values = None if data.responses is None else data.responses.value
-        return {"response": values, "places": data.rows.x, "places' y": data.rows.y}
+        # Rows that only integrate over a window may differ between fits; its area and the events may not.
+        assert data.responses is not None and data.rows.x is not None and data.rows.y is not None
+        counts = data.responses.value
+        events = np.repeat(data.rows.x + 1j * data.rows.y, np.round(counts).astype(int))
+        return {"events": np.sort(events), "window": float(f"{data.responses.size.sum():.4g}")}
     family, values = likelihood.family, likelihood.data.value
     masses = np.full(len(values), family.discrete) | (values == family.atom)
     return {"response": values, "kind of response (a probability cannot be set against a density)": masses}
@@ -98,12 +107,19 @@ def _require_same_data(fits: Mapping[str, Fitted]) -> None:
 def _improper_parts(fitted: Fitted) -> list[Any]:
     """The priors without a normalising constant. It cancels only between fits that share them all."""
     found: list[Any] = [
-        (each.coefficient_names, each.design.fitted.matrix.tobytes(), _flat_count(each.coefficients.precision))
+        (
+            each.coefficient_names,
+            each.design.fitted.matrix.tobytes(),
+            _flat_count(each.coefficients.precision),
+        )
         for each in fitted.predictors
         if not each.coefficients.proper
     ]
     found += [
-        (each.name, each.prior) for part in fitted.parts for each in part.problem.space.free if not each.prior.proper
+        (each.name, each.prior)
+        for part in fitted.parts
+        for each in part.problem.space.free
+        if not each.prior.proper
     ]
     components = (each for predictor in fitted.predictors for each in predictor.components)
     return found + [each.variables for each in components if getattr(each, "order", 1) == 2]
@@ -114,9 +130,15 @@ def _flat_count(precision: np.ndarray) -> int:
 
 
 def _require_like_evidences(fits: Mapping[str, Fitted]) -> None:
+    for name in (name for name, each in fits.items() if math.isnan(display.log_evidence(each))):
+        raise InputError(
+            f"The solver of {name!r} gives no log evidence. Compare their cross_validate() instead."
+        )
     (first, expected), *others = fits.items()
     for name, found in others:
-        kinds = [", ".join(display.evidence_caveats(each)) or "the plain log p(y)" for each in (expected, found)]
+        kinds = [
+            ", ".join(display.evidence_caveats(each)) or "the plain log p(y)" for each in (expected, found)
+        ]
         if kinds[0] != kinds[1]:
             raise InputError(
                 f"The log evidence of {first!r} is {kinds[0]}, and that of {name!r} is {kinds[1]}, so they "
@@ -130,23 +152,35 @@ def _require_like_evidences(fits: Mapping[str, Fitted]) -> None:
 
 
 def _score_table(results: Mapping[str, Any]) -> pd.DataFrame:
-    own = {name: each.sel(scheme="smoothed") if "scheme" in each.dims else each for name, each in results.items()}
+    own = {
+        name: each.sel(scheme="smoothed") if "scheme" in each.dims else each for name, each in results.items()
+    }
     (first, expected), *others = own.items()
     for name, found in others:
-        folds = [each["fold"].variable if "fold" in each else xr.Variable((), 0) for each in (expected, found)]
+        folds = [
+            each["fold"].variable if "fold" in each else xr.Variable((), 0) for each in (expected, found)
+        ]
         agreed = {
             "data": _same(expected["observed"].values, found["observed"].values),
             "folds": folds[0].equals(folds[1]),
             "level": expected.attrs.get("level") == found.attrs.get("level"),
-            "observations that could be predicted": _same(*(each["pit"].isnull().values for each in (expected, found))),
+            "observations that could be predicted": _same(
+                *(each["pit"].isnull().values for each in (expected, found))
+            ),
         }
         for what in (what for what, same in agreed.items() if not same):
-            raise InputError(f"The scores of {first!r} and {name!r} differ in their {what}. Score both alike.")
+            raise InputError(
+                f"The scores of {first!r} and {name!r} differ in their {what}. Score both alike."
+            )
     logs = np.array([each["log_density"].values[each["pit"].notnull().values] for each in own.values()])
     with np.errstate(invalid="ignore"):
         gaps = logs - logs[logs.sum(axis=1).argmax()]
         totals = {"elpd": logs.sum(axis=1), "elpd_difference": gaps.sum(axis=1)}
         totals["elpd_se"] = gaps.std(axis=1) * math.sqrt(logs.shape[1])
-    scores = pd.DataFrame([each["scores"].to_pandas() for each in own.values()], pd.Index(list(own), name="fit"))
-    shown = scores[[name for name in ("log_density", "waic", "crps", "rmse", "coverage", "width") if name in scores]]
+    scores = pd.DataFrame(
+        [each["scores"].to_pandas() for each in own.values()], pd.Index(list(own), name="fit")
+    )
+    shown = scores[
+        [name for name in ("log_density", "waic", "crps", "rmse", "coverage", "width") if name in scores]
+    ]
     return pd.DataFrame(totals, scores.index).join(shown.rename_axis(columns=None))

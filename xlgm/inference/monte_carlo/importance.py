@@ -27,7 +27,9 @@ class Weighted(NamedTuple):
     point: np.ndarray
 
 
-def _propose(proposals: Proposals, task: tuple[np.ndarray, np.ndarray, np.random.SeedSequence]) -> list[tuple]:
+def _propose(
+    proposals: Proposals, task: tuple[np.ndarray, np.ndarray, np.random.SeedSequence]
+) -> list[tuple]:
     states, rng, found = States(proposals.problem.solver), np.random.default_rng(task[2]), []
     for point, count in zip(*task[:2]):
         drawn, logs = np.zeros((count, states.size)), np.full(count, -np.inf)
@@ -51,7 +53,9 @@ def importance_sample(proposals: Proposals, draws: int, seed: int, progress: boo
         uniforms = even.random(MOST_THETA_POINTS)[:draws].clip(1e-9, 1 - 1e-9)
         points, step = proposals.theta.at(uniforms), _POINTS_A_TASK
     counts, starts = np.bincount(np.arange(draws) % len(points)), range(0, len(points), step)
-    tasks = [(points[i : i + step], counts[i : i + step], own) for i, own in zip(starts, seeds.spawn(len(starts)))]
+    tasks = [
+        (points[i : i + step], counts[i : i + step], own) for i, own in zip(starts, seeds.spawn(len(starts)))
+    ]
     seconds = proposals.problem.seconds
     found = map_tasks(_propose, proposals, tasks, seconds=seconds, label="Sampling", progress=progress)
     states, values, logs = map(np.concatenate, zip(*(each for task in found for each in task)))

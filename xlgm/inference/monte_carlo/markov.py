@@ -56,7 +56,7 @@ class _Walker:
         self.exact, self.step = proposals.likelihood.family.quadratic, 0.5
         self.tries = 1 if self.exact or proposals.theta is None else _TRIES
         for _ in range(50):
-            point = np.empty(0) if proposals.theta is None else self._anywhere()
+            point = np.empty(0) if proposals.theta is None else proposals.theta.draw(rng)
             if (latent := proposals.latent(point, self.states)) is not None:
                 self.here = _Stock(point, latent, rng)
                 drawn = self.here.take(_TRIES)
@@ -64,11 +64,9 @@ class _Walker:
                 self.state = drawn[logs.argmax()]
                 if math.isfinite(logs.max()):
                     return
-        raise NumericalError("No start was found for the chain: every proposed draw has a likelihood of zero.")
-
-    def _anywhere(self) -> np.ndarray:
-        assert (theta := self.proposals.theta) is not None
-        return theta.at(self.rng.uniform(1e-12, 1, len(theta.centre) + 1))
+        raise NumericalError(
+            "No start was found for the chain: every proposed draw has a likelihood of zero."
+        )
 
     def _elsewhere(self) -> tuple[_Stock | None, float]:
         """The θ to try, and the log ratio of its prior and proposal densities to those here."""
@@ -76,12 +74,13 @@ class _Walker:
         if theta is None:
             return self.here, 0.0
         if self.rng.random() < 0.7:
-            new = self._anywhere()
+            new = theta.draw(self.rng)
             gain = theta.log_density(old) - theta.log_density(new)
         else:
-            new, gain = old + theta.axes @ self.rng.standard_normal(len(old)) * 1.7 / math.sqrt(len(old)), 0.0
-        latent = self.proposals.latent(new, self.states)
-        return latent and _Stock(new, latent, self.rng), gain + problem.log_prior(new) - problem.log_prior(old)
+            new, gain = theta.nudge(self.rng, old), 0.0
+        if (latent := self.proposals.latent(new, self.states)) is None:
+            return None, 0.0
+        return _Stock(new, latent, self.rng), gain + problem.log_prior(new) - problem.log_prior(old)
 
     def jump(self) -> float:
         there, gain = self._elsewhere()
@@ -113,7 +112,10 @@ class _Walker:
                 velocity = velocity + kick * pull
                 if leap < leaps:
                     cosine, sine = math.cos(step), math.sin(step)
-                    position, velocity = cosine * position + sine * velocity, cosine * velocity - sine * position
+                    position, velocity = (
+                        cosine * position + sine * velocity,
+                        cosine * velocity - sine * position,
+                    )
         old, new = latent.log_weight(np.array([self.state, latent.centre + position])).tolist()
         rate = _probability(new - old - kinetic)
         if self.rng.random() < rate:

@@ -21,10 +21,10 @@ from ...solvers.conditional import Conditional, Solver
 from ...solvers.interface import Pseudo, View
 from ...solvers.predictive import Predictive, Target
 from ..theta.integrate import Support
+from ..theta.metropolis import _DEGREES, StudentProposal
 from ..theta.result import ThetaPosterior
 from ..theta.surface import Problem
 
-_DEGREES_OF_FREEDOM = 7
 _CHUNK_ELEMENTS = 1 << 21
 
 
@@ -81,11 +81,17 @@ class LatentProposal:
 
     def log_weight(self, states: np.ndarray) -> np.ndarray:
         """The prior times the likelihood, over the proposal. Its mean under the proposal is p(y | θ)."""
-        pseudo, predictor, likelihood = self.conditional.pseudo, states[..., : self.states.rows], self.likelihood
+        pseudo, predictor, likelihood = (
+            self.conditional.pseudo,
+            states[..., : self.states.rows],
+            self.likelihood,
+        )
         with np.errstate(all="ignore"):
             distance = predictor - pseudo.anchor[0]
             missed = likelihood.family.log_kernel(predictor, likelihood.data, self.conditional.prior.theta)
-            total = (missed - distance * (pseudo.slope[0] - pseudo.precision[0, 0] * distance / 2)).sum(axis=-1)
+            total = (missed - distance * (pseudo.slope[0] - pseudo.precision[0, 0] * distance / 2)).sum(
+                axis=-1
+            )
         return np.where(np.isfinite(total), total + self._constant, -np.inf)
 
     def pull(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +106,8 @@ class LatentProposal:
         if (noise := conditional.prior.noise) is not None:
             moved = moved + noise[0] * (folded[0, :, 0] - factorization.folded[0, 0] * moved)
         coefficients = (
-            term.prior.basis @ border[solver.slices[solver.border.index(term)], 0] for term in solver.coefficients
+            term.prior.basis @ border[solver.slices[solver.border.index(term)], 0]
+            for term in solver.coefficients
         )
         return slope, np.concatenate([moved, *coefficients])
 
@@ -108,36 +115,29 @@ class LatentProposal:
 def to_unbounded(space: ThetaSpace, values: np.ndarray) -> np.ndarray:
     """Points (count, hyperparameters). One that lies on a prior's bound is infinite."""
     with np.errstate(all="ignore"):
-        return np.reshape([each.to_unbounded(own) for each, own in zip(space.free, values.T)], values.T.shape).T
+        return np.reshape(
+            [each.to_unbounded(own) for each, own in zip(space.free, values.T)], values.T.shape
+        ).T
 
 
-@dataclass(frozen=True, eq=False)
-class ThetaProposal:
-    """A Student t on the unbounded scale, a little wider than the fitted posterior."""
-
-    centre: np.ndarray
-    axes: np.ndarray
+class ThetaProposal(StudentProposal):
+    """On the unbounded scale, around the fitted posterior."""
 
     @classmethod
     def of(cls, space: ThetaSpace, posterior: ThetaPosterior) -> ThetaProposal:
         points = to_unbounded(space, posterior.values)
         weights = posterior.weights * np.isfinite(points).all(axis=1)
         if posterior.design not in ("grid", "metropolis") or not weights.any():
-            return cls(posterior.mode, 1.1 * posterior.axes)
+            return cls(posterior.mode, posterior.axes)
         points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
         centred = points - weights @ points
         covariance = (centred.T * weights) @ centred + 0.05 * posterior.axes @ posterior.axes.T
-        return cls(weights @ points, np.linalg.cholesky(covariance))
+        return cls(weights @ points, 0.9 * np.linalg.cholesky(covariance))
 
     def at(self, uniforms: np.ndarray) -> np.ndarray:
         """Points (..., hyperparameters), for one more uniform number than there are hyperparameters."""
-        spread = np.sqrt(special.chdtri(_DEGREES_OF_FREEDOM, uniforms[..., :1]) / _DEGREES_OF_FREEDOM)
-        return self.centre + (special.ndtri(uniforms[..., 1:]) / spread) @ self.axes.T
-
-    def log_density(self, point: np.ndarray) -> float:
-        white, df, count = np.linalg.solve(self.axes, point - self.centre), _DEGREES_OF_FREEDOM, len(point)
-        constant = math.lgamma((df + count) / 2) - math.lgamma(df / 2) - count / 2 * math.log(df * math.pi)
-        return constant - np.linalg.slogdet(self.axes)[1] - (df + count) / 2 * math.log1p(white @ white / df)
+        spread = np.sqrt(special.chdtri(_DEGREES, uniforms[..., :1]) / _DEGREES)
+        return self.centre + (special.ndtri(uniforms[..., 1:]) / spread) @ self.root.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +157,7 @@ class Proposals:
 
     def _nearest(self, point: np.ndarray) -> Pseudo:
         assert self.theta is not None
-        white = np.linalg.solve(self.theta.axes, (self._known - point).T)
+        white = np.linalg.solve(self.theta.root, (self._known - point).T)
         return self.support[int(np.square(white).sum(axis=0).argmin())].pseudo
 
     def latent(self, point: np.ndarray, states: States) -> LatentProposal | None:

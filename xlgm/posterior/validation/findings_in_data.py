@@ -9,15 +9,13 @@ from scipy import special
 
 from ...errors import list_some
 from ...inference.laplace import Laplace
-from ...inference.max_step.results import Status
 from ...linalg.dense import distinct_rows
 from ...model.components import Nugget
 from ...model.variables import flatten
 from ..fitted import Fitted
-from ..group_outcome import GroupOutcome
 from ..nested import NestedPredictive
 from .finding import Finding
-from .scope import is_direct, likelihood_of
+from .scope import is_direct, is_refined, likelihood_of
 
 _MOST_ROWS_EXAMINED = 4000
 # Errors of Laplace's approximation that are worth a finding, in posterior sds.
@@ -32,13 +30,20 @@ def separation(fitted: Fitted) -> list[Finding] | None:
     part, predictor, data = fitted.parts[0], fitted.predictors[0], likelihood.data
     signs = 1.0 * (data.value >= data.size) * (likelihood.family.size_field == "trials") - (data.value == 0)
     if abs(signs.sum()) == len(signs):
-        message = f"{'Every trial is positive' if signs[0] > 0 else 'Every observation is zero'}, so the data "
+        message = (
+            f"{'Every trial is positive' if signs[0] > 0 else 'Every observation is zero'}, so the data "
+        )
         message += "only bound the level, and the prior decides it."
         advice = "Check the response. If it is right, state what you know in coefficient_prior."
         return [Finding("separation", message, advice, serious=True)]
+    if fitted.linearisation is not None:
+        return None
     matrix, mixture = predictor.design.fitted.matrix, part.integrated.coefficients
     # Only a coefficient that the data leave loose is worth the search.
-    if not signs.any() or not (np.sqrt(mixture.weights @ mixture.variances) * np.ptp(matrix, axis=0) > 1.5).any():
+    if (
+        not signs.any()
+        or not (np.sqrt(mixture.weights @ mixture.variances) * np.ptp(matrix, axis=0) > 1.5).any()
+    ):
         return []
     basis = predictor.coefficients.basis
     if (direction := _separating(matrix @ basis, signs)) is None:
@@ -80,7 +85,11 @@ def dispersion(fitted: Fitted) -> list[Finding] | None:
 
     if (likelihood := likelihood_of(fitted)) is None or not is_direct(fitted.parts[0]):
         return None
-    cavities, rng, size = Cavities.of(fitted, likelihood), np.random.default_rng(0), len(likelihood.data.value)
+    cavities, rng, size = (
+        Cavities.of(fitted.parts[0], likelihood, thorough=False),
+        np.random.default_rng(0),
+        len(likelihood.data.value),
+    )
     rows = np.sort(rng.permutation(np.flatnonzero(cavities.proper))[:_MOST_ROWS_EXAMINED])
     if (count := len(rows)) < 10:
         return None
@@ -94,7 +103,9 @@ def dispersion(fitted: Fitted) -> list[Finding] | None:
     if spread > 1.1 and special.chdtrc(count, count * spread**2) < 1e-3:
         cures = {"poisson": "Use xlgm.NegativeBinomial", "binomial": "Use xlgm.BetaBinomial"}
         steps = [cures.get(family.name, "Let the family estimate its own spread")]
-        steps += ["add xlgm.Nugget()"] * (not any(isinstance(each, Nugget) for each in fitted.predictors[0].components))
+        steps += ["add xlgm.Nugget()"] * (
+            not any(isinstance(each, Nugget) for each in fitted.predictors[0].components)
+        )
         message = (
             f"The data are overdispersed: left out in turn, observations scatter at least {spread:.2f} times as "
             "widely as the model predicts, so its intervals are too narrow."
@@ -119,8 +130,7 @@ def approximation(fitted: Fitted) -> list[Finding] | None:
     part, likelihood = fitted.parts[0], likelihood_of(fitted)
     if likelihood is None or not is_direct(part):
         return None
-    refined = part.choices.get("method", "").startswith("ep")
-    if refined or likelihood.family.quadratic or not isinstance(part.problem.method, Laplace):
+    if is_refined(part) or likelihood.family.quadratic or not isinstance(part.problem.method, Laplace):
         return []
     advice, found = "Refit with method='auto' or 'ep'; mcmc() gives the exact posterior to compare with.", []
     try:
@@ -128,13 +138,16 @@ def approximation(fitted: Fitted) -> list[Finding] | None:
     except ArithmeticError:
         error = laplace_error(part, with_theta=False)
     wrong = {
-        f"the predictor's means by about {error.latent:.2g}": not part.nested and error.latent > _LATENT_ERROR,
+        f"the predictor's means by about {error.latent:.2g}": not part.nested
+        and error.latent > _LATENT_ERROR,
         f"coefficients or totals by up to {error.total:.2g}": not part.nested and error.total > _OTHER_ERROR,
         f"the hyperparameters by about {error.theta:.2g}": error.theta > _OTHER_ERROR,
     }
     if any(wrong.values()):
         missed = ", and ".join(words for words, holds in wrong.items() if holds)
-        message = f"The likelihood is far from Gaussian. In posterior sds, Laplace's approximation misses {missed}."
+        message = (
+            f"The likelihood is far from Gaussian. In posterior sds, Laplace's approximation misses {missed}."
+        )
         found.append(Finding("approximation", message, advice))
     first = part.predictives()[0] if part.nested else None
     if isinstance(first, NestedPredictive) and (kept := len(first.expansion.rows)) < part.solver.rows:
@@ -148,10 +161,18 @@ def approximation(fitted: Fitted) -> list[Finding] | None:
 
 def groups(fitted: Fitted) -> list[Finding] | None:
     """Groups with no data at all, such as ocean cells, are no failure."""
-    if not isinstance(fitted.outcome, GroupOutcome):
+    if not fitted.outcome.keeps_nugget:
         return None
-    counts = np.bincount(fitted.observations.places.ds["status"].values.ravel().astype(int), minlength=len(Status))
-    failed = {each: int(counts[each]) for each in Status if each not in (Status.GOOD, Status.NO_DATA) and counts[each]}
+    from ...inference.max_step.results import Status
+
+    counts = np.bincount(
+        fitted.observations.places.ds["status"].values.ravel().astype(int), minlength=len(Status)
+    )
+    failed = {
+        each: int(counts[each])
+        for each in Status
+        if each not in (Status.GOOD, Status.NO_DATA) and counts[each]
+    }
     if not failed:
         return []
     total, tried = sum(failed.values()), sum(failed.values()) + int(counts[Status.GOOD])
@@ -166,6 +187,8 @@ def groups(fitted: Fitted) -> list[Finding] | None:
 
 def replicates(fitted: Fitted) -> list[Finding] | None:
     """The Max step takes each group's likelihood for a Gaussian, which needs enough data in the group."""
+    from ..group_outcome import GroupOutcome
+
     if not isinstance(fitted.outcome, GroupOutcome) or "replicate_count" not in fitted.observations.places.ds:
         return None
     model, data = fitted.outcome.model, fitted.observations
@@ -180,7 +203,9 @@ def replicates(fitted: Fitted) -> list[Finding] | None:
         )
         return [Finding("replicates", message, advice)]
     if model.discrete and "Intercept" in model.parameters:
-        variances = data.places.ds["covariance"].sel(parameter="Intercept", other_parameter="Intercept").variable
+        variances = (
+            data.places.ds["covariance"].sel(parameter="Intercept", other_parameter="Intercept").variable
+        )
         if np.median(flatten(variances, data.sizes)[data.index]) > (0.1 if by_mode else 0.5):
             message = (
                 "A typical group has only a few events, so its likelihood is far from the Gaussian that stands "

@@ -57,9 +57,13 @@ def _components(fitted: Fitted, kind: type) -> list[tuple[Part, Any]]:
 
 
 def convergence(fitted: Fitted) -> list[Finding]:
-    advice = "Give the hyperparameters more informative priors, fix one to a number, or simplify the model."
-    troubles = dict.fromkeys(each for part in fitted.parts for each in part.integrated.theta.troubles)
-    return [Finding("convergence", each, advice, serious=True) for each in troubles]
+    general = "Try more informative priors, a simpler model, or another integration= or solver=."
+    found = []
+    for trouble in dict.fromkeys(each for part in fitted.parts for each in part.integrated.theta.troubles):
+        # A trouble of several sentences ends with its own next step.
+        message, stop, advice = trouble.rpartition(". ")
+        found.append(Finding("convergence", *((message + ".", advice) if stop else (trouble, general)), True))
+    return found
 
 
 def bounds(fitted: Fitted) -> list[Finding]:
@@ -67,7 +71,10 @@ def bounds(fitted: Fitted) -> list[Finding]:
     found = []
     for part, each in _against_prior(fitted):
         for side, (bound, natural) in enumerate(zip(each.bounds, each.domain)):
-            if bound != natural and (share := np.mean(np.abs(_prior_shares(part, each) - side) < 0.05)) > _PILED:
+            if (
+                bound != natural
+                and (share := np.mean(np.abs(_prior_shares(part, each) - side) < 0.05)) > _PILED
+            ):
                 # A twentieth of a wide prior can hold a whole posterior that is clear of the bound.
                 edge, middle = np.abs(_quantiles(part, each.name, [abs(side - 0.025), 0.5]) - bound)
                 if edge < 0.2 * middle:
@@ -88,7 +95,9 @@ def priors(fitted: Fitted) -> list[Finding]:
         if owner in absent and kind != "sd":
             continue  # of a field that may not be there, nothing can be learnt
         if np.abs(shares - _EVEN).max() < _UNMOVED:
-            message = f"The data say next to nothing about {each.name}: its posterior is its prior, {each.prior!r}."
+            message = (
+                f"The data say next to nothing about {each.name}: its posterior is its prior, {each.prior!r}."
+            )
             advice = "Make sure that you believe this prior, and refit with another to see whether the maps change."
             found.append(Finding("priors", message, advice))
         elif math.isinf(each.bounds[1]) and kind == "sd" and np.median(shares) > 0.999:

@@ -20,7 +20,9 @@ from ..draws import check_count
 MOST_FOLDS = 2_000
 
 
-def deal(data: Observations, folds: Any, blocks: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def deal(
+    data: Observations, folds: Any, blocks: Any, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's fold, counted from 0, and the folds' labels."""
     if not isinstance(blocks, bool) and not (isinstance(blocks, Real) and 0 < float(blocks) < math.inf):
         raise InputError(f"blocks must be True, False or a positive distance, not {blocks!r}.")
@@ -31,7 +33,9 @@ def deal(data: Observations, folds: Any, blocks: Any, rng: np.random.Generator) 
     elif isinstance(folds, Integral):
         codes, labels = _by_number(data, check_count("folds", folds, 2), blocks, rng), np.arange(int(folds))
     else:
-        raise InputError(f"folds must be a number, a variable's name or a DataArray of labels, not {folds!r:.80}.")
+        raise InputError(
+            f"folds must be a number, a variable's name or a DataArray of labels, not {folds!r:.80}."
+        )
     if len(labels) > MOST_FOLDS:
         raise InputError(
             f"That makes {len(labels):,} folds, each a fit of its own, and the limit is {MOST_FOLDS:,}. Use fewer, "
@@ -55,7 +59,9 @@ def _by_labels(data: Observations, folds: str | xr.DataArray) -> tuple[np.ndarra
         )
     values = clean_column(name, flatten(loaded({name: variable})[name], data.sizes)[data.index], labels=True)
     if (gaps := is_missing(values)).any():
-        raise InputError(f"The fold {name!r} is missing in {describe_rows(gaps, data.index)}. Give each a label.")
+        raise InputError(
+            f"The fold {name!r} is missing in {describe_rows(gaps, data.index)}. Give each a label."
+        )
     levels = distinct_levels(values)
     if len(levels) < 2:
         raise InputError(f"{name!r} has only the value {list_some(levels)}, and two folds are needed.")
@@ -67,9 +73,13 @@ def _by_number(data: Observations, count: int, blocks: Any, rng: np.random.Gener
     units, what = np.arange(data.rows.size), "observations"
     if blocks:
         if data.rows.x is None or not np.isfinite(points := data.rows.points).all():
-            raise InputError("blocks= needs every observation's coordinates. Use random folds, or a variable.")
+            raise InputError(
+                "blocks= needs every observation's coordinates. Use random folds, or a variable."
+            )
         plane = points @ local_axes(points).T
-        first, units = distinct_rows(plane if blocks is True else np.floor((plane - plane.min(axis=0)) / blocks))
+        first, units = distinct_rows(
+            plane if blocks is True else np.floor((plane - plane.min(axis=0)) / blocks)
+        )
         what = "places" if blocks is True else f"blocks of side {blocks:g} with observations"
     if (available := int(units.max()) + 1) < count:
         raise InputError(f"There are {count:,} folds, and only {available:,} {what}. Ask for fewer folds.")
@@ -84,5 +94,8 @@ def _regions(places: np.ndarray, count: int) -> np.ndarray:
     if count > 1:
         order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
         first, second = np.split(order, [len(order) * half // count])
-        codes[first], codes[second] = _regions(places[first], half), half + _regions(places[second], count - half)
+        codes[first], codes[second] = (
+            _regions(places[first], half),
+            half + _regions(places[second], count - half),
+        )
     return codes

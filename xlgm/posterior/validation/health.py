@@ -86,5 +86,7 @@ def serious_findings(fitted: Fitted) -> list[Finding]:
 
 def check(fitted: Fitted) -> Health:
     found = {topic: examine(fitted) for topic, examine in _EXAMINATIONS.items()}
-    findings = sorted((each for some in found.values() for each in some or ()), key=lambda each: not each.serious)
+    findings = sorted(
+        (each for some in found.values() for each in some or ()), key=lambda each: not each.serious
+    )
     return Health(tuple(findings), tuple(topic for topic, some in found.items() if some == []))

@@ -63,7 +63,9 @@ class _ObservationFolds:
         return in_pieces(piece, np.flatnonzero(placed.valid), len(held))
 
 
-def _one_fold(folds: _ObservationFolds | ReplicateFolds, fold: tuple[str, np.ndarray]) -> tuple[Columns, list[str]]:
+def _one_fold(
+    folds: _ObservationFolds | ReplicateFolds, fold: tuple[str, np.ndarray]
+) -> tuple[Columns, list[str]]:
     try:
         fitted = folds.without(fold[1])
     except (InputError, NumericalError) as error:
@@ -73,7 +75,10 @@ def _one_fold(folds: _ObservationFolds | ReplicateFolds, fold: tuple[str, np.nda
 
 
 def _run(
-    folds: _ObservationFolds | ReplicateFolds, held: Sequence[np.ndarray], names: list[str], progress: bool | None
+    folds: _ObservationFolds | ReplicateFolds,
+    held: Sequence[np.ndarray],
+    names: list[str],
+    progress: bool | None,
 ) -> Columns:
     found = map_tasks(_one_fold, folds, list(zip(names, held)), label="Refitting", progress=progress)
     if troubled := [(name, troubles[0]) for name, (_, troubles) in zip(names, found) if troubles]:
@@ -97,12 +102,20 @@ def refit_folds(
 
 
 def cross_validate(
-    fitted: Fitted, folds: Any, blocks: Any, level: float, outlier_level: float, seed: int, progress: bool | None
+    fitted: Fitted,
+    folds: Any,
+    blocks: Any,
+    level: float,
+    outlier_level: float,
+    seed: int,
+    progress: bool | None,
 ) -> xr.Dataset:
     scorer, seed = Scorer(level, outlier_level, with_crps=True), check_count("seed", seed, 0)
     replicated = None
     if isinstance(fitted.outcome, GroupOutcome):
-        replicated = ReplicateFolds.of(fitted.outcome, require_refit(fitted, "cross_validate()"), scorer, seed)
+        replicated = ReplicateFolds.of(
+            fitted.outcome, require_refit(fitted, "cross_validate()"), scorer, seed
+        )
     else:
         require_likelihood(fitted, "cross_validate()")
     data = fitted.observations if replicated is None else replicated.data
@@ -127,4 +140,6 @@ def cross_validate(
         fold = fold.astype(float)
     fill = {"O": "", "f": np.nan, "M": "NaT", "m": "NaT"}.get(fold.dtype.kind, 0)
     schemes = () if replicated is None else SCHEMES
-    return as_result(data, data.responses.value, columns, scorer, schemes, {"fold": at_rows(data, fold, (), fill)})
+    return as_result(
+        data, data.responses.value, columns, scorer, schemes, {"fold": at_rows(data, fold, (), fill)}
+    )

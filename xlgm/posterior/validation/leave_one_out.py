@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,28 +12,69 @@ import xarray as xr
 from scipy import special
 
 from ...errors import InputError, describe_rows, warn
+from ...inference.ep import ExpectationPropagation
+from ...inference.method import Method
 from ...model.families import Likelihood
 from ...model.hyperparameters import Theta
 from ...parallel import map_tasks
 from ...solvers.conditional import Solver
 from ..draws import check_count
-from ..fitted import Fitted, conditional_at
+from ..fitted import Fitted, Part, conditional_at
 from ..marginals import Normals, Reweighted
 from ..nested import NestedSupport, with_corrected_mean
 from ..outcomes import average_over
 from .held_out import refit_folds, require_refit
-from .scope import require_direct, require_likelihood
-from .scores import ROWS_AT_ONCE, Columns, Forecast, Scorer, as_result, family_forecast, log_density, scattered
+from .scope import is_refined, require_direct, require_likelihood
+from .scores import (
+    ROWS_AT_ONCE,
+    Columns,
+    Forecast,
+    Scorer,
+    as_result,
+    family_forecast,
+    log_density,
+    scattered,
+)
 
 # With a smaller share of its precision left, a marginal is the observation's own doing, up to rounding.
 _ALONE = 1e-11
 # Leaving out an influential observation leaves less than this effective share of the θ points' weight.
-_INFLUENTIAL = 0.6
+# The whole grid reaches further into the tails than the support does.
+_INFLUENTIAL_ON_SUPPORT, _INFLUENTIAL_ON_GRID = 0.6, 0.3
+# The seconds of one core, from sizes alone, that the whole θ grid may cost.
+_GRID_BUDGET = 3.0
 
 
-def _at_theta(solver: Solver, support: Any) -> np.ndarray:
+def _points(part: Part, likelihood: Likelihood, thorough: bool) -> tuple[Sequence[Any], Method | None]:
+    """The whole θ grid where that is cheap, since reweighting moves to its tails; otherwise the support.
+
+    The grid's points need their pseudo-observations again, from the method that comes with them.
+    """
+    theta, problem = part.integrated.theta, part.problem
+    own = theta.values[:, [name.startswith("family.") for name in problem.space.names]]
+    passes = 1 if likelihood.family.quadratic or not own.size else len(np.unique(own, axis=0))
+    seconds = len(theta.weights) * problem.seconds + part.solver.rows * (
+        3e-5 * len(theta.weights) + 1e-3 * passes
+    )
+    if not thorough or len(theta.weights) <= len(part.support) or seconds > _GRID_BUDGET:
+        return part.support, None
+    start, method = part.support[int(part.weights.argmax())], problem.method
+    points = [
+        start._replace(weight=weight, theta=problem.space.named(values))
+        for weight, values in zip(theta.weights, theta.values)
+        if weight > 1e-12
+    ]
+    return points, ExpectationPropagation(likelihood) if is_refined(part) else method
+
+
+def _at_theta(shared: tuple[Solver, Method | None], support: Any) -> np.ndarray:
     """The predictor's mean and sd at the rows: with each row's own observation, then without."""
-    conditional = conditional_at(solver, support)
+    (solver, method), conditional = shared, None
+    if method is not None:
+        # A point at which the method fails keeps the pseudo-observations that it started from.
+        with suppress(ArithmeticError), np.errstate(all="ignore"):
+            conditional = method.approximate(solver.at(support.theta), support.pseudo).conditional
+    conditional = conditional or conditional_at(solver, support)
     if isinstance(support, NestedSupport):
         conditional = with_corrected_mean(conditional, support.likelihood)
     mean, variance = conditional.mean[0], conditional.variance
@@ -49,16 +91,20 @@ class Cavities:
     thetas: Sequence[Theta]
     inside: Normals
     outside: Normals
+    least_share: float
 
     @classmethod
-    def of(cls, fitted: Fitted, likelihood: Likelihood, progress: bool | None = False) -> Cavities:
-        part = fitted.parts[0]
+    def of(
+        cls, part: Part, likelihood: Likelihood, thorough: bool, progress: bool | None = False
+    ) -> Cavities:
+        (points, method), seconds = _points(part, likelihood, thorough), part.solver.seconds
         found = map_tasks(
-            _at_theta, part.solver, part.support, seconds=part.solver.seconds, label="Leaving out", progress=progress
+            _at_theta, (part.solver, method), points, seconds=seconds, label="Leaving out", progress=progress
         )
-        moments = np.swapaxes(found, 0, 1)
-        inside, outside = Normals(part.weights, *moments[:2]), Normals(part.weights, *moments[2:])
-        return cls(likelihood, [each.theta for each in part.support], inside, outside)
+        moments, weights = np.swapaxes(found, 0, 1), np.array([each.weight for each in points])
+        inside, outside = Normals(weights, *moments[:2]), Normals(weights, *moments[2:])
+        least = _INFLUENTIAL_ON_SUPPORT if method is None else _INFLUENTIAL_ON_GRID
+        return cls(likelihood, [each.theta for each in points], inside, outside, least)
 
     @property
     def proper(self) -> np.ndarray:
@@ -97,7 +143,7 @@ def _score(shared: tuple[Cavities, Scorer, np.ndarray], rows: np.ndarray) -> Col
     cavities, scorer, uniforms = shared
     (forecast, kept), likelihood = cavities.forecast(rows), cavities.likelihood
     found = scorer(forecast, likelihood.data.value[rows], uniforms[rows], likelihood.family.atom)
-    return found | {"influential": 1.0 * (kept < _INFLUENTIAL), "waic": cavities.waic(rows)}
+    return found | {"influential": 1.0 * (kept < cavities.least_share), "waic": cavities.waic(rows)}
 
 
 def loo(
@@ -109,7 +155,7 @@ def loo(
     uniforms = np.random.default_rng(check_count("seed", seed, 0)).random(data.rows.size)
     if refit:
         require_refit(fitted, "loo(refit=True)")
-    cavities = Cavities.of(fitted, likelihood, progress)
+    cavities = Cavities.of(fitted.parts[0], likelihood, True, progress)
     if not (proper := cavities.proper).all():
         problem = (
             f"The other observations say nothing of {describe_rows(~proper, data.index)}, as when a class with a "

@@ -114,7 +114,9 @@ def at_fitted_rows(fitted: Fitted) -> tuple[Joint, list[Source]]:
     rows = fitted.observations.rows
     rows = replace(rows, columns={**rows.columns, OWN: np.arange(rows.size)})
     query = Query(fitted, Wanted(), rows.columns)
-    return query.joint(query.place(rows).targets, [part.predictives() for part in fitted.parts]), query.sources
+    return query.joint(
+        query.place(rows).targets, [part.predictives() for part in fitted.parts]
+    ), query.sources
 
 
 def _smoothed(fitted: Fitted, outcome: GroupOutcome) -> tuple[Joint, list[Source]]:
@@ -127,12 +129,16 @@ def _unsmoothed(fitted: Fitted) -> tuple[Joint, list[Source]]:
     data, estimates = fitted.observations, fitted.observations.places.ds
     count = estimates.sizes["parameter"]
     means = estimates["estimate"].transpose("parameter", *data.sizes).values.reshape(1, count, -1)
-    covariances = estimates["covariance"].transpose(*PARAMETER_DIMS, *data.sizes).values.reshape(1, count, count, -1)
+    covariances = (
+        estimates["covariance"].transpose(*PARAMETER_DIMS, *data.sizes).values.reshape(1, count, count, -1)
+    )
     moments = PartMoments(np.ones(1), [{}], means[..., data.index], covariances[..., data.index])
     return Joint([moments]), [Source(0, each) for each in range(count)]
 
 
-def _forecast(model: GroupModel, parameters: np.ndarray, inputs: np.ndarray, observed: np.ndarray) -> Forecast:
+def _forecast(
+    model: GroupModel, parameters: np.ndarray, inputs: np.ndarray, observed: np.ndarray
+) -> Forecast:
     distribution, rows = predictive(model, parameters, inputs), np.arange(len(observed))
     with np.errstate(all="ignore"):
         logs = model.log_density(observed[:, None], location(parameters, inputs), parameters, inputs[:, -1:])

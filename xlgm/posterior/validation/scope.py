@@ -12,8 +12,8 @@ import xarray as xr
 from ...errors import InputError
 from ...model.families import Likelihood
 from ...model.observations import Observations
+from ...solvers.assembly import is_iterative
 from ..fitted import Fitted, Part
-from ..group_outcome import GroupOutcome
 from ..outcomes import FamilyOutcome
 from ..targets import labelled
 
@@ -27,7 +27,7 @@ def likelihood_of(fitted: Fitted) -> Likelihood | None:
 def require_likelihood(fitted: Fitted, method: str, after_smoothing: str = "") -> Likelihood:
     if (likelihood := likelihood_of(fitted)) is not None:
         return likelihood
-    if isinstance(fitted.outcome, GroupOutcome):
+    if fitted.outcome.keeps_nugget:
         raise InputError(
             f"{method} needs the likelihood of each observation, and Max-and-Smooth keeps only each group's "
             f"estimates. {after_smoothing}"
@@ -39,9 +39,22 @@ def require_likelihood(fitted: Fitted, method: str, after_smoothing: str = "") -
     )
 
 
+def require_linear(fitted: Fitted, method: str) -> None:
+    if fitted.linearisation is not None:
+        raise InputError(
+            f"{method} would test the tangent of the non-linear predictor, and not the predictor itself. Use "
+            "cross_validate(), which linearises each fold afresh."
+        )
+
+
+def is_refined(part: Part) -> bool:
+    """Whether the field is EP's. It may be so while θ is Laplace's."""
+    return part.choices.get("method", "").startswith("ep")
+
+
 def is_direct(part: Part) -> bool:
     """Whether the solver's variances, determinants and draws are exact up to rounding."""
-    return "iterative" not in type(part.solver.core).__module__
+    return not is_iterative(part.solver)
 
 
 def require_direct(part: Part, method: str) -> None:
@@ -58,14 +71,18 @@ def check_level(name: str, level: Any) -> float:
     return float(level)
 
 
-def at_rows(data: Observations, values: np.ndarray, dims: tuple[str, ...] = (), fill: Any = np.nan) -> xr.Variable:
+def at_rows(
+    data: Observations, values: np.ndarray, dims: tuple[str, ...] = (), fill: Any = np.nan
+) -> xr.Variable:
     """Values (*dims, rows), on the dimensions that the rows came from."""
     whole = np.full((*values.shape[:-1], int(np.prod(list(data.sizes.values())))), fill, values.dtype)
     whole[..., data.index] = values
     return xr.Variable((*dims, *data.sizes), whole.reshape(*values.shape[:-1], *data.sizes.values()))
 
 
-def as_dataset(data: Observations, variables: Mapping[str, xr.Variable], coords: Mapping[str, Any]) -> xr.Dataset:
+def as_dataset(
+    data: Observations, variables: Mapping[str, xr.Variable], coords: Mapping[str, Any]
+) -> xr.Dataset:
     """With the response's own coordinates and CRS. One whose name the result needs gains ``_in_data``."""
     places, taken = data.places, {*variables, *coords}
     if clash := [dim for dim in data.sizes if dim in taken]:

@@ -21,8 +21,7 @@ Columns = dict[str, np.ndarray]
 
 ROWS_AT_ONCE = 512
 _LEAST_DENSITY = 1e-300
-# Nodes on each side of the median, in units of the distance to that side's 2.5% point.
-_REACHES = np.sinh(np.linspace(0, 5.4, 15)[1:]) / 2
+_STEPS = np.linspace(0, 1, 19)[1:, None]
 _BETWEEN = np.linspace(0, 1, 17)
 _LONG_NAMES = {
     "pit": "probability integral transform",
@@ -59,7 +58,11 @@ def log_density(family: Family, predictor: Normals, thetas: Sequence[Theta], dat
 
 
 def family_forecast(
-    family: Family, predictor: Normals, thetas: Sequence[Theta], data: Responses, logs: np.ndarray | None = None
+    family: Family,
+    predictor: Normals,
+    thetas: Sequence[Theta],
+    data: Responses,
+    logs: np.ndarray | None = None,
 ) -> Forecast:
     distribution = new_observation(family, predictor, thetas, data.size)
     return Forecast(
@@ -71,7 +74,9 @@ def family_forecast(
     )
 
 
-def transformed(forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def transformed(
+    forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The randomised PIT (Czado, Gneiting and Held 2009), and the probability of a value as far out."""
     below, through = forecast.below, forecast.cdf(observed)
     return np.clip(below + uniforms * (through - below), 0, 1), np.minimum(through, 1 - below)
@@ -83,9 +88,14 @@ def ranked_probability(forecast: Forecast, observed: np.ndarray, quantiles: np.n
     low, median, high = quantiles
     least = 2.0 if discrete else 0.05 * (high - low) + 1e-6 * np.abs(observed - median)
     left, right = np.maximum(median - low, least), np.maximum(high - median, least)
-    nodes = np.vstack([median - _REACHES[:, None] * left, median, median + _REACHES[:, None] * right, observed])
+    # Close together around the median, and out to 30 times the distance to each side's 2.5% point.
+    unit = np.maximum(np.minimum(left, right), np.maximum(left, right) / 30) / 2
+    below, above = (unit * np.sinh(_STEPS * np.arcsinh(30 * side / unit)) for side in (left, right))
+    nodes = np.vstack([median - below, median, median + above, observed])
     # A node on each side of zero, where many families' support begins.
-    nodes = np.vstack([nodes, *(np.clip(each, nodes.min(axis=0), nodes.max(axis=0)) for each in (0, -1e-9 * left))])
+    nodes = np.vstack(
+        [nodes, *(np.clip(each, nodes.min(axis=0), nodes.max(axis=0)) for each in (0, -1e-9 * left))]
+    )
     nodes = np.sort(np.floor(nodes) if discrete else nodes, axis=0)
     scores = special.ndtri(np.clip([forecast.cdf(each) for each in nodes], 1e-9, 1 - 1e-9))
     widths, shares = np.diff(nodes, axis=0), (_BETWEEN[1:] + _BETWEEN[:-1])[:, None, None] / 2
@@ -117,7 +127,12 @@ class Scorer:
             quantiles = np.where(forecast.cdf(0 * observed + atom) >= np.c_[wanted], atom, quantiles)
         pit, tail = transformed(forecast, observed, uniforms)
         found = dict(zip(("predicted_mean", "predicted_sd"), distribution.moments()))
-        found |= {"lower": quantiles[0], "upper": quantiles[1], "log_density": forecast.log_density, "pit": pit}
+        found |= {
+            "lower": quantiles[0],
+            "upper": quantiles[1],
+            "log_density": forecast.log_density,
+            "pit": pit,
+        }
         found["outlier"] = 1.0 * (tail < (1 - self.outlier_level) / 2)
         if self.with_crps:
             spread = quantiles[[wanted.index(each) for each in (0.025, 0.5, 0.975)]]
@@ -145,7 +160,7 @@ def _scores(columns: Mapping[str, np.ndarray], observed: np.ndarray) -> Columns:
     """Over the observations that every scheme predicted."""
     scored = np.isfinite(np.atleast_2d(columns["pit"])).all(axis=0)
     own, observed = {name: values[..., scored] for name, values in columns.items()}, observed[scored]
-    each = {name: own[name] for name in ("log_density", "waic", "crps") if name in own}
+    each: Columns = {name: own[name] for name in ("log_density", "waic", "crps") if name in own}
     each["mse"] = (own["predicted_mean"] - observed) ** 2
     scores = {name: values.mean(axis=-1) for name, values in each.items()}
     scores["rmse"] = np.sqrt(scores["mse"])
@@ -171,4 +186,6 @@ def as_result(
     scores = _scores(columns, observed)
     variables |= {**(extra or {}), "scores": xr.Variable((*lead, "score"), np.array(list(scores.values())).T)}
     coords = {"score": list(scores)} | ({"scheme": list(schemes)} if schemes else {})
-    return as_dataset(data, variables, coords).assign_attrs(level=scorer.level, outlier_level=scorer.outlier_level)
+    return as_dataset(data, variables, coords).assign_attrs(
+        level=scorer.level, outlier_level=scorer.outlier_level
+    )

@@ -24,7 +24,15 @@ from ..draws import check_count
 from ..fitted import Fitted, Part
 from ..group_outcome import GroupOutcome
 from .approximation import laplace_error
-from .scope import as_dataset, at_rows, likelihood_of, require_direct, require_likelihood
+from .scope import (
+    as_dataset,
+    at_rows,
+    is_refined,
+    likelihood_of,
+    require_direct,
+    require_likelihood,
+    require_linear,
+)
 
 DIMS = ("chain", "draw")
 _WORST_PARETO_K = 0.7
@@ -52,7 +60,9 @@ def _tree(
     for name, values in fields.items():
         variables[f"{name}_at_sites" if name in variables else name] = at_rows(data, values, DIMS)
     tree = {"posterior": as_dataset(data, variables, coords)}
-    tree |= {name: each.assign_coords(coords) if "chain" in each.dims else each for name, each in groups.items()}
+    tree |= {
+        name: each.assign_coords(coords) if "chain" in each.dims else each for name, each in groups.items()
+    }
     return xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs)}
         | {name: each.assign_attrs(inference_library="xlgm", **attrs) for name, each in tree.items()}
@@ -88,7 +98,9 @@ def _about_data(
         }
     # ArviZ cannot skip a missing observation, so those that there are go in one row.
     return {
-        group: xr.Dataset({name: ((*DIMS[: each.ndim - 1], "observation"), each)}, {"observation": data.index})
+        group: xr.Dataset(
+            {name: ((*DIMS[: each.ndim - 1], "observation"), each)}, {"observation": data.index}
+        )
         for group, each in found.items()
     }
 
@@ -115,12 +127,12 @@ def _proposals(fitted: Fitted, method: str, best: bool) -> Proposals:
     """From the fit's own approximation; or with ``best``, from EP wherever θ would stick with Laplace's."""
     likelihood, part = require_likelihood(fitted, method, _EXACT_ALREADY), fitted.parts[0]
     require_direct(part, method)
+    require_linear(fitted, method)
     problem, posterior = part.problem, part.integrated.theta
     theta = None if posterior.design in ("fixed", "mode") else ThetaProposal.of(problem.space, posterior)
-    if theta is not None and isinstance(problem.method, Laplace) and not likelihood.family.quadratic:
-        refined = part.choices.get("method", "").startswith("ep")
-        if refined or (best and laplace_error(part, with_theta=False).latent > 0.05):
-            problem = replace(problem, method=ExpectationPropagation(likelihood))
+    by_laplace = theta is not None and isinstance(problem.method, Laplace) and not likelihood.family.quadratic
+    if by_laplace and (is_refined(part) or (best and laplace_error(part, with_theta=False).latent > 0.05)):
+        problem = replace(problem, method=ExpectationPropagation(likelihood))
     return Proposals(problem, likelihood, part.integrated.support, theta)
 
 
@@ -148,7 +160,9 @@ def importance_sample(fitted: Fitted, draws: int, seed: int, progress: bool | No
     chosen = importance.resample(np.random.default_rng([seed, 2]), smoothed)[None]
     groups = {
         "sample_stats": xr.Dataset({"proposal": (DIMS, chosen)}),
-        "proposals": xr.Dataset({"log_weight": ("proposal", found.log_weights), "weight": ("proposal", smoothed)}),
+        "proposals": xr.Dataset(
+            {"log_weight": ("proposal", found.log_weights), "weight": ("proposal", smoothed)}
+        ),
     }
     return _sampled_tree(fitted, proposals, found.states[chosen], found.values[chosen], groups, attrs, seed)
 
@@ -156,7 +170,11 @@ def importance_sample(fitted: Fitted, draws: int, seed: int, progress: bool | No
 def mcmc(
     fitted: Fitted, draws: int, chains: int, warmup: int | None, seed: int, progress: bool | None
 ) -> xr.DataTree:
-    draws, chains, seed = check_count("draws", draws), check_count("chains", chains), check_count("seed", seed, 0)
+    draws, chains, seed = (
+        check_count("draws", draws),
+        check_count("chains", chains),
+        check_count("seed", seed, 0),
+    )
     warmup = min(50 + draws // 10, 500) if warmup is None else check_count("warmup", warmup, 0)
     proposals = _proposals(fitted, "mcmc()", best=True)
     _require_room(fitted, draws * chains)
@@ -165,7 +183,9 @@ def mcmc(
     attrs = {name: float(each.mean()) for name, each in rates.items()}
     rows = fitted.observations.rows.size
     # By their ranks, since a range's posterior may have no variance.
-    watched = np.concatenate([found.values, found.states[..., rows:], found.states[..., : rows : 1 + rows // 50]], 2)
+    watched = np.concatenate(
+        [found.values, found.states[..., rows:], found.states[..., : rows : 1 + rows // 50]], 2
+    )
     watched = watched[..., np.ptp(watched, axis=(0, 1)) > 0].reshape(draws * chains, -1)
     if draws >= 8 and watched.size:
         ranks = np.array([np.searchsorted(np.sort(each), each) for each in watched.T], float)
@@ -193,7 +213,9 @@ def _draw_part(
     rng = np.random.default_rng(seeds.spawn(1)[0])
     counts, names = rng.multinomial(count, part.weights / part.weights.sum()), part.problem.space.names
     tasks = [each for each in zip(range(len(counts)), counts.tolist(), seeds.spawn(len(counts))) if each[1]]
-    found = map_tasks(_draw_states, (part, part.predictives(progress)), tasks, label="Drawing", progress=progress)
+    found = map_tasks(
+        _draw_states, (part, part.predictives(progress)), tasks, label="Drawing", progress=progress
+    )
     order = rng.permutation(count)
     values = np.repeat([[each.theta[name] for name in names] for each in part.support], counts, axis=0)[order]
     smooth = {}
@@ -208,16 +230,24 @@ def to_arviz(fitted: Fitted, draws: int, chains: int, seed: int, progress: bool 
     shape = check_count("chains", chains), check_count("draws", draws)
     _require_room(fitted, chains * draws)
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(len(fitted.parts))
-    scalars, predictors = {}, []
+    scalars: dict[str, np.ndarray] = {}
+    predictors = []
     for part, own in zip(fitted.parts, seeds):
         states, values, smooth = _draw_part(part, chains * draws, own, progress)
-        *fields, coefficients = np.split(states, part.solver.rows * (1 + np.arange(part.solver.outputs)), axis=1)
+        *fields, coefficients = np.split(
+            states, part.solver.rows * (1 + np.arange(part.solver.outputs)), axis=1
+        )
         names = [name for predictor in part.predictors for name in predictor.coefficient_names]
-        scalars |= {name: each.reshape(shape) for name, each in [*zip(names, coefficients.T), *smooth.items()]}
+        scalars |= {
+            name: each.reshape(shape) for name, each in [*zip(names, coefficients.T), *smooth.items()]
+        }
         predictors += [each.reshape(*shape, -1) for each in fields]
     named, groups = {}, {}
     if (likelihood := likelihood_of(fitted)) is not None:
-        named, groups = {"predictor": predictors[0]}, _about_data(fitted, likelihood, predictors[0], values, seed)
+        named, groups = (
+            {"predictor": predictors[0]},
+            _about_data(fitted, likelihood, predictors[0], values, seed),
+        )
     elif isinstance(fitted.outcome, GroupOutcome):
         named = {name: quantity(predictors) for name, quantity in fitted.outcome.quantities.items()}
     return _tree(fitted, scalars, named, groups, {}, shape)
