@@ -97,7 +97,7 @@ class LatticePlanner:
         floor += sum(self._spectrum(each, theta, frequencies) for each in others if each.by == field.by)  # type: ignore[assignment]
         resolved = frequencies[self._spectrum(field, theta, frequencies) > floor].max(initial=1 / reach)
         if (stretch := field.stretch(theta)) is not None:
-            shortening = math.sqrt(np.linalg.norm(stretch, 2))
+            shortening = float(np.linalg.norm(stretch, 2))
             reach, resolved = reach / shortening, resolved * shortening
         coarse, fine = (
             min(ranges * reach, radians / resolved, self._extent.max() / 8 or math.inf)

@@ -101,7 +101,7 @@ class SpdeMesh(Mesh):
 
     @cached_property
     def _operators(self) -> list[sparse.csr_array]:
-        """The stiffness: whole, or under anisotropy its xx, yy and xy parts."""
+        """The stiffness: whole, or under anisotropy its xx, yy and xy parts and the cells' twist."""
         down, across = self._down, self._across
         parts = [
             sparse.kron(
@@ -112,7 +112,7 @@ class SpdeMesh(Mesh):
         if not self._field.anisotropy:
             return [parts[0] + parts[1]]
         mixed = sparse.kron(down.slope, across.slope.T, format="csr")
-        return [*parts, mixed + mixed.T]
+        return [*parts, mixed + mixed.T, sparse.kron(down.differences, across.differences, format="csr")]
 
     @cached_property
     def _products(self) -> tuple[sparse.coo_array, list[tuple[int, ...]], np.ndarray]:
@@ -143,7 +143,9 @@ class SpdeMesh(Mesh):
         if (stretch := self._field.stretch(theta)) is None:
             return np.ones(1)
         tensor = np.linalg.inv(stretch @ stretch)
-        return np.array([tensor[0, 0], tensor[1, 1], tensor[0, 1]])
+        # Taking out twist nears triangles cut along the longer range, whose error is the smaller.
+        twist = tensor[0, 1] * math.tanh(4 * tensor[0, 1] / math.sqrt(tensor[0, 0] * tensor[1, 1])) / 2
+        return np.array([tensor[0, 0], tensor[1, 1], tensor[0, 1], -twist])
 
     def _scales(self, kappa: float) -> np.ndarray:
         """Each copy's precision is this times C times its polynomial in L / κ²."""
@@ -226,7 +228,11 @@ class SpdeMesh(Mesh):
         else:
             variance = np.full(len(places), variance_within_cells(self._nu, kappa, self.steps))
         if (outer := self._is_outer(places)).any():
-            variance[outer] = np.maximum(variance[outer], 1 - self._carried(kappa, places[outer]))
+            # Of what the lattice lacks there, only detail as fine as its cells is beyond the data's reach.
+            lacking = np.minimum(
+                1 - self._carried(kappa, places[outer]), 4 * self._within(kappa, places[outer])
+            )
+            variance[outer] = np.maximum(variance[outer], lacking)
         return variance
 
     def fitted_residual_variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
@@ -254,6 +260,17 @@ class SpdeMesh(Mesh):
             )
             variance[between] = np.maximum(1 + np.vecdot(weights @ among - 2 * near, weights), 0)
         return variance
+
+    def _within(self, kappa: float, places: np.ndarray) -> np.ndarray:
+        """The variance within a square cell as wide as the longer side of each place's own."""
+        sides = np.maximum(self._across.side(places[:, 0]), self._down.side(places[:, 1]))
+        distinct, index = np.unique(sides.astype(np.float32), return_inverse=True)
+        return np.array(
+            [
+                variance_within_cells(self._nu, kappa, (float(side), float(side))) if side < np.inf else 1.0
+                for side in distinct
+            ]
+        )[index]
 
     def _carried(self, kappa: float, places: np.ndarray) -> np.ndarray:
         """The lattice's own prior variance, which in the padding's large cells falls well short of 1."""

@@ -79,6 +79,16 @@ class Axis:
         )
 
     @cached_property
+    def differences(self) -> sparse.csr_array:
+        """The quadratic form that sums the squared differences across the elements."""
+        return sparse.csr_array(self._ends.T @ self._ends)
+
+    def side(self, places: np.ndarray) -> np.ndarray:
+        """The length of each place's element; infinite past the ends."""
+        stencil = self.stencil(places)
+        return np.where(stencil.weights.any(axis=1), self.gaps[stencil.nodes[:, 0]], np.inf)
+
+    @cached_property
     def slope(self) -> sparse.csr_array:
         """The integrals of each function's derivative times each function."""
         return sparse.csr_array(self._ends.T @ abs(self._ends) / 2)
