@@ -3,5 +3,14 @@
 from .convolution import convolution_seconds, convolve
 from .draws import DrawGeometry, DrawPlan, plan_draws
 from .lattice import Lattice
+from .tiles import smooth_sums
 
-__all__ = ["DrawGeometry", "DrawPlan", "Lattice", "convolution_seconds", "convolve", "plan_draws"]
+__all__ = [
+    "DrawGeometry",
+    "DrawPlan",
+    "Lattice",
+    "convolution_seconds",
+    "convolve",
+    "plan_draws",
+    "smooth_sums",
+]

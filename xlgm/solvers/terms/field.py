@@ -17,6 +17,9 @@ from ...model.variables import Rows
 from .base import KernelTerm, PairSampler
 from .chain import Chain
 
+# More than a tile of `predict`, so only draws are interpolated, and maps cannot depend on their chunks.
+_LEAST_TILED_ROWS = 50_000
+
 
 def local_axes(points: np.ndarray) -> np.ndarray:
     """Unit vectors towards x and y: on a sphere, east and north at the middle of the points."""
@@ -114,8 +117,10 @@ class FieldKernel(KernelTerm):
     def fast_product(
         self, theta: Theta, targets: np.ndarray, sites: np.ndarray, columns: int
     ) -> Callable[[np.ndarray], np.ndarray] | None:
-        if self._grid is None or self._time:
+        if self._time:
             return None
+        if self._grid is None:
+            return self._product_by_tiles(theta, targets, sites)
         from ...linalg.fields import Lattice, convolution_seconds, convolve
 
         spacing = np.array(self._grid.spacing)
@@ -136,6 +141,30 @@ class FieldKernel(KernelTerm):
         def product(weights: np.ndarray) -> np.ndarray:
             everywhere = convolve(self.correlation(theta), lattice, nodes, weights * sites[:, -1:])
             return scale * everywhere[cells[:, 0] * width + cells[:, 1]]
+
+        return product
+
+    def _product_by_tiles(
+        self, theta: Theta, targets: np.ndarray, sites: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
+        if len(targets) < _LEAST_TILED_ROWS or self.dimensions != 2 or self.component.smoothness is None:
+            return None
+        from ...linalg.fields import Lattice, smooth_sums
+
+        places, index = _as_places(targets[:, :2])
+        if not isinstance(places, Lattice):
+            return None
+        metric = self.metric(theta)
+        steps = places.steps if metric is None else places.steps @ metric
+        lattice = Lattice(self.stretched(theta, places.origin), steps, places.shape)
+
+        def product(weights: np.ndarray) -> np.ndarray:
+            weights = weights * sites[:, -1:] * theta[f"{self.name}.sd"] ** 2
+            sums = smooth_sums(
+                self.correlation(theta), lattice, self.stretched(theta, sites[:, :2]), weights
+            )[index]
+            sums *= targets[:, -1:]
+            return sums
 
         return product
 
