@@ -20,9 +20,9 @@ COARSEST = 3_000
 
 
 class Layers(NamedTuple):
-    """``count`` copies of the lattice ``down`` × ``across``, whose fields splines of ``degree`` 1 or 2 suit."""
+    """``copies`` layers of the lattice ``down`` × ``across``, whose fields splines of ``degree`` 1 or 2 suit."""
 
-    count: int
+    copies: int
     down: np.ndarray
     across: np.ndarray
     degree: int
@@ -60,13 +60,13 @@ def _break_points(nodes: np.ndarray, degree: int) -> np.ndarray:
 def interpolations(lattices: Sequence[Layers], others: int) -> list[sparse.csr_array]:
     """From each level to the finer one, finest first. The ``others`` that follow the lattices are on all."""
     axes = [[_break_points(nodes, each.degree) for nodes in (each.down, each.across)] for each in lattices]
-    size, found = sum(each.count * len(each.down) * len(each.across) for each in lattices), []
+    size, found = sum(each.copies * len(each.down) * len(each.across) for each in lattices), []
     spacing = min((np.median(np.diff(axis)) for own in axes for axis in own if len(axis) > 1), default=1.0)
     while size > COARSEST and any(len(axis) > 2 for own in axes for axis in own):
         spacing, parts = 2 * spacing, []
         for each, own in zip(lattices, axes):
             (own[0], down), (own[1], across) = (_coarsened(axis, each.degree, spacing) for axis in own)
-            parts += [sparse.kron(down, across, format="csr")] * each.count
+            parts += [sparse.kron(down, across, format="csr")] * each.copies
         parts += [sparse.eye_array(others, format="csr")] * bool(others)
         step = parts[0] if len(parts) == 1 else sparse.block_diag(parts, format="csr")
         if step.shape[1] - others < size:

@@ -62,7 +62,7 @@ def build_solver(
     require_memory(
         64.0 * (len(predictors) * rows.size + width) * width,
         f"{rows.size:,} observations with {width:,} dense columns",
-        "Use fewer coefficients or knots, or leave the field's approximation at 'auto'.",
+        "Use fewer coefficients or knots, or give an exact field beside a lattice xlgm.PredictiveProcess().",
     )
     core: Core
     if compact:

@@ -70,7 +70,7 @@ class IterativeCore(MarkovCore):
         self.steps = interpolations(layers, others)
         self.mapped = np.concatenate(
             [
-                *(np.tile(t.mesh.mapped(), each.count) for t, each in zip(lattices, layers)),
+                *(np.tile(t.mesh.mapped(), each.copies) for t, each in zip(lattices, layers)),
                 np.ones(others, bool),
             ]
         )
@@ -97,7 +97,7 @@ class IterativeCore(MarkovCore):
             if not all(map(np.array_equal, term.mesh.axes, finest.axes)):
                 tree = tree or KDTree(finest.points(), balanced_tree=False)
                 nearest = tree.query(term.mesh.points())[1]
-            parts += [own[:, nearest]] * each.count
+            parts += [own[:, nearest]] * each.copies
         places = np.hstack(parts)
         if (count := places.shape[1]) < self.nodes.size:
             # Another term's node goes with a lattice node that it is linked to.

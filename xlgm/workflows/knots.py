@@ -15,7 +15,6 @@ from scipy.spatial.distance import cdist
 from ..errors import InputError
 from ..geo.crs import central_longitude, embed, is_geographic, wrap_longitudes
 from ..linalg.dense import distinct_rows
-from ..model.approximations import Approximation
 from ..model.components import Field
 from ..model.hyperparameters import Theta
 from ..model.variables import Rows
@@ -38,7 +37,7 @@ def distinct_sites(rows: Rows) -> Rows:
     return Rows(len(first), {}, rows.x[first], rows.y[first], rows.crs)
 
 
-def settle(field: Field, asked: Any, rows: Rows, theta: Theta) -> Approximation:
+def settle(field: Field, asked: Any, rows: Rows, theta: Theta) -> Any:
     """The approximation ``asked`` for, with its knots as places and its taper as a number."""
     sites, layers = distinct_sites(rows), 1.0
     times = len(np.unique(rows.numbers(field.over.variable))) if field.over else 1

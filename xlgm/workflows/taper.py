@@ -57,7 +57,7 @@ def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFram
     sites = _sites_of(ds)
     if not isinstance(field, Field) or not isinstance(getattr(field, field.length_name), Real):
         raise InputError(f"field must have a known range, as xlgm.Exponential(scale=0.5) has, not {field!r}.")
-    asked = FullScale() if field.approximation == "auto" else field.approximation
+    asked: Any = FullScale() if field.approximation == "auto" else field.approximation
     if not isinstance(asked, FullScale | Tapered):
         raise InputError(f"approximation={asked!r} has no taper. Use xlgm.FullScale or xlgm.Tapered.")
     field = replace(field, by=None, over=None, sd=field.sd if isinstance(field.sd, Real) else 1.0)
