@@ -12,6 +12,7 @@ from textbook import assert_maps_agree, assert_summaries_agree, distances, krige
 
 import xlgm
 from xlgm import priors as P
+from xlgm.solvers import tapered
 from xlgm.solvers.assembly import build_solver, recipe_of
 from xlgm.workflows import choice
 
@@ -91,7 +92,9 @@ def test_more_knots_and_a_longer_taper_approach_the_exact_map(field):
 
 
 @pytest.mark.parametrize("approximation", [xlgm.FullScale(9, 1e4, placement="variance"), xlgm.Tapered(1e5)])
-def test_other_effects_and_empty_sites_beside_a_tapered_field(approximation):
+def test_other_effects_and_empty_sites_beside_a_tapered_field(approximation, monkeypatch):
+    # Sites without data get their variances in one of two ways, by their number.
+    monkeypatch.setattr(tapered, "_FEW_WEAK", 0 if isinstance(approximation, xlgm.Tapered) else 500)
     table = pd.concat([TABLE, TABLE[:30].assign(year=2002)], ignore_index=True)
     table = table.assign(house=np.arange(120) // 2)
     table.loc[[40, 41], ["examined", "positive"]] = 0
