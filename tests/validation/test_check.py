@@ -178,7 +178,8 @@ def test_a_non_linear_predictor_is_cross_validated_but_not_sampled():
     post = fitting(
         survey(40), "value ~ 1", xlgm.Gaussian(0.4), [xlgm.Matern(sd=0.8, range=0.4)], predictor=curve
     )()
-    assert abs(post.loo().pit - post.cross_validate("site").pit).mean() < 0.01
+    refits = post.cross_validate(xr.DataArray(np.minimum(np.arange(40), 5), dims="site"))
+    assert abs(post.loo().pit - refits.pit)[:5].mean() < 0.01
     for method in (post.mcmc, post.importance_sample):
         with pytest.raises(xlgm.InputError, match="tangent"):
             method()

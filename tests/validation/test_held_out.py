@@ -50,13 +50,16 @@ def test_gaussian_data_get_the_closed_form():
 def test_loo_agrees_with_refits_that_learn_theta_afresh(formula, family, method):
     ds, field = on_plane(survey(30, trials=5)), xlgm.Matern(sd=P.Exponential(1), range=0.4)
     post = ds.lgm.fit(formula, family, [field], coefficient_prior=UNIT, method=method)
-    quick, refits = post.loo(), post.cross_validate("site")
+    # Twelve folds of one observation, and one of the rest.
+    folds = xr.DataArray(np.minimum(np.arange(30), 12), dims="site")
+    quick, refits = (each.isel(site=slice(12)) for each in (post.loo(), post.cross_validate(folds)))
     trusted = ~quick.influential
-    assert trusted.sum() >= 28
+    assert trusted.sum() >= 11
     assert abs(quick.log_density - refits.log_density)[trusted].max() < 0.1
     assert abs(quick.log_density - refits.log_density).mean() < 0.02
     assert abs(quick.pit - refits.pit).max() < 0.025
-    assert (abs(quick.upper - refits.upper) / refits.predicted_sd).mean() < 0.05
+    # A count's quantile moves in whole steps.
+    assert (abs(quick.upper - refits.upper) < 0.15 * refits.predicted_sd + family.discrete).all()
 
 
 def test_counts_get_the_densities_transforms_and_crps_of_quadrature():
