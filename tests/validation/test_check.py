@@ -91,6 +91,7 @@ def test_a_range_out_of_proportion():
 def test_no_spatial_signal():
     table = survey(100, sd=0)
     assert "no clear spatial signal in 'field'" in finding(fitting(table, "positive ~ z", BINOMIAL), "signal")
+    assert fitting(survey(120, seed=21, trials=1), "positive ~ z", "binomial")().check().ok
 
 
 def test_separation():

@@ -22,6 +22,8 @@ _PILED = 0.4
 # The largest gap between the prior's and the posterior's distribution functions, when the data say nothing.
 _UNMOVED = 0.06
 _LEAST_CELLS_IN_A_RANGE = 3.0
+# An sd below this share of the predictor's plausible variation is small.
+_SMALL = 0.25
 
 
 def _quantiles(part: Part, name: str, probabilities: Any = _EVEN) -> np.ndarray:
@@ -128,8 +130,15 @@ def signal(fitted: Fitted) -> list[Finding] | None:
             "Check that the coordinates belong to these rows. If they do, the model can do without this component.",
         )
         for part, each in components
-        if _may_vanish(part, each)
+        if _may_vanish(part, each) and _is_small(fitted, part, each)
     ]
+
+
+def _is_small(fitted: Fitted, part: Part, component: Spatial) -> bool:
+    """Weak data leave an sd free to be zero or large, which is no sign that the signal is absent."""
+    spread = next(each.spread for each in part.predictors if component in each.components)
+    plausible = Scales(fitted.observations.rows, spread).typical_effect(component.by)
+    return bool(_quantiles(part, f"{component.name}.sd", [0.5])[0] < _SMALL * plausible)
 
 
 def _practical_range(part: Part, field: Field, probability: float) -> float:
