@@ -5,15 +5,17 @@ from __future__ import annotations
 import os
 import sys
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .errors import TooLargeError
+from .errors import TooLargeError, XlgmWarning, warn
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -22,6 +24,8 @@ Result = TypeVar("Result")
 # Below this many seconds an item is mostly interpreter time, and threads only fight over the GIL.
 _THREAD_WORTHY_SECONDS = 2e-3
 _PROGRESS_DELAY_SECONDS = 2.0
+_PATIENCE_SECONDS = 3.0
+_LARGE_BYTES = 2**21
 
 _inside_task = threading.local()
 
@@ -43,6 +47,9 @@ class _BlasLimit:
                 from threadpoolctl import ThreadpoolController
 
                 self._controller = ThreadpoolController()
+                # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise each
+                # temporary array of a few megabytes faults in fresh pages, which costs more than its arithmetic.
+                np.empty(30 * 2**20, np.uint8)
             if self._users == 0:
                 self._limiter = self._controller.limit(limits=1, user_api="blas")
             self._users += 1
@@ -130,10 +137,24 @@ class _Parcel:
 
 
 def share(value: Any) -> Any:
-    """One node of a lazy graph that holds ``value``, for every task to `unwrap`."""
+    """One node of a lazy graph that holds ``value``, for every task to `unwrap`.
+
+    With a cluster at hand a large value goes there at once, and the graph holds only its future.
+    """
     import dask
 
-    return dask.delayed(_Parcel(value), name=f"xlgm-shared-{uuid.uuid4().hex}", traverse=False)
+    parcel: Any = _Parcel(value)
+    if (client := active_client()) is not None and _is_large(parcel):
+        parcel = _submit(client, _identity, parcel)
+    return dask.delayed(parcel, name=f"xlgm-shared-{uuid.uuid4().hex}", traverse=False)
+
+
+def _is_large(value: Any) -> bool:
+    import cloudpickle
+
+    buffers: list[Any] = []
+    size = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
+    return size + sum(each.raw().nbytes for each in buffers) > _LARGE_BYTES
 
 
 def unwrap(parcel: Any) -> Any:
@@ -141,9 +162,35 @@ def unwrap(parcel: Any) -> Any:
     return parcel.content
 
 
-def _run_batch(function: _Parcel, shared: _Parcel, items: _Parcel) -> list[Any]:
-    with as_task():
-        return [function.content(shared.content, item) for item in items.content]
+class _Round:
+    """Lets the tasks of one `Workers.map` know that nobody waits for them any more."""
+
+    def __init__(self) -> None:
+        self.abandoned = False
+        self.running: list[None] = []
+
+    def abandon(self) -> None:
+        """Threads cannot be interrupted, so each stops at its next item, which this waits a little for."""
+        self.abandoned, deadline = True, time.monotonic() + _PATIENCE_SECONDS
+        while self.running and time.monotonic() < deadline:
+            time.sleep(0.005)
+
+
+def _run_batch(function: _Parcel, shared: _Parcel, items: _Parcel, round_: _Round | None = None) -> list[Any]:
+    outer = getattr(_inside_task, "round", None)
+    _inside_task.round = round_ = round_ or outer or _Round()
+    round_.running.append(None)
+    try:
+        with as_task():
+            results = []
+            for item in items.content:
+                if round_.abandoned:
+                    raise CancelledError
+                results.append(function.content(shared.content, item))
+            return results
+    finally:
+        round_.running.pop()
+        _inside_task.round = outer
 
 
 class Workers(Generic[Shared]):
@@ -197,10 +244,11 @@ class Workers(Generic[Shared]):
         from dask.base import get_scheduler
         from dask.callbacks import Callback
 
-        name = f"xlgm-{uuid.uuid4().hex}"
+        name, round_ = f"xlgm-{uuid.uuid4().hex}", _Round()
         keys = [(name, index) for index in range(len(batches))]
         graph: dict[Any, Any] = {
-            key: (_run_batch, function, _Parcel(self.shared), batch) for key, batch in zip(keys, batches)
+            key: (_run_batch, function, _Parcel(self.shared), batch, round_)
+            for key, batch in zip(keys, batches)
         }
         get = get_scheduler() or dask.threaded.get
         if get is dask.threaded.get and (len(batches) == 1 or self._seconds < _THREAD_WORTHY_SECONDS):
@@ -212,15 +260,19 @@ class Workers(Generic[Shared]):
 
         # Passed, not registered: Dask's registry of callbacks is shared by all threads.
         callbacks = [*Callback.active, (None, None, None, count, None)]
-        return get(graph, keys, callbacks=callbacks)
+        try:
+            return get(graph, keys, callbacks=callbacks)
+        except BaseException:
+            round_.abandon()
+            raise
 
     def _on_cluster(self, function: _Parcel, batches: list[_Parcel]) -> Sequence[list[Any]]:
         from distributed import as_completed
 
         if self._sent is None:
-            self._sent = _send_once(self._client, _Parcel(self.shared))
-        sent = _send_once(self._client, function) if len(batches) > 1 else function
-        futures = [self._client.submit(_run_batch, sent, self._sent, batch, pure=False) for batch in batches]
+            self._sent = _submit(self._client, _identity, _Parcel(self.shared))
+        sent = _submit(self._client, _identity, function) if len(batches) > 1 else function
+        futures = [_submit(self._client, _run_batch, sent, self._sent, batch) for batch in batches]
         try:
             for _, result in as_completed(futures, with_results=True, loop=self._client.loop):
                 self._advance(len(result), 0)
@@ -230,9 +282,26 @@ class Workers(Generic[Shared]):
             raise
 
 
-def _send_once(client: Any, parcel: _Parcel) -> Any:
-    """A future of ``parcel``. It is a task, which the scheduler can run again; scattered data dies with its worker."""
-    return client.submit(_identity, parcel, pure=False)
+def _submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    """A task that may carry much data, each piece of which is sent only this once.
+
+    Dask's warning about large graphs advises scattering. But scattered data dies with its worker, whereas
+    the scheduler can run a task again.
+    """
+    import dask
+
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+        return client.submit(function, *arguments, pure=False)
+
+
+def warn_from_task(message: str) -> None:
+    """Warn the user, who on a cluster is in another process."""
+    if "distributed" in sys.modules:
+        from distributed import worker
+
+        if hasattr(worker.thread_state, "key"):
+            return worker.warn(message, XlgmWarning)
+    return warn(message)
 
 
 def _identity(value: Any) -> Any:

@@ -10,9 +10,6 @@ from textbook import distances, matern, on_plane
 import xlgm
 
 BOUNDS = [0.025, 0.975]
-FIXED_START = pytest.mark.xfail(
-    reason="the first field's sd is fixed at twice the data's, which inflates range and sd", strict=True
-)
 
 
 def sites(size, rng):
@@ -30,7 +27,7 @@ def fit(table, *latent, formula="value ~ 1"):
     return on_plane(table).lgm.fit(formula, latent=list(latent), integration="ccd")
 
 
-@pytest.mark.parametrize("kind", ["ar1", pytest.param("walk", marks=FIXED_START)])
+@pytest.mark.parametrize("kind", ["ar1", "walk"])
 def test_field_over_uneven_years_with_a_forecast(kind):
     rng = np.random.default_rng(0)
     table = sites(490, rng).assign(year=np.repeat([2000, 2001, 2004, 2005, 2009, 2007, 2011], 70))

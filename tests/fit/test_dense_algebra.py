@@ -100,7 +100,7 @@ CASES = {
     "field over ar1": ([xlgm.Matern(sd=0.8, range=0.4, over=xlgm.AR1("year", rho=0.8))], FIELD * 0.8**LAG),
     "field over a walk": (
         [xlgm.Matern(sd=0.3, range=0.4, over=xlgm.RandomWalk("year"))],
-        matern(D, 1, 0.4) * (START + 0.09 * FROM_START),
+        matern(D, 1, 0.4) * 0.09 * (1.5 + FROM_START),
     ),
     "besag over ar1": ([xlgm.Besag(sd=0.7, over=xlgm.AR1("year", rho=0.8))], 0.49 * PROPER_BESAG * 0.8**LAG),
     "besag over a walk": (

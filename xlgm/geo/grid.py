@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pyproj import CRS
 
+from ..caching import cached_property
 from ..errors import InputError, list_some
 from .crs import EARTH_RADIUS_KM, as_crs, describe_crs, is_geographic, same_crs, wrap_longitudes
 from .labels import (

@@ -9,13 +9,14 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from ..caching import cached_property
 from ..errors import InputError
 from .coverage import Shares, cover
 from .crs import central_longitude, describe_crs, same_crs, transform, wrap_longitudes

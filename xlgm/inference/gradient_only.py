@@ -14,7 +14,7 @@ from ..solvers import blocks
 from ..solvers.conditional import Conditional, LatentPrior
 from ..solvers.interface import Pseudo
 from .method import Approximation, Given, Score
-from .theta.composite import _sum_of_split_normals
+from .theta.composite import sum_of_split_normals
 from .theta.integrate import Integrated, NormalMixture, Support
 from .theta.mode import Mode
 from .theta.result import Marginal, ThetaPosterior
@@ -192,7 +192,7 @@ def normal_posterior(summit: Summit, plug_in: bool) -> Integrated:
     marginals = {
         each.name: Marginal(value[None], np.ones(1))
         if plug_in
-        else Marginal.from_unbounded(each, *_sum_of_split_normals(centre, loadings, sides))
+        else Marginal.from_unbounded(each, *sum_of_split_normals(centre, loadings, sides))
         for each, value, centre, loadings in zip(space.free, values[0], mode.point, mode.axes)
     }
     troubles = [

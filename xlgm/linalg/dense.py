@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from ..caching import cached_property
 from ..errors import NumericalError
 
 
@@ -22,15 +23,16 @@ def _routine(name: str) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[pointer] * (label.count(b",") + 1))(address(capsule, label))
 
 
+@lru_cache(maxsize=4096)
+def _reference(number: int) -> Any:
+    return ctypes.byref(ctypes.c_int(number))
+
+
 def _call(name: str, *arguments: Any) -> None:
     """Call a Fortran routine, which takes everything by reference."""
     _routine(name)(
         *[
-            each.ctypes.data
-            if isinstance(each, np.ndarray)
-            else ctypes.byref(ctypes.c_int(each))
-            if isinstance(each, int)
-            else each
+            _reference(each) if type(each) is int else each if type(each) is bytes else each.ctypes.data
             for each in arguments
         ]
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import formulaic
@@ -17,6 +16,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import basis_spline
 from formulaic.utils.stateful_transforms import stateful_transform
 
+from ..caching import cached_property
 from ..errors import InputError, TooLargeError, list_some
 from .formula import MOST_COEFFICIENTS, Formula
 from .levels import codes_of, distinct_levels, is_missing

@@ -6,12 +6,12 @@ import json
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..caching import cached_property
 from ..errors import InputError, list_some, warn
 from .design import Columns
 from .formula import Formula, parse_formula

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import math
 import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from typing import Any
 import formulaic
 import numpy as np
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
@@ -23,8 +25,7 @@ from ..errors import InputError, TooLargeError
 
 MOST_FORMULA_CHARACTERS = 20_000
 MOST_COEFFICIENTS = 2_000
-# Each `*` doubles the terms, which the parser expands before anyone can count them.
-_MOST_CROSSINGS = 10
+_MOST_TERMS = 20_000
 
 _STAND_IN: ContextVar[Mapping[str, Any] | None] = ContextVar("formula scope", default=None)
 
@@ -83,14 +84,12 @@ def parse_formula(
 def _parse_sides(text: str) -> tuple[list[Term] | None, list[Term]]:
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"The formula must be text such as 'cases ~ rainfall', not {text!r}.")
-    if len(text) > MOST_FORMULA_CHARACTERS or any(
-        part.replace("**", "").count("*") > _MOST_CROSSINGS for part in text.split("+")
-    ):
-        raise TooLargeError(
-            f"The formula is past the limit of {MOST_FORMULA_CHARACTERS:,} characters, or crosses more than "
-            f"{_MOST_CROSSINGS + 1} variables with '*'. List the interactions that matter with ':'."
-        )
     try:
+        if len(text) > MOST_FORMULA_CHARACTERS or _terms_at_most(text) > _MOST_TERMS:
+            raise TooLargeError(
+                f"The formula is past the limit of {MOST_FORMULA_CHARACTERS:,} characters, or expands to more than "
+                f"{_MOST_TERMS:,} terms. List the interactions that matter with ':'."
+            )
         parsed: Any = formulaic.Formula(text)
     except (FormulaicError, SyntaxError, AttributeError, TypeError) as error:
         cause = _BAR if "|" in text else str(error).split("\n")[0]
@@ -99,6 +98,25 @@ def _parse_sides(text: str) -> tuple[list[Term] | None, list[Term]]:
     if not isinstance(right, formulaic.SimpleFormula) or isinstance(left, tuple):
         raise InputError(f"The formula {text!r} cannot be read. {_BAR}")
     return None if left is None else list(left), list(right)
+
+
+def _terms_at_most(text: str) -> float:
+    """A bound from the syntax alone, since the parser would expand every product before they could be counted."""
+    if not any(operator in text for operator in "*:^"):
+        return 0
+    nodes: list[Any] = [DefaultFormulaParser().get_ast(text)]
+    for node in nodes:
+        nodes.extend(getattr(node, "args", ()))
+    counts: dict[int, float] = {}
+    for node in reversed(nodes):
+        sizes = [counts[id(each)] for each in getattr(node, "args", ())]
+        symbol = node.operator.symbol if sizes else ""
+        if symbol in ("**", "^"):
+            count = sizes[0] ** min(int(power), 30) if (power := str(node.args[1])).isdigit() else 1
+        else:
+            count = math.prod(sizes) * (symbol in ("*", ":", "")) + sum(sizes) * (symbol != ":")
+        counts[id(node)] = min(count, 1e9)
+    return counts[id(nodes[0])]
 
 
 def _is_offset(factor: Factor) -> bool:

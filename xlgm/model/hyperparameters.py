@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
+from ..caching import cached_property
 from ..errors import InputError
 from .priors import PCSd, Prior
 

@@ -1,4 +1,4 @@
-"""Priors for hyperparameters and coefficients, exported as ``xlgm.priors``.
+"""Priors for hyperparameters and coefficients.
 
 A prior is cut to the values that its parameter can take, and renormalised: ``Normal(0, 1)`` on
 an ``sd`` is a half-normal. On an ``sd``, ``on="variance"`` or ``on="precision"`` states the prior

@@ -5,13 +5,13 @@ from __future__ import annotations
 import json
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..caching import cached_property
 from ..errors import InputError, list_some, suggest
 from ..geo.crs import embed
 from ..geo.grid import Grid, find_crs, find_grid
@@ -100,6 +100,8 @@ def clean_column(name: str, values: np.ndarray, labels: bool = False) -> np.ndar
         return values
     values = (values.astype(str) if values.dtype.kind == "S" else values).astype(object)
     present = ~is_missing(values)
+    if present.any() and hasattr(values[present][0], "calendar"):
+        return values
     kind = pd.api.types.infer_dtype(values[present])
     if kind in ("integer", "floating", "mixed-integer-float", "boolean", "decimal"):
         return np.where(present, values, np.nan).astype(float)

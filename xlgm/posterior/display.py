@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 from dataclasses import replace
 
 import pandas as pd
@@ -64,6 +65,8 @@ def facts(fitted: Fitted) -> dict[str, str]:
     )
     caveats = ", ".join(evidence_caveats(fitted))
     found["log evidence"] = f"{log_evidence(fitted):.2f}" + (f" ({caveats})" if caveats else "")
+    if math.isnan(log_evidence(fitted)):
+        found["log evidence"] = "not available"
     return found
 
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import warn
 from ..geo.grid import Grid
 from ..model.estimates import GroupModel
 from ..model.hyperparameters import Theta
 from ..model.levels import codes_of, distinct_levels
 from ..model.variables import Rows
+from ..parallel import warn_from_task
 from .joint import Joint, Source
 from .marginals import ByCdf, Marginals
 from .outcomes import Outcome
@@ -136,7 +136,7 @@ class GroupOutcome(Outcome):
             centres = np.where(groups[:, None] >= 0, self.centres[groups], np.nan)
             centres = np.where(np.isnan(centres), self._common_centres, centres)
             if (np.isnan(centres) & np.isfinite(matrix)).any():
-                warn(
+                warn_from_task(
                     "A new observation is NaN where there is no group, since each group centred its covariates "
                     "in its own way. To predict there, fit with center=False."
                 )

@@ -169,7 +169,11 @@ def predict(
             coords[band.dim] = np.array(band.levels)
         variables[f"{band.quantity}_{band.statistic}"] = variable
         start += len(band.levels) or 1
-    return layout.wrap(variables | _status(fitted, layout), coords)
+    errors = dict.fromkeys(
+        part.choices["Monte Carlo"] for part in fitted.parts if "Monte Carlo" in part.choices
+    )
+    maps = layout.wrap(variables | _status(fitted, layout), coords)
+    return maps.assign_attrs(monte_carlo_error="; ".join(errors)) if errors else maps
 
 
 def _status(fitted: Fitted, layout: Layout) -> dict[str, xr.Variable]:

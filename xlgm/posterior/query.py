@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, list_some, suggest, warn
+from ..errors import InputError, list_some, suggest
 from ..model.components import Component, Nugget
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
+from ..parallel import warn_from_task
 from ..solvers.interface import View
 from ..solvers.predictive import Predictive, Target
 from .fitted import Fitted
@@ -199,7 +200,7 @@ class Query:
 def warn_of_unknown(found: Sequence[Mapping[str, list[Any]]]) -> None:
     for name in dict.fromkeys(name for each in found for name in each):
         levels = dict.fromkeys(level for each in found for level in each.get(name, ()))
-        warn(
+        warn_from_task(
             f"{name!r} has classes that no observation has ({list_some(levels)}), so the prediction there is "
             "NaN. Merge them with an observed class to fill those cells."
         )

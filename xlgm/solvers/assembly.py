@@ -29,7 +29,8 @@ from .terms.field import FieldKernel
 from .terms.lattice import LatticeTerm
 from .terms.perturbed import PerturbedSpdeMesh
 
-# The sd of a space-time walk's first field, in units of the predictor's plausible variation.
+# The sd of the first field of a Besag walk, in units of the predictor's plausible variation. It is wide, as
+# in Hrafnkelsson et al. (2021) it is flat. A field with a range starts from one step, or its range is biased.
 _START_SD = 2.0
 MOST_DENSE_SITES = 2_500
 
@@ -94,7 +95,8 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
     time = None
     if component.over is not None:
         size = np.sqrt(np.mean(rows.numbers(component.by) ** 2)) or 1.0
-        time = Chain(component.over, rows, component.name, _START_SD * predictor.spread / size)
+        start = _START_SD * predictor.spread / size if isinstance(component, Besag) else "step"
+        time = Chain(component.over, rows, component.name, start)
     if isinstance(component, Besag):
         return LatticeTerm(component, BesagMesh(component, _require_grid(grid, "Besag"), rows), time)
     assert isinstance(component, Field)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from ..caching import cached_property
 from ..linalg.dense import Cholesky
 from ..model.hyperparameters import Theta
 from . import blocks

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from ..caching import cached_property
 from ..linalg.dense import Cholesky, distinct_rows, multiply_rows
 from ..model.hyperparameters import Theta
 from ..parallel import require_memory
@@ -144,9 +144,12 @@ class DenseFactor(KernelFactor):
             inner = covariance[0] * self.root[0, 0]
             inner *= self.root[0, 0][:, None]
         else:
-            inner = np.einsum("mai,mij,mbj->aibj", self.root, covariance, self.root).reshape(
-                self.root[0].size, -1
-            )
+            inner = np.zeros(self.root.shape[1:] * 2)
+            for output, own in enumerate(covariance):
+                # The root is triangular, so each predictor reaches only the blocks up to its own.
+                root = self.root[output, : output + 1]
+                inner[: output + 1, :, : output + 1] += root[:, :, None, None] * (own[:, None] * root)
+            inner = inner.reshape(self.root[0].size, -1)
         inner.flat[:: len(inner) + 1] += 1
         self.cholesky = Cholesky(inner)
         self.log_determinant = self.cholesky.log_determinant

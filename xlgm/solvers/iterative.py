@@ -6,12 +6,13 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..caching import cached_property
 from ..errors import TooLargeError
 from ..linalg.multigrid import Layers, Multigrid, interpolations
 from ..linalg.tiles import Tiles

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..caching import cached_property
 from ..linalg.sparse import Analysis, Factor, bilinear_forms, pattern_of
 from ..linalg.sparse.products import symmetric_product, wide_quadratic_forms
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
+from ..caching import cached_property
 from ..model.coefficients import CoefficientPrior
 from ..model.hyperparameters import Theta
 from .conditional import Solver

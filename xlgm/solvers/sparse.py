@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..caching import cached_property
 from ..errors import NumericalError
 from ..linalg.dense import Cholesky
 from ..linalg.sparse import bilinear_forms, weighted_gram

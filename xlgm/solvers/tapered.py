@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..caching import cached_property
 from ..model.hyperparameters import Theta
 from ..parallel import require_memory
 from . import blocks

@@ -21,8 +21,8 @@ from .lattices import LatticePlanner, suits
 # Up to the first count of distinct sites, exact is also the fastest. Up to the second it is affordable.
 ALWAYS_EXACT = 800
 STILL_EXACT = 2_500
-# Between the two, a lattice of more nodes than this would be no faster.
-_NODES_WORTH_IT = 30_000
+# Between the two, a lattice of more nodes than this times the sites squared would be no faster.
+_NODES_WORTH_IT = 0.025
 # The first lattice is only for finding θ roughly.
 _FIRST_COARSENING = 1.2
 
@@ -95,7 +95,7 @@ class Chooser:
             asked == "auto"
             and self._sites <= STILL_EXACT
             and not field.over
-            and self._planner.nodes(spacing) > _NODES_WORTH_IT
+            and self._planner.nodes(spacing) > _NODES_WORTH_IT * self._sites**2
         ):
             return "exact"
         return self._planner.plan(field, spacing, theta, len(self._predictors))

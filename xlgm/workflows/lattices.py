@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ..caching import cached_property
 from ..geo.grid import Grid
 from ..model.approximations import FittedSPDE
 from ..model.components import Field, RandomWalk

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from ...caching import cached_property
 from ...model.group_families import BinomialGroup, GaussianGroup, GroupFamily, PoissonGroup
 from ...model.priors import Flat, Prior
 from . import stacks

@@ -45,7 +45,7 @@ def composite_design(surface: Surface, mode: Mode, keep: bool) -> Design:
     log_weights += surface.heights(points, keep) + (nodes**2).sum(axis=1) / 2 + np.log(stretch).sum(axis=1)
     log_weights += count / 2 * math.log(2 * math.pi) + np.linalg.slogdet(mode.axes)[1]
     marginals = {
-        each.name: Marginal.from_unbounded(each, *_sum_of_split_normals(centre, loadings, sides))
+        each.name: Marginal.from_unbounded(each, *sum_of_split_normals(centre, loadings, sides))
         for each, centre, loadings in zip(surface.space.free, mode.point, mode.axes)
     }
     design = Design(surface.space.values(points), log_weights, surface.evaluations(points), marginals)
@@ -57,7 +57,7 @@ def composite_design(surface: Surface, mode: Mode, keep: bool) -> Design:
     return design
 
 
-def _sum_of_split_normals(
+def sum_of_split_normals(
     centre: float, loadings: np.ndarray, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     offsets = np.linspace(-5, 5, MARGINAL_POINTS) * np.linalg.norm(loadings * sides.max(axis=0))

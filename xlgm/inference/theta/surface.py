@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ...caching import cached_property
 from ...errors import NumericalError
 from ...model.hyperparameters import ThetaSpace
 from ...parallel import Workers

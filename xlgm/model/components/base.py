@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ...caching import cached_property
 from ...errors import InputError
 from ..declaration import Declaration
 from ..hyperparameters import Hyperparameter, Setting, check_setting, default_sd_prior

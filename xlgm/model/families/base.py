@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ...caching import cached_property
 from ...errors import InputError, describe_rows, list_some, require_choice
 from ..declaration import Declaration
 from ..hyperparameters import POSITIVE, Hyperparameter, Setting, Theta

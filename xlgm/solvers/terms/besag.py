@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ...caching import cached_property
 from ...geo.crs import embed
 from ...geo.grid import Grid
 from ...model.components import Besag

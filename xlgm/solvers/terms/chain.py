@@ -52,11 +52,12 @@ def is_scattered(knots: np.ndarray) -> bool:
 class Chain(KernelTerm, MarkovTerm):
     """Features are (group, value, weight). ``name`` prefixes the hyperparameters.
 
-    A walk is intrinsic, unless ``start_sd`` gives its first value a prior.
+    A walk is intrinsic, unless ``start`` gives its first value a prior: a fixed sd, or ``"step"`` for
+    that of one typical step.
     """
 
-    def __init__(self, component: Indexed, rows: Rows, name: str, start_sd: float | None = None) -> None:
-        self.name, self._by, self._start_sd = name, component.by, start_sd
+    def __init__(self, component: Indexed, rows: Rows, name: str, start: float | str | None = None) -> None:
+        self.name, self._by, self._start = name, component.by, start
         self._independent = isinstance(component, IID)
         self.stationary = isinstance(component, IID | AR1)
         self._variable = None if self._independent else component.variable
@@ -64,7 +65,7 @@ class Chain(KernelTerm, MarkovTerm):
         self.grouped = self._group is not None
         self._levels = distinct_levels(rows.columns[self._group]) if self._group else [0]
         self.knots = merged_values(rows.numbers(self._variable or 0.0))
-        intrinsic = not self.stationary and start_sd is None
+        intrinsic = not self.stationary and start is None
         self.noisy = intrinsic and len(self.knots) > MOST_UNEVEN_KNOTS and is_scattered(self.knots)
         if self.noisy:
             self.knots = np.linspace(self.knots[0], self.knots[-1], EVEN_KNOTS)
@@ -133,8 +134,12 @@ class Chain(KernelTerm, MarkovTerm):
         return np.concatenate([diagonal, -factor / variance, -factor / variance])
 
     def _start_precision(self, theta: Theta) -> float:
-        sd = theta[f"{self.name}.sd"] if self.stationary else self._start_sd
-        return 0.0 if sd is None else sd**-2
+        if self.stationary:
+            return theta[f"{self.name}.sd"] ** -2
+        if isinstance(self._start, str):
+            gaps = np.diff(self.knots) if len(self.knots) > 1 else 1.0
+            return theta[f"{self.name}.sd"] ** -2 / float(np.median(gaps))
+        return 0.0 if self._start is None else self._start**-2
 
     def log_determinant(self, theta: Theta) -> float:
         steps = -np.log(self._step(theta, np.diff(self._nodes.imag)[self._links])[1]).sum()
@@ -202,9 +207,11 @@ class Chain(KernelTerm, MarkovTerm):
             return np.broadcast_to(variance, np.broadcast_shapes(left.shape, right.shape))
         if self.stationary:
             return variance * self._step(theta, np.abs(left - right))[0]
-        assert self._start_sd is not None
         left, right = left - self.knots[0], right - self.knots[0]
-        return self._start_sd**2 + variance * (np.abs(left) + np.abs(right) - np.abs(left - right)) / 2
+        return (
+            1 / self._start_precision(theta)
+            + variance * (np.abs(left) + np.abs(right) - np.abs(left - right)) / 2
+        )
 
 
 def _keys(features: np.ndarray) -> np.ndarray:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ...caching import cached_property
 from ...geo.grid import Grid
 from ...linalg.dense import distinct_rows
 from ...model.components import Field

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg, sparse
 
+from ...caching import cached_property
 from ...geo.crs import EARTH_RADIUS_KM, embed
 from ...geo.grid import Grid
 from ...model.approximations import FittedSPDE

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
+from ...caching import cached_property
 from ...geo.crs import EARTH_RADIUS_KM
 from ...geo.grid import Grid
 from ...model.variables import Rows
