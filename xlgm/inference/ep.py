@@ -62,7 +62,7 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
 
     Returns the log normalisers, and the means and variances in units of the present marginals.
     """
-    mean, sd = conditional.mean[0], np.sqrt(conditional.variance)
+    mean, sd = conditional.mean[0], np.sqrt(np.maximum(conditional.variance, 1e-200))
     slope, bend = conditional.force[0] * sd, conditional.pseudo.precision[0, 0] * sd**2 / 2
     moments = np.empty((3, len(mean)))
     width = np.searchsorted([0.35, 1.3, 2.6, 4, 6], sd)

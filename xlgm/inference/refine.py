@@ -19,7 +19,7 @@ from .theta.surface import Evaluation, Problem, Surface
 
 # Errors in posterior sds up to which Laplace's answer stands.
 _LATENT_TOLERANCE = 0.02
-_TOTAL_TOLERANCE = 0.05
+_TOTAL_TOLERANCE = 0.08
 _THETA_TOLERANCE = 0.08
 
 

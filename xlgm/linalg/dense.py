@@ -58,7 +58,9 @@ class Cholesky:
     def solve(self, right: np.ndarray) -> np.ndarray:
         """A⁻¹ times a vector or a matrix."""
         size, out = self.size, np.array(right, float, order="C")
-        if out.size == size > 0:
+        if size == 1:
+            out /= self._factor[0, 0] ** 2
+        elif out.size == size > 0:
             for transposed in (b"N", b"T"):
                 _call("dtrsv", b"L", transposed, b"N", size, self._factor, size, out, 1)
         elif out.size:
@@ -71,6 +73,8 @@ class Cholesky:
     @cached_property
     def inverse_root(self) -> np.ndarray:
         """L⁻¹, column-major."""
+        if self.size == 1:
+            return 1 / self._factor
         inverse = np.triu(self._factor.T).T
         if self.size:
             _call("dtrtri", b"L", b"N", self.size, inverse, self.size, np.zeros(1, np.intc))

@@ -39,6 +39,11 @@ class Link:
             return self.forward(np.clip(mean, *self.bounds))
 
 
+def _expit(predictor: np.ndarray) -> np.ndarray:
+    """Several times faster than SciPy's, whose loop is not vectorised."""
+    return 1 / (1 + np.exp(np.minimum(-predictor, 700)))
+
+
 def _logit_logs(predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     shared = np.log1p(np.exp(-np.abs(predictor)))
     return np.minimum(predictor, 0) - shared, np.minimum(-predictor, 0) - shared
@@ -80,7 +85,7 @@ LINKS = {
         Link(
             "logit",
             special.logit,
-            special.expit,
+            _expit,
             (0.0, 1.0),
             _logit_logs,
             _logit_success,

@@ -16,7 +16,13 @@ def _table(nu: float) -> OctaveTable:
     # Below the lowest octave 1 − correlation, which goes as d^(2ν), is under 1e-12.
     lowest = -min(1000, math.ceil(max(24, 21 / nu)))
     highest = math.ceil(math.log2(max(5.0, 60 / math.sqrt(8 * nu))))
-    return OctaveTable(lambda scaled: _exact(math.sqrt(8 * nu) * scaled, nu), lowest, highest, 1.0, 0.0)
+
+    def correlation(scaled: np.ndarray) -> np.ndarray:
+        # Cutting the tail keeps subnormal numbers, which are slow, out of the factorisations.
+        exact = _exact(math.sqrt(8 * nu) * scaled, nu)
+        return exact * (exact[:, :1] > 1e-17)
+
+    return OctaveTable(correlation, lowest, highest, 1.0, 0.0)
 
 
 def _exact(argument: np.ndarray, nu: float) -> np.ndarray:

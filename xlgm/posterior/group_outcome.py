@@ -6,12 +6,12 @@ import keyword
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..caching import cached_property
 from ..geo.grid import Grid
 from ..model.estimates import GroupModel
 from ..model.hyperparameters import Theta
@@ -175,4 +175,6 @@ def predictive(model: GroupModel, parameters: np.ndarray, inputs: np.ndarray) ->
     def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return model.cdf(values[:, None], centre[rows], parameters[:, rows], size[rows]).mean(axis=1)
 
-    return ByCdf(mean, np.where(np.isinf(mean), np.inf, sd), cdf, model.discrete)
+    return ByCdf(
+        mean, np.where(np.isinf(mean), np.inf, sd), cdf, model.discrete, getattr(model.family, "atom", None)
+    )

@@ -5,20 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
 
+from ..caching import cached_property
 from ..model.links import Link
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-_HERMITE = np.polynomial.hermite_e.hermegauss(12)
-_FINE = np.linspace(-7.5, 7.5, 121)
-# Up to this sd, an inverse link is smooth enough for the short Hermite rule.
-_NARROW = 1.0
+
+def _even_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    scores = np.linspace(-7.5, 7.5, count)
+    return scores, np.exp(-(scores**2) / 2)
+
+
+# Normal scores and weights, and the sds up to which each rule but the last can follow an inverse link.
+_RULES = (np.polynomial.hermite_e.hermegauss(10), _even_rule(19), _even_rule(37), _even_rule(121))
+_WIDEST = (0.8, 1.5, 3.0)
 
 
 class Marginals(Protocol):
@@ -125,9 +130,9 @@ class Normals:
     def moments_of(self, function: Function, smooth: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of a function. A ``smooth`` one varies only on a scale of 1, as inverse links do."""
         means, variances = np.empty((2, *self.means.shape))
-        wide = (self.sds > _NARROW).any(axis=0) if smooth else np.ones(self.means.shape[1], bool)
-        for chosen, (nodes, weights) in ((~wide, _HERMITE), (wide, (_FINE, np.exp(-(_FINE**2) / 2)))):
-            rows, step = np.flatnonzero(chosen), max(1, 2**16 // (len(nodes) * len(self.weights)))
+        levels = np.searchsorted(_WIDEST, self.sds.max(axis=0) + (0 if smooth else np.inf))
+        for level, (nodes, weights) in enumerate(_RULES):
+            rows, step = np.flatnonzero(levels == level), max(1, 2**16 // (len(nodes) * len(self.weights)))
             for part in (rows[start : start + step] for start in range(0, len(rows), step)):
                 means[:, part], variances[:, part] = _node_moments(function(self[part].value(nodes)), weights)
         return self.pool(means, variances)
@@ -239,6 +244,8 @@ class ByCdf:
     sd: np.ndarray
     cdf: Callable[[np.ndarray, np.ndarray], np.ndarray]
     discrete: bool
+    #: The least value of a continuous distribution, if that has a probability of its own.
+    atom: float | None = None
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean, self.sd
@@ -258,7 +265,10 @@ class ByCdf:
         ends = np.repeat([[-np.inf], [np.inf]], len(centre), axis=1)
         gaps, active = np.zeros_like(ends), np.arange(len(centre))
         trial, reach = snap(centre + wanted * scale), np.maximum(0.2 * scale, float(self.discrete))
-        for step in range(300):
+        if self.atom is not None:
+            at_atom = self.cdf(np.full(len(centre), self.atom), active) >= probability
+            ends[1, at_atom], active, trial = self.atom, active[~at_atom], trial[~at_atom]
+        for step in range(300 if len(active) else 0):
             reached = self.cdf(trial, active)
             gap, side = (
                 special.ndtri(np.clip(reached, 1e-15, 1 - 1e-15)) - wanted,

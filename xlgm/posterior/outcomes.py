@@ -131,7 +131,7 @@ def new_observation(family: Family, predictor: Normals, thetas: Sequence[Theta],
     def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return average_over(family, family.cdf, predictor[rows], thetas, Responses(values, size[rows]))
 
-    return ByCdf(mean, sd, cdf, family.discrete)
+    return ByCdf(mean, sd, cdf, family.discrete, family.atom)
 
 
 def average_over(

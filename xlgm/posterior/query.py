@@ -13,7 +13,7 @@ from ..model.components import Component, Nugget
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
 from ..parallel import warn_from_task
-from ..solvers.interface import View
+from ..solvers.interface import HASTY, View
 from ..solvers.predictive import Predictive, Target
 from .fitted import Fitted
 from .joint import Joint, PartMoments, Source
@@ -23,6 +23,7 @@ from .quantities import with_derived
 OWN = "own row"
 """The column that gives each target row's position among the fitted rows, or −1."""
 INSIDE = "inside the window"
+_LARGE_MAP = 10_000
 
 
 class Needs(NamedTuple):
@@ -99,12 +100,13 @@ class Placed(NamedTuple):
 class Query:
     """Small enough to go to every worker: it holds no data, and no factorisation."""
 
-    def __init__(self, fitted: Fitted, wanted: Wanted, columns: Collection[str]) -> None:
+    def __init__(self, fitted: Fitted, wanted: Wanted, columns: Collection[str], cells: int = 0) -> None:
+        """``cells`` counts the whole target if it is a map, so that no choice depends on the tiles."""
         self.outcome, self.observation = fitted.outcome, wanted.observation
         self.quantities = with_derived(fitted.outcome.quantities, wanted.derived)
         self._linearise = fitted.linearisation
         self._nested = any(part.nested for part in fitted.parts)
-        self._grid = fitted.observations.places.grid if self._nested else None
+        self._is_map, self._is_large = cells > 0, cells > _LARGE_MAP
         self.weights = [part.weights for part in fitted.parts]
         self.views: list[list[View]] = [[] for _ in fitted.parts]
         #: For each predictor: as mapped, and with all its noise drawn anew.
@@ -162,7 +164,7 @@ class Query:
                 else:
                     found[name] = term.features(rows)
             if self._nested:
-                found[IN_FULL] = ~self._on_map(rows)[:, None]
+                found[IN_FULL] = np.full((rows.size, 1), not self._is_map)
         own = rows.columns[OWN] if OWN in rows.columns else self.outcome.own_rows(rows)
         finite = np.all(
             [np.isfinite(each).all(axis=1) for part in features for each in part.values()], axis=0
@@ -170,12 +172,6 @@ class Query:
         inputs = self.outcome.observation_inputs(rows) if self.observation else np.empty((rows.size, 0))
         valid[valid] = finite
         return Placed(valid, [Target(each, own)[finite] for each in features], inputs[finite], unknown)
-
-    def _on_map(self, rows: Rows) -> np.ndarray:
-        """Which rows are cells of the fitted grid. Each row answers for itself, so tiles cannot matter."""
-        if self._grid is None or rows.x is None or rows.y is None or OWN in rows.columns:
-            return np.zeros(rows.size, bool)
-        return np.isin(rows.x, self._grid.x) & np.isin(rows.y, self._grid.y)
 
     def joint(self, targets: Sequence[Target], predictives: Sequence[Sequence[Predictive]]) -> Joint:
         parts = []
@@ -189,6 +185,7 @@ class Query:
                 found.append(np.empty_like(means))
             for rows in (slice(start, start + step) for start in range(0, target.size, step)):
                 chunk = target[rows]
+                chunk.memo[HASTY] = self._is_large and len(mixture) > 1
                 for index, each in enumerate(mixture):
                     moments = each.corrected_moments if isinstance(each, NestedPredictive) else each.moments
                     for whole, values in zip(found, moments(chunk, views)):

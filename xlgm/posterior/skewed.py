@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
+from ..caching import cached_property
 from .marginals import Normals
 
 # The square of the normal score around which one tail's slope gives way to the other's.

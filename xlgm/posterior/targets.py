@@ -129,7 +129,12 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
         *(name for name, each in fitted.observations.rows.columns.items() if each.dtype == object),
     }
     reader = Reader(places.crs, home.crs, home.grid, coordinate_names, window, frozenset(labels))
-    query = Query(fitted, wanted, {*inputs, *coordinate_names})
+    query = Query(
+        fitted,
+        wanted,
+        {*inputs, *coordinate_names},
+        places.grid.size if places.on_grid and places.grid else 0,
+    )
     sizes = ordered_sizes(list(inputs.values()), places) or lookup.table_sizes
     return Layout(places, sizes, inputs, lookup.added_coords, reader, query)
 

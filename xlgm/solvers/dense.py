@@ -14,12 +14,14 @@ from ..linalg.dense import Cholesky, distinct_rows, multiply_rows
 from ..model.hyperparameters import Theta
 from ..parallel import require_memory
 from . import blocks
-from .interface import Features, Solved, View
+from .interface import HASTY, Features, Solved, View
 from .terms.base import KernelTerm
 
 # Below this product of precision and prior variance, dividing by √W would lose digits.
 _WEAK = 1e-7
 _CHUNK_ELEMENTS = 1 << 18
+# What single precision may cost a map, in posterior sds.
+_HASTY_ERROR = 2e-4
 
 
 class Sites:
@@ -266,12 +268,15 @@ class DenseMaps(KernelMaps):
         self._step = max(256, _CHUNK_ELEMENTS // self._count)
         self.chunk = 1 << 15 if any(term.has_fast_product for term in terms) else self._step
 
-    def _cross(self, terms: Sequence[KernelTerm], features: Features, memo: dict) -> np.ndarray:
+    def _cross(
+        self, terms: Sequence[KernelTerm], features: Features, memo: dict, single: bool = False
+    ) -> np.ndarray:
         total = None
         for term in terms:
-            if term.name not in memo:
-                memo[term.name] = term.pair(features[term.name], self._sites[term.name])
-            part = term.covariance(self._theta, memo[term.name])
+            if (key := (term.name, single)) not in memo:
+                pairing = term.pair(features[term.name], self._sites[term.name])
+                memo[key] = term.in_single_precision(pairing) if single else pairing
+            part = term.covariance(self._theta, memo[key])
             total = part if total is None else np.add(total, part, out=total)
         assert total is not None
         return total
@@ -306,6 +311,13 @@ class DenseMaps(KernelMaps):
                 )
             return values, covariance
         for rows, part, kept in self._chunks(features, memo if size <= self._step else None):
+            if memo.get(HASTY) and len(used) == self._outputs == 1:
+                index, view = used[0]
+                values[index, rows], explained = self._hastily(
+                    view, part, kept, states[0], covariance[index, index, rows]
+                )
+                covariance[index, index, rows] -= explained
+                continue
             whitened = {}
             for index, view in used:
                 cross = self._cross(self._of(view), part, kept)
@@ -314,6 +326,36 @@ class DenseMaps(KernelMaps):
             for first, second in ((a, b) for a in whitened for b in whitened):
                 covariance[first, second, rows] -= np.vecdot(whitened[first], whitened[second])
         return values, covariance
+
+    @cached_property
+    def _single(self) -> tuple[np.ndarray, float]:
+        """The whitening in single precision, without entries that would turn subnormal, and its largest row."""
+        largest = float(np.sqrt(np.square(self._whitening).sum(axis=1).max()))
+        return np.asfortranarray(
+            self._whitening * (np.abs(self._whitening) > 1e-12 * largest), np.float32
+        ), largest
+
+    def _hastily(
+        self, view: View, features: Features, memo: dict, states: np.ndarray, prior: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Means and explained variances in single precision; in double where rounding could show, as by a site."""
+        (whitening, largest), terms = self._single, self._of(view)
+        values, explained = np.empty((len(prior), states.shape[1])), np.zeros(len(prior))
+        again = np.ones(len(prior), bool)
+        if prior.min() > 1e-10 and prior.max() < 1e10:
+            cross = self._cross(terms, features, memo, single=True).astype(np.float32, copy=False)
+            values[:] = cross @ states.astype(np.float32)
+            whitened = multiply_rows(whitening, cross)
+            explained[:] = np.vecdot(whitened, whitened)
+            error, left = np.finfo(np.float32).eps * prior / _HASTY_ERROR, prior - explained
+            again = (left < error * (2 + largest * np.sqrt(prior))) | (
+                left < np.square(error * np.linalg.norm(states[:, 0]))
+            )
+        if again.any():
+            cross = self._cross(terms, {name: each[again] for name, each in features.items()}, {})
+            values[again] = cross @ states
+            explained[again] = np.square(multiply_rows(self._whitening, cross)).sum(axis=1)
+        return values, explained
 
     def _whiten(self, cross: np.ndarray, output: int) -> np.ndarray:
         if self._outputs == 1:

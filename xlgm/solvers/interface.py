@@ -25,6 +25,9 @@ Features: TypeAlias = Mapping[str, np.ndarray]
 Sampler: TypeAlias = Callable[[np.random.Generator, int], np.ndarray]
 """Makes that many joint draws, as (rows, draws)."""
 
+HASTY = "hasty"
+"""The key of a ``memo`` that allows single precision where its error is far below a thousandth of an sd."""
+
 
 @dataclass(frozen=True, eq=False)
 class Pseudo:

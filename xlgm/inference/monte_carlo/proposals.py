@@ -10,11 +10,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from ...caching import cached_property
 from ...model.families import Likelihood
 from ...model.hyperparameters import ThetaSpace
 from ...solvers.conditional import Conditional, Solver

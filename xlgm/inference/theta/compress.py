@@ -10,15 +10,18 @@ from ...model.hyperparameters import ThetaSpace
 
 # With every hyperparameter known this closely, on the unbounded scale, one point is as good as many.
 _AS_GOOD_AS_KNOWN = 0.03
-_LEFT_OUT = 0.004
+_NARROW, _WIDE = 0.25, 0.7
+_LEFT_OUT = 0.002
 
 
-def _monomials(count: int, frugal: bool) -> list[tuple[int, ...]]:
-    """The moments to keep, as lists of the coordinates that are multiplied."""
+def _monomials(count: int, width: float, frugal: bool) -> list[tuple[int, ...]]:
+    """The moments to keep, as lists of the coordinates that are multiplied. A wider posterior needs more."""
     whole = {1: 4, 2: 3}.get(count, 2 if count <= 7 else 1)
-    pure = 3 if count == 3 else 2
-    if frugal:
+    pure = max(whole, 3 if count == 3 else 2)
+    if width < _NARROW and frugal:
         whole, pure = 2 if count <= 2 else 1, 2
+    elif width > _WIDE and not frugal and count <= 3:
+        whole = pure = whole + (1 if count > 1 else 2)
     mixed = [
         m
         for degree in range(whole + 1)
@@ -37,9 +40,13 @@ def compress(
     smooth = values.copy()
     for column, each in zip(smooth.T, space.free):
         if each.domain[1] == np.inf and each.domain[0] == 0:
-            # Maps stop changing as an sd nears zero, so that tail must not count as the logarithm makes it.
+            # Maps stop changing as an sd nears zero, or a range either extreme, so those tails are drawn in.
             ratio = column / np.exp(weights @ np.log(column))
-            column[:] = 2 * np.sqrt(ratio) if each.name.endswith((".sd", ".ratio")) else np.log(ratio)
+            column[:] = (
+                2 * np.sqrt(ratio)
+                if each.name.endswith((".sd", ".ratio"))
+                else 2 * np.tanh(np.log(ratio) / 2)
+            )
     centred = smooth - weights @ smooth
     covariance = (centred.T * weights) @ centred
     variances, directions = np.linalg.eigh(covariance)
@@ -47,7 +54,7 @@ def compress(
     white = centred @ directions[:, varying] / np.sqrt(variances[varying])
     if not varying.any() or (frugal and variances.max() < _AS_GOOD_AS_KNOWN**2):
         return np.array([np.argmin(np.where(weights > 0, np.square(white).sum(axis=1), np.inf))]), np.ones(1)
-    monomials = _monomials(white.shape[1], frugal)
+    monomials = _monomials(white.shape[1], float(np.sqrt(variances.max())), frugal)
     order = np.argsort(weights, kind="stable")
     candidates = np.sort(order[np.cumsum(weights[order]) > _LEFT_OUT])
     if len(candidates) <= len(monomials):

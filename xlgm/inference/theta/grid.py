@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import InputError, NumericalError, TooLargeError, list_some, suggest
 from ...model.hyperparameters import ThetaSpace
+from ...solvers.interface import Pseudo
 from .mode import Mode
 from .result import MARGINAL_POINTS, Design, Marginal
 from .surface import Surface
@@ -18,7 +19,7 @@ from .surface import Surface
 MOST_GRID_DIMENSIONS = 4
 MOST_OWN_POINTS = 1_000_000
 # By dimension: the spacing in posterior sds, and how far below the top the log density is followed.
-_SPACING = {1: 0.6, 2: 1.15, 3: 1.3, 4: 1.45}
+_SPACING = {1: 0.6, 2: 1.3, 3: 1.3, 4: 1.45}
 _DEPTH = {1: 9.0, 2: 7.0, 3: 6.5, 4: 6.0}
 _LONGEST_STEP = 0.7
 _MOST_POINTS = {1: 400, 2: 1_500, 3: 4_000, 4: 12_000}
@@ -65,12 +66,31 @@ def _flood(
     moves = [*np.eye(count, dtype=int), *-np.eye(count, dtype=int)]
     found: dict[tuple[int, ...], float] = {}
     frontier = [cell for cell in itertools.product((-1, 0, 1), repeat=count) if sum(map(abs, cell)) <= 2]
-    while frontier and len(found) + len(frontier) <= _MOST_POINTS[count]:
-        found.update(zip(frontier, surface.heights(centre + np.array(frontier) @ steps.T, keep)))
-        floor = max(found.values()) - _DEPTH[count]
-        onward = (tuple((cell + move).tolist()) for cell in frontier if found[cell] > floor for move in moves)
-        frontier = [cell for cell in dict.fromkeys(onward) if cell not in found]
-    return np.array(list(found)), np.array(list(found.values())), not frontier
+    solved: dict[tuple[int, ...], Pseudo | None] = {}
+    starts: dict[tuple[int, ...], Pseudo | None] = dict.fromkeys(frontier)
+    while starts and len(found) + len(starts) <= _MOST_POINTS[count]:
+        points = centre + np.array(list(starts)) @ steps.T
+        solved.update(
+            zip(starts, (each.pseudo for each in surface.evaluations(points, keep, starts=starts.values())))
+        )
+        found.update(zip(starts, surface.heights(points)))
+        floor, frontier, starts = max(found.values()) - _DEPTH[count], list(starts), {}
+        for cell, move in itertools.product(frontier, moves):
+            onward = tuple((cell + move).tolist())
+            if found[cell] > floor and onward not in found and starts.get(onward) is None:
+                starts[onward] = _continued(solved.get(tuple((cell - move).tolist())), solved[cell])
+    return np.array(list(found)), np.array(list(found.values())), not starts
+
+
+def _continued(before: Pseudo | None, last: Pseudo | None) -> Pseudo | None:
+    """The next in a line of evenly spaced solutions, which is a far better start than the mode's."""
+    if before is None or last is None:
+        return last
+    change = np.divide(
+        last.precision, before.precision, out=np.ones_like(last.precision), where=before.precision > 0
+    )
+    precision = last.precision * np.clip(change, 0.5, 2)
+    return Pseudo(2 * last.anchor - before.anchor, 2 * last.slope - before.slope, precision)
 
 
 def _marginals(

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -90,16 +91,18 @@ def _at_values(problem: Problem, values: np.ndarray, start: Pseudo | None, keep:
 
 
 def _at_point(
-    problem: Problem, z: np.ndarray, start: Pseudo | None, keep: bool, gradient: bool
+    problem: Problem, item: tuple[np.ndarray, Pseudo | None], start: Pseudo | None, keep: bool, gradient: bool
 ) -> Evaluation:
-    return problem.evaluate(problem.space.values(z), start, keep, z if gradient else None)
+    z, nearer = item
+    found = problem.evaluate(problem.space.values(z), nearer or start, keep, z if gradient else None)
+    return _at_point(problem, (z, None), start, keep, gradient) if found.failure and nearer else found
 
 
 class Surface:
     """Evaluates points, and remembers them.
 
-    Every evaluation starts from the pseudo-observations of the point last given to `start_from`, never
-    from whichever task ended last, so that results do not depend on the scheduler.
+    Every evaluation starts from the pseudo-observations of the point last given to `start_from`, or
+    from ones that its caller names; never from whichever task ended last, so that results do not depend on the scheduler.
     """
 
     def __init__(self, workers: Workers[Problem], start: Pseudo | None = None) -> None:
@@ -108,12 +111,17 @@ class Surface:
         self._known: dict[bytes, Evaluation] = {}
 
     def evaluations(
-        self, points: Iterable[np.ndarray], keep: bool = False, gradient: bool = False
+        self,
+        points: Iterable[np.ndarray],
+        keep: bool = False,
+        gradient: bool = False,
+        starts: Iterable[Pseudo | None] | None = None,
     ) -> list[Evaluation]:
         keys = [(np.asarray(point, float) + 0.0).tobytes() for point in points]
-        wanted = [key for key in dict.fromkeys(keys) if key not in self._known]
+        wanted = {key: start for key, start in zip(keys, starts or repeat(None)) if key not in self._known}
         task = partial(_at_point, start=self.start, keep=keep, gradient=gradient)
-        self._known.update(zip(wanted, self.workers.map(task, [np.frombuffer(key) for key in wanted])))
+        items = [(np.frombuffer(key), start) for key, start in wanted.items()]
+        self._known.update(zip(wanted, self.workers.map(task, items)))
         return [self._known[key] for key in keys]
 
     def heights(self, points: Iterable[np.ndarray], keep: bool = False, gradient: bool = False) -> np.ndarray:

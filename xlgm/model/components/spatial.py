@@ -221,8 +221,8 @@ class Exponential(Field):
 
     def correlation(self, distance: np.ndarray, length: float) -> np.ndarray:
         # The floor keeps subnormal numbers, which are slow, out of the factorisations.
-        scaled = np.maximum(distance * (-1 / length), -60.0)
-        return np.exp(scaled, out=scaled if scaled.ndim else None)
+        scaled = np.asarray(distance * (-1 / length))
+        return np.exp(np.maximum(scaled, -40.0, out=scaled), out=scaled)
 
 
 @dataclass(frozen=True, repr=False)

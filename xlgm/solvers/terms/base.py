@@ -37,6 +37,10 @@ class KernelTerm(Term):
         """All of `covariance` that does not depend on θ, such as distances."""
         raise NotImplementedError
 
+    def in_single_precision(self, pairing: Any) -> Any:
+        """The pairing, changed if that makes `covariance` faster and only as good as float32."""
+        return pairing
+
     def covariance(self, theta: Theta, pairing: Any) -> np.ndarray:
         raise NotImplementedError
 

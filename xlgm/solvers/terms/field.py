@@ -98,6 +98,11 @@ class FieldKernel(KernelTerm):
         weights = None if plain else np.outer(left[:, -1], right[:, -1])
         return _Pairing(left[:, : self.dimensions], right[:, : self.dimensions], in_time, weights)
 
+    def in_single_precision(self, pairing: _Pairing) -> _Pairing:
+        if not self.component.anisotropy:
+            pairing.distance = pairing.distance.astype(np.float32)
+        return pairing
+
     def covariance(self, theta: Theta, pairing: _Pairing) -> np.ndarray:
         if self.component.anisotropy:
             distance = cdist(self.stretched(theta, pairing.left), self.stretched(theta, pairing.right))
