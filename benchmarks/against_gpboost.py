@@ -87,7 +87,7 @@ def run(tool, name, integration="auto"):
     table, grid = job_of(name)
     with dask.config.set(num_workers=THREADS):
         if isinstance(name, int):
-            tool(name, table[: 900 if tool is by_xlgm else 40], grid.isel(x=slice(None, None, 8)), "mode")
+            tool(name, table[: 900 if tool is by_xlgm else 40], grid.coarsen(x=8, y=8).mean(), "mode")
         return timed(lambda: tool(name, table, grid, integration), 1 if isinstance(name, int) else 6)
 
 
@@ -145,7 +145,8 @@ def start_up():
         at_most=0.3,
         unit="s",
     )
-    first = "xlgm.tutorial.open_dataset('simulated_survey').lgm.fit('positive ~ elevation', xlgm.Binomial('examined')).predict()"
+    data = "xlgm.tutorial.open_dataset('simulated_survey')"
+    first = f"{data}.lgm.fit('positive ~ elevation', xlgm.Binomial('examined')).predict()"
     report(
         "first fit and map in a new process (250 simulated sites)", seconds_of(first, "import xlgm"), unit="s"
     )

@@ -17,7 +17,7 @@ def fit_and_map(table, grid, field):
 def run(sites, nu=1, seed=0, range_=0.2):
     table, grid = survey(sites, seed, range_, nu)
     field = xlgm.Matern() if nu == 1 else xlgm.Exponential()
-    fit_and_map(table[:900], grid.isel(x=slice(None, None, 8)), xlgm.Matern(sd=1, range=0.5))
+    fit_and_map(table[:900], grid.coarsen(x=8, y=8).mean(), xlgm.Matern(sd=1, range=0.5))
     seconds, maps = timed(lambda: fit_and_map(table, grid, field))
     return seconds, *scores(maps.predictor_mean, maps.predictor_sd, grid.truth)
 

@@ -1,32 +1,23 @@
 """Times the Max step beside its peers, on simulated data.
 
-``--workers`` instead compares two threads with one, and two worker processes with one.
 ``--bias`` shows how well many groups under the default priors recover a common truth.
 """
 
 from __future__ import annotations
 
 import sys
-import time
 from collections.abc import Callable
 
-import dask
-import dask.array
 import numpy as np
 import xarray as xr
+from measure import timed
 from scipy import stats
 
-from xlgm.workflows.maximize import maximize
+from xlgm.workflows.max_step.maximize import maximize
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The best of a few runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return timed(work, repeats)[0]
 
 
 def cube(values: np.ndarray) -> xr.Dataset:
@@ -61,34 +52,6 @@ def extremes(rng: np.random.Generator) -> bool:
     return theirs >= 200 * mode
 
 
-def workers() -> bool:
-    from distributed import Client, LocalCluster
-
-    ds = cube(dask.array.random.default_rng(0).gumbel(size=(50, 480, 400), chunks=(50, 60, 400)))
-
-    def work() -> None:
-        maximize(ds, "value ~ 1", "gev", replicates="year", approximation="mode").compute()
-
-    threads, processes = [], []
-    for count in (1, 2):
-        with dask.config.set(num_workers=count):
-            threads.append(seconds(work, 1))
-        options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
-        with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
-            client.run(work_a_little)
-            processes.append(seconds(work, 1))
-    for name, (one, two) in {"threads": threads, "processes": processes}.items():
-        print(
-            f"GEV mode, 480 × 400 × 50, {name}: {one:.2f} s on one, {two:.2f} s on two; gain {one / two:.2f}"
-        )
-    return processes[0] >= 1.6 * processes[1]
-
-
-def work_a_little() -> None:
-    """Get a worker's imports out of the way."""
-    maximize(cube(np.arange(20.0).reshape(5, 2, 2)), "value ~ 1", replicates="year")
-
-
 def bias(rng: np.random.Generator) -> bool:
     cases = {
         "heavy-tailed GEV shape, 30 years": (0.35, "gev", stats.genextreme(-0.35), (30, 40, 50)),
@@ -120,7 +83,5 @@ def bias(rng: np.random.Generator) -> bool:
 
 if __name__ == "__main__":
     generator = np.random.default_rng(0)
-    if "--workers" in sys.argv:
-        sys.exit(not workers())
     checks = [bias] if "--bias" in sys.argv else [regression, extremes]
     sys.exit(not all([check(generator) for check in checks]))  # noqa: C419  (every check must print)

@@ -22,7 +22,7 @@ maps.lgm.to_geotiff("output/benin.tif")
 
 table = post.aggregate(communes, weights="children", exceedance=[0.3])
 table.to_file("output/benin_communes.gpkg")
-print(table.drop(columns="geometry").nlargest(5, "mean").round(3))
+print(table.nlargest(5, "mean")[["department", "commune", "mean", "lower", "upper"]].round(3))
 
 post.plot(threshold=0.3)
 plt.savefig("output/benin.png", dpi=120)

@@ -15,8 +15,8 @@ post = ds.lgm.max_and_smooth("observed ~ forecast", replicates="year")
 print(post)
 
 print("\nLeaving out one year at a time:")
-scores = post.cross_validate("year")
-print(scores[["mse", "crps", "width", "coverage"]].reset_coords(drop=True).to_dataframe().round(3))
+scores = post.cross_validate("year").scores.to_pandas()
+print(scores[["mse", "crps", "width", "coverage"]].round(3))
 
 post.plot.smoothing("forecast")
 Path("output").mkdir(exist_ok=True)

@@ -9,6 +9,9 @@ from .geo.assemble import from_sites as from_sites
 from .geo.assemble import open_grid as open_grid
 from .model.approximations import SPDE as SPDE
 from .model.approximations import Circulant as Circulant
+from .model.approximations import FullScale as FullScale
+from .model.approximations import PredictiveProcess as PredictiveProcess
+from .model.approximations import Tapered as Tapered
 from .model.components import AR1 as AR1
 from .model.components import IID as IID
 from .model.components import Besag as Besag
@@ -18,28 +21,25 @@ from .model.components import Nugget as Nugget
 from .model.components import RandomWalk as RandomWalk
 from .model.components import Spherical as Spherical
 from .model.families import GEV as GEV
-from .model.families import Binomial as Binomial
-from .model.families import Gaussian as Gaussian
-from .model.families import Poisson as Poisson
-from .model.families import StudentT as StudentT
-from .model.group_families import CustomFamily as CustomFamily
-from .posterior.posterior import Posterior as Posterior
-
-__version__: str
-from .model.approximations import FullScale as FullScale
-from .model.approximations import PredictiveProcess as PredictiveProcess
-from .model.approximations import Tapered as Tapered
 from .model.families import Beta as Beta
 from .model.families import BetaBinomial as BetaBinomial
+from .model.families import Binomial as Binomial
 from .model.families import Gamma as Gamma
+from .model.families import Gaussian as Gaussian
 from .model.families import Hurdle as Hurdle
 from .model.families import NegativeBinomial as NegativeBinomial
+from .model.families import Poisson as Poisson
+from .model.families import StudentT as StudentT
 from .model.families import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
 from .model.families import ZeroInflatedPoisson as ZeroInflatedPoisson
 from .model.families.point_process import PointProcess as PointProcess
+from .model.group_families import CustomFamily as CustomFamily
 from .model.nonlinear import NonLinear as NonLinear
+from .posterior.posterior import Posterior as Posterior
 from .workflows.calibration import calibrate as calibrate
 from .workflows.comparison import compare as compare
 from .workflows.load import load as load
 from .workflows.taper import plot_taper_table as plot_taper_table
 from .workflows.taper import taper_table as taper_table
+
+__version__: str

@@ -151,7 +151,7 @@ class DatasetAccessor(RasterAccessor):
         xarray.Dataset
             ``estimate``, ``covariance`` and ``status`` for each group; lazy if the data are.
         """
-        from .workflows.maximize import maximize
+        from .workflows.max_step.maximize import maximize
 
         return maximize(
             self._obj,

@@ -25,7 +25,7 @@ PRIORS = [
 ]
 
 
-@pytest.mark.parametrize(("prior", "expected"), PRIORS, ids=str)
+@pytest.mark.parametrize(("prior", "expected"), PRIORS, ids=lambda each: type(each).__name__)
 @pytest.mark.parametrize(("on", "power"), [(None, 1), ("variance", 2), ("precision", -2)])
 def test_priors_match_scipy_on_every_scale(prior, expected, on, power):
     from dataclasses import replace

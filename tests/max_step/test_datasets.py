@@ -21,7 +21,7 @@ from xlgm.model.estimates import MODEL_ATTRIBUTE, read_estimates
 from xlgm.model.families import GEV, Gaussian, Poisson, StudentT
 from xlgm.model.formula import parse_formula
 from xlgm.model.group_families import CustomFamily
-from xlgm.workflows.maximize import maximize
+from xlgm.workflows.max_step.maximize import maximize
 
 DIMS = ("year", "lat", "lon")
 

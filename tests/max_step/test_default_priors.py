@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import optimize, special, stats
 
 from xlgm.model.families import Binomial
-from xlgm.workflows.maximize import maximize
+from xlgm.workflows.max_step.maximize import maximize
 
 pytestmark = pytest.mark.parametrize("approximation", ["mode", "moments"])
 

@@ -14,7 +14,7 @@ from xlgm.model.estimates import read_estimates
 from xlgm.model.families import GEV, Binomial, Poisson, Responses, StudentT
 from xlgm.model.group_families import CustomFamily
 from xlgm.model.hyperparameters import Hyperparameter
-from xlgm.workflows.maximize import maximize
+from xlgm.workflows.max_step.maximize import maximize
 
 TIME = np.linspace(-1, 1, 40)
 DF_PRIOR = {"log_df": priors.LogGamma(2, 0.2)}

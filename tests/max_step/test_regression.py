@@ -7,7 +7,7 @@ from scipy import special
 
 from xlgm.model import priors
 from xlgm.model.families import Gaussian
-from xlgm.workflows.maximize import maximize
+from xlgm.workflows.max_step.maximize import maximize
 
 
 @pytest.fixture

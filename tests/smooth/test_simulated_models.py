@@ -102,12 +102,8 @@ def test_regression_on_a_61_by_61_lattice_covers_the_truth():
 
 def test_t_regression_over_time():
     rng = np.random.default_rng(0)
-    truths = np.cumsum(rng.normal(size=(4, 60)) * [[0.15], [0.1], [0.05], [0.03]], axis=1) + [
-        [1],
-        [0.5],
-        [0],
-        [1.5],
-    ]
+    steps = rng.normal(size=(4, 60)) * np.c_[[0.15, 0.1, 0.05, 0.03]]
+    truths = np.cumsum(steps, axis=1) + np.c_[[1, 0.5, 0, 1.5]]
     price = rng.normal(size=(150, 60))
     value = truths[0] + truths[1] * price + np.exp(truths[2]) * rng.standard_t(np.exp(truths[3]), price.shape)
     ds = xr.Dataset(

@@ -181,11 +181,18 @@ def add_sites(
 
 
 def sites_dataset(
-    table: Any, *, x: str | None = None, y: str | None = None, crs: Any = UNSTATED, target_crs: Any
+    table: Any,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = UNSTATED,
+    target_crs: Any,
+    near: Grid | None = None,
 ) -> xr.Dataset:
     """A table's sites in ``target_crs``, with no grid.
 
     ``crs`` is that of the columns ``x`` and ``y``. A GeoDataFrame is read by its own geometry and CRS.
+    Sites that would lie on the grid ``near`` but for a likely mistake are refused.
     """
     frame, target = read_table(table), as_crs(target_crs)
     if getattr(frame, "active_geometry_name", None) is not None:
@@ -193,7 +200,7 @@ def sites_dataset(
         if frame.crs is not None:
             crs = None if target is None else UNSTATED
     survey = _Survey(frame, x, y, crs)
-    return attach_crs(survey.join(xr.Dataset(), survey.place(target, None)), target)
+    return attach_crs(survey.join(xr.Dataset(), survey.place(target, near)), target)
 
 
 def from_sites(

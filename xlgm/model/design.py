@@ -93,7 +93,7 @@ class Design:
         self._spec: Any = None
         self.names: list[str] = ["Intercept"] * formula.has_intercept
         matrix = np.ones((size, len(self.names)))
-        if formula.variables:
+        if formula.variables or formula.offsets:
             terms = [*formula.terms, *(Term([offset]) for offset in formula.offsets)]
             frozen, materializer = self._materialize(formulaic.SimpleFormula(terms), columns, size)
             self._spec, matrix = frozen.model_spec, np.array(frozen, float)
@@ -101,7 +101,7 @@ class Design:
             self.names = [
                 name for name, offset in zip(self._spec.column_names, self._is_offset) if not offset
             ]
-        elif len(formula.terms) + len(formula.offsets) > len(self.names):
+        elif len(formula.terms) > len(self.names):
             raise InputError(f"The formula {formula.text!r} has a term that uses no variable.")
         if len(self.names) > MOST_COEFFICIENTS:
             raise TooLargeError(
@@ -130,7 +130,9 @@ class Design:
     def _full_matrix(self, columns: Columns, size: int) -> tuple[np.ndarray, dict[str, list[Any]]]:
         if self._spec is None:
             return np.ones((size, len(self.names))), {}
-        complete = ~np.any([is_missing(columns[name]) for name in self.formula.variables], axis=0)
+        complete = ~np.any(
+            [np.zeros(size, bool), *(is_missing(columns[name]) for name in self.formula.variables)], axis=0
+        )
         matrix = np.full((size, len(self._spec.column_names)), np.nan)
         if not complete.any():
             return matrix, {}
@@ -184,7 +186,10 @@ class Design:
 
 
 def _materialize(spec: Any, frame: pd.DataFrame, formula: Formula) -> tuple[Any, _Materializer]:
-    context = {"offset": np.asarray, "bs": _extending_spline, **formula.context}
+    def offset(values: Any) -> np.ndarray:
+        return np.asarray(values, float) + np.zeros(len(frame))
+
+    context = {"offset": offset, "bs": _extending_spline, **formula.context}
     materializer = _Materializer(frame, context=context)
     materializer.frozen = getattr(spec, "encoder_state", {})
     try:

@@ -133,7 +133,8 @@ class _Names:
     """Sorts the names in factors into data variables and the caller's own context."""
 
     def __init__(self, available: Collection[str], scope: Mapping[str, Any] | None) -> None:
-        self._available = {str(name).casefold() for name in available}
+        self._exact = {str(name) for name in available}
+        self.called: set[str] = set()
         self._scope = scope
         self.context: dict[str, Any] = {}
 
@@ -144,6 +145,10 @@ class _Names:
                 found.append(factor.expr)
             elif factor.eval_method is Factor.EvalMethod.PYTHON:
                 found.extend(self._in_expression(factor))
+        if both := self.called.intersection(found):
+            raise InputError(
+                f"The formula uses {min(both)!r} both as a variable and as a function. Rename the variable."
+            )
         return tuple(dict.fromkeys(found))
 
     def _in_expression(self, factor: Factor) -> Iterable[str]:
@@ -157,10 +162,10 @@ class _Names:
             if not isinstance(node, ast.Name) or node.id in local:
                 continue
             name = aliases.get(node.id, node.id)
-            if id(node) not in called and name.casefold() in self._available and name != "np":
+            if id(node) not in called and name in self._exact and name != "np":
                 yield name
             elif name in TRANSFORMS or name == "offset" or self._take_from_scope(name, id(node) in called):
-                continue
+                self.called |= {name} if id(node) in called else set()
             elif id(node) in called and not hasattr(builtins, name):
                 raise InputError(
                     f"The formula calls {name}(), which is not defined. NumPy's functions are there as "

@@ -14,7 +14,7 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return ~np.isfinite(values) if values.dtype.kind == "f" else np.asarray(pd.isna(values))
 
 
-def _plain(label: Any) -> Any:
+def plain_label(label: Any) -> Any:
     if isinstance(label, np.datetime64 | pd.Timestamp):
         return pd.Timestamp(label).isoformat()
     label = label.item() if isinstance(label, np.generic) else label
@@ -23,13 +23,13 @@ def _plain(label: Any) -> Any:
 
 def _distinct(values: np.ndarray) -> tuple[np.ndarray, list[Any]]:
     codes, labels = pd.factorize(values.astype(object) if values.dtype.kind in "US" else values)
-    return codes, [_plain(label) for label in labels]
+    return codes, [plain_label(label) for label in labels]
 
 
 def distinct_levels(values: np.ndarray, order: Iterable[Any] = ()) -> list[Any]:
     """The labels that occur, in the declared ``order`` and then sorted."""
     present = set(_distinct(values)[1])
-    declared = [label for label in map(_plain, order) if label in present]
+    declared = [label for label in map(plain_label, order) if label in present]
     rest = present.difference(declared)
     numbers = sorted(label for label in rest if isinstance(label, int | float))
     return declared + numbers + sorted(rest.difference(numbers), key=str)
@@ -37,6 +37,6 @@ def distinct_levels(values: np.ndarray, order: Iterable[Any] = ()) -> list[Any]:
 
 def codes_of(values: np.ndarray, levels: Sequence[Any]) -> np.ndarray:
     """Each value's position among ``levels``, or −1."""
-    position = {_plain(level): index for index, level in enumerate(levels)}
+    position = {plain_label(level): index for index, level in enumerate(levels)}
     codes, labels = _distinct(values)
     return np.array([*(position.get(label, -1) for label in labels), -1])[codes]

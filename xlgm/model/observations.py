@@ -17,6 +17,8 @@ from .formula import Formula
 from .levels import is_missing
 from .variables import Places, Rows, clean_column, declared_classes, flatten, loaded
 
+_FEWEST_TO_SORT = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -41,6 +43,23 @@ class Observations:
         responses = None if self.responses is None else self.responses[keep]
         return replace(
             self, index=self.index[keep], rows=self.rows[keep], responses=responses, left_out=left_out
+        )
+
+    def in_spatial_order(self) -> Observations:
+        """Many sites sorted into strips, so that work on a lattice finds each one's nodes in the cache."""
+        x, y = self.rows.x, self.rows.y
+        if x is None or y is None or self.places.on_grid or self.rows.size < _FEWEST_TO_SORT:
+            return self
+        east, north = (
+            np.nan_to_num(255 * (each - np.nanmin(each)) / (np.nanmax(each) - np.nanmin(each) or 1))
+            for each in (x, y)
+        )
+        order = np.argsort(north.astype(np.uint16) << 8 | east.astype(np.uint16), kind="stable")
+        return replace(
+            self,
+            index=self.index[order],
+            rows=self.rows[order],
+            responses=self.responses and self.responses[order],
         )
 
     def spread(self, values: np.ndarray, fill: Any = np.nan) -> xr.Variable:
@@ -123,6 +142,11 @@ def ordered_sizes(variables: Sequence[xr.Variable], places: Places) -> dict[str,
     others = {
         str(dim): size for each in variables for dim, size in each.sizes.items() if dim not in places.dims
     }
+    for dim, size in others.items():
+        if any(each.sizes.get(dim, size) != size for each in variables):
+            raise InputError(
+                f"The model's variables have different lengths along {dim!r}. Select the same labels in all."
+            )
     return others | {dim: places.ds.sizes[dim] for dim in places.dims}
 
 

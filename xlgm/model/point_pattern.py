@@ -63,6 +63,13 @@ def read_point_pattern(
     columns, sizes = pieces.columns(missing)
     events = require_complete(pieces.fill_edges(events, cell), names, True, missing)
     cell = _cells_of(events, grid, shares, window)
+    for name in (name for name in names if name in home.ds.dims and name not in grid.dims):
+        if (strange := home.ds.get_index(name).get_indexer(events.rows.columns[name]) < 0).any():
+            raise InputError(
+                f"The events' {name!r} is not among the Dataset's labels for it "
+                f"({list_some(home.ds[name].values, 3)}) in {describe_rows(strange, events.index)}. "
+                "Round it to those, or add the labels that were surveyed."
+            )
 
     log_effort = 0.0
     if effort is not None:

@@ -78,9 +78,7 @@ def freeze(
         "transforms": encode({name: state for name, state in spec.transform_state.items() if state}),
         "levels": encode(levels),
         "factors": encode({name: distinct_levels(columns[name], order) for name, order in factors.items()}),
-        "example": encode(
-            {name: columns[name][row] for name in (*formula.variables, *formula.response_variables)}
-        ),
+        "example": encode({name: columns[name][row] for name in formula.variables}),
     }
 
 

@@ -20,6 +20,8 @@ from ..geo.tables import require_clean_column
 from ..parallel import compute
 from .levels import is_missing
 
+_MOST_COPIED_BYTES = 2**28
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -119,7 +121,8 @@ def _masked(variable: xr.Variable) -> xr.Variable:
         return variable
     for key in ("_FillValue", "missing_value"):
         for nodata in np.atleast_1d(attrs.get(key, [])):
-            variable = variable if np.isnan(nodata) else variable.where(variable != nodata)
+            if np.isfinite(nodata := pd.to_numeric(nodata, errors="coerce")):
+                variable = variable.where(variable != nodata)
     scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
     if scale != 1 or offset != 0:
         variable = variable.astype(float) * scale + offset
@@ -180,7 +183,9 @@ class Places:
         """The Dataset's own spelling of ``name``, which may differ in case and stray spaces."""
         if name in self.ds.variables or name in self.ds.dims:
             return name
-        near = [key for key in self.ds.variables if str(key).strip().casefold() == name.strip().casefold()]
+        # Never onto a dimension: a covariate X that a target lacks is not its coordinate x.
+        others = (key for key in self.ds.variables if key not in self.ds.dims)
+        near = [key for key in others if str(key).strip().casefold() == name.strip().casefold()]
         return near[0] if len(near) == 1 else None
 
     def not_found(self, name: str) -> InputError:
@@ -197,6 +202,8 @@ class Places:
         variable = _masked(self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable)
         if self.sites is not None and self.sites.dim in variable.dims and not self.at_sites:
             return None
+        if (raster := self.key(name)) not in (None, key) and self.ds[raster].attrs.get("categorical"):
+            variable = xr.Variable(variable.dims, variable.data, {"categorical": 1} | variable.attrs)
         kept = {key, *self.dims, *(self.grid.dims if self.grid else ())}
         if leftover := [dim for dim, size in variable.sizes.items() if size == 1 and dim not in kept]:
             variable = variable.squeeze(leftover)
@@ -244,3 +251,12 @@ def loaded(variables: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
     lazy = {name: each.data for name, each in variables.items() if each.chunks is not None}
     values = dict(zip(lazy, compute(*lazy.values()))) if lazy else {}
     return {name: each.copy(data=values[name]) if name in lazy else each for name, each in variables.items()}
+
+
+def snapshot(ds: xr.Dataset) -> xr.Dataset:
+    """A copy that later changes to ``ds`` do not reach. Variables that are lazy or very large are shared."""
+    copy = ds.copy()
+    for name, variable in copy.variables.items():
+        if name not in copy.xindexes and variable._in_memory and variable.nbytes <= _MOST_COPIED_BYTES:
+            variable.data = variable.data.copy()
+    return copy

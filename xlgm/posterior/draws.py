@@ -118,6 +118,8 @@ def all_quantities(query: Query, placed: Placed, batch: Batch) -> np.ndarray:
 def sample(fitted: Fitted, layout: Layout, draws: int, seed: int, progress: bool | None) -> xr.Dataset:
     query, draws = layout.query, check_count("draws", draws)
     names = [*query.quantities, *[OBSERVATION] * query.observation]
+    if "draw" in layout.sizes:
+        raise InputError("The target has a dimension 'draw', which the result needs. Rename it.")
     require_memory(
         20.0 * draws * layout.size * len(names),
         f"{draws:,} draws of {layout.size:,} cells",

@@ -103,6 +103,8 @@ class GroupOutcome(Outcome):
     fitted_groups: np.ndarray
     #: The covariates' centres, as (groups, coefficients), or None.
     centres: np.ndarray | None
+    #: Each group's status in the Max step, flat.
+    statuses: np.ndarray
     keeps_nugget = True
 
     @cached_property
@@ -127,6 +129,10 @@ class GroupOutcome(Outcome):
 
     def own_rows(self, rows: Rows) -> np.ndarray:
         return pd.Index(self.fitted_groups).get_indexer(self.index.positions(rows))
+
+    def status_of(self, rows: Rows) -> np.ndarray:
+        """The status of each row's group, or −1 where there is no group."""
+        return np.append(self.statuses, -1)[self.index.positions(rows)]
 
     def observation_inputs(self, rows: Rows) -> np.ndarray:
         """The design's columns, centred as in each row's group, then the offset and the size."""

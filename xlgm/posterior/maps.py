@@ -14,9 +14,10 @@ from ..errors import InputError, require_choice
 from ..parallel import as_task, map_tasks, require_memory, share, unwrap, worker_count
 from ..solvers.predictive import Predictive
 from .fitted import Fitted, predictive_at
+from .group_outcome import GroupOutcome
 from .marginals import Marginals
 from .query import Query, warn_of_unknown
-from .targets import Layout, Reader
+from .targets import Layout, Reader, X, Y
 
 OBSERVATION = "observation"
 # Rows at a time: for mixtures in closed form, and for quantities that need a sample in each row.
@@ -92,10 +93,12 @@ class Mapper:
     reader: Reader
     query: Query
     bands: Sequence[Band]
+    #: Whether a last layer holds the Max step's status.
+    with_status: bool
 
     @property
     def depth(self) -> int:
-        return sum(len(band.levels) or 1 for band in self.bands)
+        return sum(len(band.levels) or 1 for band in self.bands) + self.with_status
 
     def __call__(
         self, inputs: Mapping[str, np.ndarray], size: int, predictives: Sequence[Sequence[Predictive]]
@@ -103,13 +106,14 @@ class Mapper:
         layers, unknown = np.full((self.depth, size), np.nan), []
         for start in range(0, size, _TILE_ROWS):
             rows = slice(start, min(start + _TILE_ROWS, size))
-            placed = self.query.place(
-                self.reader({name: each[rows] for name, each in inputs.items()}, rows.stop - start)
-            )
+            read = self.reader({name: each[rows] for name, each in inputs.items()}, rows.stop - start)
+            placed = self.query.place(read)
             unknown.append(placed.unknown)
             if placed.valid.any():
-                joint = self.query.joint(placed.targets, predictives)
-                layers[:, start + np.flatnonzero(placed.valid)] = self._layers(joint, placed.inputs)
+                found = self._layers(self.query.joint(placed.targets, predictives), placed.inputs)
+                layers[: len(found), start + np.flatnonzero(placed.valid)] = found
+            if self.with_status and isinstance(self.query.outcome, GroupOutcome):
+                layers[-1, rows] = self.query.outcome.status_of(read)
         return layers, unknown
 
     def _layers(self, joint: Any, inputs: np.ndarray) -> np.ndarray:
@@ -144,7 +148,12 @@ def _statistics(marginals: Marginals, bands: Sequence[Band]) -> np.ndarray:
 def predict(
     fitted: Fitted, layout: Layout, quantiles: Any, exceedance: Any, chunks: Any, progress: bool | None
 ) -> xr.Dataset:
-    mapper = Mapper(layout.reader, layout.query, plan_bands(layout.query, quantiles, exceedance))
+    mapper = Mapper(
+        layout.reader,
+        layout.query,
+        plan_bands(layout.query, quantiles, exceedance),
+        _has_status(fitted, layout),
+    )
     for band in mapper.bands:
         if band.dim in layout.sizes:
             raise InputError(f"The target has a dimension {band.dim!r}, which the result needs. Rename it.")
@@ -172,28 +181,28 @@ def predict(
     errors = dict.fromkeys(
         part.choices["Monte Carlo"] for part in fitted.parts if "Monte Carlo" in part.choices
     )
-    maps = layout.wrap(variables | _status(fitted, layout), coords)
+    if mapper.with_status:
+        variables["status"] = _status(fitted, layout, layers[-1])
+    maps = layout.wrap(variables, coords)
     return maps.assign_attrs(monte_carlo_error="; ".join(errors)) if errors else maps
 
 
-def _status(fitted: Fitted, layout: Layout) -> dict[str, xr.Variable]:
-    """The Max step's status, where the target is laid out as its groups were."""
-    home, target = fitted.observations.places, layout.places
-    same = target.ds is home.ds or (
-        target.on_grid and target.grid and home.grid and home.grid.matches(target.grid)
-    )
-    if not fitted.outcome.keeps_nugget or not same:
-        return {}
-    status = home.ds["status"].variable
-    if any(
-        layout.sizes.get(str(dim)) != size or dim in layout.added_coords for dim, size in status.sizes.items()
-    ):
-        return {}
-    return {
-        "status": xr.Variable(status.dims, status.values.copy(), status.attrs).transpose(
-            *layout.sizes, missing_dims="ignore"
-        )
-    }
+def _has_status(fitted: Fitted, layout: Layout) -> bool:
+    """Whether the target's rows can be groups of the Max step, as a map's cells cannot be stations."""
+    outcome, home = fitted.outcome, fitted.observations.places
+    if not isinstance(outcome, GroupOutcome) or (layout.places.on_grid and not home.on_grid):
+        return False
+    return home.at_sites or all(name in layout.inputs for name in outcome.own_variables)
+
+
+def _status(fitted: Fitted, layout: Layout, layer: Any) -> xr.Variable:
+    """On the dimensions that tell the groups apart, and no others."""
+    attrs = dict(fitted.observations.places.ds["status"].attrs)
+    attrs["flag_values"] = np.array([-1, *attrs.get("flag_values", ())], np.int8)
+    attrs["flag_meanings"] = f"no_group {attrs.get('flag_meanings', '')}"
+    telling = [layout.inputs[name] for name in (*fitted.outcome.own_variables, X, Y) if name in layout.inputs]
+    others = {dim: 0 for dim in layout.sizes if layout.size and not any(dim in each.dims for each in telling)}
+    return xr.Variable(tuple(layout.sizes), layer.astype(np.int8), attrs).isel(others)
 
 
 def _eager_tile(shared: tuple[Mapper, Any], tile: tuple[Mapping[str, np.ndarray], int]) -> Any:

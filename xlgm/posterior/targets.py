@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError, list_some, suggest
+from ..errors import InputError
 from ..geo.assemble import sites_dataset
-from ..geo.crs import same_crs, transform
-from ..geo.grid import Grid, attach_crs, find_crs, find_grid
+from ..geo.crs import is_geographic, transform, wrap_longitudes
+from ..geo.grid import attach_crs, find_crs, find_grid
 from ..geo.labels import is_grid_mapping, point_pairs
 from ..geo.polygons import as_window, contains
-from ..geo.sites import SITE_SUFFIX, Sites, site_layout
-from ..model.components import Spatial
+from ..geo.sites import site_layout
+from ..geo.tables import read_table
+from ..model.conform import conformed
 from ..model.observations import ordered_sizes
-from ..model.variables import Places, Rows, clean_column, flatten, loaded
+from ..model.variables import Places, Rows, flatten, loaded
 from .fitted import Fitted
+from .lookup import Lookup, coordinate_axes, examples_of, grouping_variables
 from .query import INSIDE, OWN, Query, Wanted
 
 X, Y = "x coordinate", "y coordinate"
@@ -33,15 +35,20 @@ class Reader:
 
     target_crs: Any
     crs: Any
-    grid: Grid | None
     #: The variables of the formula that mean a coordinate, with its axis: 0 for x, 1 for y.
     coordinate_names: Mapping[str, int]
     window: Any
-    #: The variables that held text at the fit.
-    labels: frozenset[str]
+    #: One value of each variable as the fit had it, and the variables that name groups.
+    examples: Mapping[str, np.ndarray]
+    groups: frozenset[str]
+    #: The middle of the fitted longitudes, in their own convention.
+    meridian: float | None
 
     def cleaned(self, inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {name: clean_column(name, values, name in self.labels) for name, values in inputs.items()}
+        return {
+            name: conformed(name, each, self.examples.get(name), name in self.groups)
+            for name, each in inputs.items()
+        }
 
     def __call__(self, inputs: Mapping[str, np.ndarray], size: int) -> Rows:
         columns = {name: values for name, values in inputs.items() if name not in (X, Y)}
@@ -50,7 +57,7 @@ class Reader:
         if self.window is not None:
             columns[INSIDE] = contains(self.window, inputs[X], inputs[Y], self.target_crs)
         x, y = transform(inputs[X], inputs[Y], self.target_crs, self.crs)
-        x = x if self.grid is None else self.grid.own_longitudes(x)
+        x = x if self.meridian is None else wrap_longitudes(x, self.meridian)
         columns |= {name: (x, y)[axis] for name, axis in self.coordinate_names.items()}
         return Rows(size, columns, x, y, self.crs)
 
@@ -92,7 +99,8 @@ def labelled(
     own = {
         name: xr.Variable(each.dims, each.data, {k: v for k, v in each.attrs.items() if k != "bounds"})
         for name, each in places.ds.coords.variables.items()
-        if each.dims and set(each.dims) <= set(sizes) and not is_grid_mapping(name, each)
+        if set(each.dims) <= set(sizes) - set(coords or {}) and not is_grid_mapping(name, each)
+        if each.dims or not (name in variables or name in sizes or name == "band")
     }
     return attach_crs(
         xr.Dataset(variables, own | dict(coords or {})), places.crs, places.grid if places.on_grid else None
@@ -104,39 +112,58 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
     at_sites = isinstance(target, str) and target == "sites"
     at_sites |= target is None and (home.grid is None or not home.dims)
     places = home if at_sites else _places_of(target, home)
-    fixed = _fixed_values(fitted, at)
-    lookup = _Lookup(fitted, places, fixed, at_sites)
-    groups = [each.group for predictor in fitted.predictors for each in predictor.components if each.group]
+    lookup, groups = Lookup(fitted, places, at, at_sites), grouping_variables(fitted)
     needs = wanted.needs(fitted, [name for name in groups if lookup.find(name) is not None], at_sites)
+    axes = coordinate_axes(fitted.observations)[0]
     coordinate_names = {
-        name: axis for name, axis in _coordinate_names(home, needs.required).items() if name not in fixed
+        name: axes[name] for name in needs.required if name in axes and name not in lookup.fixed
     }
-    inputs = {name: lookup.require(name) for name in needs.required if name not in coordinate_names}
+    names = [name for name in needs.required if name not in coordinate_names]
+    lookup.fill_in_times(names)
+    inputs = {name: lookup.require(name) for name in names}
     inputs |= {name: found for name in needs.optional if (found := lookup.find(name)) is not None}
     if coordinates := places.coordinates():
         inputs[X], inputs[Y] = coordinates
+        transform(
+            np.zeros(0), np.zeros(0), places.crs, home.crs
+        )  # refuses a lacking CRS now, and not in a tile
     elif needs.spatial or coordinate_names or within is not None:
         raise InputError("The target has no coordinates. Give it a grid, or sites with xlgm.from_sites.")
-    if at_sites and fitted.outcome.rows_are_observations and not (fitted.outcome.keeps_nugget and fixed):
+    added, spanned = lookup.added_coords, []
+    if at_sites and fitted.outcome.rows_are_observations:
+        data = fitted.observations
         # Under `at`, a row is no longer the observation that was made, so its noise is a new value.
-        rows = np.arange(fitted.observations.rows.size)
-        inputs[OWN] = fitted.observations.spread(np.full_like(rows, -1) if fixed else rows, -1)
-    if X in inputs and (places.crs is None) != (home.crs is None):
-        transform(np.zeros(0), np.zeros(0), places.crs, home.crs)
+        kept = {dim: size for dim, size in data.sizes.items() if dim not in lookup.fixed or dim in home.dims}
+        spanned = [xr.Variable(tuple(kept), np.full(tuple(kept.values()), -1))]
+        if not (lookup.fixed and fitted.outcome.keeps_nugget):
+            inputs[OWN] = spanned[0] if lookup.fixed else data.spread(np.arange(data.rows.size), -1)
+        added |= {
+            name: inputs[name]
+            for name in needs.optional
+            if name in home.ds.data_vars and name not in lookup.fixed
+        }
     window = None if within is None else as_window(within, places.crs)
-    labels = {
-        *needs.optional,
-        *(name for name, each in fitted.observations.rows.columns.items() if each.dtype == object),
-    }
-    reader = Reader(places.crs, home.crs, home.grid, coordinate_names, window, frozenset(labels))
+    labels = frozenset([*groups, *needs.optional])
+    reader = Reader(
+        places.crs, home.crs, coordinate_names, window, examples_of(fitted), labels, _meridian(home)
+    )
     query = Query(
         fitted,
         wanted,
         {*inputs, *coordinate_names},
         places.grid.size if places.on_grid and places.grid else 0,
     )
-    sizes = ordered_sizes(list(inputs.values()), places) or lookup.table_sizes
-    return Layout(places, sizes, inputs, lookup.added_coords, reader, query)
+    sizes = ordered_sizes([*spanned, *inputs.values()], places)
+    if not sizes and not at_sites:
+        sizes = {str(dim): size for dim, size in places.ds.sizes.items()}
+    return Layout(places, sizes, inputs, added, reader, query)
+
+
+def _meridian(home: Places) -> float | None:
+    longitudes = home.grid.x if home.grid is not None else None if home.sites is None else home.sites.x
+    if longitudes is None or not is_geographic(home.crs):
+        return None
+    return float(np.nanmin(longitudes) + np.nanmax(longitudes)) / 2
 
 
 def _places_of(target: Any, home: Places) -> Places:
@@ -160,108 +187,13 @@ def _places_of(target: Any, home: Places) -> Places:
 
 def _table_as_dataset(table: Any, home: Places) -> xr.Dataset:
     if not home.dims:
-        frame = table if isinstance(table, pd.DataFrame) else pd.read_csv(table)
+        frame = table if isinstance(table, pd.DataFrame) else read_table(table)
         return xr.Dataset({str(name): ("site", column.to_numpy()) for name, column in frame.items()})
     layout, columns = site_layout(home.ds), set(getattr(table, "columns", ()))
     if layout is not None and layout.x is not None:
-        return sites_dataset(table, x=layout.x, y=layout.y, crs=layout.crs, target_crs=home.crs)
+        return sites_dataset(
+            table, x=layout.x, y=layout.y, crs=layout.crs, target_crs=home.crs, near=home.grid
+        )
     pairs = [("site_x", "site_y"), *([(home.grid.x_dim, home.grid.y_dim)] if home.grid else [])]
     x, y = next((pair for pair in pairs if columns >= set(pair)), (None, None))
-    return sites_dataset(table, x=x, y=y, crs=home.crs, target_crs=home.crs)
-
-
-def _coordinate_names(home: Places, names: list[str]) -> dict[str, int]:
-    axes = {"site_x": 0, "site_y": 1} | ({home.grid.x_dim: 0, home.grid.y_dim: 1} if home.grid else {})
-    return {
-        name: axes[key]
-        for name in names
-        if (key := str(home.key(name))) in axes and not (home.at_sites and home.key(name + SITE_SUFFIX))
-    }
-
-
-def _fixed_values(fitted: Fitted, at: Any) -> dict[str, xr.Variable]:
-    if at is not None and not isinstance(at, Mapping):
-        raise InputError(f"at= maps variables to values, as in {{'age': 730}}, not {at!r}.")
-    known = [*fitted.outcome.observation_variables, *fitted.outcome.own_variables]
-    for predictor in fitted.predictors:
-        known += [
-            *predictor.design.formula.variables,
-            *(v for each in predictor.components for v in each.variables),
-        ]
-    fixed = {}
-    for name, value in (at or {}).items():
-        if name not in known:
-            raise InputError(
-                f"at= names {name!r}, which the model does not use. {suggest(name, dict.fromkeys(known))}"
-            )
-        values = np.asarray(value)
-        column = fitted.observations.rows.columns.get(name)
-        if column is not None and column.dtype.kind == "M":
-            values = pd.to_datetime(values.ravel()).to_numpy().reshape(values.shape)
-        if values.ndim > 1 or values.size == 0 or pd.isna(values).any():
-            raise InputError(f"at= needs one value or a list of values for {name!r}, not {value!r:.80}.")
-        fixed[name] = xr.Variable((name,) * values.ndim, values)
-    return fixed
-
-
-class _Lookup:
-    """A variable comes from ``at``, the target, the fitted rasters (for new sites), or the fitted times."""
-
-    def __init__(
-        self, fitted: Fitted, places: Places, fixed: Mapping[str, xr.Variable], at_sites: bool
-    ) -> None:
-        self._fitted, self._places, self._fixed = fitted, places, fixed
-        self.added_coords = {name: each for name, each in fixed.items() if each.ndim}
-        self.table_sizes = {str(dim): size for dim, size in places.ds.sizes.items()}
-        self._rasters = None if at_sites else _rasters_at(places, fitted.observations.places)
-
-    def find(self, name: str) -> xr.Variable | None:
-        if name in self._fixed:
-            return self._fixed[name]
-        found = self._places.find(name)
-        if found is None and self._rasters is not None:
-            found = self._rasters.find(name)
-            found = found if found is not None and set(found.dims) & set(self._places.dims) else None
-        for dim in () if found is None else found.dims:
-            if str(dim) in self._fixed:
-                found = self._selected(name, found, str(dim))
-        return found
-
-    def _selected(self, name: str, variable: Any, dim: str) -> xr.Variable:
-        """A variable that changes along a dimension, at the labels that ``at`` gives it."""
-        labels, holder = self._fixed[dim], self._places if dim in self._places.ds.dims else self._rasters
-        assert holder is not None
-        positions = holder.ds.get_index(dim).get_indexer(np.atleast_1d(labels.values))
-        if (positions < 0).any():
-            lacking = list_some(np.atleast_1d(labels.values)[positions < 0])
-            raise InputError(f"{name!r} has no values for {dim} = {lacking}. Give it in at= too.")
-        return variable.isel({dim: positions if labels.ndim else positions[0]})
-
-    def require(self, name: str) -> xr.Variable:
-        if (found := self.find(name)) is not None:
-            return found
-        observations = self._fitted.observations
-        components = (each for predictor in self._fitted.predictors for each in predictor.components)
-        times = [each.over.variable for each in components if isinstance(each, Spatial) and each.over]
-        if name in observations.rows.columns and (name in times or name in observations.sizes):
-            self.added_coords[name] = xr.Variable(name, np.unique(observations.rows.columns[name]))
-            return self.added_coords[name]
-        raise InputError(
-            f"The model needs {name!r}, and the target lacks it. Add it there, or fix its value with "
-            f"at={{{name!r}: ...}}."
-        )
-
-
-def _rasters_at(places: Places, home: Places) -> Places | None:
-    """The fitted grid's variables, seen from a target's sites."""
-    if not places.at_sites or places.sites is None or home.grid is None:
-        return None
-    sites, ds = places.sites, home.ds if home.sites is None else home.ds.drop_dims(home.sites.dim)
-    x, y = (
-        (sites.x, sites.y)
-        if same_crs(places.crs, home.crs)
-        else transform(sites.x, sites.y, places.crs, home.crs)
-    )
-    labels = {f"{dim}{SITE_SUFFIX}": places.find(str(dim)) for dim in ds.dims if dim not in home.grid.dims}
-    ds = ds.assign({name: each for name, each in labels.items() if each is not None})
-    return replace(home, ds=ds, sites=Sites(sites.dim, x, y)).from_sites()
+    return sites_dataset(table, x=x, y=y, crs=home.crs, target_crs=home.crs, near=home.grid)

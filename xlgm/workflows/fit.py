@@ -19,7 +19,7 @@ from ..model.hyperparameters import ThetaSpace
 from ..model.nonlinear import Bound, NonLinear
 from ..model.observations import Observations, freeze_design, read_observations
 from ..model.predictor import LinearPredictor
-from ..model.variables import Places
+from ..model.variables import Places, snapshot
 from ..posterior.fitted import Fitted, Part
 from ..posterior.outcomes import FamilyOutcome, Outcome
 from ..posterior.posterior import Posterior
@@ -100,15 +100,16 @@ def fit(
         missing,
         Options(integration, solver, seed, progress, method),
     )
-    # A copy, so that variables assigned to the Dataset later do not reach the posterior.
-    return as_posterior(fit_observations(*_read(ds.copy(), model)))
+    return as_posterior(fit_observations(*_read(snapshot(ds), model)))
 
 
 def _read(ds: xr.Dataset, model: Model) -> tuple[Model, Observations]:
     covariates = model.nonlinear.variables if model.nonlinear else ()
     formula = replace(model.formula, variables=(*model.formula.variables, *covariates))
     if not isinstance(model.family, PointProcess):
-        return model, read_observations(ds, formula, model.family, model.components, model.missing)
+        return model, read_observations(
+            ds, formula, model.family, model.components, model.missing
+        ).in_spatial_order()
     from ..model.point_pattern import read_point_pattern
 
     data, family = read_point_pattern(ds, formula, model.family, model.components, model.missing)

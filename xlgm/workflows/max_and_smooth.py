@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 
 from ..model.formula import Formula, formula_scope, parse_formula
-from ..model.variables import Places
+from ..model.variables import Places, snapshot
 from ..posterior.fitted import Fitted
-from .maximize import maximize
+from .max_step.maximize import maximize
 from .smooth import Smoothing, smooth
 
 # Larger data are not saved with the posterior, which then cannot be cross-validated.
@@ -60,7 +60,7 @@ class TwoSteps:
 
 
 def max_and_smooth(ds: xr.Dataset, arguments: Mapping[str, Any], smoothing: Smoothing) -> Fitted:
-    steps = TwoSteps(ds.copy(), arguments, smoothing)
+    steps = TwoSteps(snapshot(ds), arguments, smoothing)
     fitted = steps(ds)
     scope = {name: value for each in steps.formulas() for name, value in each.context.items()}
     return replace(fitted, refit=replace(steps, scope=scope))

@@ -13,6 +13,7 @@ import xarray as xr
 
 from ..errors import InputError, describe_rows, list_some, require_choice, suggest
 from ..geo.crs import embed
+from ..inference.max_step.results import Status
 from ..inference.method import Given
 from ..model.coefficients import coefficient_prior as resolve_coefficient_prior
 from ..model.components import (
@@ -32,7 +33,7 @@ from ..model.hyperparameters import ThetaSpace
 from ..model.observations import Observations, freeze_design, ordered_sizes, read_rows, require_complete
 from ..model.predictor import LinearPredictor
 from ..model.priors import Flat
-from ..model.variables import Places, flatten
+from ..model.variables import Places, flatten, snapshot
 from ..parallel import compute, map_tasks, worker_count
 from ..posterior.fitted import Fitted, Part
 from ..posterior.group_outcome import GroupIndex, GroupOutcome, as_identifiers
@@ -76,7 +77,12 @@ def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
     sizes = ordered_sizes([estimates["status"].variable], places)
     parameters = _parameters(model, settings, places, sizes)
     results = [name for name in ("estimate", "covariance", "status", "centre") if name in estimates]
-    estimates = estimates.assign(compute(estimates[results])[0])
+    estimates = snapshot(estimates.assign(compute(estimates[results])[0]))
+    if estimates["status"].dtype.kind == "f":
+        # Groups that the user has masked have no status left, and count as having no data.
+        estimates["status"] = (
+            estimates["status"].fillna(Status.NO_DATA.value).astype(np.int8, keep_attrs=True)
+        )
     places = replace(places, ds=estimates)
     data = _read_groups(places, sizes, parameters, settings.missing)
     designs, data = _designs(parameters, data, settings.missing)
@@ -100,7 +106,12 @@ def group_outcome(model: GroupModel, data: Observations, order: Sequence[int]) -
     if model.centres is not None:
         centres = places.ds["centre"].transpose(*sizes, ...).values.reshape(math.prod(sizes.values()), -1)
     return GroupOutcome(
-        replace(model, centres=None), order, _group_index(model, places, sizes), data.index, centres
+        replace(model, centres=None),
+        order,
+        _group_index(model, places, sizes),
+        data.index,
+        centres,
+        flatten(places.ds["status"].variable, sizes),
     )
 
 

@@ -101,8 +101,8 @@ def _at_point(
 class Surface:
     """Evaluates points, and remembers them.
 
-    Every evaluation starts from the pseudo-observations of the point last given to `start_from`, or
-    from ones that its caller names; never from whichever task ended last, so that results do not depend on the scheduler.
+    Every evaluation starts from the pseudo-observations of the point last given to `start_from`, or from
+    ones that its caller names. It is never from whichever task ended last, so the scheduler cannot matter.
     """
 
     def __init__(self, workers: Workers[Problem], start: Pseudo | None = None) -> None:

@@ -21,6 +21,7 @@ _EVEN = (np.arange(200) + 0.5) / 200
 _PILED = 0.4
 # The largest gap between the prior's and the posterior's distribution functions, when the data say nothing.
 _UNMOVED = 0.06
+_FEWEST_PLACES = 10
 _LEAST_CELLS_IN_A_RANGE = 3.0
 # An sd below this share of the predictor's plausible variation is small.
 _SMALL = 0.25
@@ -108,7 +109,17 @@ def priors(fitted: Fitted) -> list[Finding]:
                 "prior is holding it down."
             )
             found.append(Finding("priors", message, "Check the prior's units, and widen it."))
-    return found
+    return found or _too_few_places(fitted)
+
+
+def _too_few_places(fitted: Fitted) -> list[Finding]:
+    """With a handful of sites a posterior moves a little from its prior, and is still mostly that."""
+    owners = {each.name for _, each in _components(fitted, Spatial)}
+    names = [each.name for _, each in _against_prior(fitted) if each.name.rpartition(".")[0] in owners]
+    if not names or (places := len(distinct_rows(fitted.observations.rows.points)[0])) >= _FEWEST_PLACES:
+        return []
+    message = f"There are only {places} distinct sites, so the priors largely decide {' and '.join(names)}."
+    return [Finding("priors", message, "Give those priors that you believe, or fix them from other surveys.")]
 
 
 def _may_vanish(part: Part, component: Spatial) -> bool:

@@ -13,18 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import parallel
-from ..errors import InputError, list_some
-from ..inference.max_step.groups import Groups
-from ..inference.max_step.pooling import Pool, choose_sample, estimate_pool
-from ..inference.max_step.problem import Problem
-from ..inference.max_step.step import fit_block, screen, survey
-from ..model.design import evaluate_response
-from ..model.families import Complaints, Responses
-from ..model.formula import Formula
-from ..model.stored_design import StoredDesign
-from ..model.variables import as_numbers, clean_column
-from .groups import ROW, Layout
+from ... import parallel
+from ...errors import InputError, list_some
+from ...inference.max_step.groups import Groups
+from ...inference.max_step.pooling import Pool, choose_sample, estimate_pool
+from ...inference.max_step.problem import Problem
+from ...inference.max_step.step import fit_block, screen, survey
+from ...model.design import evaluate_response
+from ...model.families import Complaints, Responses
+from ...model.formula import Formula
+from ...model.stored_design import StoredDesign
+from ...model.variables import as_numbers, clean_column
+from .layout import ROW, Layout
 
 # Values that are worked on at a time, whatever the size of a chunk.
 _BLOCK = 2**18

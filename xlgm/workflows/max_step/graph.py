@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import parallel
-from ..inference.max_step.problem import Problem
-from ..model.formula import Formula
-from ..model.stored_design import StoredDesign
-from .group_blocks import (
+from ... import parallel
+from ...inference.max_step.problem import Problem
+from ...model.formula import Formula
+from ...model.stored_design import StoredDesign
+from .blocks import (
     Block,
     Job,
     block_size,
@@ -25,7 +25,7 @@ from .group_blocks import (
     run_block,
     survey_block,
 )
-from .groups import Layout, Panel
+from .layout import Layout, Panel
 
 
 def _run_chunk(

@@ -13,13 +13,13 @@ import pandas as pd
 import xarray as xr
 from formulaic.parser.types import Factor
 
-from ..errors import InputError, list_some
-from ..model.estimates import DESIGN_VARIABLE
-from ..model.formula import Formula, _Names
-from ..model.levels import is_missing
-from ..model.stored_design import StoredDesign, decode, freeze, is_plain, learns_from_data
-from ..model.variables import clean_column, declared_classes
-from ..parallel import compute, share, unwrap
+from ...errors import InputError, list_some
+from ...model.estimates import DESIGN_VARIABLE
+from ...model.formula import Formula, _Names
+from ...model.levels import is_missing
+from ...model.stored_design import StoredDesign, decode, freeze, is_plain, learns_from_data
+from ...model.variables import clean_column, declared_classes
+from ...parallel import compute, share, unwrap
 
 # Transforms such as scale() learn from at most this many rows, evenly spread.
 _MOST_ROWS = 1_000_000

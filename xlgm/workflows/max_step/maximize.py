@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, list_some, require_choice, suggest, warn
-from ..geo.grid import attach_crs, find_grid
-from ..geo.sites import SITE_SUFFIX
-from ..inference.max_step.problem import Problem
-from ..inference.max_step.results import Status
-from ..model.estimates import DESIGN_VARIABLE, MODEL_ATTRIBUTE, PARAMETER_DIMS, describe_model
-from ..model.families import Family
-from ..model.formula import Formula, parse_formula
-from ..model.group_families import CustomFamily, GroupFamily, as_group_family
-from ..model.levels import distinct_levels
-from ..model.priors import Prior
-from ..model.variables import Places, clean_column, declared_classes
-from ..parallel import compute, require_memory
-from .group_blocks import run_now
-from .group_design import design_variable, freeze_design, variables_in
-from .group_graph import run_lazily
-from .groups import Layout, along_dimensions, by_labels
+from ...errors import InputError, list_some, require_choice, suggest, warn
+from ...geo.grid import attach_crs, find_grid
+from ...geo.sites import SITE_SUFFIX
+from ...inference.max_step.problem import Problem
+from ...inference.max_step.results import Status
+from ...model.estimates import DESIGN_VARIABLE, MODEL_ATTRIBUTE, PARAMETER_DIMS, describe_model
+from ...model.families import Family
+from ...model.formula import Formula, parse_formula
+from ...model.group_families import CustomFamily, GroupFamily, as_group_family
+from ...model.levels import distinct_levels
+from ...model.priors import Prior
+from ...model.variables import Places, clean_column, declared_classes
+from ...parallel import compute, require_memory
+from .blocks import run_now
+from .design import design_variable, freeze_design, variables_in
+from .graph import run_lazily
+from .layout import Layout, along_dimensions, by_labels
 
 
 def maximize(

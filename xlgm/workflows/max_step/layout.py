@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, describe_rows, list_some, suggest, warn
-from ..geo.sites import SITE_DIM, SITE_SUFFIX
-from ..model.levels import codes_of, distinct_levels, is_missing
-from ..model.variables import Places, clean_column, declared_classes
-from ..parallel import compute
+from ...errors import InputError, describe_rows, list_some, suggest, warn
+from ...geo.sites import SITE_DIM, SITE_SUFFIX
+from ...model.levels import codes_of, distinct_levels, is_missing
+from ...model.variables import Places, clean_column, declared_classes
+from ...parallel import compute
 
 #: The column of a long table's panel that holds each element's row, and −1 for padding.
 ROW = "\0row"

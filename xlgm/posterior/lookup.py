@@ -1,0 +1,179 @@
+"""Where a target's variables come from: ``at``, the target itself, the fitted rasters, or the fitted times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import InputError, list_some, suggest
+from ..geo.crs import transform
+from ..geo.labels import in_degrees, point_pairs
+from ..geo.sites import SITE_SUFFIX, Sites
+from ..model.components import Spatial
+from ..model.conform import conformed
+from ..model.observations import Observations
+from ..model.variables import Places
+from .fitted import Fitted
+
+
+def examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
+    """One value of each variable and dimension, to show what kind it had at the fit."""
+    ds = fitted.observations.places.ds
+    held = [*(name for name in ds.dims if name in ds.variables), *fitted.outcome.own_variables]
+    examples = {str(name): ds[name].values.ravel()[:1] for name in held}
+    return examples | {name: column[:1].copy() for name, column in fitted.observations.rows.columns.items()}
+
+
+def grouping_variables(fitted: Fitted) -> list[str]:
+    return [each.group for predictor in fitted.predictors for each in predictor.components if each.group]
+
+
+def coordinate_axes(observations: Observations) -> tuple[dict[str, int], set[str]]:
+    """The names that meant a coordinate at the fit, with its axis; and those that only look like one."""
+    home, rows = observations.places, observations.rows
+    pairs = [("site_x", "site_y"), *([(home.grid.x_dim, home.grid.y_dim)] if home.grid else [])]
+    geographic = home.crs is not None and home.crs.is_geographic
+    pairs += [(str(x), str(y)) for x, y in point_pairs(home.ds) if in_degrees(home.ds, (x, y)) == geographic]
+    axes, others = {name: axis for pair in pairs for axis, name in enumerate(pair)}, set()
+    for name in [
+        name for name in axes if name in rows.columns and home.at_sites and home.key(name + SITE_SUFFIX)
+    ]:
+        column, place = rows.columns[name], (rows.x, rows.y)[axes[name]]
+        slack = 0.0 if home.grid is None else abs(home.grid.spacing[axes[name]])
+        if place is None or column.dtype.kind not in "fiu" or np.nanmax(np.abs(column - place)) > slack:
+            others.add(name)
+    return {name: axis for name, axis in axes.items() if name not in others}, others
+
+
+def _fixed_values(fitted: Fitted, at: Any) -> dict[str, xr.Variable]:
+    if at is not None and not isinstance(at, Mapping):
+        raise InputError(f"at= maps variables to values, as in {{'age': 730}}, not {at!r}.")
+    if not at:
+        return {}
+    home, examples = fitted.observations.places, examples_of(fitted)
+    known = [*fitted.outcome.observation_variables, *fitted.outcome.own_variables]
+    for predictor in fitted.predictors:
+        known += [
+            *predictor.design.formula.variables,
+            *(v for each in predictor.components for v in each.variables),
+        ]
+    # A raster's further dimension may be fixed too, to pick its layer.
+    rasters = [
+        home.ds[key] for name in known if (key := home.key(name)) is not None and home.grid is not None
+    ]
+    known += [
+        str(dim)
+        for each in rasters
+        for dim in each.dims
+        if dim in home.ds.indexes and dim not in home.grid.dims
+    ]  # type: ignore[union-attr]
+    fixed = {}
+    for name, value in at.items():
+        if name not in known:
+            raise InputError(
+                f"at= names {name!r}, which the model does not use. {suggest(name, dict.fromkeys(known))}"
+            )
+        values = np.asarray(value)
+        if values.ndim > 1 or values.size == 0 or pd.isna(values).any():
+            raise InputError(f"at= needs one value or a list of values for {name!r}, not {value!r:.80}.")
+        flat = conformed(name, values.ravel(), examples.get(name), name in grouping_variables(fitted))
+        fixed[name] = xr.Variable((name,) * values.ndim, flat.reshape(values.shape))
+    return fixed
+
+
+class Lookup:
+    """``fixed`` holds what ``at`` gave, and the fitted times where the target has none."""
+
+    def __init__(self, fitted: Fitted, places: Places, at: Any, at_sites: bool) -> None:
+        self._fitted, self._target, self._at_sites = fitted, places, at_sites
+        self.fixed = _fixed_values(fitted, at)
+        self._look_alikes = coordinate_axes(fitted.observations)[1]
+        self._raster_coords: dict[str, xr.Variable] = {}
+        self._open()
+
+    def _open(self) -> None:
+        # A fixed label picks a raster's layer, in place of each site's own.
+        overridden = [name + SITE_SUFFIX for name in self.fixed if name in self._target.ds.dims]
+        self._places = self._target
+        if overridden:
+            self._places = replace(self._target, ds=self._target.ds.drop_vars(overridden, errors="ignore"))
+        self._rasters = None if self._at_sites else self._fitted_rasters()
+
+    def _fitted_rasters(self) -> Places | None:
+        """The fitted grid's variables, seen from the target's sites."""
+        places, home = self._places, self._fitted.observations.places
+        if not places.at_sites or places.sites is None or home.grid is None:
+            return None
+        ds, examples = (
+            home.ds if home.sites is None else home.ds.drop_dims(home.sites.dim),
+            examples_of(self._fitted),
+        )
+        for dim in map(str, list(ds.dims)):
+            labels = None if dim in home.grid.dims or dim in self.fixed else places.find(dim)
+            if labels is not None and labels.dims == places.dims:
+                ds = ds.assign(
+                    {dim + SITE_SUFFIX: (labels.dims, conformed(dim, labels.values, examples.get(dim)))}
+                )
+        x, y = transform(places.sites.x, places.sites.y, places.crs, home.crs)
+        return replace(home, ds=ds, sites=Sites(places.sites.dim, x, y)).from_sites()
+
+    @property
+    def added_coords(self) -> dict[str, xr.Variable]:
+        return self._raster_coords | {name: each for name, each in self.fixed.items() if each.ndim}
+
+    def fill_in_times(self, names: Iterable[str]) -> None:
+        """Give each fitted time a map of its own, where the model needs a time and the target has none."""
+        observations = self._fitted.observations
+        components = (each for predictor in self._fitted.predictors for each in predictor.components)
+        times = {
+            *observations.sizes,
+            *(each.over.variable for each in components if isinstance(each, Spatial) and each.over),
+        }
+        for name in names:
+            if name in times and name in observations.rows.columns and self.find(name) is None:
+                self.fixed[name] = xr.Variable(name, np.unique(observations.rows.columns[name]))
+                self._open()
+
+    def find(self, name: str) -> xr.Variable | None:
+        if name in self.fixed:
+            return self.fixed[name]
+        if name in self._look_alikes and self._places.on_grid:
+            raise InputError(
+                f"The model's {name!r} is a column of the sites' table, which differs from the grid's "
+                "coordinate of that name, so it cannot be mapped. "
+                "Remove the column to mean the coordinate, or rename it."
+            )
+        holder, found = self._places, self._places.find(name)
+        if found is None and self._rasters is not None and name not in self._look_alikes:
+            holder, found = self._rasters, self._rasters.find(name)
+            found = found if found is not None and set(found.dims) & set(self._places.dims) else None
+        for dim in (
+            () if found is None else [str(each) for each in found.dims if each not in self._places.dims]
+        ):
+            if dim in self.fixed:
+                found = _selected(name, found, holder.ds.get_index(dim), self.fixed[dim])
+            elif holder is self._rasters and dim in holder.ds.variables:
+                self._raster_coords[dim] = holder.ds.variables[dim]
+        return found
+
+    def require(self, name: str) -> xr.Variable:
+        if (found := self.find(name)) is None:
+            raise InputError(
+                f"The model needs {name!r}, and the target lacks it. Add it there, or fix its value with "
+                f"at={{{name!r}: ...}}."
+            )
+        return found
+
+
+def _selected(name: str, variable: Any, index: pd.Index, labels: xr.Variable) -> xr.Variable:
+    """A variable that changes along a dimension, at the given labels."""
+    positions = index.get_indexer(np.atleast_1d(labels.values))
+    if (positions < 0).any():
+        lacking = list_some(np.atleast_1d(labels.values)[positions < 0])
+        raise InputError(f"{name!r} has no values for {index.name} = {lacking}. Give it in at= too.")
+    return variable.isel({index.name: positions if labels.ndim else positions[0]})
