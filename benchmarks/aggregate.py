@@ -7,22 +7,17 @@ two workers, with a time about linear in the cells.
 """
 
 import argparse
-import multiprocessing
-import resource
-import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
 
 import dask
 import numpy as np
 import shapely
 import xarray as xr
+from measure import in_own_process, report, timed
 from simulate import survey
 
 import xlgm
 
 FIELDS = {"exact": "exact", "circulant": xlgm.Circulant(), "spde": xlgm.SPDE()}
-MOST_GIGABYTES = 2.0
 
 
 def problem(side, sites, field):
@@ -45,12 +40,9 @@ def problem(side, sites, field):
 
 def measure(side, draws, sites, field):
     post, districts = problem(side, sites, field)
-    start, processor = time.perf_counter(), time.process_time()
     # Each worker holds one batch of draws.
     with dask.config.set(num_workers=2):
-        post.aggregate(districts, weights="people", draws=draws)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return time.perf_counter() - start, time.process_time() - processor, peak / 1e9
+        return timed(lambda: post.aggregate(districts, weights="people", draws=draws))[0]
 
 
 def main():
@@ -59,18 +51,16 @@ def main():
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--sites", type=int, default=200)
     parser.add_argument("--field", choices=FIELDS, default="exact")
-    options, highest = parser.parse_args(), 0.0
+    options = parser.parse_args()
     print(f"{options.draws:,} draws, {options.sites:,} sites, {options.field} field")
-    print(f"{'cells':>10} {'seconds':>8} {'CPU s':>8} {'ns a cell and draw':>19} {'peak GB':>8}")
     for side in options.sides:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, processor, peak = pool.submit(
-                measure, side, options.draws, options.sites, options.field
-            ).result()
-        each, highest = 1e9 * seconds / side**2 / options.draws, max(highest, peak)
-        print(f"{side**2:>10,} {seconds:>8.1f} {processor:>8.1f} {each:>19.0f} {peak:>8.2f}", flush=True)
-    if highest > MOST_GIGABYTES:
-        sys.exit(f"The peak of {highest:.2f} GB is over the target of {MOST_GIGABYTES:g} GB.")
+        seconds, peak = in_own_process(measure, side, options.draws, options.sites, options.field)
+        report(
+            f"{side**2:,} cells ({seconds:.1f} s): a cell and draw",
+            1e9 * seconds / side**2 / options.draws,
+            unit="ns",
+        )
+        report("  peak memory", peak, at_most=2, unit="GB")
 
 
 if __name__ == "__main__":

@@ -5,12 +5,11 @@ python benchmarks/iterative.py --side 500 --field matern --direct
 """
 
 import argparse
-import resource
-import sys
 import time
 
 import numpy as np
 import xarray as xr
+from measure import peak_memory
 from scipy import fft
 
 import xlgm
@@ -52,9 +51,7 @@ def main():
         print(post, flush=True)
         maps = post.predict()
         mean, sd = maps.predictor_mean.values, maps.predictor_sd.values
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-            2**30 if sys.platform == "darwin" else 2**20
-        )
+        peak = peak_memory()
         print(
             f"{solver}: fit {fitted - start:.1f} s, map {time.perf_counter() - fitted:.1f} s, peak {peak:.2f} GB"
         )

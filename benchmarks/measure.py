@@ -2,6 +2,7 @@
 
 import multiprocessing
 import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -16,8 +17,13 @@ def timed(job, repeats=1):
     return min(seconds), result
 
 
+def peak_memory():
+    """The most that this process has held, in GB. macOS counts it in bytes, and Linux in KB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
 def _with_peak(job, arguments):
-    return job(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return job(*arguments), peak_memory()
 
 
 def in_own_process(job, *arguments):

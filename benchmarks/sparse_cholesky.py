@@ -5,9 +5,9 @@
 
 import argparse
 from functools import reduce
-from time import perf_counter
 
 import numpy as np
+from measure import timed
 from scipy import sparse
 from scipy.sparse.linalg import matrix_power, splu
 
@@ -21,22 +21,17 @@ def precision(shape, power):
     return sparse.csc_array(matrix_power(laplacian + 0.1 * sparse.eye_array(np.prod(shape)), power))
 
 
-def timed(function, *arguments):
-    start = perf_counter()
-    return function(*arguments), perf_counter() - start
-
-
 def measure(matrix):
     """The seconds of ``splu`` and of each of our steps."""
     lower, seconds = sparse.tril(matrix, format="csc"), {}
     lower.sort_indices()
-    analysis, seconds["analyse"] = timed(Analysis, lower.indptr, lower.indices)
+    seconds["analyse"], analysis = timed(lambda: Analysis(lower.indptr, lower.indices))
     analysis.factorize(lower.data)
-    factor, seconds["refactorise"] = timed(analysis.factorize, lower.data)
-    _, seconds["selected inverse"] = timed(factor.selected_inverse)
+    seconds["refactorise"], factor = timed(lambda: analysis.factorize(lower.data))
+    seconds["selected inverse"], _ = timed(factor.selected_inverse)
     b = np.random.default_rng(0).normal(size=analysis.size)
-    solution, seconds["solve"] = timed(factor.solve, b)
-    peer, peer_seconds = timed(splu, matrix)
+    seconds["solve"], solution = timed(lambda: factor.solve(b))
+    peer_seconds, peer = timed(lambda: splu(matrix))
     np.testing.assert_allclose(solution, peer.solve(b), atol=1e-8)
     return peer_seconds, seconds
 
