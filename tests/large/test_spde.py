@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import fft
-from textbook import matern, on_plane, survey
+from textbook import assert_summaries_agree, matern, on_plane, survey
 
 import xlgm
+from xlgm.workflows import pilots
 
 TABLE = survey(150, range_=0.3)
 
@@ -152,3 +153,12 @@ def test_auto_takes_a_lattice_for_many_sites_and_refines_it_for_a_short_range():
 def test_a_field_with_no_lattice_form_is_refused_with_the_way_out(field):
     with pytest.raises(xlgm.InputError, match=r"SPDE needs a Matérn field.*FullScale"):
         on_plane(TABLE).lgm.fit("value ~ 1", latent=[field(approximation=xlgm.SPDE())])
+
+
+def test_a_start_from_a_tenth_of_the_sites_reaches_the_same_posterior(monkeypatch):
+    ds = on_plane(survey(3000, range_=0.3), 0.1)
+    plain = ds.lgm.fit("positive ~ 1", xlgm.Binomial("examined"))
+    monkeypatch.setattr(pilots, "_FEWEST_TO_THIN", 1000)
+    piloted = ds.lgm.fit("positive ~ 1", xlgm.Binomial("examined"))
+    assert piloted.log_evidence != plain.log_evidence
+    assert_summaries_agree(piloted.summary(), plain.summary(), 0.2)

@@ -22,9 +22,9 @@ seeds = st.integers(0, 1000)
 components = st.sampled_from([xlgm.Matern(), xlgm.Exponential(), xlgm.Besag()])
 
 
-def maps_of(table, component, grid=GRID, **sites):
+def maps_of(table, component, grid=GRID, method="auto", **sites):
     ds = grid.lgm.add_sites(table, x="x", y="y", **sites)
-    return ds.lgm.fit("positive ~ height", xlgm.Binomial("examined"), [component]).predict()
+    return ds.lgm.fit("positive ~ height", xlgm.Binomial("examined"), [component], method=method).predict()
 
 
 @few
@@ -61,7 +61,12 @@ def test_splitting_a_binomial_row_in_two(seed, component, first):
     parts = table.loc[[0, 0]].assign(
         examined=[first, 12 - first], positive=[positive, table.positive[0] - positive]
     )
-    assert_maps_agree(maps_of(pd.concat([parts, table[1:]]), component), maps_of(table, component))
+    # Laplace's answer is the same to rounding. The default's EP has a factor for each row, and stops at 3e-3.
+    for method, tolerance in (("laplace", 1e-6), ("auto", 3e-3)):
+        split, whole = (
+            maps_of(each, component, method=method) for each in (pd.concat([parts, table[1:]]), table)
+        )
+        assert_maps_agree(split, whole, tolerance, tolerance)
 
 
 @few

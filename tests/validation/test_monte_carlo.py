@@ -52,7 +52,7 @@ def test_mcmc_from_a_laplace_fit_reaches_the_small_count_table(data, name, exact
     post = ds.lgm.fit(
         "positive ~ 1", xlgm.Binomial("examined"), [field], coefficient_prior=P.Normal(0, 3), method="laplace"
     )
-    draws = post.mcmc(300, chains=1, warmup=20).posterior
+    draws = post.mcmc(600, chains=1, warmup=20).posterior
     for row, (mean, sd) in zip(["field.sd", "field.scale"], exact):
         assert standard_error(draws[row]) < 0.25 * sd
         assert draws[row].mean() == pytest.approx(mean, abs=3 * standard_error(draws[row]))

@@ -26,8 +26,8 @@ from ..posterior.fitted import Part
 from ..solvers import blocks
 from ..solvers.assembly import build_solver, is_iterative
 from ..solvers.interface import Pseudo
-from .choice import Chooser, is_settled, revised
-from .window import window_of
+from .choice import Chooser, Plan, is_settled, revised
+from .pilots import Pilot, sample_of, window_of
 
 _MOST_REVISIONS = 4
 _NOTABLE_ERROR = 0.05
@@ -97,6 +97,9 @@ def _settle_approximations(
     """Find the mode of θ, and again on a better lattice for as long as the mode calls for one."""
     chooser, point, start, curvature = Chooser(declared, data, options.solver), space.start(), None, None
     plan = chooser.plan(space.theta(point), _precisions(method, start, space.theta(point)), first=True)
+    if not is_settled(plan) and (pilot := _fit_pilot(sample_of(declared, method, data), space, options)):
+        point, curvature, theta = pilot[1].point, pilot[1].curvature, space.theta(pilot[1].point)
+        plan = _plan_at(chooser, pilot[0].problem, theta, _precisions(method, None, theta))
     found: Any
     for revision in range(_MOST_REVISIONS + 1):
         predictors, found = chooser.apply(plan), None
@@ -115,8 +118,8 @@ def _settle_approximations(
         if is_settled(plan) or revision == _MOST_REVISIONS:
             break
         point, curvature, theta = mode.point, mode.curvature, space.theta(mode.point)
-        precision, noise = _precisions(method, start, theta), solver.nugget_variance(theta)
-        if (better := revised(plan, chooser.plan(theta, precision / (1 + precision * noise)))) is plan:
+        better = revised(plan, _plan_at(chooser, problem, theta, _precisions(method, start, theta)))
+        if better is plan:
             break
         plan = better
     return predictors, found
@@ -128,14 +131,23 @@ def _start_from_window(
     space, method = problem.space, problem.method
     assert isinstance(method, Laplace | Given)
     nodes = sum(term.size for term in problem.solver.core.markov)
-    if not len(space) or (window := window_of(declared, method, data, nodes)) is None:
-        return space.start()
+    found = _fit_pilot(window_of(declared, method, data, nodes), space, options)
+    return found[1].point if found else space.start()
+
+
+def _fit_pilot(pilot: Pilot | None, space: ThetaSpace, options: Options) -> tuple[Surface, Mode] | None:
+    if pilot is None or not len(space):
+        return None
     try:
-        found = _settle_approximations(window[0], space, *window[1:], replace(options, solver="direct"))[1]
-    except XlgmError:  # a window may lack what the whole has, such as a class of a covariate
-        return space.start()
+        found = _settle_approximations(pilot[0], space, *pilot[1:], replace(options, solver="direct"))[1]
+    except XlgmError:  # a part may lack what the whole has, such as a class of a covariate
+        return None
     assert not isinstance(found, Summit)
-    return found[1].point if found[1].converged else space.start()
+    return found if found[1].converged else None
+
+
+def _plan_at(chooser: Chooser, problem: Problem, theta: Theta, precision: np.ndarray) -> Plan:
+    return chooser.plan(theta, precision / (1 + precision * problem.solver.nugget_variance(theta)))
 
 
 def _iterative_part(predictors: Sequence[LinearPredictor], summit: Summit, options: Options) -> Part:

@@ -104,6 +104,14 @@ class Axis:
             values, vectors = linalg.eigh_tridiagonal(matrix.diagonal(), matrix.diagonal(1))
         return np.r_[0.0, values[1:]], vectors * scale[:, None]
 
+    @cached_property
+    def _trusted(self) -> tuple[float, float]:
+        """The boundary inflates the variance, so an end cell that is not in use counts only to its middle."""
+        return (
+            self.nodes[:2].mean() if self.nodes[1] < self.used[0] else -math.inf,
+            self.nodes[-2:].mean() if self.nodes[-2] > self.used[1] else math.inf,
+        )
+
     def stencil(self, places: np.ndarray) -> Stencil:
         """Linear interpolation; past the ends no weight, and over a polar cap that of the last ring."""
         nodes = self.nodes
@@ -113,6 +121,8 @@ class Axis:
         share = np.where(np.abs(share - np.round(share)) < 1e-6, np.round(share), share)
         reach = 1.0 if self.is_latitude else 0.0
         inside, share = (share >= -reach) & (share <= 1 + reach), np.clip(share, 0, 1)
+        if not (self.is_latitude or self.period):
+            inside &= (places >= self._trusted[0]) & (places <= self._trusted[1])
         weights = np.column_stack([(1 - share) * inside, share * inside])
         return Stencil(np.column_stack([left, (left + 1) % len(nodes)]), weights)
 

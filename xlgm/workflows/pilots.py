@@ -1,4 +1,4 @@
-"""A small square of a large problem, whose direct fit tells the iterative solver where to start."""
+"""Small parts of a large problem, whose fits tell it where to start."""
 
 from __future__ import annotations
 
@@ -18,11 +18,24 @@ from ..solvers.interface import Pseudo
 
 _NODES = 50_000
 _FEWEST_ROWS = 200
+_FEWEST_TO_THIN = 300_000
+
+Pilot = tuple[list[LinearPredictor], Laplace | Given, Observations]
+
+
+def sample_of(
+    predictors: Sequence[LinearPredictor], method: Laplace | Given, data: Observations
+) -> Pilot | None:
+    """The same model on a random tenth of the sites, if they are so many that they cost more than a lattice."""
+    if data.places.on_grid or data.rows.size < _FEWEST_TO_THIN:
+        return None
+    keep = np.random.default_rng(0).random(data.rows.size) < 0.1
+    return _pilot(predictors, method, data.subset(keep), keep)
 
 
 def window_of(
     predictors: Sequence[LinearPredictor], method: Laplace | Given, data: Observations, nodes: int
-) -> tuple[list[LinearPredictor], Laplace | Given, Observations] | None:
+) -> Pilot | None:
     """The same model around a central observation, if enough others lie there."""
     sample = data.rows.points[:: -(-data.rows.size // 10_007)]
     centre = sample[np.square(sample - np.median(sample, axis=0)).sum(axis=1).argmin()]
@@ -42,6 +55,12 @@ def window_of(
         data = replace(
             data, places=replace(data.places, grid=replace(grid, x=grid.x[across], y=grid.y[down]))
         )
+    return _pilot(predictors, method, data, keep)
+
+
+def _pilot(
+    predictors: Sequence[LinearPredictor], method: Laplace | Given, kept: Observations, keep: np.ndarray
+) -> Pilot:
     if isinstance(method, Given):
         pseudo = method.pseudo
         method = Given(
@@ -49,7 +68,7 @@ def window_of(
         )
     else:
         method = Laplace(Likelihood(method.likelihood.family, method.likelihood.data[keep]))
-    return [_subset(each, keep) for each in predictors], method, data
+    return [_subset(each, keep) for each in predictors], method, kept
 
 
 def _subset(predictor: LinearPredictor, keep: np.ndarray) -> LinearPredictor:
