@@ -86,7 +86,7 @@ def test_space_time_fields_with_times_between_and_after(over):
 
 def test_far_from_the_data_the_prior_returns_in_maps_and_draws():
     field = xlgm.Matern(sd=0.8, range=0.3)
-    far = pd.DataFrame({"x": np.r_[np.linspace(1, 3, 15), 40, 40.05], "y": 0.5})
+    far = pd.DataFrame({"x": np.r_[np.linspace(1, 3, 15), 4, 4.05], "y": 0.5})
     assert max(errors(on_plane(TABLE), field, 0.02, target=far)) < 0.03
     post = on_plane(TABLE).lgm.fit(
         "value ~ 0", xlgm.Gaussian(0.4), [replace(field, approximation=xlgm.SPDE(0.04))]

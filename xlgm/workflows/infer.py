@@ -99,7 +99,8 @@ def _settle_approximations(
     plan = chooser.plan(space.theta(point), _precisions(method, start, space.theta(point)), first=True)
     if not is_settled(plan) and (pilot := _fit_pilot(sample_of(declared, method, data), space, options)):
         point, curvature, theta = pilot[1].point, pilot[1].curvature, space.theta(pilot[1].point)
-        plan = _plan_at(chooser, pilot[0].problem, theta, _precisions(method, None, theta))
+        noise = pilot[0].problem.solver.nugget_variance(theta).mean(axis=1, keepdims=True)
+        plan = _plan_at(chooser, theta, _precisions(method, None, theta), noise)
     found: Any
     for revision in range(_MOST_REVISIONS + 1):
         predictors, found = chooser.apply(plan), None
@@ -118,7 +119,9 @@ def _settle_approximations(
         if is_settled(plan) or revision == _MOST_REVISIONS:
             break
         point, curvature, theta = mode.point, mode.curvature, space.theta(mode.point)
-        better = revised(plan, _plan_at(chooser, problem, theta, _precisions(method, start, theta)))
+        better = revised(
+            plan, _plan_at(chooser, theta, _precisions(method, start, theta), solver.nugget_variance(theta))
+        )
         if better is plan:
             break
         plan = better
@@ -146,8 +149,8 @@ def _fit_pilot(pilot: Pilot | None, space: ThetaSpace, options: Options) -> tupl
     return found if found[1].converged else None
 
 
-def _plan_at(chooser: Chooser, problem: Problem, theta: Theta, precision: np.ndarray) -> Plan:
-    return chooser.plan(theta, precision / (1 + precision * problem.solver.nugget_variance(theta)))
+def _plan_at(chooser: Chooser, theta: Theta, precision: np.ndarray, noise: np.ndarray) -> Plan:
+    return chooser.plan(theta, precision / (1 + precision * noise))
 
 
 def _iterative_part(predictors: Sequence[LinearPredictor], summit: Summit, options: Options) -> Part:
