@@ -157,8 +157,8 @@ def test_a_field_with_no_lattice_form_is_refused_with_the_way_out(field):
 
 def test_a_start_from_a_tenth_of_the_sites_reaches_the_same_posterior(monkeypatch):
     ds = on_plane(survey(3000, range_=0.3), 0.1)
-    plain = ds.lgm.fit("positive ~ 1", xlgm.Binomial("examined"))
+    plain = ds.lgm.fit("positive ~ z", xlgm.Binomial("examined"))
     monkeypatch.setattr(pilots, "_FEWEST_TO_THIN", 1000)
-    piloted = ds.lgm.fit("positive ~ 1", xlgm.Binomial("examined"))
+    piloted = ds.lgm.fit("positive ~ z", xlgm.Binomial("examined"))
     assert piloted.log_evidence != plain.log_evidence
     assert_summaries_agree(piloted.summary(), plain.summary(), 0.2)
