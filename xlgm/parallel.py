@@ -51,7 +51,8 @@ class _BlasLimit:
                 # temporary array of a few megabytes faults in fresh pages, which costs more than its arithmetic.
                 np.empty(30 * 2**20, np.uint8)
             if self._users == 0:
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
+                with self._briefly():
+                    self._limiter = self._controller.limit(limits=1, user_api="blas")
             self._users += 1
         try:
             yield
@@ -59,7 +60,15 @@ class _BlasLimit:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._limiter.restore_original_limits()
+                    with self._briefly():
+                        self._limiter.restore_original_limits()
+
+    def _briefly(self) -> Any:
+        """A block that limits nothing, at whose end other threads may change the limit again.
+
+        threadpoolctl ignores every thread but the last to set OpenBLAS's limit, until that one leaves a block.
+        """
+        return self._controller.select(user_api=[]).limit()
 
 
 single_threaded_blas = _BlasLimit()

@@ -179,6 +179,24 @@ def test_ctrl_c_stops_the_tasks_and_restores_the_thread_limits():
     assert len(done) == count < 400
 
 
+def test_any_thread_can_set_the_blas_limit_and_another_lift_it():
+    code = """
+import concurrent.futures as futures, scipy.linalg, threadpoolctl, xlgm.parallel
+show = lambda: print({each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"})
+show()
+with xlgm.parallel.single_threaded_blas():
+    pass
+with futures.ThreadPoolExecutor(1) as other:
+    limit = xlgm.parallel.single_threaded_blas()
+    other.submit(limit.__enter__).result()
+    show()
+    limit.__exit__(None, None, None)
+    show()
+"""
+    before, during, after = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert (during, after) == ("{1}", before)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 def test_under_a_memory_cap_a_job_is_refused_before_it_starts():
     code = """
