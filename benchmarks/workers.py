@@ -20,8 +20,8 @@ def jobs():
     )
     post = ds.isel(site=slice(300)).lgm.fit("positive ~ 1", BINOMIAL)
     cells = xr.Dataset(coords={axis: np.linspace(0, 1, 800) for axis in ("y", "x")})
-    maxima = np.random.default_rng(0).gumbel(size=(50, 400, 400))
-    cube = xr.Dataset({"rain": (("year", "y", "x"), maxima)}, {"y": np.arange(400), "x": np.arange(400)})
+    maxima = np.random.default_rng(0).gumbel(size=(50, 700, 700))
+    cube = xr.Dataset({"rain": (("year", "y", "x"), maxima)}, {"y": np.arange(700), "x": np.arange(700)})
     return {
         "a whole default fit at 1,000 exact sites": lambda: ds.lgm.fit(
             "positive ~ covariate", BINOMIAL, exact
@@ -30,7 +30,7 @@ def jobs():
             "positive ~ covariate", BINOMIAL, exact, method="laplace", integration=theta
         ),
         "a map of 800 × 800 cells": lambda: post.predict(cells, chunks=200).compute(),
-        "the GEV Max step on 400 × 400 × 50": lambda: cube.lgm.maximize(
+        "the GEV Max step on 700 × 700 × 50": lambda: cube.lgm.maximize(
             "rain ~ 1", "gev", replicates="year", approximation="mode"
         ),
     }
