@@ -16,6 +16,6 @@ post = ds.lgm.fit("present ~ poly(np.log(depth), 2)", "binomial", [xlgm.Matern(o
 print(post)
 
 maps = post.predict(at={"year": [2003, 2009, 2017, 2020]})
-maps.prevalence_mean.plot(col="year", vmin=0, vmax=1)
+maps.prevalence_mean.plot(col="year", vmin=0, vmax=1, xticks=[4e5, 5e5])
 Path("output").mkdir(exist_ok=True)
 plt.savefig("output/cod.png", dpi=120)

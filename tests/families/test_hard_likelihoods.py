@@ -5,6 +5,7 @@ import pytest
 from family_cases import declare, simulate
 from family_sampler import sample
 from numpy.testing import assert_allclose
+from scipy import stats
 from textbook import distances, matern, on_plane, survey
 
 import xlgm
@@ -120,3 +121,12 @@ def test_impossible_value_is_named(name, value, words):
     with pytest.raises(xlgm.InputError, match=words) as error:
         on_plane(simulated(declare(name), 10, [value])).lgm.fit("r ~ 1", declare(name))
     assert "'r'" in str(error.value) and "row 0" in str(error.value)
+
+
+def test_a_hurdles_quantiles_are_zero_below_its_atom_and_the_gammas_above():
+    table = survey(20).assign(amount=[0.0, 1.5] * 10)
+    family = xlgm.Hurdle(slope=0, presence=0.6, cv=0.5, reference=1)
+    post = on_plane(table).lgm.fit("amount ~ 1", family, [], coefficient_prior={"Intercept": 0.0})
+    found = post.predict("sites", observation=True, quantiles=[0.1, 0.7]).observation_quantile.isel(site=0)
+    assert found[0] == 0
+    assert found[1] == pytest.approx(stats.gamma(4, scale=1 / 0.6 / 4).median(), rel=1e-3)
