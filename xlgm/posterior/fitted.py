@@ -82,7 +82,7 @@ class Part:
 class Refit(Protocol):
     """The model as it was declared."""
 
-    def __call__(self, data: Any) -> Fitted:
+    def __call__(self, data: Any, /) -> Fitted:
         """Fit it to other data."""
 
     def record(self, grid: bool) -> dict[str, Any] | None:

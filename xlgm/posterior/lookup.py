@@ -63,15 +63,9 @@ def _fixed_values(fitted: Fitted, at: Any) -> dict[str, xr.Variable]:
             *(v for each in predictor.components for v in each.variables),
         ]
     # A raster's further dimension may be fixed too, to pick its layer.
-    rasters = [
-        home.ds[key] for name in known if (key := home.key(name)) is not None and home.grid is not None
-    ]
-    known += [
-        str(dim)
-        for each in rasters
-        for dim in each.dims
-        if dim in home.ds.indexes and dim not in home.grid.dims
-    ]  # type: ignore[union-attr]
+    if (grid := home.grid) is not None:
+        dims = [dim for name in known if (key := home.key(name)) is not None for dim in home.ds[key].dims]
+        known += [str(dim) for dim in dims if dim in home.ds.indexes and dim not in grid.dims]
     fixed = {}
     for name, value in at.items():
         if name not in known:

@@ -95,7 +95,7 @@ def fit(
         parse_formula(formula, names),
         as_family(family),
         components,
-        predictor and predictor.bind(components, names),
+        None if predictor is None else predictor.bind(components, names),
         coefficient_prior,
         missing,
         Options(integration, solver, seed, progress, method),

@@ -223,7 +223,7 @@ def infer_nonlinear(
     )
     with single_threaded_blas():
         iteration.check_start()
-        theta = space.theta(space.start())
+        theta: Theta = space.theta(space.start())
         for _ in range(_MOST_ROUNDS):
             moved, converged = iteration.settle(theta, space, quick)
             if not len(space) or (moved < _THETA_STANDS and converged):

@@ -166,9 +166,8 @@ def _from_fit(tree: Record, data: Observations, functions: Mapping[str, Any]) ->
         Options(**record["options"]),
     )
     assert data.responses is not None
-    method = {"laplace": Laplace, "ep": ExpectationPropagation}[part["method"]](
-        Likelihood(model.family, data.responses)
-    )
+    likelihood = Likelihood(model.family, data.responses)
+    method = ExpectationPropagation(likelihood) if part["method"] == "ep" else Laplace(likelihood)
     return assemble(model, _part(part, data, method, bound, functions), data)
 
 

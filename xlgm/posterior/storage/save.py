@@ -86,7 +86,8 @@ def _design_record(design: Design, data: Observations) -> dict[str, Any]:
     # Their means and sds show whether the functions that come back at loading are the same.
     checks = np.array([columns_at_rows.mean(axis=0), columns_at_rows.std(axis=0)])
     if isinstance(design, LinearisedDesign):
-        design, point = design.base, design.point
+        point = design.point
+        design = design.base
     formula, columns = design.formula, data.rows.columns
     record, frozen = formula_record(formula), None
     # Dates have no JSON form. A design on them is frozen again from the stored rows, to the same result.
