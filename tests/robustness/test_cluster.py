@@ -157,7 +157,10 @@ def test_losing_a_worker_mid_run_changes_nothing(name, post):
     xr.testing.assert_allclose(found, JOBS[name](post), rtol=1e-7, atol=1e-9)
 
 
-def test_ctrl_c_stops_the_tasks_and_restores_the_thread_limits():
+def test_ctrl_c_stops_the_tasks_and_restores_the_thread_limits(request):
+    # A shell starts a background job with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     done, calls = [], itertools.count()
 
     def slow(shared, item):

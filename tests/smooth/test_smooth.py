@@ -36,7 +36,9 @@ def dense_smooth(estimates, prior):
     seen = np.isfinite(values.ravel())
     total = (prior + noise.reshape(prior.shape))[np.ix_(seen, seen)]
     gain = np.linalg.solve(total, prior[seen]).T
-    evidence = stats.multivariate_normal(cov=total).logpdf(values.ravel()[seen])
+    evidence = stats.multivariate_normal(
+        cov=stats.Covariance.from_cholesky(np.linalg.cholesky(total))
+    ).logpdf(values.ravel()[seen])
     return (gain @ values.ravel()[seen]).reshape(count, groups), prior - gain @ prior[seen], evidence
 
 
