@@ -36,16 +36,14 @@ def dense_smooth(estimates, prior):
     seen = np.isfinite(values.ravel())
     total = (prior + noise.reshape(prior.shape))[np.ix_(seen, seen)]
     gain = np.linalg.solve(total, prior[seen]).T
-    evidence = stats.multivariate_normal(
-        cov=stats.Covariance.from_cholesky(np.linalg.cholesky(total))
-    ).logpdf(values.ravel()[seen])
+    evidence = stats.multivariate_normal(cov=total).logpdf(values.ravel()[seen])
     return (gain @ values.ravel()[seen]).reshape(count, groups), prior - gain @ prior[seen], evidence
 
 
 @pytest.mark.parametrize("center", [True, False])
 def test_smoothing_keeps_each_groups_full_covariance(cube, center):
     estimates = cube.lgm.maximize("value ~ f", replicates="year", center=center)
-    one = 0.16 * np.linalg.pinv(lattice_structure(5, 6)) + 0.01 * np.eye(30) + 9
+    one = 0.16 * np.linalg.pinv(lattice_structure(5, 6), 1e-10) + 0.01 * np.eye(30) + 9
     means, covariance, evidence = dense_smooth(estimates, linalg.block_diag(one, one, one))
     post = estimates.lgm.smooth(FIXED, coefficient_prior=P.Normal(0, 3))
     maps = post.predict(derived={"at_two": lambda Intercept, f: Intercept + 2 * f})
