@@ -33,7 +33,7 @@ FROM_START = (np.abs(YEAR - 2000)[:, None] + np.abs(YEAR - 2000) - LAG) / 2
 
 
 def besag(structure):
-    return np.linalg.pinv(structure)[np.ix_(CELL, CELL)]
+    return np.linalg.pinv(structure, 1e-10)[np.ix_(CELL, CELL)]
 
 
 def walk(years, fitted):
@@ -251,7 +251,7 @@ def test_besag_wraps_round_a_global_grid():
         {"value": (("lat", "lon"), values)}, {"lat": [-60.0, 0, 60], "lon": np.arange(0.0, 360, 60)}
     )
     structure = lattice_structure(3, 6) + np.kron(np.eye(3), np.outer(*[np.eye(6)[0] - np.eye(6)[5]] * 2))
-    mean, _, evidence = krige(np.linalg.pinv(structure) + 4, 18, values.ravel(), 0.09)
+    mean, _, evidence = krige(np.linalg.pinv(structure, 1e-10) + 4, 18, values.ravel(), 0.09)
     post = ds.lgm.fit("value ~ 1", xlgm.Gaussian(0.3), [xlgm.Besag(sd=1)], coefficient_prior=P.Normal(0, 2))
     np.testing.assert_allclose(post.predict().predictor_mean.values.ravel(), mean, atol=1e-8)
     assert post.log_evidence == pytest.approx(evidence)
