@@ -1,4 +1,4 @@
-"""From components to a solver: which form each term takes, and which core holds them."""
+"""From components to a solver: each is bound to the rows as terms, which a core and a border then hold."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from ..errors import InputError
 from ..geo.grid import Grid
-from ..linalg.dense import distinct_rows
 from ..model.approximations import KNOTS_AND_TAPER, Circulant, FittedSPDE
 from ..model.components import Besag, Component, Field, Indexed, Nugget, RandomWalk, Spatial
 from ..model.hyperparameters import Theta
@@ -20,9 +19,10 @@ from .conditional import Solver
 from .dense import DenseCore
 from .interface import Core, Features
 from .memory import goes_iterative
-from .terms.base import BorderTerm, KernelTerm, MarkovTerm, Term
+from .placement import place_terms
+from .terms.base import MarkovTerm, Term
 from .terms.besag import BesagMesh
-from .terms.border import Coefficients, KernelBorder, MarkovBorder, NuggetTerm
+from .terms.border import Coefficients, NuggetTerm
 from .terms.chain import Chain
 from .terms.curve import Curve
 from .terms.field import FieldKernel
@@ -32,7 +32,6 @@ from .terms.perturbed import PerturbedSpdeMesh
 # The sd of the first field of a Besag walk, in units of the predictor's plausible variation. It is wide, as
 # in Hrafnkelsson et al. (2021) it is flat. A field with a range starts from one step, or its range is biased.
 _START_SD = 2.0
-MOST_DENSE_SITES = 2_500
 
 
 def build_solver(
@@ -52,13 +51,12 @@ def build_solver(
     for output, predictor in enumerate(predictors):
         fixed = Coefficients(predictor.fixed_name, predictor.coefficients)
         features[fixed.name] = fixed.features_of(predictor.design.fitted)
-        bound = [_bind(component, predictor, rows, grid) for component in predictor.components]
+        bound = [term for each in predictor.components for term in _bind(each, predictor, rows, grid)]
         features |= {term.name: term.features(rows) for term in bound}
         for term in (fixed, *bound):
             term.output = output
             terms.append(term)
-    compact, terms = _split_full_scale(terms, features)
-    kernels, markov, border = _arrange(terms, features, rows.size)
+    compact, kernels, markov, border = place_terms(terms, features, rows.size)
     width = sum(term.size for term in border)
     require_memory(
         64.0 * (len(predictors) * rows.size + width) * width,
@@ -83,14 +81,14 @@ def build_solver(
     return Solver(core, [*compact, *kernels, *markov], border, features, len(predictors))
 
 
-def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Grid | None) -> Term:
+def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Grid | None) -> list[Term]:
     if isinstance(component, Nugget):
         fields = (each.name for each in predictor.components if isinstance(each, Field))
-        return NuggetTerm(component, next(fields, None))
+        return [NuggetTerm(component, next(fields, None))]
     if isinstance(component, RandomWalk) and component.order == 2:
-        return Curve(component, rows)
+        return [Curve(component, rows)]
     if isinstance(component, Indexed):
-        return Chain(component, rows, component.name)
+        return [Chain(component, rows, component.name)]
     assert isinstance(component, Spatial)
     time = None
     if component.over is not None:
@@ -98,7 +96,7 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
         start = _START_SD * predictor.spread / size if isinstance(component, Besag) else "step"
         time = Chain(component.over, rows, component.name, start)
     if isinstance(component, Besag):
-        return LatticeTerm(component, BesagMesh(component, _require_grid(grid, "Besag"), rows), time)
+        return [LatticeTerm(component, BesagMesh(component, _require_grid(grid, "Besag"), rows), time)]
     assert isinstance(component, Field)
     if isinstance(component.approximation, Circulant):
         if (grid := _require_grid(grid, "Circulant")).is_geographic:
@@ -106,14 +104,14 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
                 "Circulant needs a planar grid, and this one is in longitude and latitude. Reproject the "
                 "rasters, or leave the approximation at 'auto'."
             )
-        return FieldKernel(component, rows, time, grid)
+        return [FieldKernel(component, rows, time, grid)]
     if isinstance(component.approximation, FittedSPDE):
-        return LatticeTerm(component, PerturbedSpdeMesh(component, rows, grid), time)
+        return [LatticeTerm(component, PerturbedSpdeMesh(component, rows, grid), time)]
     if isinstance(component.approximation, KNOTS_AND_TAPER):
         from .terms.knots import Residual
 
-        return Residual(component, rows, time)
-    return FieldKernel(component, rows, time)
+        return [Residual(component, rows, time)]
+    return [FieldKernel(component, rows, time)]
 
 
 def _require_grid(grid: Grid | None, purpose: str) -> Grid:
@@ -121,87 +119,6 @@ def _require_grid(grid: Grid | None, purpose: str) -> Grid:
         raise InputError(f"{purpose} needs a grid, and the Dataset has none. xlgm.from_sites makes one.")
     grid.require_regular(purpose)
     return grid
-
-
-def is_narrow(term: Chain | Curve, rows: int, beside_field: bool, beside_lattice: bool) -> bool:
-    """Whether a Markov term is cheapest as dense columns."""
-    if beside_lattice:
-        # A map leaves grouped effects out, so the sparse pattern already has the pairs that it needs.
-        return not term.grouped and term.size <= 150 and rows * term.size <= 2e7
-    return term.size <= 400 and rows * term.size <= 2e7 if beside_field else rows * term.size**2 <= 3e7
-
-
-def _split_full_scale(terms: list[Term], features: Features) -> tuple[list[Any], list[Term]]:
-    """The terms of a tapered core, if any, and the others. Beside that core, all else is border."""
-    fields: list[Any] = [term for term in terms if hasattr(term, "taper")]
-    if not fields:
-        return [], terms
-    from .terms.knots import Grouped, Knots
-
-    compact = [term for term in fields if term.taper]
-    others = [term for term in terms if term not in fields]
-    others += [Knots(term, features[term.name]) for term in fields if len(term.knots)]
-    if not compact:
-        return [], others
-    border: list[Term] = []
-    for term in others:
-        own = features[term.name]
-        if isinstance(term, BorderTerm):
-            border.append(term)
-        elif isinstance(term, FieldKernel):
-            if (count := len(distinct_rows(own[:, :-1])[0])) > MOST_DENSE_SITES:
-                raise InputError(
-                    f"{term.name!r} is exact on {count:,} sites, beside the tapered {compact[0].name!r}. "
-                    "Give it xlgm.FullScale() too."
-                )
-            border.append(KernelBorder(term, own))
-        elif isinstance(term, Chain) and term.stationary and _has_small_groups(term, own):
-            compact.append(Grouped(term))
-        elif isinstance(term, Chain | Curve) and term.size <= MOST_DENSE_SITES:
-            border.append(MarkovBorder(term))
-        else:
-            raise InputError(
-                f"The tapered {compact[0].name!r} cannot stand beside {term.name!r}, which is a lattice or has "
-                f"over {MOST_DENSE_SITES:,} values. Give every field xlgm.FullScale(), or this one "
-                "xlgm.PredictiveProcess() or xlgm.SPDE()."
-            )
-    return compact, border
-
-
-def _has_small_groups(term: Chain, features: np.ndarray) -> bool:
-    """Whether the pairs within groups cost less than a dense column for each value."""
-    sizes = np.bincount(features[:, 0].astype(int)).astype(float)
-    return term.grouped and term.size > 50 and sizes @ sizes < len(features) * term.size
-
-
-def _arrange(
-    terms: Sequence[Term], features: Features, rows: int
-) -> tuple[list[KernelTerm], list[MarkovTerm], list[BorderTerm]]:
-    """The terms of a dense core, those of a sparse one (one list is empty), and the border."""
-    border = [term for term in terms if isinstance(term, BorderTerm)]
-    fields: list[KernelTerm] = [term for term in terms if isinstance(term, FieldKernel)]
-    lattices: list[MarkovTerm] = [term for term in terms if isinstance(term, LatticeTerm)]
-    effects = [term for term in terms if isinstance(term, Chain | Curve)]
-
-    def sites(kernels: Sequence[Term]) -> int:
-        return len(distinct_rows(np.hstack([features[term.name] for term in kernels]))[0])
-
-    kernels, wide = list(fields), []
-    for term in effects:
-        narrow = is_narrow(term, rows, bool(fields), bool(lattices))
-        if fields and not lattices and isinstance(term, Chain) and term.stationary:
-            most = sites(kernels) + term.size / 2 if narrow else MOST_DENSE_SITES
-            if sites([*kernels, term]) <= max(most, sites(kernels)):
-                kernels.append(term)
-                continue
-        if narrow:
-            border.append(MarkovBorder(term))
-        else:
-            wide.append(term)
-    if not lattices and not wide:
-        return kernels, [], border
-    border += [KernelBorder(term, features[term.name]) for term in fields]
-    return [], [*lattices, *wide, *(term for term in kernels if isinstance(term, Chain))], border
 
 
 def _reserved(markov: Sequence[MarkovTerm], rows: Rows) -> list[Features]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,20 @@ from ..interface import Sampler
 PairSampler = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
 
 
+class Form(Enum):
+    """How a term gives its prior, which decides where the solver holds it."""
+
+    COVARIANCE = "a dense covariance"
+    TAPERED = "knots and a tapered covariance"
+    PRECISION = "a sparse precision"
+    COLUMNS = "a few dense columns"
+
+
 class Term:
-    """One named part of predictor number ``output``."""
+    """One named part of predictor number ``output``. Terms of one name are parts of one component."""
 
     name: str
+    form: Form
     output: int = 0
     #: How it is approximated, for the posterior's repr.
     description: str = ""
@@ -31,6 +42,7 @@ class Term:
 class KernelTerm(Term):
     """A term given by its covariance between any two rows."""
 
+    form = Form.COVARIANCE
     has_fast_product: bool = False
 
     def pair(self, left: np.ndarray, right: np.ndarray) -> Any:
@@ -81,12 +93,19 @@ class Stencil(NamedTuple):
 
 
 class MarkovTerm(Term):
-    """A term given by a sparse precision on ``size`` nodes, whose ``entries`` (both triangles) never change.
+    """A term given by a sparse precision on ``size`` nodes, whose ``entries`` never change.
+
+    Only the entries on and below the diagonal are read.
 
     An intrinsic one names as many ``pins`` as its null space has dimensions, which fixed would make it
     proper, and ``constraints``: rows whose products with the nodes are zero.
     """
 
+    form = Form.PRECISION
+    #: The forms that it can also take where they are cheaper. For a covariance it is a `KernelTerm` too.
+    other_forms: frozenset[Form] = frozenset()
+    #: Whether its nodes belong to groups, which a map leaves out unless it names them.
+    grouped: bool = False
     size: int
     entries: tuple[np.ndarray, np.ndarray]
     pins: np.ndarray = np.empty(0, int)
@@ -145,6 +164,7 @@ class Basis:
 class BorderTerm(Term):
     """A term of low rank, perhaps with a residual that the data do not reach or that is noise."""
 
+    form = Form.COLUMNS
     size: int
     #: Whether the columns at the fitted rows depend on θ.
     varies: bool = False

@@ -94,7 +94,7 @@ class MarkovBorder(BorderTerm):
 def _dense_precision(term: MarkovTerm, theta: Theta) -> np.ndarray:
     precision = np.zeros((term.size, term.size))
     precision[term.entries] = term.values(theta)
-    return precision
+    return np.tril(precision) + np.tril(precision, -1).T
 
 
 def _flat_first(term: MarkovTerm, basis: np.ndarray) -> np.ndarray:

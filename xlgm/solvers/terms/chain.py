@@ -17,7 +17,7 @@ from ...model.hyperparameters import Theta
 from ...model.levels import codes_of, distinct_levels, is_missing
 from ...model.variables import Rows
 from ..interface import Sampler
-from .base import KernelTerm, MarkovTerm, PairSampler, Stencil
+from .base import Form, KernelTerm, MarkovTerm, PairSampler, Stencil
 
 # A walk along a continuous variable with more distinct values than this gets evenly spaced knots.
 MOST_UNEVEN_KNOTS = 200
@@ -56,10 +56,13 @@ class Chain(KernelTerm, MarkovTerm):
     that of one typical step.
     """
 
+    form = Form.PRECISION
+
     def __init__(self, component: Indexed, rows: Rows, name: str, start: float | str | None = None) -> None:
         self.name, self._by, self._start = name, component.by, start
         self._independent = isinstance(component, IID)
         self.stationary = isinstance(component, IID | AR1)
+        self.other_forms = frozenset([Form.COLUMNS, *[Form.COVARIANCE] * self.stationary])
         self._variable = None if self._independent else component.variable
         self._group = component.variable if self._independent else getattr(component, "replicate", None)
         self.grouped = self._group is not None

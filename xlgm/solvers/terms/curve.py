@@ -13,7 +13,7 @@ from ...model.hyperparameters import Theta
 from ...model.levels import distinct_levels
 from ...model.variables import Rows
 from ..interface import Sampler
-from .base import MarkovTerm, Stencil
+from .base import Form, MarkovTerm, Stencil
 from .chain import EVEN_KNOTS, group_codes, is_scattered, merged_values
 
 
@@ -33,6 +33,8 @@ class Curve(MarkovTerm):
 
     Features are (group, value, weight). Each group sums to zero, and its linear trend is flat.
     """
+
+    other_forms = frozenset([Form.COLUMNS])
 
     def __init__(self, component: RandomWalk, rows: Rows) -> None:
         self.name, self._component = component.name, component

@@ -22,7 +22,7 @@ from ...model.components import Field
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Sampler
-from .base import Basis, BorderTerm, KernelTerm, PairSampler
+from .base import Basis, BorderTerm, Form, KernelTerm, PairSampler
 from .chain import Chain
 from .field import FieldKernel
 
@@ -74,6 +74,8 @@ def _whitening(covariance: np.ndarray) -> np.ndarray:
 
 class Residual(FieldKernel, CompactTerm):
     """A field less what its knots explain, times the taper. Only space is approximated, never time."""
+
+    form = Form.TAPERED
 
     def __init__(self, component: Field, rows: Rows, time: Chain | None) -> None:
         super().__init__(component, rows, time)
