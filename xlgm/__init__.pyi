@@ -12,6 +12,7 @@ from .model.approximations import Circulant as Circulant
 from .model.approximations import FullScale as FullScale
 from .model.approximations import PredictiveProcess as PredictiveProcess
 from .model.approximations import Tapered as Tapered
+from .model.approximations import Vecchia as Vecchia
 from .model.components import AR1 as AR1
 from .model.components import IID as IID
 from .model.components import Besag as Besag

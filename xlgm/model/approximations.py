@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
@@ -76,6 +77,40 @@ class FittedSPDE(Approximation):
 
     resolution: float
     practical_range: float
+
+
+@dataclass(frozen=True, repr=False)
+class Vecchia(Approximation):
+    """The field at each distinct site, conditioned on a few earlier sites alone (Vecchia 1988).
+
+    It takes any field, and suits sites that are clustered, revisited or precisely measured.
+
+    Parameters
+    ----------
+    neighbours
+        How many sites each is conditioned on. More are slower and closer to the exact model.
+    """
+
+    neighbours: int = 25
+
+    def __post_init__(self) -> None:
+        count = self.neighbours
+        if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+            raise InputError(f"Vecchia's neighbours must be a whole number of at least 1, not {count!r}.")
+        object.__setattr__(self, "neighbours", int(count))
+
+
+@dataclass(frozen=True, repr=False)
+class FittedVecchia(Approximation):
+    """A `Vecchia` with the ``theta`` whose distances choose the neighbours, and once chosen, those.
+
+    ``order`` has a fitted row for each site, and ``graph`` each site's neighbours as positions in it.
+    """
+
+    neighbours: int
+    theta: Mapping[str, float] = field(hash=False)
+    order: np.ndarray | None = field(default=None, compare=False)
+    graph: np.ndarray | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, repr=False)

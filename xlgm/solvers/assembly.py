@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..geo.grid import Grid
-from ..model.approximations import KNOTS_AND_TAPER, Circulant, FittedSPDE
+from ..model.approximations import KNOTS_AND_TAPER, Circulant, FittedSPDE, FittedVecchia
 from ..model.components import Besag, Component, Field, Indexed, Nugget, RandomWalk, Spatial
 from ..model.hyperparameters import Theta
 from ..model.predictor import LinearPredictor
@@ -17,7 +17,7 @@ from ..model.variables import Rows
 from ..parallel import require_memory
 from .conditional import Solver
 from .dense import DenseCore
-from .interface import Core, Features
+from .interface import Core
 from .memory import goes_iterative
 from .placement import place_terms
 from .terms.base import MarkovTerm, Term
@@ -71,11 +71,13 @@ def build_solver(
     elif goes_iterative([term for term in markov if isinstance(term, LatticeTerm)], rows.size, solver):
         from .iterative import IterativeCore
 
-        core = IterativeCore(markov, features, len(predictors), theta, _reserved(markov, rows), seed=seed)
+        core = IterativeCore(
+            markov, features, len(predictors), theta, _reserved(markov, rows, theta), seed=seed
+        )
     elif markov:
         from .sparse import SparseCore
 
-        core = SparseCore(markov, features, len(predictors), theta, _reserved(markov, rows))
+        core = SparseCore(markov, features, len(predictors), theta, _reserved(markov, rows, theta))
     else:
         core = DenseCore(kernels, features, rows.size, len(predictors))
     return Solver(core, [*compact, *kernels, *markov], border, features, len(predictors))
@@ -107,6 +109,10 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
         return [FieldKernel(component, rows, time, grid)]
     if isinstance(component.approximation, FittedSPDE):
         return [LatticeTerm(component, PerturbedSpdeMesh(component, rows, grid), time)]
+    if isinstance(component.approximation, FittedVecchia):
+        from .terms.vecchia import VecchiaTerm
+
+        return [VecchiaTerm(FieldKernel(component, rows, time), rows)]
     if isinstance(component.approximation, KNOTS_AND_TAPER):
         from .terms.knots import Residual
 
@@ -121,23 +127,13 @@ def _require_grid(grid: Grid | None, purpose: str) -> Grid:
     return grid
 
 
-def _reserved(markov: Sequence[MarkovTerm], rows: Rows) -> list[Features]:
-    """Rows that pair the lattices' nodes as maps will: each lattice's cells, at each fitted time."""
-    lattices = [term for term in markov if isinstance(term, LatticeTerm)]
-    if sum(term.mesh.copies for term in lattices) < 2:
-        return []
-    x, y = np.hstack([term.mesh.cover(len(lattices) > 1) for term in lattices])
-    steps = max(term.time.size if term.time else 1 for term in lattices)
-    cells, reserved = Rows(len(x), {}, x, y, rows.crs), {}
-    for term in lattices:
-        places = np.tile(np.nan_to_num(term.mesh.locate(cells)), (steps, 1))
-        times = (
-            np.repeat(np.resize(term.time.knots, steps), len(x))[:, None] * [0, 1]
-            if term.time
-            else places[:, :0]
-        )
-        reserved[term.name] = np.column_stack([places, times, np.ones(len(places))])
-    return [reserved]
+def _reserved(markov: Sequence[MarkovTerm], rows: Rows, theta: Theta) -> Callable[..., Any] | None:
+    """A single lattice needs none, as its precision already joins the corners of each cell."""
+    from .reserved import MapPairs
+
+    copies = sum(term.mesh.copies for term in markov if isinstance(term, LatticeTerm))
+    needed = copies > 1 or any(term.wide_stencils for term in markov)
+    return MapPairs(rows[np.zeros(1, int)], theta) if needed else None
 
 
 def recipe_of(solver: Solver) -> dict[str, Any]:

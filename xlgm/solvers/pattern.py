@@ -11,10 +11,19 @@ from scipy import sparse
 
 from ..caching import cached_property
 from ..linalg.sparse import Analysis, Factor, bilinear_forms, pattern_of
-from ..linalg.sparse.products import symmetric_product, wide_quadratic_forms
+from ..linalg.sparse.products import symmetric_product, wide_forms
 
 _SOLVE_ELEMENTS = 1 << 23
 _WIDE_ROW = 20
+
+Pairs = tuple[np.ndarray, np.ndarray]
+
+
+def pairs_in_rows(matrix: Any) -> Pairs:
+    """The pairs of different columns that have entries in one row."""
+    present = sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+    pairs = sparse.tril(present.T @ present, -1, format="coo")
+    return pairs.row, pairs.col
 
 
 class SymmetricPattern:
@@ -25,7 +34,7 @@ class SymmetricPattern:
         rows: np.ndarray,
         columns: np.ndarray,
         size: int,
-        extra: Sequence[tuple[np.ndarray, np.ndarray]] = (),
+        extra: Sequence[Pairs] = (),
     ) -> None:
         self.size = size
         self._lower = np.flatnonzero(rows >= columns).astype(narrow := np.int32 if len(rows) < 2**30 else int)
@@ -70,7 +79,7 @@ class SelectedInverse:
     """The inverse of ``data`` on its pattern. The far larger factor is not kept, but made again if needed."""
 
     def __init__(self, pattern: SymmetricPattern, data: np.ndarray, entries: np.ndarray) -> None:
-        self.pattern, self.data, self.entries = pattern, data, entries
+        self.pattern, self.data, self._entries = pattern, data, entries
         self._lock = threading.Lock()
         self._kept: Any = None
 
@@ -90,13 +99,14 @@ class SelectedInverse:
     def _factorize(self) -> Any:
         return self.pattern.analysis.factorize(self.data)
 
+    @property
+    def _selected(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.pattern.indptr, self.pattern.indices, self._entries
+
     def forms(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
         """``left[i] @ inverse @ right[i]`` for each row."""
-        matrix = self.pattern.indptr, self.pattern.indices, self.entries
-        if right is left and left.nnz > _WIDE_ROW * left.shape[0] and left.has_canonical_format:
-            forms = wide_quadratic_forms(*matrix, left)
-        else:
-            forms = bilinear_forms(*matrix, left, right)
+        wide = max(left.nnz, right.nnz) > _WIDE_ROW * left.shape[0]
+        forms = (wide_forms if wide else bilinear_forms)(*self._selected, left, right)
         # Rows that pair nodes off the pattern are solved for, which is slower and as exact.
         lacking, step = np.flatnonzero(np.isnan(forms)), max(1, _SOLVE_ELEMENTS // self.pattern.size)
         self._require_affordable(len(lacking))
@@ -111,3 +121,15 @@ class SelectedInverse:
     def _solved_forms(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         one = self.factor.half_solve(left)
         return np.einsum("ij,ij->j", one, one if right is left else self.factor.half_solve(right))
+
+
+class WiderInverse(SelectedInverse):
+    """The inverse on a ``wider`` pattern, made from this one's entries. Draws still use the sparser factor."""
+
+    def __init__(self, pattern: SymmetricPattern, data: np.ndarray, wider: SymmetricPattern) -> None:
+        super().__init__(pattern, data, wider.factorize(data).selected_inverse())
+        self._wider = wider.indptr, wider.indices
+
+    @property
+    def _selected(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return *self._wider, self._entries

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -52,16 +52,15 @@ class Predictive:
     weights: np.ndarray
     folded: Pseudo | None
 
-    def residual_variances(self, features: Features) -> dict[str, Any]:
-        """By term, the variance at these rows that neither the core's nodes nor the border carry."""
-        found: dict[str, Any] = {}
+    def _residual_variances(self, target: Target, names: frozenset[str]) -> Iterator[tuple[str, Any]]:
+        """For the named terms, the variance at these rows that neither the core's nodes nor the border carry."""
         for term in self.markov:
-            if term.name in features:
-                found[term.name] = term.residual_variance(self.theta, features[term.name])
+            if term.name in names:
+                found = term.interpolation(self.theta, target.features[term.name], target.memo)
+                yield term.name, found.residual_variance
         for name, basis, _ in self.border:
-            if name in features:
-                found[name] = basis.residual_variance(features[name])
-        return found
+            if name in names:
+                yield name, basis.residual_variance(target.features[name])
 
     def _border_part(
         self, features: Features, view: View, weights: np.ndarray, means: Any
@@ -123,9 +122,7 @@ class Predictive:
         """The covariances between sums of residuals."""
         wanted = frozenset().union(*sums)
         shared = np.zeros((len(sums), len(sums), target.size))
-        for name, variance in self.residual_variances(
-            {name: target.features[name] for name in wanted}
-        ).items():
+        for name, variance in self._residual_variances(target, wanted):
             inside = [index for index, names in enumerate(sums) if name in names]
             shared[np.ix_(inside, inside)] += variance
         return shared
@@ -137,7 +134,9 @@ class Predictive:
         count, (views, whole) = len(views), self._with_whole(target, views)
         features, wanted = target.features, frozenset().union(*(view.terms for view in views))
         core = self.core.sampler(features, views, target.memo)
-        makers = [(term.name, partial(term.residual_sampler, self.theta)) for term in self.markov]
+        makers = [
+            (term.name, partial(term.residual_sampler, self.theta, memo=target.memo)) for term in self.markov
+        ]
         makers += [
             (name, partial(basis.residual_sampler, memo=target.memo)) for name, basis, _ in self.border
         ]

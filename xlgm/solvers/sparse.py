@@ -15,7 +15,7 @@ from ..linalg.sparse import bilinear_forms, weighted_gram
 from ..linalg.sparse.products import paired_dots
 from ..model.hyperparameters import Theta
 from .interface import Features, Solved, View
-from .pattern import SelectedInverse, SymmetricPattern
+from .pattern import Pairs, SelectedInverse, SymmetricPattern, WiderInverse, pairs_in_rows
 from .terms.base import MarkovTerm, Stencil
 
 
@@ -46,22 +46,26 @@ class Nodes:
         values = [term.values(theta) for term in self.terms]
         return values[0] if len(values) == 1 else np.concatenate(values)
 
-    def projector(self, theta: Theta, features: Features, names: Any) -> sparse.csr_array:
+    def projector(
+        self, theta: Theta, features: Features, names: Any, memo: dict | None = None
+    ) -> sparse.csr_array:
         """The sum of the named terms at the rows, as a matrix on the nodes."""
-        rows = len(next(iter(features.values())))
-        nodes, weights = [np.zeros((rows, 1), np.int64)], [np.zeros((rows, 1))]
+        stencils = []
         for term, start in zip(self.terms, self.starts):
             if term.name in names:
-                stencil = term.stencil(theta, features[term.name])
-                nodes.append(stencil.nodes + start)
-                weights.append(stencil.weights)
-        return Stencil(np.hstack(nodes), np.hstack(weights)).matrix(self.size)
+                stencil = term.interpolation(theta, features[term.name], {} if memo is None else memo).stencil
+                stencils.append(stencil._replace(nodes=stencil.nodes + start) if start else stencil)
+        if not stencils:
+            return sparse.csr_array((len(next(iter(features.values()))), self.size))
+        return (stencils[0] if len(stencils) == 1 else Stencil(*map(np.hstack, zip(*stencils)))).matrix(
+            self.size
+        )
 
 
 class MarkovCore:
     """What the direct and the iterative core share: the nodes, their projectors to the rows, and the pattern.
 
-    ``reserved`` rows, like the fitted ones, get their pairs of nodes in the pattern, for fast variances.
+    ``reserved`` gives further pairs of nodes for the pattern, so that maps' variances need no solves.
     """
 
     def __init__(
@@ -70,7 +74,7 @@ class MarkovCore:
         features: Features,
         outputs: int,
         theta: Theta,
-        reserved: Sequence[Features] = (),
+        reserved: Callable[[Nodes], Pairs] | None = None,
     ) -> None:
         self.nodes = Nodes(terms)
         self.markov: Sequence[Any] = self.nodes.terms
@@ -79,12 +83,12 @@ class MarkovCore:
             for output in range(outputs)
         ]
         self._noisy = [(term, features[term.name]) for term in terms if term.noisy]
-        touched: list[Any] = [sum(abs(projector) for projector in self.projectors)]
-        touched += [abs(self.nodes.projector(theta, each, each)) for each in reserved]
-        pairs = [sparse.tril(each.T @ each, -1, format="coo") for each in touched]
-        self.pattern = SymmetricPattern(
-            *self.nodes.entries(), self.nodes.size, [(p.row, p.col) for p in pairs]
-        )
+        pairs = [pairs_in_rows(sum(abs(projector) for projector in self.projectors))]
+        #: Pairs that would slow the fit, which only the factorisations for maps make room for.
+        self._for_maps = reserved if any(term.wide_stencils for term in terms) else None
+        if reserved and not self._for_maps:
+            pairs.append(reserved(self.nodes))
+        self.pattern = SymmetricPattern(*self.nodes.entries(), self.nodes.size, pairs)
 
     def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
         return [(term.output, term.noise(theta, features)) for term, features in self._noisy]
@@ -103,6 +107,14 @@ class SparseCore(MarkovCore):
         self.description = f"sparse Cholesky on {self.nodes.size:,} nodes"
         self.seconds = analysis.flops / 3e10 + 1.5e-8 * analysis.nonzeros + 5e-4
         self.bytes = float(analysis.factor_bytes + 8 * analysis.nonzeros)
+
+    @cached_property
+    def map_pattern(self) -> SymmetricPattern:
+        """The fit's pattern, with any pairs that only maps need."""
+        pattern = self.pattern
+        if self._for_maps is None:
+            return pattern
+        return SymmetricPattern(pattern.indices, pattern.columns, pattern.size, [self._for_maps(self.nodes)])
 
     def at(self, theta: Theta) -> SparsePrior:
         return SparsePrior(self, theta)
@@ -159,6 +171,8 @@ class Corrections:
         return draws - self.down @ (self._whitening @ (self._constraints @ draws)) + freed
 
     def of_covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        if not self.up.size:
+            return np.zeros(left.shape[0])
         return np.vecdot(left @ self.up, right @ self.up) - np.vecdot(left @ self.down, right @ self.down)
 
 
@@ -229,7 +243,10 @@ class SparseFactor:
         return lambda prior: 0.5 * (prior.log_determinant - pattern.inner(prior.data, moments))
 
     def maps(self) -> SparseMaps:
-        return SparseMaps(self, SelectedInverse(self.core.pattern, self.data, self.inverse))
+        assert isinstance(self.core, SparseCore)
+        if (pattern := self.core.map_pattern) is self.core.pattern:
+            return SparseMaps(self, SelectedInverse(pattern, self.data, self.inverse))
+        return SparseMaps(self, WiderInverse(self.core.pattern, self.data, pattern))
 
 
 class MarkovMaps:
@@ -248,21 +265,40 @@ class MarkovMaps:
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
     ) -> tuple[np.ndarray, np.ndarray]:
-        projectors = [self.nodes.projector(self.theta, features, view.terms) for view in views]
-        covariance = np.zeros((len(views), len(views), projectors[0].shape[0]))
-        for first, second in zip(*np.tril_indices(len(views))):
+        # Views often differ only in terms outside the core.
+        names = [view.terms & {term.name for term in self.nodes.terms} for view in views]
+        distinct = list(dict.fromkeys(names))
+        projectors = [self.nodes.projector(self.theta, features, terms, memo) for terms in distinct]
+        covariance = np.zeros((len(distinct), len(distinct), projectors[0].shape[0]))
+        for first, second in zip(*np.tril_indices(len(distinct))):
             covariance[first, second] = self._covariance(projectors[first], projectors[second])
             covariance[second, first] = covariance[first, second]
-        return np.array([projector @ states for projector in projectors]), covariance
+        index = [distinct.index(terms) for terms in names]
+        return np.array([projector @ states for projector in projectors])[index], covariance[
+            np.ix_(index, index)
+        ]
 
     def sampler(
         self, features: Features, views: Sequence[View], memo: dict
     ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
-        projectors = [self.nodes.projector(self.theta, features, view.terms) for view in views]
+        size, wanted = len(next(iter(features.values()))), frozenset().union(*(view.terms for view in views))
+        parts = [
+            (term.interpolation(self.theta, features[term.name], memo), slice(start, start + term.size))
+            for term, start in zip(self.nodes.terms, self.nodes.starts)
+            if term.name in wanted
+        ]
 
         def draw(rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
-            at_nodes = states + self._draw(rng, states.shape[1])
-            return np.array([projector @ at_nodes for projector in projectors])
+            at_nodes, out = (
+                states + self._draw(rng, states.shape[1]),
+                np.zeros((len(views), size, states.shape[1])),
+            )
+            for interpolation, nodes in parts:
+                values = interpolation(at_nodes[nodes])
+                for index, view in enumerate(views):
+                    if interpolation.term.name in view.terms:
+                        out[index] += values
+            return out
 
         return draw
 

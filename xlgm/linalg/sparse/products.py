@@ -67,40 +67,79 @@ def paired_dots(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: 
     return out
 
 
-def wide_quadratic_forms(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, rows: Any) -> np.ndarray:
-    """`bilinear_forms` of a CSR matrix with itself. Sweeping columns beats searching them when rows are wide."""
-    if rows.shape[1] != len(indptr) - 1 or len(data) != len(indices):
+def wide_forms(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, left: Any, right: Any
+) -> np.ndarray:
+    """`bilinear_forms` for wide rows. Those that reach the same nodes share one dense block of the matrix."""
+    size = len(indptr) - 1
+    if left.shape != right.shape or left.shape[1] != size or len(data) != len(indices):
         raise ValueError("The operands do not match the pattern.")
-    parts = rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data.astype(float)
-    return _swept_forms(indptr, indices, data, *parts)
+    parts, keys = [], np.zeros(left.shape[0], np.int64)
+    for matrix in (left,) if right is left else (left, right):
+        matrix.sum_duplicates()
+        starts, nodes = matrix.indptr.astype(np.int64), np.require(matrix.indices, np.int32, ["C", "W"])
+        parts.append((starts, nodes, np.require(matrix.data, float, ["C", "W"])))
+        # Like rows have like sums, so sorting by those brings them together.
+        keys = 1_000_003 * keys + np.add.reduceat(np.append(nodes, 0), starts[:-1])
+    block, forms = np.empty([np.diff(parts[side][0]).max() for side in (0, -1)]), np.empty(len(keys))
+    order, slots = np.argsort(keys, kind="stable"), np.full((2, size), -1, np.int64)
+    _blocked_forms(indptr, indices, data, parts[0], parts[-1], right is left, order, slots, block, forms)
+    return forms
 
 
 @kernel
-def _swept_forms(
+def _blocked_forms(
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
-    starts: np.ndarray,
-    nodes: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    forms, spread = np.empty(len(starts) - 1), np.zeros(len(indptr) - 1)
-    for row in range(len(forms)):
-        own = range(starts[row], starts[row + 1])
-        for each in own:
-            spread[nodes[each]] += weights[each]
-        total, count, pairs = 0.0, 0, 0
-        for each in own:
-            node = nodes[each]
-            if spread[node] != 0:
-                start, below = np.uint64(indptr[node]), 0.0
-                for entry in range(start + np.uint64(1), np.uint64(indptr[node + 1])):
-                    weight = spread[np.uint64(indices[entry])]
-                    below += data[entry] * weight
-                    pairs += weight != 0
-                total += weights[each] * (2 * below + data[start] * spread[node])
-                count += 1
-        for each in own:
-            spread[nodes[each]] = 0
-        forms[row] = total if 2 * pairs == count * (count - 1) else np.nan
-    return forms
+    left: tuple[np.ndarray, ...],
+    right: tuple[np.ndarray, ...],
+    same: bool,
+    order: np.ndarray,
+    slots: np.ndarray,
+    block: np.ndarray,
+    forms: np.ndarray,
+) -> None:
+    """``slots`` holds each node's row and column in the ``block`` at hand, or −1."""
+    previous, whole, sides = order[0], False, (left, right)
+    for turn in range(len(order)):
+        row, changed = order[turn], turn == 0
+        first, second = left[0][row], right[0][row]
+        height, width = left[0][row + 1] - first, right[0][row + 1] - second
+        for side in range(1 if same else 2):
+            starts, nodes, _ = sides[side]
+            changed |= starts[row + 1] - starts[row] != starts[previous + 1] - starts[previous]
+            for slot in range(0 if changed else starts[row + 1] - starts[row]):
+                changed |= nodes[np.uint64(starts[row] + slot)] != nodes[np.uint64(starts[previous] + slot)]
+        if changed:
+            for side in range(2):
+                starts, nodes, _ = sides[side]
+                for entry in range(starts[previous], starts[previous + 1]):
+                    slots[side, nodes[entry]] = -1
+                for entry in range(starts[row], starts[row + 1]):
+                    slots[side, nodes[entry]] = entry - starts[row]
+            found = 0
+            for slot in range(height):
+                node = left[1][first + slot]
+                for entry in range(indptr[node], indptr[node + 1]):
+                    other = slots[1, indices[entry]]
+                    if other >= 0:
+                        block[slot, other] = data[entry]
+                        if same:
+                            block[other, slot] = data[entry]
+                        found += 2 if same and other != slot else 1
+            for slot in range(0 if same else width):
+                node = right[1][second + slot]
+                for entry in range(indptr[node] + 1, indptr[node + 1]):
+                    other = slots[0, indices[entry]]
+                    if other >= 0:
+                        block[other, slot] = data[entry]
+                        found += 1
+            previous, whole = row, found == height * width
+        total, weights = 0.0, right[2][second : second + width]
+        for slot in range(height):
+            values, inner = at(block, slot * block.shape[1]), 0.0
+            for column in range(width):
+                inner += values[column] * weights[column]
+            total += left[2][first + slot] * inner
+        forms[row] = total if whole else np.nan

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ...caching import cached_property
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Sampler
@@ -92,6 +93,36 @@ class Stencil(NamedTuple):
         )
 
 
+class Interpolation:
+    """A `MarkovTerm` at some rows, given its nodes, at one θ."""
+
+    def __init__(self, term: MarkovTerm, theta: Theta, features: np.ndarray) -> None:
+        self.term, self.theta, self.features = term, theta, features
+
+    @property
+    def stencil(self) -> Stencil:
+        return self.term.stencil(self.theta, self.features)
+
+    @property
+    def residual_variance(self) -> np.ndarray:
+        return self.term.residual_variance(self.theta, self.features)
+
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        return self.stencil.matrix(self.term.size)
+
+    def __call__(self, at_nodes: np.ndarray) -> np.ndarray:
+        """The rows' conditional means (rows, r), for values (nodes, r)."""
+        return self._matrix @ at_nodes
+
+
+class Cover(NamedTuple):
+    """Places (2, points), and by variable the times, at which a term's stencils take all their shapes."""
+
+    places: np.ndarray
+    times: Mapping[str, np.ndarray]
+
+
 class MarkovTerm(Term):
     """A term given by a sparse precision on ``size`` nodes, whose ``entries`` never change.
 
@@ -112,6 +143,8 @@ class MarkovTerm(Term):
     constraints: sparse.csr_array | None = None
     #: Whether the fitted rows, too, have a residual.
     noisy: bool = False
+    #: Whether a new row reaches so many nodes that their pairs are better kept out of the fit's own pattern.
+    wide_stencils: bool = False
 
     def values(self, theta: Theta) -> np.ndarray:
         """The precision at ``entries``."""
@@ -129,11 +162,30 @@ class MarkovTerm(Term):
         """The variance that the nodes leave: within a cell, in a new group, or past the last time."""
         return np.zeros(len(features))
 
+    def interpolate(self, theta: Theta, features: np.ndarray) -> Interpolation:
+        """`stencil` and `residual_variance` together, for a term that finds both by the same work."""
+        return Interpolation(self, theta, features)
+
+    def interpolation(self, theta: Theta, features: np.ndarray, memo: dict) -> Interpolation:
+        """`interpolate`, remembered for the latest θ."""
+        known = memo.get(self)
+        if known is None or known.theta is not theta or known.features is not features:
+            known = memo[self] = self.interpolate(theta, features)
+        return known
+
+    def reach(self, theta: Theta, features: np.ndarray) -> Stencil:
+        """A stencil with weight on every node that these rows' stencils can use."""
+        return self.stencil(theta, features)
+
+    def cover(self, corners: bool) -> Cover | None:
+        """For a term over space. With ``corners``, several places for each stencil, where they differ most."""
+        return None
+
     def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
         """`residual_variance` at the fitted rows, where it may be cheaper."""
         return self.residual_variance(theta, features)
 
-    def residual_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
+    def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
         return independent_sampler(self.residual_variance(theta, features))
 
     def normaliser(self, theta: Theta) -> float:

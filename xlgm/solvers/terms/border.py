@@ -120,7 +120,7 @@ class _MarkovBasis(Basis):
         return self._term.residual_variance(self._theta, features)
 
     def residual_sampler(self, features: np.ndarray, memo: dict) -> Sampler | None:
-        return self._term.residual_sampler(self._theta, features)
+        return self._term.residual_sampler(self._theta, features, memo)
 
 
 class KernelBorder(BorderTerm):

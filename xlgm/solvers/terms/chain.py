@@ -102,15 +102,20 @@ class Chain(KernelTerm, MarkovTerm):
         variance = theta[f"{self.name}.sd"] ** 2
         if not self.stationary:
             return np.ones_like(gaps), variance * gaps
-        rho = 0.0 if self._independent else theta[f"{self.name}.rho"]
-        decay = gaps * math.log(max(abs(rho), 1e-300))
-        factor = np.exp(decay)
-        if rho < 0:
+        return self._decay(theta, gaps), -variance * np.expm1(2 * gaps * self._log_rho(theta))
+
+    def _log_rho(self, theta: Theta) -> float:
+        return math.log(max(0.0 if self._independent else abs(theta[f"{self.name}.rho"]), 1e-300))
+
+    def _decay(self, theta: Theta, gaps: np.ndarray) -> np.ndarray:
+        """A stationary chain's correlation across these gaps."""
+        factor = np.exp(gaps * self._log_rho(theta))
+        if not self._independent and theta[f"{self.name}.rho"] < 0:
             finite = np.where(np.isfinite(gaps), gaps, 0.0)
             if np.abs(finite - np.round(finite)).max(initial=0) > 1e-6:
                 raise InputError(f"{self.name}.rho may be negative, so {self._variable!r} must be whole.")
             factor *= 1 - 2 * (np.round(finite) % 2)
-        return factor, -variance * np.expm1(2 * decay)
+        return factor
 
     def _bridge(self, theta: Theta, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, ...]:
         """Weights on the neighbours at these gaps, and the variance that they leave."""
@@ -169,7 +174,7 @@ class Chain(KernelTerm, MarkovTerm):
         bands = np.array([np.ones(len(keys)), np.append(-(factor * follows)[1:], 0)])
         return linalg.solve_banded((1, 0), bands, np.sqrt(variance)[:, None] * white)
 
-    def residual_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
+    def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
         if not self.residual_variance(theta, features).any():
             return None
         return self._sampler(theta, features, self._nodes)
@@ -198,18 +203,31 @@ class Chain(KernelTerm, MarkovTerm):
 
     def covariance(self, theta: Theta, pairing: Any) -> np.ndarray:
         left, rows, right, columns = pairing
-        table = self._between(theta, left[:, None, 1], right[:, 1]) * (left[:, None, 0] == right[:, 0])
+        table = self.between(theta, left[:, None, 1], right[:, 1]) * (left[:, None, 0] == right[:, 0])
         return (table * np.outer(left[:, -1], right[:, -1])).take(columns, axis=1).take(rows, axis=0)
 
     def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        return self._between(theta, features[:, 1], features[:, 1]) * features[:, -1] ** 2
+        return self.between(theta, features[:, 1], features[:, 1]) * features[:, -1] ** 2
 
-    def _between(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def practical_range(self, theta: Theta) -> float:
+        """The gap at which the correlation has mostly died out, but no less than a fraction of a step."""
+        span = float(np.ptp(self.knots)) or 1.0
+        if not self.stationary:
+            return 2 * span
+        decay = -math.log(max(abs(theta[f"{self.name}.rho"]), 1e-300))
+        return float(np.clip(2 / max(decay, 1e-300), 0.2 * span / len(self.knots), 1e3 * span))
+
+    def correlation(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        left_sd, right_sd = (np.sqrt(self.between(theta, values, values)) for values in (left, right))
+        return self.between(theta, left, right) / left_sd / right_sd
+
+    def between(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The covariance within a group, between values that broadcast."""
         variance = theta[f"{self.name}.sd"] ** 2
         if self._independent:
             return np.broadcast_to(variance, np.broadcast_shapes(left.shape, right.shape))
         if self.stationary:
-            return variance * self._step(theta, np.abs(left - right))[0]
+            return variance * self._decay(theta, np.abs(left - right))
         left, right = left - self.knots[0], right - self.knots[0]
         return (
             1 / self._start_precision(theta)

@@ -98,7 +98,7 @@ class Curve(MarkovTerm):
         unit = distance * (distance + gap) * (2 * distance + gap) / 6
         return unit * (theta[f"{self.name}.sd"] * features[:, -1]) ** 2
 
-    def residual_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
+    def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
         distance, gap = self._beyond(features[:, 1])
         if not distance.any():
             return None

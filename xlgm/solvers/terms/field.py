@@ -52,7 +52,7 @@ class FieldKernel(KernelTerm):
     """
 
     def __init__(self, component: Field, rows: Rows, time: Chain | None, grid: Grid | None = None) -> None:
-        self.name, self.component, self._time, self._grid = component.name, component, time, grid
+        self.name, self.component, self.time, self._grid = component.name, component, time, grid
         self.dimensions = rows.points.shape[1]
         self._axes = local_axes(
             rows.points[distinct_rows(rows.points)[0]] if component.anisotropy else rows.points[:1]
@@ -72,7 +72,7 @@ class FieldKernel(KernelTerm):
             points = np.where(
                 moved[:, None], origin + np.round((nudged - origin) / spacing) * spacing, points
             )
-        in_time = [self._time.features(rows)[:, :2]] if self._time else []
+        in_time = [self.time.features(rows)[:, :2]] if self.time else []
         return np.column_stack([points, *in_time, rows.numbers(self.component.by)])
 
     def metric(self, theta: Theta) -> np.ndarray | None:
@@ -93,7 +93,7 @@ class FieldKernel(KernelTerm):
         return np.column_stack([features[:, self.dimensions : -1], np.ones(len(features))])
 
     def pair(self, left: np.ndarray, right: np.ndarray) -> _Pairing:
-        in_time = self._time.pair(self._times(left), self._times(right)) if self._time else None
+        in_time = self.time.pair(self._times(left), self._times(right)) if self.time else None
         plain = (left[:, -1] == 1).all() and (right[:, -1] == 1).all()
         weights = None if plain else np.outer(left[:, -1], right[:, -1])
         return _Pairing(left[:, : self.dimensions], right[:, : self.dimensions], in_time, weights)
@@ -109,21 +109,21 @@ class FieldKernel(KernelTerm):
         else:
             distance = pairing.distance
         out = self.correlation(theta)(distance)
-        out *= self._time.covariance(theta, pairing.in_time) if self._time else theta[f"{self.name}.sd"] ** 2
+        out *= self.time.covariance(theta, pairing.in_time) if self.time else theta[f"{self.name}.sd"] ** 2
         if pairing.weights is not None:
             out *= pairing.weights
         return out
 
     def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
         plain = (
-            self._time.variance(theta, self._times(features)) if self._time else theta[f"{self.name}.sd"] ** 2
+            self.time.variance(theta, self._times(features)) if self.time else theta[f"{self.name}.sd"] ** 2
         )
         return plain * features[:, -1] ** 2
 
     def fast_product(
         self, theta: Theta, targets: np.ndarray, sites: np.ndarray, columns: int
     ) -> Callable[[np.ndarray], np.ndarray] | None:
-        if self._time:
+        if self.time:
             return None
         if self._grid is None:
             return self._product_by_tiles(theta, targets, sites)
@@ -204,11 +204,11 @@ class FieldKernel(KernelTerm):
 
     def _in_time(self, theta: Theta, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A root of the covariance between the distinct times, and each row's time among them."""
-        if not self._time:
+        if not self.time:
             return np.array([[theta[f"{self.name}.sd"]]]), np.zeros(len(features), int)
         first, slots = distinct_rows(self._times(features))
         times = self._times(features[first])
-        values, vectors = np.linalg.eigh(self._time.covariance(theta, self._time.pair(times, times)))
+        values, vectors = np.linalg.eigh(self.time.covariance(theta, self.time.pair(times, times)))
         return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, slots
 
 

@@ -109,9 +109,9 @@ class Residual(FieldKernel, CompactTerm):
 
     def in_time(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The covariance at one place between the times of these rows, at unit weight."""
-        if not self._time:
+        if not self.time:
             return np.full((len(left), len(right)), theta[f"{self.name}.sd"] ** 2)
-        return self._time.covariance(theta, self._time.pair(self._times(left), self._times(right)))
+        return self.time.covariance(theta, self.time.pair(self._times(left), self._times(right)))
 
     def times_of(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A row for each distinct time, and each row's number among those."""

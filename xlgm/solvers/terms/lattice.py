@@ -14,7 +14,7 @@ from ...model.components import Spatial
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Sampler
-from .base import MarkovTerm, Stencil, independent_sampler
+from .base import Cover, MarkovTerm, Stencil, independent_sampler
 from .chain import Chain
 
 Perturber = Callable[[np.random.Generator], np.ndarray]
@@ -99,6 +99,7 @@ class LatticeTerm(MarkovTerm):
 
     def __init__(self, component: Spatial, mesh: Mesh, time: Chain | None) -> None:
         self.name, self._by, self.mesh, self.time = component.name, component.by, mesh, time
+        self._over = component.over
         self.size = mesh.size * (time.size if time else 1)
         self.noisy, self.description = mesh.noisy, mesh.description
         if mesh.intrinsic:
@@ -139,6 +140,10 @@ class LatticeTerm(MarkovTerm):
             return self.time.stencil(theta, rest).times(spatial, self.mesh.size)
         return Stencil(spatial.nodes, spatial.weights * rest)
 
+    def cover(self, corners: bool) -> Cover:
+        times = {self._over.variable: self.time.knots} if self._over and self.time else {}
+        return Cover(self.mesh.cover(corners), times)
+
     def _amplitude(self, theta: Theta, rest: np.ndarray) -> np.ndarray:
         return self.time.variance(theta, rest) if self.time else (theta[f"{self.name}.sd"] * rest[:, 0]) ** 2
 
@@ -170,7 +175,7 @@ class LatticeTerm(MarkovTerm):
             variance += between * self.mesh.variance(theta, places)
         return variance
 
-    def residual_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
+    def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
         within, (places, rest), time = self._cell_sampler(theta, features), self._split(features), self.time
         if not time or not (new := time.residual_variance(theta, rest) > 0).any():
             return within

@@ -34,6 +34,7 @@ from .spde_axes import (
     around_sphere,
     between_poles,
     cell_sizes,
+    coordinates_of,
     padded_axis,
     raster_of,
 )
@@ -306,10 +307,7 @@ class SpdeMesh(Mesh):
     def cover(self, corners: bool) -> np.ndarray:
         shares = np.array([0.0] if self._aligned else [0.001, 0.999] if corners else [0.5])
         along = [axis.within_cells(shares) for axis in (self._across, self._down)]
-        points = self._chart.points(np.reshape(np.meshgrid(*along), (2, -1)).T).T
-        if not self._chart.spherical:
-            return points
-        return np.degrees([np.arctan2(points[1], points[0]), np.arctan2(points[2], np.hypot(*points[:2]))])
+        return coordinates_of(self._chart.points(np.reshape(np.meshgrid(*along), (2, -1)).T))
 
 
 def _on_pattern(pattern: sparse.coo_array, matrices: list[Any]) -> np.ndarray:

@@ -228,6 +228,14 @@ class Chart:
         return EARTH_RADIUS_KM * np.column_stack(turned) @ self.frame
 
 
+def coordinates_of(points: np.ndarray) -> np.ndarray:
+    """The x and y, as (2, points), of Euclidean points: on a sphere, in degrees."""
+    if points.shape[1] == 2:
+        return points.T
+    x, y, z = points.T
+    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+
 def raster_of(rows: Rows, grid: Grid | None) -> Grid | None:
     """The grid, if the rows are its cells' centres."""
     if grid is None or not grid.regular or min(grid.shape) < 2 or rows.x is None or rows.y is None:

@@ -1,0 +1,161 @@
+"""The tiles from which a Vecchia field is predicted. All places in one are conditioned on the same sites.
+
+A place's own nearest sites may all lie in one cluster or on one transect, and say too little. A tile's sites
+surround it at every scale, and sharing them makes kriging a matrix product.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...geo.crs import EARTH_RADIUS_KM
+from ...linalg.dense import distinct_rows
+from .neighbours import Metric, without_repeats
+from .spde_axes import Chart
+
+# Counts of sites, in units of the field's neighbours: within one side of a tile's centre before it is split,
+# the nearest that it must have, its candidates at each scale, and the most that it has.
+_SPLIT, _REQUIRED, _CANDIDATES, _MOST = 2.4, 1.6, 3.2, 10
+# Candidates of coarser scales lie within this many sides of the centre.
+_FARTHEST = 6.0
+# With 25 neighbours, the least share of the variance that a further site must explain.
+_LEAST_GAIN = 1e-5
+_MOST_SPLITS = 40
+_FEWEST_IN_A_PERIOD = 16
+_QUARTERS = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 4
+_PROBES = np.array([(x, y) for x in (-3, -1, 1, 3) for y in (-3, -1, 1, 3)]) / 6.5
+
+
+class Tiles:
+    """A quadtree over the sites, and under ``over`` one for each period of time.
+
+    Attributes
+    ----------
+    members
+        Each tile's sites in ascending order, after any padding of −1.
+    centres
+        A site at the middle of each tile.
+    """
+
+    def __init__(self, metric: Metric, sites: np.ndarray, chart: Chart, neighbours: int) -> None:
+        self._metric, self._chart, self._neighbours = metric, chart, neighbours
+        stretch = metric.kernel.component.stretch(metric.theta)
+        self._stretch = np.eye(2) if stretch is None else stretch
+        periods = _periods(metric, sites)
+        self._period_ends = (periods[:-1, 1] + periods[1:, 0]) / 2
+        squares, self._period = self._split(sites, periods.mean(axis=1))
+        self._trees = [
+            (own, KDTree(squares[own, :2]))
+            for own in (np.flatnonzero(self._period == period) for period in range(len(periods)))
+        ]
+        self.centres = self._sites_at(squares[:, :2], periods.mean(axis=1)[self._period])
+        self.members = np.sort(self._choose(sites, squares, periods[self._period]))
+
+    def locate(self, sites: np.ndarray) -> np.ndarray:
+        """The tile of each finite site."""
+        places, periods = self._places(sites), self._periods_of(sites)
+        tiles = np.empty(len(sites), int)
+        for period in np.unique(periods):
+            (own, tree), rows = self._trees[period], periods == period
+            tiles[rows] = own[tree.query(places[rows])[1]]
+        return tiles
+
+    def _periods_of(self, sites: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._period_ends, sites[:, -1])
+
+    def _places(self, sites: np.ndarray) -> np.ndarray:
+        """Two coordinates in which the field is isotropic."""
+        return self._chart(sites[:, : self._metric.kernel.dimensions]) @ self._stretch
+
+    def _sites_at(self, places: np.ndarray, times: np.ndarray) -> np.ndarray:
+        points = self._chart.points(places @ np.linalg.inv(self._stretch))
+        return np.column_stack([points, 0 * times, times]) if self._metric.kernel.time else points
+
+    def _split(self, sites: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The leaves as (x, y, side), and the period of each."""
+        metric, places = self._metric, self._places(sites)
+        side = 3 * np.ptp(places, axis=0).max()
+        if self._chart.spherical:
+            side = min(side, 2 * math.pi * EARTH_RADIUS_KM * np.linalg.norm(self._stretch, 2))
+        centres = np.tile((places.min(axis=0) + places.max(axis=0)) / 2, (len(times), 1))
+        periods, rank = np.arange(len(times)), [math.ceil(_SPLIT * self._neighbours)]
+        leaves: list[np.ndarray] = []
+        in_space = metric.in_space(sites)
+        by_site, by_place = KDTree(metric.coordinates(sites)), KDTree(in_space[distinct_rows(in_space)[0]])
+        while len(centres):
+            middles = self._sites_at(centres, times[periods])
+            reach = np.maximum(
+                by_site.query(metric.coordinates(middles), rank)[0],
+                by_place.query(metric.in_space(middles), rank)[0],
+            )
+            crowded = (reach[:, 0] < side) & (len(leaves) < _MOST_SPLITS)
+            leaves.append(np.column_stack([centres, np.full(len(centres), side), periods])[~crowded])
+            centres = (centres[crowded, None] + side * _QUARTERS).reshape(-1, 2)
+            periods, side = periods[crowded].repeat(4), side / 2
+        table = np.vstack(leaves)
+        return table[:, :3], table[:, 3].astype(int)
+
+    def _choose(self, sites: np.ndarray, squares: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """The nearest sites, and of the others those that best predict places all over the tile."""
+        metric, count = self._metric, math.ceil(_CANDIDATES * self._neighbours)
+        if len(sites) <= count:
+            return np.tile(np.arange(len(sites), dtype=np.int32), (len(squares), 1))
+        points, centres = metric.coordinates(sites), metric.coordinates(self.centres)
+        candidates, size = [_nearest(points, centres, count)], len(sites)
+        required = candidates[0][:, : math.ceil(_REQUIRED * self._neighbours)]
+        # The first sites of a max-min order are a thinned survey.
+        while (size := size // 2) > count / 2:
+            near = _nearest(points[:size], centres, count)
+            offsets = metric.in_space(sites[near]) - metric.in_space(self.centres)[:, None]
+            candidates.append(
+                np.where(np.linalg.norm(offsets, axis=2) < _FARTHEST * squares[:, 2:], near, -1)
+            )
+        if metric.kernel.time:
+            scale = metric.separating_scale(sites)
+            candidates.append(
+                _nearest(metric.coordinates(sites, scale), metric.coordinates(self.centres, scale), count)
+            )
+            candidates.append(own := self._nearest_in_period(sites, math.ceil(_SPLIT * self._neighbours)))
+            offsets = np.abs(self._places(sites)[own] - squares[:, None, :2]).max(axis=2)
+            required = np.where(offsets < 0.75 * squares[:, 2:], own, -1)
+        pool = without_repeats(np.hstack(candidates))
+        places = squares[:, None, :2] + squares[:, None, 2:] * _PROBES
+        times = np.resize(periods.T, (len(_PROBES), len(periods))).T
+        probes = self._sites_at(places.reshape(-1, 2), times.ravel()).reshape(*places.shape[:2], -1)
+        must = (pool[:, :, None] == required[:, None]).any(axis=2)
+        least_gain = _LEAST_GAIN * (25 / self._neighbours) ** 2
+        return without_repeats(metric.select(probes, sites, pool, must, _MOST * self._neighbours, least_gain))
+
+    def _nearest_in_period(self, sites: np.ndarray, count: int) -> np.ndarray:
+        found, periods = np.full((len(self.centres), count), -1), self._periods_of(sites)
+        points, centres = self._metric.in_space(sites), self._metric.in_space(self.centres)
+        for period, (tiles, _) in enumerate(self._trees):
+            own = np.flatnonzero(periods == period)
+            found[tiles, : len(own)] = own[_nearest(points[own], centres[tiles], count)]
+        return found
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
+    return KDTree(points).query(centres, min(count, len(points)))[1].reshape(len(centres), -1)
+
+
+def _periods(metric: Metric, sites: np.ndarray) -> np.ndarray:
+    """The first and last time of each period: one time, or as many as it takes to hold some sites."""
+    if not metric.kernel.time:
+        return np.zeros((1, 2))
+    times, counts = np.unique(sites[:, -1], return_counts=True)
+    coordinates = metric.coordinates(sites)
+    sample = coordinates[:: 1 + len(sites) // 500]
+    # Times that are closer than neighbouring sites need not be told apart, unless each has many sites.
+    width = np.median(KDTree(coordinates).query(sample, [min(8, len(sites))])[0]) / metric.time_scale
+    periods, first, held = [], 0, 0
+    for last, count in enumerate(counts):
+        held += count
+        wide = last + 1 == len(times) or times[last + 1] - times[first] > width
+        if wide or (held >= _FEWEST_IN_A_PERIOD and max(count, counts[last + 1]) >= _FEWEST_IN_A_PERIOD):
+            periods.append((times[first], times[last]))
+            first, held = last + 1, 0
+    return np.array(periods)
