@@ -53,7 +53,8 @@ class DecisionMethods:
             A file of polygons, a GeoDataFrame or shapely geometries, in any CRS.
         weights
             A variable of the grid or a DataArray on it, such as people in each cell; missing is zero. By
-            default each cell's area, in the CRS's units squared, or in km² on longitude and latitude.
+            default each cell's area, in the CRS's units squared, or in km² on longitude and latitude. There
+            is a warning if the CRS distorts those areas enough to matter.
         how
             ``"mean"``, or ``"total"`` for the sum of weight × quantity.
         quantity

@@ -16,6 +16,7 @@ from ..joint import Source
 from ..marginals import Linked
 from ..query import Wanted, warn_of_unknown
 from ..targets import Layout, lay_out
+from .distorted_areas import warn_of_criterion
 from .scope import check_threshold, narrowed, row_weights
 from .spread import OfExceeding, OfLink, positive_sd
 
@@ -90,6 +91,8 @@ def criterion_of(fitted: Fitted, aim: Aim, progress: bool | None) -> Criterion:
         warn(f"{lost:.1%} of the weight lies on cells with no prediction, and does not count in the design.")
     chosen, chance = thinned(weights[placed.valid], _MOST_SCREENED, rng)
     cells, source = np.flatnonzero(placed.valid)[chosen], query.sources[quantity.outputs[0]]
+    if aim.weights is None and layout.places.on_grid and layout.places.grid is not None:
+        warn_of_criterion(layout.places.grid, cells)
     joint = query.joint(
         [each[chosen] for each in placed.targets], [p.predictives(progress) for p in fitted.parts]
     )

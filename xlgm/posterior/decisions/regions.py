@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from ...errors import describe_rows, require_choice, warn
+from ...geo.crs import transform
 from ...geo.grid import Grid
 from ...geo.polygons import as_frame, cell_fractions, read_regions
 from ...parallel import require_memory
@@ -20,6 +21,7 @@ from ..fitted import Fitted
 from ..maps import as_levels, check_thresholds
 from ..query import Placed, Query, warn_of_unknown
 from ..targets import Layout
+from . import distorted_areas
 from .averaging import Noise, without_noise
 from .scope import check_probability, narrowed, require_grid, row_weights, slice_labels
 
@@ -102,6 +104,7 @@ def aggregate(
     shape = len(weights), len(frame)
     broken = usable & ~np.isfinite(values).all(axis=1)
     _warn_of_gaps(on_grid, predicted.reshape(shape), broken.reshape(shape), name, settings.how)
+    _warn_of_distortion(fitted, grid, shapes, fractions, name, settings)
 
     columns = _statistics(values, probability, thresholds)
     columns |= {
@@ -181,6 +184,24 @@ def _warn_of_gaps(
         )
     if broken.any():
         warn(f"{name!r} is not finite in some draws of the regions in {describe_rows(broken.max(axis=0))}.")
+
+
+def _warn_of_distortion(
+    fitted: Fitted, grid: Grid, shapes: np.ndarray, fractions: sparse.csr_array, name: str, settings: Settings
+) -> None:
+    cells, fitted_crs = fractions.indices, fitted.observations.places.crs
+    by_area, total = settings.weights is None, settings.how == "total"
+    if distorted_areas.is_intensity(fitted, name):
+        if by_area and total:
+            distorted_areas.warn_of_counts(grid, cells, fitted_crs)
+            return
+        x, y = transform(*distorted_areas.representative_cells(grid, cells), grid.crs, fitted_crs)
+        if distorted_areas.warn_of_intensity(x, y, fitted_crs):
+            return
+    if by_area and total:
+        distorted_areas.warn_of_totals(grid, cells)
+    elif by_area:
+        distorted_areas.warn_of_means(grid, shapes, fractions)
 
 
 def _statistics(
