@@ -7,6 +7,7 @@ import textwrap
 from dataclasses import dataclass
 
 from ..fitted import Fitted
+from . import findings_in_crs as in_crs
 from . import findings_in_data as in_data
 from . import findings_in_theta as in_theta
 from .finding import Finding
@@ -63,13 +64,14 @@ class Health:
         )
 
 
-# An examination gives its findings, or None where it has no meaning. The first five cost next to nothing.
+# An examination gives its findings, or None where it has no meaning. The first six cost next to nothing.
 _EXAMINATIONS = {
     "convergence": in_theta.convergence,
     "bounds": in_theta.bounds,
     "lattice": in_theta.lattice,
     "separation": in_data.separation,
     "groups": in_data.groups,
+    "crs": in_crs.distortion,
     "replicates": in_data.replicates,
     "priors": in_theta.priors,
     "range": in_theta.ranges,
@@ -77,7 +79,7 @@ _EXAMINATIONS = {
     "dispersion": in_data.dispersion,
     "approximation": in_data.approximation,
 }
-_QUICK = list(_EXAMINATIONS.values())[:5]
+_QUICK = list(_EXAMINATIONS.values())[:6]
 
 
 def serious_findings(fitted: Fitted) -> list[Finding]:
