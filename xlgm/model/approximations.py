@@ -73,10 +73,16 @@ class SPDE(Approximation):
 
 @dataclass(frozen=True, repr=False)
 class FittedSPDE(Approximation):
-    """An SPDE with all that its lattice depends on."""
+    """An SPDE with all that its lattice depends on.
+
+    ``within_cells`` says where the variance within a cell is a latent value of its own: at all fitted
+    ``"places"``, or only at the ``"repeats"`` among them, since for one row it can be noise. Stored format 1 has
+    ``"rows"``, where it is noise throughout.
+    """
 
     resolution: float
     practical_range: float
+    within_cells: str = "rows"
 
 
 @dataclass(frozen=True, repr=False)

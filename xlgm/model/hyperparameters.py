@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -57,6 +57,8 @@ class Hyperparameter:
     setting: float | Prior
     guess: float
     domain: tuple[float, float] = POSITIVE
+    #: Further places to start from, where the posterior may have several modes.
+    other_guesses: tuple[float, ...] = ()
 
     @property
     def prior(self) -> Prior:
@@ -161,6 +163,16 @@ class ThetaSpace:
 
     def start(self) -> np.ndarray:
         return np.array([each.start() for each in self.free])
+
+    def starts(self) -> list[np.ndarray]:
+        """`start`, and then the points with each hyperparameter's other guesses in turn."""
+        points = [self.start()]
+        for turn in range(max((len(free.other_guesses) for free in self.free), default=0)):
+            guesses = [(free.guess, *free.other_guesses)[: turn + 2][-1] for free in self.free]
+            point = np.array([replace(free, guess=guess).start() for free, guess in zip(self.free, guesses)])
+            if not np.allclose(point, points[-1]):
+                points.append(point)
+        return points
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """The reported values of points stacked along the first axes."""

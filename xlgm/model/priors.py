@@ -248,6 +248,31 @@ class PCRange(Prior):
 
 
 @dataclass(frozen=True, repr=False)
+class PCRangeMixture(Prior):
+    """The default range on clustered sites: `PCRange`, with its ``lower`` log-uniform between two distances.
+
+    It gives all the scales between those the same weight, where a single `PCRange` favours its shortest.
+    """
+
+    shortest: float
+    longest: float
+    probability: float
+    _positive = ("shortest", "longest")
+
+    def _rates(self, value: Any) -> tuple[Any, Any]:
+        rate = -math.log(self.probability) / value
+        return rate * self.shortest, rate * self.longest
+
+    def log_density(self, value: Any) -> Any:
+        low, high = self._rates(value)
+        return np.log(-np.expm1(low - high) / (value * math.log(self.longest / self.shortest))) - low
+
+    def cdf(self, value: Any) -> Any:
+        low, high = self._rates(value)
+        return (special.exp1(low) - special.exp1(high)) / math.log(self.longest / self.shortest)
+
+
+@dataclass(frozen=True, repr=False)
 class PCCorrelation(Prior):
     """The default for an autoregression (Sørbye and Rue 2017): √(1 − rho^step) is exponential."""
 

@@ -16,6 +16,7 @@ from ..model.predictor import LinearPredictor
 from ..parallel import map_tasks
 from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
+from .accuracy import Accuracy
 from .nested import NestedPredictive, NestedSupport
 from .outcomes import Outcome
 from .special_outcomes import Linearisation
@@ -47,6 +48,8 @@ class Part:
     choices: Mapping[str, str] = field(default_factory=dict)
     #: Whether marginals get the nested Laplace correction.
     nested: bool = False
+    #: The errors of its fields' approximations, if it has any and they were measured.
+    accuracy: Accuracy | None = None
     _kept: list[Predictive] = field(default_factory=list, init=False)
 
     @property

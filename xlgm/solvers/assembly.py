@@ -28,6 +28,7 @@ from .terms.curve import Curve
 from .terms.field import FieldKernel
 from .terms.lattice import LatticeTerm
 from .terms.perturbed import PerturbedSpdeMesh
+from .terms.within_cells import WithinCells
 
 # The sd of the first field of a Besag walk, in units of the predictor's plausible variation. It is wide, as
 # in Hrafnkelsson et al. (2021) it is flat. A field with a range starts from one step, or its range is biased.
@@ -52,7 +53,7 @@ def build_solver(
         fixed = Coefficients(predictor.fixed_name, predictor.coefficients)
         features[fixed.name] = fixed.features_of(predictor.design.fitted)
         bound = [term for each in predictor.components for term in _bind(each, predictor, rows, grid)]
-        features |= {term.name: term.features(rows) for term in bound}
+        features |= {name: term.features(rows) for name, term in {term.name: term for term in bound}.items()}
         for term in (fixed, *bound):
             term.output = output
             terms.append(term)
@@ -108,7 +109,11 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
             )
         return [FieldKernel(component, rows, time, grid)]
     if isinstance(component.approximation, FittedSPDE):
-        return [LatticeTerm(component, PerturbedSpdeMesh(component, rows, grid), time)]
+        lattice = LatticeTerm(component, PerturbedSpdeMesh(component, rows, grid), time)
+        if not lattice.noisy or (shared := component.approximation.within_cells) == "rows":
+            return [lattice]
+        lattice.share_within_cells(features := lattice.features(rows), everywhere=shared == "places")
+        return [lattice, WithinCells(lattice, features)] if len(lattice.own_places) else [lattice]
     if isinstance(component.approximation, FittedVecchia):
         from .terms.vecchia import VecchiaTerm
 
@@ -134,6 +139,11 @@ def _reserved(markov: Sequence[MarkovTerm], rows: Rows, theta: Theta) -> Callabl
     copies = sum(term.mesh.copies for term in markov if isinstance(term, LatticeTerm))
     needed = copies > 1 or any(term.wide_stencils for term in markov)
     return MapPairs(rows[np.zeros(1, int)], theta) if needed else None
+
+
+def frozen_approximations(solver: Solver) -> dict[str, Any]:
+    """By name, the approximations to which terms added what it takes to make the same terms again."""
+    return {name: term.plan for name, term in solver.terms.items() if term.plan is not None}
 
 
 def recipe_of(solver: Solver) -> dict[str, Any]:

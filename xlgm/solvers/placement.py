@@ -55,7 +55,8 @@ def _dense_or_sparse(terms: Sequence[Term], features: Features, rows: int) -> Pl
     border, fields, markov = (
         _of_form(terms, form) for form in (Form.COLUMNS, Form.COVARIANCE, Form.PRECISION)
     )
-    sparse = [term for term in markov if not term.other_forms]
+    # The iterative core wants its lattices first.
+    sparse = sorted((term for term in markov if not term.other_forms), key=lambda term: not term.over_space)
 
     def sites(kernels: Sequence[Term]) -> int:
         return len(distinct_rows(np.hstack([features[term.name] for term in kernels]))[0])

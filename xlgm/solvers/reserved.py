@@ -27,8 +27,8 @@ class MapPairs:
     theta: Theta
 
     def __call__(self, nodes: Nodes) -> Pairs:
-        several = sum(term.cover(False) is not None for term in nodes.terms) > 1
-        covers = {term: cover for term in nodes.terms if (cover := term.cover(several)) is not None}
+        fields = [term for term in nodes.terms if term.over_space]
+        covers = {term: term.cover(len(fields) > 1) for term in fields}
         places = np.hstack([cover.places for cover in covers.values()]).T
         times: dict[str, np.ndarray] = {}
         for cover in covers.values():

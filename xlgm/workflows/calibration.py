@@ -203,7 +203,7 @@ class _Simulator:
         options = self.refit.options
         return replace(
             fitted,
-            parts=(infer(part.predictors, part.problem.space, method, data, options),),
+            parts=(infer(part.predictors, part.problem.space, method, data, options, verify=False),),
             observations=data,
         )
 

@@ -29,6 +29,8 @@ MOST_NODES = 400_000
 _SPACE_TIME_SPACING = 1 / 5
 _FREE_FLOPS = (2e9, 2e5)
 _MOST_FLOPS = 6e10
+# Below this share of a row's noise, the row says next to nothing of the variance within its cell.
+_NOTABLE_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,9 @@ class LatticePlanner:
         cheap = self._spacing_for(max(100.0, _CHEAP_NODES / len(self._times(field)) ** 2 / (1 + len(others))))
         return float(np.clip(cheap, fine, coarse))
 
-    def plan(self, field: Field, spacing: float, theta: Theta, outputs: int) -> FittedSPDE:
+    def plan(
+        self, field: Field, spacing: float, theta: Theta, precision: np.ndarray, outputs: int
+    ) -> FittedSPDE:
         """The lattice nearest to ``spacing`` that is affordable, and on a raster no finer than its cells."""
         layers = len(self._times(field)) * outputs * (1 if (field.smoothness or 1) % 1 == 0 else 2)
         most = max(MOST_NODES / layers**1.5, 300.0)
@@ -128,10 +132,32 @@ class LatticePlanner:
             full = self.rows.size > self.nodes(cell) / 10
             if spacing < 1.5 * cell and (affordable or spacing < cell) and (full or spacing > cell / 1.5):
                 spacing = cell
-        return FittedSPDE(spacing, field.practical_range(theta))
+        return self.at_spacing(field, spacing, theta, precision)
+
+    def at_spacing(self, field: Field, spacing: float, theta: Theta, precision: np.ndarray) -> FittedSPDE:
+        notable = self.share_within_cells(field, spacing, theta, precision) > _NOTABLE_SHARE
+        return FittedSPDE(spacing, field.practical_range(theta), "places" if notable else "repeats")
+
+    def share_within_cells(self, field: Field, spacing: float, theta: Theta, precision: np.ndarray) -> float:
+        """The variance within cells over itself plus a row's noise, as a mean over the rows."""
+        nu = field.smoothness or 0.5
+        kappa = math.sqrt(8 * nu) / field.practical_range(theta)
+        variance = self._variance(field, theta) * variance_within_cells(nu, kappa, (spacing, spacing))
+        ratios = variance * precision * (self.rows.numbers(field.by) ** 2 if field.by else 1.0)
+        return float(np.mean(ratios / (1 + ratios)))
+
+    def cost(self, field: Field, spacing: float) -> float:
+        """Roughly that of a factorisation, in nodes of a plain lattice for ν = 1."""
+        nu, times = field.smoothness or 1.0, len(self._times(field))
+        return self.nodes(spacing) * times**2 * (math.ceil(nu) + 1) ** 2 / 4 * (1 if nu % 1 == 0 else 6)
+
+    def is_aligned(self, plan: FittedSPDE) -> bool:
+        """Whether every row lies on a node, so that a finer lattice would add nothing."""
+        return self._raster is not None and plan.resolution < 1.001 * cell_sizes(self._raster).max()
 
 
 def suits(old: FittedSPDE, new: FittedSPDE) -> bool:
     """Whether a lattice is close enough to a new plan to keep."""
     spacing, reach = old.resolution / new.resolution, old.practical_range / new.practical_range
-    return bool(0.6 < spacing < 1.25 and 0.45 < reach < 4)
+    enough = old.within_cells == "places" or new.within_cells == "repeats"
+    return bool(0.6 < spacing < 1.25 and 0.45 < reach < 4 and enough)

@@ -82,9 +82,9 @@ class _Iteration:
             )
         return total
 
-    def fit(self, space: ThetaSpace, options: Options) -> tuple[Part, Observations]:
+    def fit(self, space: ThetaSpace, options: Options, verify: bool = False) -> tuple[Part, Observations]:
         predictor, data = self.linearised(self.point)
-        return infer([predictor], space, self.method, data, options), data
+        return infer([predictor], space, self.method, data, options, verify), data
 
     def settle(self, theta: Theta, space: ThetaSpace, options: Options) -> tuple[float, bool]:
         """Iterate at fixed θ. Returns the first step's length, and whether the steps died out."""
@@ -228,11 +228,13 @@ def infer_nonlinear(
             moved, converged = iteration.settle(theta, space, quick)
             if not len(space) or (moved < _THETA_STANDS and converged):
                 break
-            warm = ThetaSpace([replace(each, guess=theta[each.name]) for each in space.everything])
+            warm = ThetaSpace(
+                [replace(each, guess=theta[each.name], other_guesses=()) for each in space.everything]
+            )
             theta = iteration.fit(warm, quick)[0].support[0].theta
         if bound.declared.jacobian:
             iteration.check_jacobian()
-        part, data = iteration.fit(space, options)
+        part, data = iteration.fit(space, options, verify=True)
         troubles = []
         if not converged or (len(space) and moved > 5 * _THETA_STANDS):
             troubles.append(

@@ -1,4 +1,4 @@
-"""Small parts of a large problem, whose fits tell it where to start."""
+"""Small parts of a large problem, whose fits tell it where to start and how good its approximations are."""
 
 from __future__ import annotations
 
@@ -8,17 +8,25 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from ..inference.laplace import Laplace
 from ..inference.method import Given
+from ..linalg.dense import distinct_rows
+from ..model.coefficients import CoefficientPrior
+from ..model.components import Field
 from ..model.families import Likelihood
+from ..model.hyperparameters import Theta
 from ..model.observations import Observations
 from ..model.predictor import LinearPredictor
+from ..model.variables import Rows
 from ..solvers.interface import Pseudo
+from ..solvers.terms.chain import Chain
 
 _NODES = 50_000
 _FEWEST_ROWS = 200
 _FEWEST_TO_THIN = 300_000
+_PATCHES, _PATCH_SITES = 2, 600
 
 Pilot = tuple[list[LinearPredictor], Laplace | Given, Observations]
 
@@ -45,17 +53,63 @@ def window_of(
         keep &= np.abs(values - middle) <= math.sqrt(area) / 2
     if keep.sum() < _FEWEST_ROWS or keep.all():
         return None
-    data = data.subset(keep)
+    return _pilot(predictors, method, _cropped(data.subset(keep)), keep)
+
+
+def patches_of(
+    predictors: Sequence[LinearPredictor], method: Laplace | Given, data: Observations, theta: Theta
+) -> list[tuple[Pilot, np.ndarray]]:
+    """The same model on the sites nearest to a few random ones, and the rows that each patch has."""
+    fields = [part for predictor in predictors for part in predictor.components if isinstance(part, Field)]
+    first, index = field_sites(fields, data.rows)
+    sites = data.rows[first] if len(first) < data.rows.size else data.rows
+    points = sites.points
+    for field in [field for field in fields if field.over][:1]:
+        assert field.over
+        time = Chain(field.over, sites, field.name, "step")
+        scale = field.practical_range(theta) / time.practical_range(theta)
+        points = np.column_stack([points, scale * sites.numbers(field.over.variable)])
+    size, patches = min(_PATCH_SITES // len(predictors), len(points) - 1), []
+    # The centres are ranked along a slanted line, so that they lie apart whatever the order of the rows.
+    ranks = [round(share * (len(points) - 1)) for share in (np.arange(_PATCHES) + 0.5) / _PATCHES]
+    along = points @ np.array([1, 0.618, 0.382, 0.236])[: points.shape[1]]
+    for centre in points[np.argpartition(along, ranks)[ranks]]:
+        near = np.zeros(len(points), bool)
+        near[
+            np.argpartition(sum((axis - middle) ** 2 for axis, middle in zip(points.T, centre)), size)[:size]
+        ] = True
+        keep = near[index]
+        parts, own, kept = _pilot(predictors, method, _cropped(data.subset(keep)), keep)
+        proper = [replace(part, coefficients=_proper(whole)) for part, whole in zip(parts, predictors)]
+        patches.append(((proper, own, kept), keep))
+    return patches
+
+
+def field_sites(fields: Sequence[Field], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each site that the fields tell apart, by place, time or weight; and each row's site."""
+    columns = sorted({name for field in fields for name in field.variables})
+    return distinct_rows(np.column_stack([rows.points, *map(rows.numbers, columns)]))
+
+
+def _proper(predictor: LinearPredictor) -> CoefficientPrior:
+    """A flat prior becomes a very wide one, since a patch may lack a class of a covariate."""
+    prior = predictor.coefficients
+    if prior.proper:
+        return prior
+    sizes = np.square(predictor.design.fitted.matrix @ prior.basis).mean(axis=0)
+    return replace(prior, precision=prior.precision + np.diag(sizes / (1e3 * predictor.spread) ** 2))
+
+
+def _cropped(data: Observations) -> Observations:
+    """With no more of the grid than lies round the rows."""
     if (grid := data.places.grid) is not None and grid.regular:
         assert data.rows.x is not None and data.rows.y is not None
         *cells, inside = grid.cell_of(data.rows.x, data.rows.y)
-        if not inside.any():
-            return None
-        down, across = (slice(max(each[inside].min() - 1, 0), each[inside].max() + 2) for each in cells)
-        data = replace(
-            data, places=replace(data.places, grid=replace(grid, x=grid.x[across], y=grid.y[down]))
-        )
-    return _pilot(predictors, method, data, keep)
+        if inside.any():
+            down, across = (slice(max(axis[inside].min() - 1, 0), axis[inside].max() + 2) for axis in cells)
+            grid = replace(grid, x=grid.x[across], y=grid.y[down])
+    # Workers have no use for the Dataset.
+    return replace(data, places=replace(data.places, ds=xr.Dataset(), grid=grid))
 
 
 def _pilot(

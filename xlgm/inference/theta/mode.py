@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,8 @@ _MOST_STEPS = 80
 _CLOSE = 4e-3
 # No direction counts as wider than this on the unbounded scale.
 _WIDEST_SD = 2.5
+# A second search is made if an evaluation takes less than this, and ends at another mode if this many sds away.
+_CHEAP_SECONDS, _DISTINCT = 0.04, 2.0
 
 
 class Mode(NamedTuple):
@@ -144,3 +148,33 @@ def find_mode(surface: Surface, point: np.ndarray, curvature: np.ndarray | None 
             (gradient, curvature), fresh = _local_model(surface, point, curvature, analytic), True
     directions, sds = _principal(curvature)
     return Mode(point, height, directions * sds, converged)
+
+
+def find_modes(surface: Surface, starts: Sequence[np.ndarray]) -> list[Mode]:
+    """The modes, highest first, from the best of some starts along a line and from its farther end.
+
+    The surface is left ready to go on from the highest.
+    """
+    if len(starts) > 1:
+        found = surface.at_values(map(surface.space.values, starts))
+        best = int(
+            np.argmax([one.log_likelihood + surface.problem.log_prior(z) for one, z in zip(found, starts)])
+        )
+        far = 0 if 2 * best >= len(starts) else len(starts) - 1
+        again = abs(far - best) > 1 and surface.problem.seconds < _CHEAP_SECONDS
+        starts = [starts[best], *[starts[far]] * again]
+    climbs = [(find_mode(surface, starts[0]), surface.start)]
+    for start in starts[1:]:
+        surface.start = None
+        with suppress(NumericalError):
+            mode = find_mode(surface, start)
+            if mode.converged and distance_between(climbs[0][0], mode.point) > _DISTINCT:
+                climbs.append((mode, surface.start))
+    climbs.sort(key=lambda climb: -climb[0].height)
+    surface.start = climbs[0][1]
+    return [mode for mode, _ in climbs]
+
+
+def distance_between(mode: Mode, point: np.ndarray) -> float:
+    """In the posterior sds at the mode."""
+    return float(np.linalg.norm(np.linalg.solve(mode.axes, point - mode.point))) if len(point) else 0.0

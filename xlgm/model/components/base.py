@@ -14,6 +14,8 @@ from ..declaration import Declaration
 from ..hyperparameters import Hyperparameter, Setting, check_setting, default_sd_prior
 from ..variables import Rows
 
+_FEWEST_TO_CLUSTER, _MOST_PLACES = 10, 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Scales:
@@ -25,11 +27,30 @@ class Scales:
     weights: np.ndarray | None = None
 
     @cached_property
+    def _places(self) -> np.ndarray:
+        assert self.rows.x is not None and self.rows.y is not None
+        return self.rows.points[~pd.Index(self.rows.x + 1j * self.rows.y).duplicated()]
+
+    @cached_property
     def diameter(self) -> float:
         """Twice the farthest distinct site's distance from their centre: the same in any orientation."""
-        assert self.rows.x is not None and self.rows.y is not None
-        points = self.rows.points[~pd.Index(self.rows.x + 1j * self.rows.y).duplicated()]
-        return 2 * math.sqrt(((points - points.mean(axis=0)) ** 2).sum(axis=1).max())
+        return 2 * math.sqrt(((self._places - self._places.mean(axis=0)) ** 2).sum(axis=1).max())
+
+    @cached_property
+    def local_diameter(self) -> float:
+        """The `diameter`, shrunk as far as the sites are clustered: about that of a few clusters side by side."""
+        from scipy.spatial import KDTree
+
+        places = self._places
+        if len(places) < _FEWEST_TO_CLUSTER:
+            return self.diameter
+        if len(places) > _MOST_PLACES:
+            places = places[np.random.default_rng(0).choice(len(places), _MOST_PLACES, replace=False)]
+        # The lower quartile of the gaps to the nearest site, and what it is on sites spread at random.
+        gap = float(np.quantile(KDTree(places, balanced_tree=False).query(places, [2])[0], 0.25))
+        even = 0.21 * self.diameter / math.sqrt(len(places))
+        shrunk = max(self.diameter * (2.5 * gap / even) ** 3, 50 * gap, 1e-6 * self.diameter)
+        return min(self.diameter, shrunk)
 
     def typical_effect(self, by: str | None) -> float:
         """The size of an effect that, times the variable ``by``, is as large as ``spread``."""

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InputError, require_choice
 from ..approximations import Approximation
 from ..hyperparameters import REAL, Hyperparameter, Setting, Theta, check_setting
-from ..priors import Normal, PCRange, Prior
+from ..priors import Normal, PCRange, PCRangeMixture, Prior
 from .base import Component, Scales
 from .effects import AR1, RandomWalk
 
@@ -145,8 +145,15 @@ class Field(Spatial):
                 f"All observations lie at one place, so {self.name}.{self.length_name} cannot be estimated. "
                 "Check the coordinates, or pass latent=[]."
             )
-        prior = PCRange(0.02 * extent, 0.05) if setting is None else setting
-        length = Hyperparameter(f"{self.name}.{self.length_name}", prior, 0.15 * extent or 1.0)
+        prior, guesses = setting, np.array([0.15 * extent or 1.0])
+        if setting is None:
+            prior = PCRange(0.02 * extent, 0.05)
+        if isinstance(prior, Prior) and (spread := scales.diameter / (scales.local_diameter or 1.0)) > 1.01:
+            prior = setting or PCRangeMixture(0.02 * extent / spread, 0.02 * extent, 0.05)
+            guesses = guesses[0] / np.geomspace(1, spread, 1 + round(math.log(spread) / math.log(5)))
+        assert prior is not None
+        name = f"{self.name}.{self.length_name}"
+        length = Hyperparameter(name, prior, float(guesses[0]), other_guesses=tuple(guesses[1:].tolist()))
         return [sd, length, *self._anisotropy(), *in_time]
 
     def _anisotropy(self) -> list[Hyperparameter]:

@@ -34,6 +34,8 @@ class Term:
     output: int = 0
     #: How it is approximated, for the posterior's repr.
     description: str = ""
+    #: Its component's approximation, if the term has added its own choices to it.
+    plan: Any = None
 
     def features(self, rows: Rows) -> np.ndarray:
         """What the term needs of each row; NaN where it cannot say. The last column multiplies the term."""
@@ -143,6 +145,8 @@ class MarkovTerm(Term):
     constraints: sparse.csr_array | None = None
     #: Whether the fitted rows, too, have a residual.
     noisy: bool = False
+    #: Whether its stencils interpolate in space, so that maps reach all its nodes.
+    over_space: bool = False
     #: Whether a new row reaches so many nodes that their pairs are better kept out of the fit's own pattern.
     wide_stencils: bool = False
 
@@ -177,9 +181,9 @@ class MarkovTerm(Term):
         """A stencil with weight on every node that these rows' stencils can use."""
         return self.stencil(theta, features)
 
-    def cover(self, corners: bool) -> Cover | None:
-        """For a term over space. With ``corners``, several places for each stencil, where they differ most."""
-        return None
+    def cover(self, corners: bool) -> Cover:
+        """For a term `over_space`. With ``corners``, several places for each stencil, where they differ most."""
+        raise NotImplementedError
 
     def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
         """`residual_variance` at the fitted rows, where it may be cheaper."""

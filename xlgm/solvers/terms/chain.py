@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -72,17 +73,31 @@ class Chain(KernelTerm, MarkovTerm):
         self.noisy = intrinsic and len(self.knots) > MOST_UNEVEN_KNOTS and is_scattered(self.knots)
         if self.noisy:
             self.knots = np.linspace(self.knots[0], self.knots[-1], EVEN_KNOTS)
-            self._nodes = (np.arange(len(self._levels))[:, None] + 1j * self.knots).ravel()
+            self._set_nodes((np.arange(len(self._levels))[:, None] + 1j * self.knots).ravel())
         else:
-            self._nodes = np.unique(_keys(self.features(rows)))
-        self.size = len(self._nodes)
-        self._links = np.flatnonzero(np.diff(self._nodes.real) == 0)
-        self._firsts = np.flatnonzero(np.diff(self._nodes.real, prepend=-1))
+            self._set_nodes(np.unique(_keys(self.features(rows))))
+        if intrinsic:
+            self.pins, nodes = self._firsts, np.arange(self.size)
+            self.constraints = sparse.csr_array((np.ones(self.size), (self._nodes.real.astype(int), nodes)))
+
+    def _set_nodes(self, keys: np.ndarray) -> None:
+        self._nodes, self.size = keys, len(keys)
+        self._links = np.flatnonzero(np.diff(keys.real) == 0)
+        self._firsts = np.flatnonzero(np.diff(keys.real, prepend=-1))
         nodes = np.arange(self.size)
         self.entries = np.r_[nodes, self._links, self._links + 1], np.r_[nodes, self._links + 1, self._links]
-        if intrinsic:
-            self.pins = self._firsts
-            self.constraints = sparse.csr_array((np.ones(self.size), (self._nodes.real.astype(int), nodes)))
+
+    def replicated(self, features: np.ndarray) -> Chain:
+        """An independent copy of this proper process for each group of these features."""
+        other, keys = copy.copy(self), _keys(features)
+        # A walk's first node has the prior of the first time.
+        other._set_nodes(np.unique(keys if self.stationary else np.r_[keys, keys.real + 1j * self.knots[0]]))
+        return other
+
+    def root(self, theta: Theta, values: np.ndarray) -> np.ndarray:
+        """The symmetric root of the covariance between these values."""
+        variances, vectors = np.linalg.eigh(self.between(theta, values[:, None], values))
+        return (vectors * np.sqrt(np.maximum(variances, 0))) @ vectors.T
 
     def features(self, rows: Rows) -> np.ndarray:
         unnamed = self._group is not None and self._variable not in rows.columns

@@ -207,9 +207,7 @@ class FieldKernel(KernelTerm):
         if not self.time:
             return np.array([[theta[f"{self.name}.sd"]]]), np.zeros(len(features), int)
         first, slots = distinct_rows(self._times(features))
-        times = self._times(features[first])
-        values, vectors = np.linalg.eigh(self.time.covariance(theta, self.time.pair(times, times)))
-        return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, slots
+        return self.time.root(theta, features[first, -2]), slots
 
 
 def _as_places(points: np.ndarray) -> tuple[Any, np.ndarray]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ...caching import cached_property
@@ -82,8 +83,13 @@ class Mesh:
     def residual_variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
         return np.zeros(len(places))
 
-    def fitted_residual_variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
-        return self.residual_variance(theta, places)
+    def cell_variance(self, theta: Theta) -> float:
+        """`residual_variance` at the fitted rows."""
+        return 0.0
+
+    def keys(self, places: np.ndarray) -> np.ndarray:
+        """A whole number for each place, the same for places that a `noisy` mesh need not tell apart."""
+        raise NotImplementedError
 
     def far_sampler(self, theta: Theta, places: np.ndarray) -> tuple[np.ndarray, Sampler] | None:
         """The places whose residual is most of the field, and so not white; and unit draws there."""
@@ -95,16 +101,37 @@ class Mesh:
 
 
 class LatticeTerm(MarkovTerm):
-    """Features are the mesh's place, then (0, time) under ``over``, then the weight."""
+    """Features are the mesh's place, then (0, time) under ``over``, then the weight.
+
+    The variance within a cell belongs to the place. At the ``own_places`` a `WithinCells` term holds it. Any
+    other fitted place has one row, so that it can be noise.
+    """
+
+    over_space = True
 
     def __init__(self, component: Spatial, mesh: Mesh, time: Chain | None) -> None:
         self.name, self._by, self.mesh, self.time = component.name, component.by, mesh, time
         self._over = component.over
         self.size = mesh.size * (time.size if time else 1)
         self.noisy, self.description = mesh.noisy, mesh.description
+        self.own_places, self._by_place = np.empty(0, np.int64), False
         if mesh.intrinsic:
             self.pins = np.array([mesh.size // 2])
             self.constraints = sparse.csr_array(np.ones((1, mesh.size)))
+
+    def share_within_cells(self, features: np.ndarray, everywhere: bool) -> None:
+        """Choose the ``own_places`` among the fitted rows': all, or those with several rows."""
+        keys = pd.Index(self.mesh.keys(self._split(features)[0]))
+        own = np.ones(len(keys), bool) if everywhere else keys.duplicated(keep=False)
+        self.own_places, self._by_place, self.noisy = np.unique(keys[own]), True, not own.all()
+
+    def place_numbers(self, features: np.ndarray) -> np.ndarray:
+        """Each row's position among the ``own_places``, or −1."""
+        if not len(self.own_places):
+            return np.full(len(features), -1)
+        keys, known = self.mesh.keys(self._split(features)[0]), self.own_places
+        positions = np.minimum(np.searchsorted(known, keys), len(known) - 1)
+        return np.where(known[positions] == keys, positions, -1)
 
     @cached_property
     def entries(self) -> Any:  # type: ignore[override]
@@ -149,25 +176,49 @@ class LatticeTerm(MarkovTerm):
 
     def _within_cells(self, theta: Theta, features: np.ndarray) -> np.ndarray:
         places, rest = self._split(features)
-        return self._amplitude(theta, rest) * self.mesh.residual_variance(theta, places)
+        return self._elsewhere(
+            features, self._amplitude(theta, rest) * self.mesh.residual_variance(theta, places)
+        )
 
     def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        places, rest = self._split(features)
-        return self._amplitude(theta, rest) * self.mesh.fitted_residual_variance(theta, places)
+        return self._elsewhere(
+            features, self._amplitude(theta, self._split(features)[1]) * self.mesh.cell_variance(theta)
+        )
+
+    def _elsewhere(self, features: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return variance * (self.place_numbers(features) < 0) if len(self.own_places) else variance
 
     def _cell_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
         variance, (places, rest) = self._within_cells(theta, features), self._split(features)
-        white, far = independent_sampler(variance), self.mesh.far_sampler(theta, places)
-        if white is None or far is None:
-            return white
-        scale = np.copysign(np.sqrt(variance), rest[:, -1])[far[0], None]
+        if (white := independent_sampler(variance)) is None:
+            return None
+        sd = np.copysign(np.sqrt(variance), rest[:, -1])[:, None]
+        correlated = [self._repeat_sampler(theta, places, rest), self.mesh.far_sampler(theta, places)]
 
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
             out = white(rng, count)
-            out[far[0]] = scale * far[1](rng, count)
+            for rows, unit in filter(None, correlated):
+                out[rows] = sd[rows] * unit(rng, count)
             return out
 
         return draw
+
+    def _repeat_sampler(
+        self, theta: Theta, places: np.ndarray, rest: np.ndarray
+    ) -> tuple[np.ndarray, Sampler] | None:
+        """The rows that share their place with others, and unit draws there."""
+        if (
+            not self._by_place
+            or not (repeated := pd.Index(keys := self.mesh.keys(places)).duplicated(keep=False)).any()
+        ):
+            return None
+        numbers, root, slots = pd.factorize(keys[repeated])[0], np.ones((1, 1)), np.zeros(1, int)
+        if self.time:
+            times, slots = np.unique(rest[repeated, 1], return_inverse=True)
+            root = self.time.root(theta, times)
+            root /= np.linalg.norm(root, axis=1, keepdims=True)
+        shape = numbers.max() + 1, len(root)
+        return repeated, lambda rng, count: (root @ rng.standard_normal((*shape, count)))[numbers, slots]
 
     def residual_variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
         variance, (places, rest) = self._within_cells(theta, features), self._split(features)

@@ -85,9 +85,18 @@ def without_repeats(indices: np.ndarray) -> np.ndarray:
 
 
 def order_of(metric: Metric, sites: np.ndarray) -> np.ndarray:
-    """The max-min order. Ties, as on a regular grid, do not depend on the order of the rows."""
+    """The max-min order in space, one time after another, since the field is Markov in time.
+
+    Ties, as on a regular grid, do not depend on the order of the rows.
+    """
     by_value = np.lexsort(sites.T)
-    return by_value[max_min_order(metric.coordinates(sites[by_value]))]
+    ends = np.flatnonzero(np.diff(sites[by_value, -1])) + 1 if metric.kernel.time else np.empty(0, int)
+    return np.concatenate(
+        [
+            rows[max_min_order(metric.in_space(sites[rows]))] if len(rows) > 2 else rows
+            for rows in np.split(by_value, ends)
+        ]
+    )
 
 
 def neighbours_of(metric: Metric, sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:

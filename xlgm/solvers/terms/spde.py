@@ -41,6 +41,8 @@ from .spde_axes import (
 from .spde_spectrum import partial_fractions, variance_within_cells
 
 SMOOTHEST = 3.0
+# Rows closer than about a thousandth of a cell are at one place. No round distance is a whole number of those.
+_PLACES_IN_A_STEP = 1000 * math.pi / 3
 
 
 def why_no_spde(field: Field) -> str | None:
@@ -237,11 +239,14 @@ class SpdeMesh(Mesh):
             variance[outer] = np.maximum(variance[outer], lacking)
         return variance
 
-    def fitted_residual_variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
-        return np.full(
-            len(places),
-            0.0 if self._aligned else variance_within_cells(self._nu, self._kappa(theta), self.steps),
-        )
+    def cell_variance(self, theta: Theta) -> float:
+        return 0.0 if self._aligned else variance_within_cells(self._nu, self._kappa(theta), self.steps)
+
+    def keys(self, places: np.ndarray) -> np.ndarray:
+        origin = self._across.fine[0], self._down.fine[0]
+        steps = np.rint((places - origin) * (_PLACES_IN_A_STEP / np.array(self.steps)))
+        across, down = np.clip(steps, -(2**30), 2**30).astype(np.int64).T
+        return (across << 32) + down
 
     def _is_outer(self, places: np.ndarray) -> np.ndarray:
         return ~(self._across.is_fine(places[:, 0]) & self._down.is_fine(places[:, 1]))

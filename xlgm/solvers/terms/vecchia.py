@@ -36,7 +36,7 @@ class VecchiaTerm(MarkovTerm):
     Rows that the approximation was not fitted to, such as candidates of a design, come last in the order.
     """
 
-    wide_stencils = True
+    over_space = wide_stencils = True
 
     def __init__(self, kernel: FieldKernel, rows: Rows) -> None:
         plan = kernel.component.approximation
@@ -60,7 +60,6 @@ class VecchiaTerm(MarkovTerm):
         if len(new := np.delete(first, index[ordered])):
             ordered = np.r_[ordered, new[order_of(self._metric, sites[new])]]
             graph = np.vstack([graph, neighbours_of(self._metric, sites[ordered], count, len(graph))])
-        #: The plan with the order and the neighbours, which a stored fit keeps.
         self.plan = replace(plan, order=ordered, graph=graph)
         self.sites, self._pattern = sites[ordered], VecchiaPattern(graph)
         self.entries = self._pattern.rows, self._pattern.columns

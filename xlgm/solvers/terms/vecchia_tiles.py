@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from ...geo.crs import EARTH_RADIUS_KM
 from ...linalg.dense import distinct_rows
+from ...linalg.vecchia import max_min_order
 from .neighbours import Metric, without_repeats
 from .spde_axes import Chart
 
@@ -46,13 +47,15 @@ class Tiles:
         self._stretch = np.eye(2) if stretch is None else stretch
         periods = _periods(metric, sites)
         self._period_ends = (periods[:-1, 1] + periods[1:, 0]) / 2
+        of_sites = self._periods_of(sites)
+        self._sites_in = [np.flatnonzero(of_sites == period) for period in range(len(periods))]
         squares, self._period = self._split(sites, periods.mean(axis=1))
         self._trees = [
             (own, KDTree(squares[own, :2]))
             for own in (np.flatnonzero(self._period == period) for period in range(len(periods)))
         ]
         self.centres = self._sites_at(squares[:, :2], periods.mean(axis=1)[self._period])
-        self.members = np.sort(self._choose(sites, squares, periods[self._period]))
+        self.members = np.sort(self._choose(sites, squares, periods))
 
     def locate(self, sites: np.ndarray) -> np.ndarray:
         """The tile of each finite site."""
@@ -81,17 +84,24 @@ class Tiles:
         if self._chart.spherical:
             side = min(side, 2 * math.pi * EARTH_RADIUS_KM * np.linalg.norm(self._stretch, 2))
         centres = np.tile((places.min(axis=0) + places.max(axis=0)) / 2, (len(times), 1))
-        periods, rank = np.arange(len(times)), [math.ceil(_SPLIT * self._neighbours)]
+        periods, rank = np.arange(len(times)), math.ceil(_SPLIT * self._neighbours)
         leaves: list[np.ndarray] = []
         in_space = metric.in_space(sites)
-        by_site, by_place = KDTree(metric.coordinates(sites)), KDTree(in_space[distinct_rows(in_space)[0]])
+        by_period = [_tree_of_distinct(in_space[own]) for own in self._sites_in]
+        by_site, by_place = KDTree(metric.coordinates(sites)), _tree_of_distinct(in_space)
         while len(centres):
-            middles = self._sites_at(centres, times[periods])
-            reach = np.maximum(
-                by_site.query(metric.coordinates(middles), rank)[0],
-                by_place.query(metric.in_space(middles), rank)[0],
-            )
-            crowded = (reach[:, 0] < side) & (len(leaves) < _MOST_SPLITS)
+            middles, reach = self._sites_at(centres, times[periods]), np.empty(len(centres))
+            for period in np.unique(periods):
+                own = periods == period
+                reach[own] = _distance_to(by_period[period], metric.in_space(middles[own]), rank)
+            if metric.kernel.time:
+                # Where the field changes slowly, the sites of other times show finer detail.
+                of_others = np.maximum(
+                    _distance_to(by_site, metric.coordinates(middles), 4 * rank),
+                    _distance_to(by_place, metric.in_space(middles), 4 * rank),
+                )
+                reach = np.minimum(reach, of_others)
+            crowded = (reach < side) & (len(leaves) < _MOST_SPLITS)
             leaves.append(np.column_stack([centres, np.full(len(centres), side), periods])[~crowded])
             centres = (centres[crowded, None] + side * _QUARTERS).reshape(-1, 2)
             periods, side = periods[crowded].repeat(4), side / 2
@@ -107,35 +117,50 @@ class Tiles:
         candidates, size = [_nearest(points, centres, count)], len(sites)
         required = candidates[0][:, : math.ceil(_REQUIRED * self._neighbours)]
         # The first sites of a max-min order are a thinned survey.
+        thinned = max_min_order(points) if metric.kernel.time else np.arange(size)
         while (size := size // 2) > count / 2:
-            near = _nearest(points[:size], centres, count)
+            near = thinned[_nearest(points[thinned[:size]], centres, count)]
             offsets = metric.in_space(sites[near]) - metric.in_space(self.centres)[:, None]
             candidates.append(
                 np.where(np.linalg.norm(offsets, axis=2) < _FARTHEST * squares[:, 2:], near, -1)
             )
+        places, times = squares[:, None, :2] + squares[:, None, 2:] * _PROBES, np.zeros((len(squares), 1))
         if metric.kernel.time:
-            scale = metric.separating_scale(sites)
-            candidates.append(
-                _nearest(metric.coordinates(sites, scale), metric.coordinates(self.centres, scale), count)
+            candidates += [self._nearest_in_period(sites, count, shift) for shift in (-1, 1, 0)]
+            offsets = np.abs(self._places(sites)[candidates[-1]] - squares[:, None, :2]).max(axis=2)
+            required = np.where(offsets < 0.75 * squares[:, 2:], candidates[-1], -1)
+            # A tile also serves the times halfway to the periods beside its own.
+            halfway = np.r_[periods[0, 0], self._period_ends, periods[-1, 1]]
+            times = np.column_stack([periods, halfway[:-1], halfway[1:]])[self._period]
+            within, beside = (
+                np.tile(times[:, :2], len(_PROBES) // 2),
+                times[:, 2:].repeat(len(_PROBES), axis=1),
             )
-            candidates.append(own := self._nearest_in_period(sites, math.ceil(_SPLIT * self._neighbours)))
-            offsets = np.abs(self._places(sites)[own] - squares[:, None, :2]).max(axis=2)
-            required = np.where(offsets < 0.75 * squares[:, 2:], own, -1)
+            places, times = np.tile(places, (3, 1)), np.hstack([within, beside])
+        probes = self._sites_at(places.reshape(-1, 2), np.broadcast_to(times, places.shape[:2]).ravel()).reshape(*places.shape[:2], -1)
         pool = without_repeats(np.hstack(candidates))
-        places = squares[:, None, :2] + squares[:, None, 2:] * _PROBES
-        times = np.resize(periods.T, (len(_PROBES), len(periods))).T
-        probes = self._sites_at(places.reshape(-1, 2), times.ravel()).reshape(*places.shape[:2], -1)
         must = (pool[:, :, None] == required[:, None]).any(axis=2)
         least_gain = _LEAST_GAIN * (25 / self._neighbours) ** 2
         return without_repeats(metric.select(probes, sites, pool, must, _MOST * self._neighbours, least_gain))
 
-    def _nearest_in_period(self, sites: np.ndarray, count: int) -> np.ndarray:
-        found, periods = np.full((len(self.centres), count), -1), self._periods_of(sites)
+    def _nearest_in_period(self, sites: np.ndarray, count: int, shift: int) -> np.ndarray:
+        """For each tile, among the sites of the period ``shift`` after its own."""
+        found = np.full((len(self.centres), count), -1)
         points, centres = self._metric.in_space(sites), self._metric.in_space(self.centres)
         for period, (tiles, _) in enumerate(self._trees):
-            own = np.flatnonzero(periods == period)
-            found[tiles, : len(own)] = own[_nearest(points[own], centres[tiles], count)]
+            if 0 <= period + shift < len(self._sites_in):
+                own = self._sites_in[period + shift]
+                found[tiles, : len(own)] = own[_nearest(points[own], centres[tiles], count)]
         return found
+
+
+def _tree_of_distinct(points: np.ndarray) -> KDTree:
+    return KDTree(points[distinct_rows(points)[0]])
+
+
+def _distance_to(tree: KDTree, points: np.ndarray, rank: int) -> np.ndarray:
+    """Infinite if the tree has too few points."""
+    return tree.query(points, [rank])[0][:, 0]
 
 
 def _nearest(points: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:

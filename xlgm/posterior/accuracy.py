@@ -1,0 +1,35 @@
+"""How far a fit's approximations of its fields lie from the exact model."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+#: What ``approximation="auto"`` keeps to, for the fields of `Accuracy` that have these names.
+LIMITS = {"parameters": 0.25, "means": 0.06, "sds": 0.03, "evidence": 2.0}
+
+
+class Accuracy(NamedTuple):
+    """The errors at the mode of θ."""
+
+    #: The largest shift of a hyperparameter, or of a coefficient, in its posterior sds.
+    parameters: float
+    #: Root mean squares over a map: of the means' errors in posterior sds, and of the sds' relative errors.
+    means: float
+    sds: float
+    #: The error that is left in the log evidence.
+    evidence: float
+    #: Whether all the sites were compared. If not, the errors are extrapolated from patches.
+    whole: bool
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each error over its limit. Log evidences grow with the data, so only a small survey's has a limit."""
+        return {
+            name: abs(getattr(self, name)) / limit
+            for name, limit in LIMITS.items()
+            if self.whole or name != "evidence"
+        }
+
+    @property
+    def worst(self) -> float:
+        return max(self.shares.values())

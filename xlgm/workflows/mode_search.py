@@ -1,0 +1,197 @@
+"""The mode of θ, found again for as long as it calls for better approximations of the fields."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import XlgmError
+from ..inference.gradient_only import Summit, climb
+from ..inference.method import Given
+from ..inference.theta.mode import Mode, distance_between, find_mode, find_modes
+from ..inference.theta.surface import Problem, Surface
+from ..model.approximations import Circulant
+from ..model.hyperparameters import Theta, ThetaSpace
+from ..model.predictor import LinearPredictor
+from ..posterior.accuracy import Accuracy
+from ..solvers import blocks
+from ..solvers.assembly import build_solver, frozen_approximations, is_iterative
+from ..solvers.conditional import Solver
+from ..solvers.interface import Pseudo
+from .choice import Chooser, Plan, is_settled, revised, with_plan
+from .exact_reference import ExactReference
+from .options import Options, surface_of
+from .pilots import Pilot, sample_of, window_of
+
+_MOST_REVISIONS = 4
+# Up to this many sites, the exact model is evaluated on all of them.
+_MOST_COMPARED = 3_000
+# A choice is kept at this share of the limits, since its errors are measured at one θ and on a sample of places.
+_MARGIN = 0.7
+# Once the exact log likelihood at the mode is put in, this share of the difference is taken to remain.
+_LEFT_OF_EVIDENCE = 0.15
+# Errors that were measured this many sds from the mode still hold there.
+_SAME_MODE = 2.0
+
+Found = tuple[Surface, Mode] | Summit
+
+
+class ModeSearch:
+    """After `run`, it also holds what was chosen and how good that is."""
+
+    def __init__(self, model: Pilot, space: ThetaSpace, options: Options) -> None:
+        self._model, self._space, self._options = model, space, options
+        self._declared, self._method, self._data = model
+        self._chooser = Chooser(self._declared, self._data, options.solver)
+        self._plan: Plan = {}
+        self._solver: Solver | None = None
+        self._starts = space.starts()
+        self._mode: Mode | None = None
+        self._pseudo: Pseudo | None = None
+        self.accuracy: Accuracy | None = None
+        #: What the exact model adds to the log likelihood at the mode, where "auto" could measure that.
+        self.correction = 0.0
+        #: Lower modes that were met.
+        self.rivals: list[Mode] = []
+
+    @property
+    def predictors(self) -> tuple[LinearPredictor, ...]:
+        return tuple(with_plan(self._declared, self._plan))
+
+    def run(self, verify: bool) -> Found:
+        self._plan_first()
+        found = self._settle()
+        while verify and any(
+            choice != "exact" and not isinstance(choice, Circulant) for choice in self._plan.values()
+        ):
+            reference = self._reference()
+            if not self._improve(reference):
+                break
+            found = self._search()
+            assert self._mode is not None
+            if distance_between(self._mode, reference.mode.point) < _SAME_MODE:
+                break
+            self.accuracy, self.correction = None, 0.0
+            found = self._settle(found)
+        return found
+
+    def _plan_first(self) -> None:
+        # Only a method without a lattice can afford to look at the shortest range.
+        theta = self._space.theta(self._starts[-1 if self._chooser.can_afford_vecchia else 0])
+        self._adopt(self._chooser.plan(theta, self._precisions(theta), first=True))
+        if not is_settled(self._plan) and (pilot := self._fit_pilot(sample_of(*self._model))):
+            self._mode, theta = pilot[1], self._space.theta(pilot[1].point)
+            noise = pilot[0].problem.solver.nugget_variance(theta).mean(axis=1, keepdims=True)
+            self._adopt(self._plan_at(theta, noise))
+
+    def _adopt(self, plan: Plan) -> None:
+        self._plan, self._solver = plan, None
+
+    def _built(self) -> Solver:
+        if self._solver is None:
+            theta = self._space.theta(self._mode.point if self._mode else self._starts[0])
+            rows, grid = self._data.rows, self._data.places.grid
+            self._solver = build_solver(self.predictors, rows, grid, theta, self._options.solver)
+            self._plan = self._plan | frozen_approximations(self._solver)
+        return self._solver
+
+    def _settle(self, found: Found | None = None) -> Found:
+        """Search, and again while the mode calls for another lattice or other neighbours."""
+        found = found or self._search()
+        for _ in range(0 if is_settled(self._plan) else _MOST_REVISIONS):
+            if (better := revised(self._plan, self._plan_at_mode())) is self._plan:
+                break
+            self._adopt(better)
+            del found  # so that its factors are freed first
+            found = self._search()
+        return found
+
+    def _search(self) -> Found:
+        problem = Problem(self._built(), self._method, self._space)
+        if is_iterative(problem.solver):
+            self._options.require_iterable("The factor would not fit in memory, and the iterative solver")
+            point = (
+                self._mode.point if self._pseudo and self._mode else self._start_from_window(problem.solver)
+            )
+            summit = climb(problem, point, self._pseudo, self._options.seed)
+            self._mode, self._pseudo = summit.mode, summit.conditional.pseudo
+            return summit
+        surface = surface_of(problem, self._pseudo, self._options)
+        with surface.workers:
+            if self._mode is None:
+                self._mode, *self.rivals = find_modes(surface, self._starts)
+            else:
+                self._mode = find_mode(surface, self._mode.point, self._mode.curvature)
+        self._pseudo = surface.start
+        return surface, self._mode
+
+    def _reference(self) -> ExactReference:
+        assert self._mode is not None
+        anchor = (self._pseudo_at(self._space.theta(self._mode.point))).anchor[0]
+        whole = self._chooser.sites <= _MOST_COMPARED and not is_iterative(self._built())
+        return ExactReference(self._model, self._space, self._mode, anchor, whole)
+
+    def _improve(self, reference: ExactReference) -> bool:
+        """Measure the plan, and dearer ones in turn until one is close enough. Says whether the plan changed."""
+        before, noise = self._plan, self._noise_at_mode()
+        while True:
+            self._record(reference.measure(self._plan, self._built() if reference.whole else None))
+            miss = self.accuracy.worst if self.accuracy else 0.0
+            if miss <= _MARGIN or not self._chooser.try_harder(self._plan, miss):
+                break
+            if (
+                plan := revised(self._plan, self._plan_at(self._space.theta(reference.mode.point), noise))
+            ) is self._plan:
+                break
+            self._adopt(plan)
+            if all(choice == "exact" for choice in plan.values()):
+                self._record(None)
+                break
+        return self._plan is not before
+
+    def _record(self, measured: Accuracy | None) -> None:
+        """A stated approximation is the user's model, and keeps its own log evidence."""
+        self.accuracy, self.correction = measured, 0.0
+        stated = (choice for name, choice in self._plan.items() if name not in self._chooser.automatic)
+        if measured and measured.whole and all(choice == "exact" for choice in stated):
+            self.correction = -measured.evidence
+            self.accuracy = measured._replace(evidence=_LEFT_OF_EVIDENCE * measured.evidence)
+
+    def _pseudo_at(self, theta: Theta) -> Pseudo:
+        method = self._method
+        if isinstance(method, Given):
+            return method.pseudo
+        return self._pseudo or method.pseudo_at(
+            method.likelihood.family.rough_predictor(method.likelihood.data), theta
+        )
+
+    def _precisions(self, theta: Theta) -> np.ndarray:
+        return blocks.diagonal(self._pseudo_at(theta).precision)
+
+    def _noise_at_mode(self) -> np.ndarray:
+        assert self._mode is not None
+        return self._built().nugget_variance(self._space.theta(self._mode.point))
+
+    def _plan_at_mode(self) -> Plan:
+        assert self._mode is not None
+        return self._plan_at(self._space.theta(self._mode.point), self._noise_at_mode())
+
+    def _plan_at(self, theta: Theta, noise: np.ndarray) -> Plan:
+        precision = self._precisions(theta)
+        return self._chooser.plan(theta, precision / (1 + precision * noise))
+
+    def _start_from_window(self, solver: Solver) -> np.ndarray:
+        nodes = sum(term.size for term in solver.core.markov)
+        pilot = self._fit_pilot(window_of(*self._model, nodes))
+        return pilot[1].point if pilot else self._starts[0]
+
+    def _fit_pilot(self, pilot: Pilot | None) -> tuple[Surface, Mode] | None:
+        if pilot is None or not len(self._space):
+            return None
+        try:
+            found = ModeSearch(pilot, self._space, replace(self._options, solver="direct")).run(verify=False)
+        except XlgmError:  # a part may lack what the whole has, such as a class of a covariate
+            return None
+        assert not isinstance(found, Summit)
+        return found if found[1].converged else None
