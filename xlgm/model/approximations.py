@@ -83,6 +83,8 @@ class FittedSPDE(Approximation):
     resolution: float
     practical_range: float
     within_cells: str = "rows"
+    #: The typical posterior variance between neighbouring nodes, over that within a cell. Maps' sds use it.
+    ripple: float = 0.0
 
 
 @dataclass(frozen=True, repr=False)

@@ -116,7 +116,20 @@ class Predictive:
             covariance = blocks.product(blocks.product(change, covariance), blocks.transposed(change))
             covariance -= noise[:, None] * own.precision[outputs][:, outputs] * noise
         covariance += residual + self._shared_residuals(target, [view.fresh for view in views])
+        if not whole:
+            self._remove_ripple(target, views, covariance)
         return mean[:count], covariance[:count, :count]
+
+    def _remove_ripple(self, target: Target, views: Sequence[View], covariance: np.ndarray) -> None:
+        """By scaling each view, so that correlations stay valid, and within bounds, as its size is a typical one."""
+        extra = np.zeros((len(views), target.size))
+        for term in self.markov:
+            inside = [term.name in view.terms for view in views]
+            if any(inside) and (ripple := term.ripple(self.theta, target.features[term.name])) is not None:
+                extra[inside] += ripple
+        if extra.any():
+            factors = np.sqrt(np.clip(1 + extra / np.maximum(blocks.diagonal(covariance), 1e-300), 0.7, 1.3))
+            covariance *= factors * factors[:, None]
 
     def _shared_residuals(self, target: Target, sums: Sequence[frozenset[str]]) -> np.ndarray:
         """The covariances between sums of residuals."""

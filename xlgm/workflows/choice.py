@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from ..model.components import Besag, Field
 from ..model.hyperparameters import Theta
 from ..model.observations import Observations
 from ..model.predictor import LinearPredictor
+from ..posterior.accuracy import Accuracy
 from ..solvers.terms.spde import why_no_spde
 from .knots import settle
 from .lattices import LatticePlanner, suits
@@ -35,22 +36,28 @@ ALWAYS_EXACT, _SOON_EXACT, _STILL_EXACT = 800, 1_600, 4_000
 # Vecchia's approximation replaces any lattice that misses up to the first count, and a poor one up to the second.
 _READILY_VECCHIA, _STILL_VECCHIA = 30_000, 200_000
 _POOR = 4.0
-_NEIGHBOURS = (25, 50, 80)
-# A site of a Vecchia field costs as much as this many nodes of a lattice.
-_NODES_FOR_A_SITE = 8
+# The first count of neighbours is tried only on many sites.
+_NEIGHBOURS = (12, 25, 50, 80)
+# A site of a Vecchia field costs as much as this many nodes of a lattice: in the search for θ, and in maps.
+_NODES_FOR_A_SITE, _NODES_FOR_A_MAPPED_SITE = 8, 30
 # A lattice is not tried where the variance within its cells is a larger share than this of a row's noise.
-_MOST_WITHIN_CELLS = 0.25
+_MOST_WITHIN_CELLS = 0.12
 # The first lattice is only for finding θ roughly.
 _FIRST_COARSENING = 1.2
-_REFINEMENT = 0.6
+# How much coarser than planned a lattice may stay: a stated one, and one whose θ will be tested.
+_COARSEST, _COARSEST_IF_TESTED = 1.25, 1.8
+# A lattice is refined at most this often, each time for errors of this share of their limits.
+_MOST_REFINEMENTS, _AIM = 3, 0.75
 
 Plan = dict[str, str | Approximation]
 
 
-class _Floor(NamedTuple):
+class Floor(NamedTuple):
     """The least that "auto" must do, after cheaper choices have missed the exact model."""
 
-    spacing_factor: float = 1.0
+    #: By field, the spacing of its lattice.
+    spacings: Mapping[str, float] = {}
+    refinements: int = 0
     neighbours: int = 0
     exact: bool = False
 
@@ -85,111 +92,151 @@ class Chooser:
             isinstance(field.approximation, FullScale | Tapered) for field in fields
         )
         self._settled: Plan = {}
-        self._floor = _Floor()
+        self._by_name = {field.name: field for field in fields}
+        few = self.sites <= _STILL_EXACT or any(field.over for field in fields)
+        self._neighbours = _NEIGHBOURS[1:] if few else _NEIGHBOURS
 
     @property
     def can_afford_vecchia(self) -> bool:
         return self.sites <= _READILY_VECCHIA and not self._iterative
 
-    def plan(self, theta: Theta, precision: np.ndarray, first: bool = False) -> Plan:
+    def plan(
+        self, theta: Theta, precision: np.ndarray, floor: Floor, first: bool = False, maps: bool = False
+    ) -> Plan:
+        """With ``maps`` the automatic lattices are fit for maps, and otherwise only for finding θ."""
         plan: Plan = {}
-        unsuited = False
+        unsuited, planner = False, self._planner
         for fields, weights in zip(self._fields, precision):
             for field in fields:
-                plan[field.name] = asked = self._asked(field, theta)
-                if isinstance(asked, SPDE):
+                plan[field.name] = asked = self._asked(field, theta, floor)
+                if not isinstance(asked, SPDE):
+                    continue
+                automatic, spacing = (
+                    field.name in self.automatic,
+                    asked.resolution or floor.spacings.get(field.name),
+                )
+                if spacing is None:
                     others = [other for other in fields if other is not field]
-                    spacing = self._planner.wanted_spacing(field, others, theta, weights)
-                    spacing *= self._floor.spacing_factor * (_FIRST_COARSENING if first else 1)
-                    plan[field.name] = lattice = self._planner.plan(
-                        field, spacing, theta, weights, self._outputs
+                    wanted = planner.wanted_spacing(field, others, theta, weights) * (
+                        _FIRST_COARSENING if first else 1
                     )
-                    if field.name in self.automatic:
-                        unsuited |= self._is_unsuited(field, lattice, spacing, theta, weights)
-                elif isinstance(asked, FittedSPDE) and asked is not field.approximation:
-                    plan[field.name] = self._planner.at_spacing(field, asked.resolution, theta, weights)
+                    spacing = planner.affordable(field, wanted, theta, self._outputs)
+                    unsuited |= automatic and self._is_unsuited(field, spacing, wanted, theta, weights)
+                if self._iterative or (automatic and not maps):
+                    plan[field.name] = planner.for_theta(field, spacing, theta)
+                else:
+                    plan[field.name] = planner.for_maps(field, spacing, theta, weights, automatic)
         if unsuited or any(isinstance(plan[name], FittedVecchia) for name in self.automatic):
-            # Maps of fields of one kind share their tiles.
-            neighbours = self._floor.neighbours or _NEIGHBOURS[0]
-            plan |= {name: _vecchia(name, neighbours, theta) for name in self.automatic}
+            # Fields of one kind are the cheaper to map together.
+            plan |= {
+                name: _vecchia(name, floor.neighbours or self._neighbours[0], theta)
+                for name in self.automatic
+            }
         return plan
 
-    def _asked(self, field: Field, theta: Theta) -> str | Approximation:
+    def _asked(self, field: Field, theta: Theta, floor: Floor) -> str | Approximation:
         """The field's approximation, as far as it can be settled without planning a lattice."""
-        asked = field.approximation
-        if asked == "auto":
-            asked = self._kind_for(field)
+        asked = self._kind_for(field, floor) if field.approximation == "auto" else field.approximation
         if isinstance(asked, Vecchia):
             return _vecchia(field.name, asked.neighbours, theta)
-        if isinstance(asked, SPDE) and asked.resolution is not None:
-            return FittedSPDE(asked.resolution, field.practical_range(theta))
         if isinstance(asked, KNOTS_AND_TAPER):
             if field.name not in self._settled:
                 self._settled[field.name] = settle(field, asked, self._rows, theta)
             return self._settled[field.name]
         return asked
 
-    def _kind_for(self, field: Field) -> str | Approximation:
+    def _kind_for(self, field: Field, floor: Floor) -> str | Approximation:
         if self._iterative:
             return SPDE()
-        if self._floor.exact or self.sites <= ALWAYS_EXACT * math.sqrt(self._outputs):
+        if floor.exact or self.sites <= ALWAYS_EXACT * math.sqrt(self._outputs):
             return "exact"
         if self._beside_taper:
             return FullScale()
-        if self._floor.neighbours or why_no_spde(field):
-            return Vecchia(self._floor.neighbours or _NEIGHBOURS[0])
-        return SPDE()
+        return (
+            Vecchia(floor.neighbours or self._neighbours[0])
+            if floor.neighbours or why_no_spde(field)
+            else SPDE()
+        )
 
     def _is_unsuited(
-        self, field: Field, lattice: FittedSPDE, wanted: float, theta: Theta, precision: np.ndarray
+        self, field: Field, spacing: float, wanted: float, theta: Theta, precision: np.ndarray
     ) -> bool:
-        """Whether Vecchia's approximation is plainly better than this lattice, at most ``wanted`` apart."""
+        """Whether Vecchia's approximation is plainly better than a lattice that should be ``wanted`` apart."""
         if self._iterative or self.sites > _STILL_VECCHIA:
             return False
-        aligned = self._planner.is_aligned(lattice)
-        if not aligned and lattice.resolution > 3 * wanted:
+        aligned = self._planner.is_aligned(spacing)
+        if not aligned and spacing > 3 * wanted:
             return True
-        if not self.can_afford_vecchia:
-            return False
-        share = (
-            0.0 if aligned else self._planner.share_within_cells(field, lattice.resolution, theta, precision)
+        share = 0.0 if aligned else self._planner.share_within_cells(field, spacing, theta, precision)
+        return self.can_afford_vecchia and (
+            share > _MOST_WITHIN_CELLS or self._is_dear(field, spacing, False)
         )
-        cost = self._planner.cost(field, lattice.resolution)
-        return share > _MOST_WITHIN_CELLS or cost > _NODES_FOR_A_SITE * self.sites * (3 if field.over else 1)
 
-    def try_harder(self, plan: Plan, miss: float) -> bool:
-        """Raise the floor above this plan, whose worst error is ``miss`` times its limit. False if it cannot."""
-        choices = [plan[name] for name in self.automatic]
-        lattices = [choice for choice in choices if isinstance(choice, FittedSPDE)]
-        neighbours = max(
-            (choice.neighbours for choice in choices if isinstance(choice, FittedVecchia)), default=0
+    def _is_dear(self, field: Field, spacing: float, maps: bool) -> bool:
+        nodes = (
+            (_NODES_FOR_A_MAPPED_SITE if maps else _NODES_FOR_A_SITE) * self.sites * (3 if field.over else 1)
         )
-        if self._iterative or not (lattices or neighbours):
-            return False
-        floor = self._after_lattice(lattices, miss) if lattices else self._after_vecchia(neighbours, miss)
-        self._floor = floor or self._floor
-        return floor is not None
+        return self._planner.cost(field, spacing) > nodes
 
-    def _after_lattice(self, lattices: Sequence[FittedSPDE], miss: float) -> _Floor | None:
-        if self.can_afford_vecchia:
-            return _Floor(neighbours=_NEIGHBOURS[0])
-        if miss <= 1 or all(map(self._planner.is_aligned, lattices)):
+    def revised(self, old: Plan, new: Plan, tested: bool) -> Plan:
+        """The old plan if all its lattices and neighbours still suit, and otherwise the new one."""
+        for name, choice in old.items():
+            lenient = tested and name in self.automatic and not self._iterative
+            if isinstance(better := new[name], FittedSPDE) and self._planner.is_aligned(better.resolution):
+                lenient = False
+            if not _still_suits(choice, better, _COARSEST_IF_TESTED if lenient else _COARSEST):
+                return new
+        return old
+
+    def higher(self, floor: Floor, plan: Plan, theta: Theta, accuracy: Accuracy, maps: bool) -> Floor | None:
+        """A floor above this plan, whose errors in ``maps`` or in θ are too large; None if none is affordable."""
+        choices = {name: plan[name] for name in self.automatic}
+        lattices = {name: choice for name, choice in choices.items() if isinstance(choice, FittedSPDE)}
+        counts = [choice.neighbours for choice in choices.values() if isinstance(choice, FittedVecchia)]
+        miss = accuracy.in_maps if maps else accuracy.in_theta
+        if self._iterative or not (lattices or counts):
             return None
-        if miss > _POOR and self.sites <= _STILL_VECCHIA:
-            return _Floor(neighbours=_NEIGHBOURS[0])
-        return _Floor(_REFINEMENT) if self._floor.spacing_factor == 1 else None
+        if counts:
+            return self._after_vecchia(counts[0], miss)
+        spacings = {
+            name: self._finer(self._by_name[name], lattice.resolution, theta, accuracy, maps)
+            for name, lattice in lattices.items()
+        }
+        finer = floor.refinements < _MOST_REFINEMENTS and any(
+            spacings[name] < 0.95 * lattice.resolution for name, lattice in lattices.items()
+        )
+        dear = any(self._is_dear(self._by_name[name], spacing, maps) for name, spacing in spacings.items())
+        if self.can_afford_vecchia and (dear or not finer):
+            return Floor(neighbours=self._neighbours[0])
+        if finer:
+            return Floor(spacings, floor.refinements + 1)
+        aligned = all(map(self._planner.is_aligned, spacings.values()))
+        poor = miss > _POOR and self.sites <= _STILL_VECCHIA and not aligned
+        return Floor(neighbours=self._neighbours[0]) if poor else None
 
-    def _after_vecchia(self, neighbours: int, miss: float) -> _Floor | None:
-        more = [count for count in _NEIGHBOURS if count > neighbours]
+    def _finer(self, field: Field, spacing: float, theta: Theta, accuracy: Accuracy, maps: bool) -> float:
+        """Errors in means fall as the spacing to the power ν + 1, and the others more slowly."""
+        powers = (
+            {"means": min(field.smoothness or 1, 1) + 1, "sds": 1.3}
+            if maps
+            else {"parameters": 1.5, "evidence": 1.5}
+        )
+        factor = min(
+            (_AIM / max(accuracy.shares.get(name, 0), 1e-9)) ** (1 / power) for name, power in powers.items()
+        )
+        return min(
+            spacing, self._planner.affordable(field, spacing * min(factor, 0.88), theta, self._outputs)
+        )
+
+    def _after_vecchia(self, neighbours: int, miss: float) -> Floor | None:
+        more = [count for count in self._neighbours if count > neighbours]
         # Beside a sparse core an exact field is dense columns, which cost far more.
         exact = self.sites <= (_SOON_EXACT if self._beside_sparse else _STILL_EXACT)
-        if exact and (self.sites <= _SOON_EXACT or len(more) < 2):
-            return _Floor(exact=True)
+        if exact and (self.sites <= _SOON_EXACT or len(more) < 2 or miss > _POOR):
+            return Floor(exact=True)
         # The cost grows with the square of the neighbours.
-        if more and self.sites * (more[0] / _NEIGHBOURS[0]) ** 2 <= (
-            _STILL_VECCHIA if miss > 1 else _READILY_VECCHIA
-        ):
-            return _Floor(neighbours=more[0])
+        if more and self.sites * (more[0] / 25) ** 2 <= (_STILL_VECCHIA if miss > 1 else _READILY_VECCHIA):
+            return Floor(neighbours=more[0])
         return None
 
 
@@ -226,14 +273,9 @@ def is_settled(plan: Plan) -> bool:
     return not any(isinstance(choice, FittedSPDE | FittedVecchia) for choice in plan.values())
 
 
-def revised(old: Plan, new: Plan) -> Plan:
-    """The old plan if all its lattices and neighbours still suit, and otherwise the new one."""
-    return old if all(_still_suits(old[name], new[name]) for name in old) else new
-
-
-def _still_suits(old: str | Approximation, new: str | Approximation) -> bool:
+def _still_suits(old: str | Approximation, new: str | Approximation, coarsest: float) -> bool:
     if isinstance(old, FittedSPDE) and isinstance(new, FittedSPDE):
-        return suits(old, new)
+        return suits(old, new, coarsest)
     if isinstance(old, FittedVecchia) and isinstance(new, FittedVecchia):
         return old.neighbours == new.neighbours and all(
             _is_near(name.rpartition(".")[2], value, new.theta[name]) for name, value in old.theta.items()

@@ -24,6 +24,7 @@ from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
 from ..parallel import map_tasks
 from ..posterior.accuracy import Accuracy
+from ..solvers import blocks
 from ..solvers.assembly import build_solver
 from ..solvers.conditional import Solver
 from ..solvers.interface import Pseudo, View
@@ -35,10 +36,13 @@ from .pilots import Pilot, patches_of
 _TARGETS = 200
 # The step in θ, in posterior sds, over which the two log likelihoods' slopes are compared.
 _STEP = 0.2
+# Errors in θ are scaled up in step with the sites to this many times those of the patches. Beyond that they
+# grow with the root, since part of a patch's error is chance.
+_MOST_SCALING = 10.0
 
 
 class _Results(NamedTuple):
-    """One model on one patch. The maps are (predictors, kinds of target, targets)."""
+    """One model on one patch. All but the log likelihoods is at the mode; maps are (predictors, kinds, targets)."""
 
     log_likelihoods: np.ndarray
     coefficients: tuple[np.ndarray, np.ndarray]
@@ -66,11 +70,10 @@ class _Patch:
             with_plan(self.predictors, plan), self.data.rows, self.data.places.grid, theta, "direct"
         )
 
-    def results(self, solver: Solver, thetas: Sequence[Theta]) -> _Results:
-        """The log likelihood at each θ, and all else at the first."""
-        return _merged(
-            map_tasks(_evaluate, (self, solver, thetas), range(len(thetas)), seconds=solver.seconds)
-        )
+    def results(self, solver: Solver, thetas: Sequence[Theta], maps: bool) -> _Results:
+        tasks = [(theta, maps and not index) for index, theta in enumerate(thetas)]
+        found = map_tasks(_evaluate, (self, solver), tasks, seconds=solver.seconds)
+        return found[0]._replace(log_likelihoods=np.concatenate([one.log_likelihoods for one in found]))
 
     def target(self, solver: Solver) -> Target:
         rows, lenders = _target_rows(self.data)
@@ -92,22 +95,17 @@ class _Patch:
         ]
 
 
-def _evaluate(shared: tuple[_Patch, Solver, Sequence[Theta]], index: int) -> _Results | float:
-    patch, solver, thetas = shared
-    conditional = solver.at(thetas[index]).condition(patch.pseudo(thetas[index]))
-    if index:
-        return conditional.log_normaliser
-    target = patch.target(solver)
-    known = np.all([np.isfinite(values).all(axis=1) for values in target.features.values()], axis=0)
-    maps = np.full((2, solver.outputs, target.size), np.nan)
-    means, covariances = conditional.predictive().moments(target[known], patch.views)
-    maps[:, :, known] = means, np.einsum("vvn->vn", covariances)
+def _evaluate(shared: tuple[_Patch, Solver], task: tuple[Theta, bool]) -> _Results:
+    (patch, solver), (theta, with_maps) = shared, task
+    conditional = solver.at(theta).condition(patch.pseudo(theta))
+    maps = np.full((2, solver.outputs, 2 * _TARGETS), np.nan)
+    if with_maps:
+        target = patch.target(solver)
+        known = np.all([np.isfinite(values).all(axis=1) for values in target.features.values()], axis=0)
+        means, covariances = conditional.predictive().moments(target[known], patch.views)
+        maps[:, :, known] = means, blocks.diagonal(covariances)
     means, variances = maps.reshape(2, solver.outputs, -1, _TARGETS)
     return _Results(np.array([conditional.log_normaliser]), conditional.coefficients(), means, variances)
-
-
-def _merged(found: list) -> _Results:
-    return found[0]._replace(log_likelihoods=np.r_[found[0].log_likelihoods, found[1:]])
 
 
 def _target_rows(data: Observations) -> tuple[Rows, np.ndarray]:
@@ -132,11 +130,11 @@ def _target_rows(data: Observations) -> tuple[Rows, np.ndarray]:
     return replace(rows[lenders], x=x, y=y), lenders
 
 
-def _on_patch(shared: tuple[Plan, Sequence[Theta]], patch: _Patch) -> _Results | None:
-    plan, thetas = shared
+def _on_patch(shared: tuple[Plan, Sequence[Theta], bool], patch: _Patch) -> _Results | None:
+    plan, thetas, maps = shared
     try:
         with np.errstate(all="ignore"):
-            return patch.results(patch.solver(plan, thetas[0]), thetas)
+            return patch.results(patch.solver(plan, thetas[0]), thetas, maps)
     except (XlgmError, np.linalg.LinAlgError):  # a patch may lack what the whole has, such as a curve's range
         return None
 
@@ -156,47 +154,48 @@ class ExactReference:
         fields = [
             part for predictor in predictors for part in predictor.components if isinstance(part, Field)
         ]
-        self._exact = self._results(dict.fromkeys((field.name for field in fields), "exact"))
+        self._exact = self._results(
+            dict.fromkeys((field.name for field in fields), "exact"), self._thetas, True
+        )
 
-    def _results(self, plan: Plan) -> list[_Results | None]:
+    def _results(self, plan: Plan, thetas: Sequence[Theta], maps: bool) -> list[_Results | None]:
         if self.whole:
-            return [_on_patch((plan, self._thetas), self._patches[0])]
+            return [_on_patch((plan, thetas, maps), self._patches[0])]
         # A patch has its own order and neighbours.
         plan = {
             name: replace(choice, order=None, graph=None) if isinstance(choice, FittedVecchia) else choice
             for name, choice in plan.items()
         }
-        return map_tasks(_on_patch, (plan, self._thetas), self._patches)
+        return map_tasks(_on_patch, (plan, thetas, maps), self._patches)
 
-    def measure(self, plan: Plan, solver: Solver | None = None) -> Accuracy | None:
-        """The errors of a plan, whose ``solver`` on all the sites may be at hand. None if they cannot be told."""
-        if solver is not None and self.whole and self._exact[0]:
-            approximate: Sequence[_Results | None] = [self._patches[0].results(solver, self._thetas)]
+    def measure(self, plan: Plan, solver: Solver | None, maps: bool) -> Accuracy | None:
+        """A plan's errors in ``maps``, or else those in θ; the others are zero. None if they cannot be told.
+
+        ``solver`` is the plan's on all the sites, if those are to be compared.
+        """
+        thetas = self._thetas[:1] if maps else self._thetas
+        if solver is not None and self._exact[0]:
+            approximate: Sequence[_Results | None] = [self._patches[0].results(solver, thetas, maps)]
         else:
-            approximate = self._results(plan)
+            approximate = self._results(plan, thetas, maps)
         compared = [found for found in zip(approximate, self._exact, self._patches) if found[0] and found[1]]
         if not compared:
             return None
         ours, exact, patches = zip(*compared)
+        if maps:
+            sds = [np.sqrt(np.maximum([found.variances for found in side], 1e-300)) for side in (ours, exact)]
+            errors = np.array([one.means - other.means for one, other in zip(ours, exact)]) / sds[1]
+            return Accuracy(0.0, _worst_rms(errors), _worst_rms(sds[0] / sds[1] - 1), 0.0, self.whole)
         scale = self._rows / sum(patch.data.rows.size for patch in patches)
-        gaps = np.sum(
+        gaps = scale * np.sum(
             [one.log_likelihoods - other.log_likelihoods for one, other in zip(ours, exact)], axis=0
         )
-        # The slopes' errors of separate patches add up as independent errors do.
-        slopes = math.sqrt(scale) * (gaps[1:] - gaps[0]) / _STEP
+        slopes = (gaps[1:] - gaps[0]) / _STEP * math.sqrt(min(1.0, _MOST_SCALING / scale))
         shifts = self.mode.axes @ slopes / np.linalg.norm(self.mode.axes, axis=1)
         if self.whole:
             means, variances = exact[0].coefficients
             shifts = np.r_[shifts, (ours[0].coefficients[0] - means) / np.sqrt(np.maximum(variances, 1e-300))]
-        sds = [np.sqrt(np.maximum([found.variances for found in side], 1e-300)) for side in (ours, exact)]
-        errors = np.array([one.means - other.means for one, other in zip(ours, exact)]) / sds[1]
-        return Accuracy(
-            float(np.abs(shifts).max(initial=0)),
-            _worst_rms(errors),
-            _worst_rms(sds[0] / sds[1] - 1),
-            float(scale * gaps[0]),
-            self.whole,
-        )
+        return Accuracy(float(np.abs(shifts).max(initial=0)), 0.0, 0.0, float(gaps[0]), self.whole)
 
 
 def _worst_rms(errors: np.ndarray) -> float:

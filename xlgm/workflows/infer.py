@@ -49,15 +49,25 @@ def infer(
         if isinstance(found, Summit):
             return _iterative_part(search, found, options)
         problem, integrated, words = _integrate(*found, options)
+        solver = search.solver
     theta = _with_rivals(integrated.theta, search.rivals, space)
     theta = replace(
         theta,
         log_evidence=theta.log_evidence + search.correction,
         log_likelihoods=theta.log_likelihoods + search.correction,
     )
-    choices = {"method": words, "solver": problem.solver.description}
+    choices = {"method": words, "solver": solver.description}
+    if solver.description != problem.solver.description:
+        choices["solver for θ"] = problem.solver.description
     integrated = replace(integrated, theta=theta)
-    return Part(search.predictors, problem, integrated, choices, words == "nested", search.accuracy)
+    return Part(
+        search.predictors,
+        replace(problem, solver=solver),
+        integrated,
+        choices,
+        words == "nested",
+        search.accuracy,
+    )
 
 
 def _with_rivals(theta: ThetaPosterior, rivals: Sequence[Mode], space: ThetaSpace) -> ThetaPosterior:

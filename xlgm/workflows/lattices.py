@@ -16,7 +16,7 @@ from ..model.components import Field, RandomWalk
 from ..model.hyperparameters import Theta
 from ..model.variables import Rows
 from ..solvers.terms.spde_axes import Chart, cell_sizes, raster_of
-from ..solvers.terms.spde_spectrum import spectrum, variance_within_cells
+from ..solvers.terms.spde_spectrum import spectrum, variance_of_steps, variance_within_cells
 
 # The spacing at most, in ranges and in radians of the highest frequency at which signal exceeds noise.
 _COARSE = (1 / 10, 1.6)
@@ -108,10 +108,8 @@ class LatticePlanner:
         cheap = self._spacing_for(max(100.0, _CHEAP_NODES / len(self._times(field)) ** 2 / (1 + len(others))))
         return float(np.clip(cheap, fine, coarse))
 
-    def plan(
-        self, field: Field, spacing: float, theta: Theta, precision: np.ndarray, outputs: int
-    ) -> FittedSPDE:
-        """The lattice nearest to ``spacing`` that is affordable, and on a raster no finer than its cells."""
+    def affordable(self, field: Field, spacing: float, theta: Theta, outputs: int) -> float:
+        """The spacing nearest to this one that is affordable, and on a raster no finer than its cells."""
         layers = len(self._times(field)) * outputs * (1 if (field.smoothness or 1) % 1 == 0 else 2)
         most = max(MOST_NODES / layers**1.5, 300.0)
         if field.over:
@@ -132,11 +130,25 @@ class LatticePlanner:
             full = self.rows.size > self.nodes(cell) / 10
             if spacing < 1.5 * cell and (affordable or spacing < cell) and (full or spacing > cell / 1.5):
                 spacing = cell
-        return self.at_spacing(field, spacing, theta, precision)
+        return spacing
 
-    def at_spacing(self, field: Field, spacing: float, theta: Theta, precision: np.ndarray) -> FittedSPDE:
-        notable = self.share_within_cells(field, spacing, theta, precision) > _NOTABLE_SHARE
-        return FittedSPDE(spacing, field.practical_range(theta), "places" if notable else "repeats")
+    def for_theta(self, field: Field, spacing: float, theta: Theta) -> FittedSPDE:
+        """A lattice that is only to give the likelihood of θ."""
+        return FittedSPDE(spacing, field.practical_range(theta), "repeats")
+
+    def for_maps(
+        self, field: Field, spacing: float, theta: Theta, precision: np.ndarray, even: bool
+    ) -> FittedSPDE:
+        """``even`` is for taking the ripple out of the maps' sds."""
+        if self.is_aligned(spacing):
+            return self.for_theta(field, spacing, theta)
+        notable, ripple = self.share_within_cells(field, spacing, theta, precision) > _NOTABLE_SHARE, 0.0
+        if even:
+            nu, information = field.smoothness or 0.5, self._information(field, theta, precision)
+            kappa = math.sqrt(8 * nu) / field.practical_range(theta)
+            ripple = variance_of_steps(nu, kappa, spacing, information * self._variance(field, theta))
+            ripple /= variance_within_cells(nu, kappa, (spacing, spacing))
+        return FittedSPDE(spacing, field.practical_range(theta), "places" if notable else "repeats", ripple)
 
     def share_within_cells(self, field: Field, spacing: float, theta: Theta, precision: np.ndarray) -> float:
         """The variance within cells over itself plus a row's noise, as a mean over the rows."""
@@ -151,13 +163,13 @@ class LatticePlanner:
         nu, times = field.smoothness or 1.0, len(self._times(field))
         return self.nodes(spacing) * times**2 * (math.ceil(nu) + 1) ** 2 / 4 * (1 if nu % 1 == 0 else 6)
 
-    def is_aligned(self, plan: FittedSPDE) -> bool:
+    def is_aligned(self, spacing: float) -> bool:
         """Whether every row lies on a node, so that a finer lattice would add nothing."""
-        return self._raster is not None and plan.resolution < 1.001 * cell_sizes(self._raster).max()
+        return self._raster is not None and spacing < 1.001 * cell_sizes(self._raster).max()
 
 
-def suits(old: FittedSPDE, new: FittedSPDE) -> bool:
-    """Whether a lattice is close enough to a new plan to keep."""
+def suits(old: FittedSPDE, new: FittedSPDE, coarsest: float) -> bool:
+    """Whether a lattice is close enough to a new plan to keep, at up to ``coarsest`` times its spacing."""
     spacing, reach = old.resolution / new.resolution, old.practical_range / new.practical_range
     enough = old.within_cells == "places" or new.within_cells == "repeats"
-    return bool(0.6 < spacing < 1.25 and 0.45 < reach < 4 and enough)
+    return bool(0.6 < spacing < coarsest and 0.45 < reach < 4 and enough)

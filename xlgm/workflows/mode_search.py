@@ -11,7 +11,7 @@ from ..inference.gradient_only import Summit, climb
 from ..inference.method import Given
 from ..inference.theta.mode import Mode, distance_between, find_mode, find_modes
 from ..inference.theta.surface import Problem, Surface
-from ..model.approximations import Circulant
+from ..model.approximations import Circulant, FittedSPDE
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.predictor import LinearPredictor
 from ..posterior.accuracy import Accuracy
@@ -19,7 +19,7 @@ from ..solvers import blocks
 from ..solvers.assembly import build_solver, frozen_approximations, is_iterative
 from ..solvers.conditional import Solver
 from ..solvers.interface import Pseudo
-from .choice import Chooser, Plan, is_settled, revised, with_plan
+from .choice import Chooser, Floor, Plan, is_settled, with_plan
 from .exact_reference import ExactReference
 from .options import Options, surface_of
 from .pilots import Pilot, sample_of, window_of
@@ -28,7 +28,7 @@ _MOST_REVISIONS = 4
 # Up to this many sites, the exact model is evaluated on all of them.
 _MOST_COMPARED = 3_000
 # A choice is kept at this share of the limits, since its errors are measured at one θ and on a sample of places.
-_MARGIN = 0.7
+_MARGIN = 0.85
 # Once the exact log likelihood at the mode is put in, this share of the difference is taken to remain.
 _LEFT_OF_EVIDENCE = 0.15
 # Errors that were measured this many sds from the mode still hold there.
@@ -38,13 +38,18 @@ Found = tuple[Surface, Mode] | Summit
 
 
 class ModeSearch:
-    """After `run`, it also holds what was chosen and how good that is."""
+    """After `run`, it also holds what was chosen and how good that is.
+
+    Maps need finer detail than θ does, at far fewer values of θ. So the ``predictors`` and their ``solver``
+    may be finer than those that the search and the integration use.
+    """
 
     def __init__(self, model: Pilot, space: ThetaSpace, options: Options) -> None:
         self._model, self._space, self._options = model, space, options
         self._declared, self._method, self._data = model
         self._chooser = Chooser(self._declared, self._data, options.solver)
         self._plan: Plan = {}
+        self._floor = Floor()
         self._solver: Solver | None = None
         self._starts = space.starts()
         self._mode: Mode | None = None
@@ -60,26 +65,30 @@ class ModeSearch:
         return tuple(with_plan(self._declared, self._plan))
 
     def run(self, verify: bool) -> Found:
+        """With ``verify`` the approximations are measured, and "auto" improves them until they are close enough."""
         self._plan_first()
-        found = self._settle()
-        while verify and any(
-            choice != "exact" and not isinstance(choice, Circulant) for choice in self._plan.values()
-        ):
-            reference = self._reference()
-            if not self._improve(reference):
-                break
-            found = self._search()
+        found = self._settle(self._search(), verify)
+        while verify and self._is_approximate:
             assert self._mode is not None
-            if distance_between(self._mode, reference.mode.point) < _SAME_MODE:
-                break
-            self.accuracy, self.correction = None, 0.0
-            found = self._settle(found)
+            reference, plan = self._reference(), self._plan
+            self._improve(reference, maps=False)
+            if self._plan is not plan:
+                found = self._search()
+                if distance_between(self._mode, reference.mode.point) > _SAME_MODE:
+                    found, self.accuracy, self.correction = self._settle(found, verify), None, 0.0
+                    continue
+            self._improve(reference, maps=True)
+            break
         return found
+
+    @property
+    def _is_approximate(self) -> bool:
+        return any(choice != "exact" and not isinstance(choice, Circulant) for choice in self._plan.values())
 
     def _plan_first(self) -> None:
         # Only a method without a lattice can afford to look at the shortest range.
         theta = self._space.theta(self._starts[-1 if self._chooser.can_afford_vecchia else 0])
-        self._adopt(self._chooser.plan(theta, self._precisions(theta), first=True))
+        self._adopt(self._chooser.plan(theta, self._precisions(theta), self._floor, first=True))
         if not is_settled(self._plan) and (pilot := self._fit_pilot(sample_of(*self._model))):
             self._mode, theta = pilot[1], self._space.theta(pilot[1].point)
             noise = pilot[0].problem.solver.nugget_variance(theta).mean(axis=1, keepdims=True)
@@ -88,7 +97,8 @@ class ModeSearch:
     def _adopt(self, plan: Plan) -> None:
         self._plan, self._solver = plan, None
 
-    def _built(self) -> Solver:
+    @property
+    def solver(self) -> Solver:
         if self._solver is None:
             theta = self._space.theta(self._mode.point if self._mode else self._starts[0])
             rows, grid = self._data.rows, self._data.places.grid
@@ -96,19 +106,17 @@ class ModeSearch:
             self._plan = self._plan | frozen_approximations(self._solver)
         return self._solver
 
-    def _settle(self, found: Found | None = None) -> Found:
-        """Search, and again while the mode calls for another lattice or other neighbours."""
-        found = found or self._search()
+    def _settle(self, found: Found, tested: bool) -> Found:
+        """Search again while the mode calls for another lattice or other neighbours."""
         for _ in range(0 if is_settled(self._plan) else _MOST_REVISIONS):
-            if (better := revised(self._plan, self._plan_at_mode())) is self._plan:
+            if (better := self._chooser.revised(self._plan, self._plan_at_mode(), tested)) is self._plan:
                 break
             self._adopt(better)
-            del found  # so that its factors are freed first
             found = self._search()
         return found
 
     def _search(self) -> Found:
-        problem = Problem(self._built(), self._method, self._space)
+        problem = Problem(self.solver, self._method, self._space)
         if is_iterative(problem.solver):
             self._options.require_iterable("The factor would not fit in memory, and the iterative solver")
             point = (
@@ -129,30 +137,48 @@ class ModeSearch:
     def _reference(self) -> ExactReference:
         assert self._mode is not None
         anchor = (self._pseudo_at(self._space.theta(self._mode.point))).anchor[0]
-        whole = self._chooser.sites <= _MOST_COMPARED and not is_iterative(self._built())
+        whole = self._chooser.sites <= _MOST_COMPARED and not is_iterative(self.solver)
         return ExactReference(self._model, self._space, self._mode, anchor, whole)
 
-    def _improve(self, reference: ExactReference) -> bool:
-        """Measure the plan, and dearer ones in turn until one is close enough. Says whether the plan changed."""
-        before, noise = self._plan, self._noise_at_mode()
-        while True:
-            self._record(reference.measure(self._plan, self._built() if reference.whole else None))
-            miss = self.accuracy.worst if self.accuracy else 0.0
-            if miss <= _MARGIN or not self._chooser.try_harder(self._plan, miss):
-                break
+    def _improve(self, reference: ExactReference, maps: bool) -> None:
+        """Measure the plan's errors in θ or in ``maps``, and those of dearer plans until one is close enough."""
+        theta, noise = self._space.theta(reference.mode.point), self._noise_at_mode()
+        if maps:
+            self._prepare_maps(theta, noise)
+        while self._is_approximate:
+            self._record(reference.measure(self._plan, self.solver if reference.whole else None, maps), maps)
             if (
-                plan := revised(self._plan, self._plan_at(self._space.theta(reference.mode.point), noise))
-            ) is self._plan:
-                break
-            self._adopt(plan)
-            if all(choice == "exact" for choice in plan.values()):
-                self._record(None)
-                break
-        return self._plan is not before
+                self.accuracy is None
+                or (self.accuracy.in_maps if maps else self.accuracy.in_theta) <= _MARGIN
+            ):
+                return
+            if (floor := self._chooser.higher(self._floor, self._plan, theta, self.accuracy, maps)) is None:
+                return
+            self._floor = floor
+            self._replan(self._plan_at(theta, noise, maps))
+        self._record(Accuracy(0, 0, 0, 0, reference.whole), maps)
 
-    def _record(self, measured: Accuracy | None) -> None:
-        """A stated approximation is the user's model, and keeps its own log evidence."""
+    def _prepare_maps(self, theta: Theta, noise: np.ndarray) -> None:
+        """The automatic lattices as they are, with what maps need of them."""
+        choices = {name: self._plan[name] for name in self._chooser.automatic}
+        spacings = {
+            name: choice.resolution for name, choice in choices.items() if isinstance(choice, FittedSPDE)
+        }
+        if spacings and not is_iterative(self.solver):
+            self._floor = Floor(spacings)
+            self._replan(self._plan_at(theta, noise, maps=True))
+
+    def _replan(self, plan: Plan) -> None:
+        self._adopt(self._plan | {name: plan[name] for name in self._chooser.automatic})
+
+    def _record(self, measured: Accuracy | None, maps: bool) -> None:
+        if maps:
+            self.accuracy = (
+                measured and self.accuracy and self.accuracy._replace(means=measured.means, sds=measured.sds)
+            )
+            return
         self.accuracy, self.correction = measured, 0.0
+        # A stated approximation is the user's model, and keeps its own log evidence.
         stated = (choice for name, choice in self._plan.items() if name not in self._chooser.automatic)
         if measured and measured.whole and all(choice == "exact" for choice in stated):
             self.correction = -measured.evidence
@@ -171,15 +197,15 @@ class ModeSearch:
 
     def _noise_at_mode(self) -> np.ndarray:
         assert self._mode is not None
-        return self._built().nugget_variance(self._space.theta(self._mode.point))
+        return self.solver.nugget_variance(self._space.theta(self._mode.point))
 
     def _plan_at_mode(self) -> Plan:
         assert self._mode is not None
         return self._plan_at(self._space.theta(self._mode.point), self._noise_at_mode())
 
-    def _plan_at(self, theta: Theta, noise: np.ndarray) -> Plan:
+    def _plan_at(self, theta: Theta, noise: np.ndarray, maps: bool = False) -> Plan:
         precision = self._precisions(theta)
-        return self._chooser.plan(theta, precision / (1 + precision * noise))
+        return self._chooser.plan(theta, precision / (1 + precision * noise), self._floor, maps=maps)
 
     def _start_from_window(self, solver: Solver) -> np.ndarray:
         nodes = sum(term.size for term in solver.core.markov)

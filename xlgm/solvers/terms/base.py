@@ -166,6 +166,10 @@ class MarkovTerm(Term):
         """The variance that the nodes leave: within a cell, in a new group, or past the last time."""
         return np.zeros(len(features))
 
+    def ripple(self, theta: Theta, features: np.ndarray) -> np.ndarray | None:
+        """What evens out a map's variance, which interpolation leaves too high at nodes and too low between."""
+        return None
+
     def interpolate(self, theta: Theta, features: np.ndarray) -> Interpolation:
         """`stencil` and `residual_variance` together, for a term that finds both by the same work."""
         return Interpolation(self, theta, features)

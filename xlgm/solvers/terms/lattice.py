@@ -39,6 +39,7 @@ class Mesh:
     entries: tuple[np.ndarray, np.ndarray]
     intrinsic: bool = False
     noisy: bool = False
+    ripple_size: float = 0.0
     #: How many independent fields on the same nodes add up to this one.
     copies: int = 1
     description: str
@@ -86,6 +87,10 @@ class Mesh:
     def cell_variance(self, theta: Theta) -> float:
         """`residual_variance` at the fitted rows."""
         return 0.0
+
+    def ripple(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        """Only asked for if ``ripple_size`` is not zero."""
+        raise NotImplementedError
 
     def keys(self, places: np.ndarray) -> np.ndarray:
         """A whole number for each place, the same for places that a `noisy` mesh need not tell apart."""
@@ -183,6 +188,12 @@ class LatticeTerm(MarkovTerm):
     def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
         return self._elsewhere(
             features, self._amplitude(theta, self._split(features)[1]) * self.mesh.cell_variance(theta)
+        )
+
+    def ripple(self, theta: Theta, features: np.ndarray) -> np.ndarray | None:
+        places, rest = self._split(features)
+        return (
+            self._amplitude(theta, rest) * self.mesh.ripple(theta, places) if self.mesh.ripple_size else None
         )
 
     def _elsewhere(self, features: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -89,6 +89,7 @@ class SpdeMesh(Mesh):
             plan, rows, grid, LEAN if field.over else GENEROUS
         )
         self.noisy, self.shape = not self._aligned, (len(self._down.nodes), len(self._across.nodes))
+        self.ripple_size = 0.0 if self._aligned else plan.ripple
         self._order, fraction = int(self._nu + 1 + 1e-9), self._nu % 1
         self._weights, self._poles = np.ones(1), np.empty((1, 0))
         if 1e-9 < fraction < 1 - 1e-9:
@@ -241,6 +242,12 @@ class SpdeMesh(Mesh):
 
     def cell_variance(self, theta: Theta) -> float:
         return 0.0 if self._aligned else variance_within_cells(self._nu, self._kappa(theta), self.steps)
+
+    def ripple(self, theta: Theta, places: np.ndarray) -> np.ndarray:
+        """Interpolation takes u(1 − u) of the variance between two nodes, which is 1/6 on average."""
+        weights = (axis.stencil(values).weights for axis, values in zip((self._across, self._down), places.T))
+        lost = sum(pair[:, 0] * pair[:, 1] - 1 / 6 for pair in weights)
+        return self.ripple_size * self.cell_variance(theta) * lost * ~self._is_outer(places)
 
     def keys(self, places: np.ndarray) -> np.ndarray:
         origin = self._across.fine[0], self._down.fine[0]

@@ -36,6 +36,14 @@ def variance_within_cells(nu: float, kappa: float, sides: tuple[float, float]) -
     return min(1.0, float((spectrum(nu, kappa, squared) * lost * area).sum() + beyond))
 
 
+def variance_of_steps(nu: float, kappa: float, side: float, information: float) -> float:
+    """The posterior variance between neighbouring nodes, given this precision of the data per unit of area."""
+    angles = (np.arange(48) + 0.5) * math.pi / 48
+    steps, masses = 2 - 2 * np.cos(angles), (2 + np.cos(angles)) / 3
+    prior = spectrum(nu, kappa, np.add.outer(steps, steps) / side**2)
+    return float(np.mean(steps * prior / (1 + prior * information * np.outer(masses, masses)))) / side**2
+
+
 @lru_cache(maxsize=64)
 def partial_fractions(power: float, top: float) -> tuple[np.ndarray, np.ndarray]:
     """The fewest positive r and p with Σ r / (x + p) close to x^(−power) on [1, top], for 0 < power < 1.

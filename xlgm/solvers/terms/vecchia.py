@@ -73,7 +73,7 @@ class VecchiaTerm(MarkovTerm):
 
     @cached_property
     def tiles(self) -> Tiles:
-        return Tiles(self._metric, self.sites, self._chart, max(self.plan.neighbours, 10))
+        return Tiles(self._metric, self.sites, self._chart, max(self.plan.neighbours, 25))
 
     def features(self, rows: Rows) -> np.ndarray:
         own = self.kernel.features(rows)

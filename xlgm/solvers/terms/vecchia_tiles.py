@@ -137,7 +137,9 @@ class Tiles:
                 times[:, 2:].repeat(len(_PROBES), axis=1),
             )
             places, times = np.tile(places, (3, 1)), np.hstack([within, beside])
-        probes = self._sites_at(places.reshape(-1, 2), np.broadcast_to(times, places.shape[:2]).ravel()).reshape(*places.shape[:2], -1)
+        probes = self._sites_at(
+            places.reshape(-1, 2), np.broadcast_to(times, places.shape[:2]).ravel()
+        ).reshape(*places.shape[:2], -1)
         pool = without_repeats(np.hstack(candidates))
         must = (pool[:, :, None] == required[:, None]).any(axis=2)
         least_gain = _LEAST_GAIN * (25 / self._neighbours) ** 2
