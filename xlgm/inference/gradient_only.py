@@ -14,10 +14,9 @@ from ..solvers import blocks
 from ..solvers.conditional import Conditional, LatentPrior
 from ..solvers.interface import Pseudo
 from .method import Approximation, Given, Score
-from .theta.composite import sum_of_split_normals
 from .theta.integrate import Integrated, NormalMixture, Support
 from .theta.mode import Mode
-from .theta.result import Marginal, ThetaPosterior
+from .theta.result import MARGINAL_POINTS, Marginal, ThetaPosterior
 from .theta.surface import Problem
 
 _MOST_STEPS = 60
@@ -177,6 +176,18 @@ def _star(summit: Summit) -> tuple[np.ndarray, list[Any], np.ndarray]:
     return points, found, np.clip(radius / np.sqrt(2 * np.maximum(drops, 1e-3)), 0.3, 2.5).reshape(2, count)
 
 
+def _sum_of_split_normals(
+    centre: float, loadings: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    offsets = np.linspace(-5, 5, MARGINAL_POINTS) * np.linalg.norm(loadings * sides.max(axis=0))
+    density = (np.arange(MARGINAL_POINTS) == MARGINAL_POINTS // 2).astype(float)
+    for loading, (forth, back) in zip(loadings, sides.T):
+        sd = np.maximum(abs(loading) * np.where(offsets * loading > 0, forth, back), 1e-6 * offsets[-1])
+        kernel = np.exp(-0.5 * np.minimum((offsets / sd) ** 2, 200))
+        density = np.convolve(density, kernel / kernel.sum(), mode="same")
+    return centre + offsets, density
+
+
 def normal_posterior(summit: Summit, plug_in: bool) -> Integrated:
     """θ is normal on its unbounded scale, and maps use its mode; or if uncertain, split normal on a star."""
     mode, space = summit.mode, summit.problem.space
@@ -192,7 +203,7 @@ def normal_posterior(summit: Summit, plug_in: bool) -> Integrated:
     marginals = {
         each.name: Marginal(value[None], np.ones(1))
         if plug_in
-        else Marginal.from_unbounded(each, *sum_of_split_normals(centre, loadings, sides))
+        else Marginal.from_unbounded(each, *_sum_of_split_normals(centre, loadings, sides))
         for each, value, centre, loadings in zip(space.free, values[0], mode.point, mode.axes)
     }
     troubles = [

@@ -1,69 +1,111 @@
-"""The central composite design of Rue, Martino and Chopin (2009), stretched to follow skew."""
+"""A composite design for θ: a star, factorial corners, and further points where it is not Gaussian.
+
+Unlike that of Rue, Martino and Chopin (2009), it is laid out in rounds through a surrogate that is refitted
+after each. Marginals and the evidence are the surrogate's.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
 
 import numpy as np
+from scipy import special
 
+from .basis import BOTTOM, Basis
+from .cubature import matching_log_weights
+from .frame import Frame
 from .mode import Mode
-from .result import MARGINAL_POINTS, Design, Marginal
+from .probes import Uncertainty
+from .result import Design, Marginal
 from .surface import Surface
+from .surrogate import Surrogate, normal_scores
 
-# The points' distance from the centre, over the root of the dimension.
-_RADIUS = 1.2
+# In normal scores: the star's distance from the mode, and each coordinate of a corner.
+_STAR, _CORNER = 2.2, 1.2
+_PROBING_ROUNDS = 3
+# The most evaluations by dimension, and for each hyperparameter beyond those listed.
+_MOST_POINTS, _POINTS_PER_AXIS = {1: 6, 2: 14, 3: 20, 4: 30, 5: 40, 6: 56}, 10
+# Probing stops at the first `Uncertainty.error`, and the user is told of one above the second.
+_WANTED_ERROR, _NOTABLE_ERROR = 0.05, 0.3
+# The user is also told of a point this far above the mode, or of this root mean square misfit.
+_NOTABLE_RISE, _NOTABLE_MISFIT = 0.25, 2.5
+# A failure matters unless its drop was expected to be this much deeper than the posterior's mean drop.
+_NEGLIGIBLE_DROP = 6.0
+_ADVICE = "Use integration='grid' or 'metropolis'."
+
+
+class _Exploration:
+    """The points evaluated so far, and the surrogate that is fitted to them."""
+
+    def __init__(self, surface: Surface, mode: Mode, keep: bool) -> None:
+        self._surface, self._mode, self._keep = surface, mode, keep
+        self.surrogate = Surrogate(Basis(Frame.at(mode, surface.space)))
+        self.x, self.drops = np.zeros((0, len(mode.point))), np.zeros(0)
+        #: On the unbounded scale: the mode, and the points that have any mass.
+        self.points = [mode.point]
+        self.failures: list[str] = []
+
+    def add(self, x: np.ndarray) -> None:
+        if not len(x):
+            return
+        points = self.surrogate.frame.unbounded(x)
+        drops = self._mode.height - self._surface.heights(points, self._keep)
+        matters = self.surrogate.drops(x)[0] < x.shape[1] / 2 + _NEGLIGIBLE_DROP
+        failed = self._surface.evaluations(points[matters & ~np.isfinite(drops)])
+        self.failures += [evaluation.failure for evaluation in failed if evaluation.failure]
+        self.points += list(points[drops < BOTTOM])
+        self.x, self.drops = np.vstack([self.x, x]), np.r_[self.drops, np.fmin(drops, BOTTOM)]
+        self.surrogate = self.surrogate.refitted(self.x, self.drops)
+
+    def uncertainty(self) -> Uncertainty:
+        return Uncertainty(self.surrogate, self.x, self.drops)
+
+    def troubles(self) -> list[str]:
+        if self.failures:
+            return [f"Part of the hyperparameters' posterior could not be evaluated. {self.failures[0]}"]
+        if self.drops.min() < -_NOTABLE_RISE:
+            return [
+                f"The hyperparameters' posterior has a higher peak than the one that was found. {_ADVICE}"
+            ]
+        misfit = math.sqrt(np.mean(self.surrogate.misfit(self.x, self.drops)[0] ** 2))
+        if misfit < _NOTABLE_MISFIT and self.uncertainty().error < _NOTABLE_ERROR:
+            return []
+        return [f"The hyperparameters' posterior is too far from Gaussian for a composite design. {_ADVICE}"]
 
 
 def _corners(count: int) -> np.ndarray:
-    """A two-level fractional factorial of resolution V, from Walsh functions."""
-    columns: list[int] = []
-    for candidate in itertools.count(1):
-        if len(columns) == count:
+    """The smallest two-level fractional factorial with orthogonal columns, from Walsh functions."""
+    runs = np.arange(1 << count.bit_length())
+    # Columns with an odd number of bits come first: among them, no pair's product is another column.
+    columns = runs[1:][np.argsort(np.bitwise_count(runs[1:]) % 2 == 0, kind="stable")[:count]]
+    return 1.0 - 2.0 * (np.bitwise_count(runs[:, None] & columns) % 2)
+
+
+def _explore(surface: Surface, mode: Mode, keep: bool) -> _Exploration:
+    count, explored = len(mode.point), _Exploration(surface, mode, keep)
+    explored.add(_STAR * np.vstack([np.eye(count), -np.eye(count)]))
+    corners = _CORNER * _corners(count)
+    left = _MOST_POINTS.get(count, _POINTS_PER_AXIS * count) - len(explored.x) - len(corners)
+    for round_ in range(_PROBING_ROUNDS):
+        probes = explored.uncertainty().probes(math.ceil(left / (_PROBING_ROUNDS - round_)), _WANTED_ERROR)
+        explored.add(probes)
+        left -= len(probes)
+        if round_ == 0:
+            # The corners wait for a surrogate that knows the tails, so that they land in the bulk.
+            explored.add(explored.surrogate.transport(corners).x)
+        elif not len(probes):
             break
-        subsets = (subset for size in (1, 2, 3) for subset in itertools.combinations(columns, size))
-        if all(int(np.bitwise_xor.reduce(subset)) != candidate for subset in subsets):
-            columns.append(candidate)
-    runs = np.arange(1 << columns[-1].bit_length())
-    return 1.0 - 2.0 * (np.bitwise_count(runs[:, None] & np.array(columns)) % 2)
+    return explored
 
 
 def composite_design(surface: Surface, mode: Mode, keep: bool) -> Design:
-    """A cubature for a Gaussian with one sd on each side of each axis, reweighted to the true density."""
-    count = len(mode.point)
-    radius = _RADIUS * math.sqrt(count) if count > 1 else math.sqrt(3)
-    star = radius * np.vstack([np.eye(count), -np.eye(count)])
-    drops = mode.height - surface.heights(mode.point + star @ mode.axes.T, keep)
-    sides = np.clip(radius / np.sqrt(2 * np.maximum(drops, 1e-3)), 0.3, 2.5).reshape(2, count)
-    # Where a side is nearly as the curvature said, its probe serves as the design's point.
-    scales = np.where(np.abs(np.log(sides)) < 0.12, 1.0, sides)
-    nodes = np.vstack([np.zeros(count), star, *([_RADIUS * _corners(count)] if count > 1 else [])])
-    stretch = np.where(nodes > 0, scales[0], np.where(nodes < 0, scales[1], scales.mean(axis=0)))
-    points = mode.point + (nodes * stretch) @ mode.axes.T
-    outer = count / radius**2
-    log_weights = np.log(np.r_[1 - outer, np.full(len(nodes) - 1, outer / (len(nodes) - 1))])
-    log_weights += surface.heights(points, keep) + (nodes**2).sum(axis=1) / 2 + np.log(stretch).sum(axis=1)
-    log_weights += count / 2 * math.log(2 * math.pi) + np.linalg.slogdet(mode.axes)[1]
+    space, explored = surface.space, _explore(surface, mode, keep)
+    frame, sample = explored.surrogate.frame, explored.surrogate.transport(normal_scores(len(space), 13))
+    z, weights, values = frame.unbounded(sample.x), sample.weights, space.values(np.array(explored.points))
+    log_evidence = mode.height + frame.log_jacobian + special.logsumexp(sample.log_weights) - math.log(len(z))
     marginals = {
-        each.name: Marginal.from_unbounded(each, *sum_of_split_normals(centre, loadings, sides))
-        for each, centre, loadings in zip(surface.space.free, mode.point, mode.axes)
+        hyperparameter.name: Marginal.from_sample(hyperparameter, column, weights, 1 / (weights @ weights))
+        for hyperparameter, column in zip(space.free, z.T)
     }
-    design = Design(surface.space.values(points), log_weights, surface.evaluations(points), marginals)
-    if drops.min() < 0 or np.isinf(log_weights).any():
-        design.troubles.append(
-            "The hyperparameters' posterior is too far from Gaussian for a composite design. "
-            "Use integration='grid' or 'metropolis'."
-        )
-    return design
-
-
-def sum_of_split_normals(
-    centre: float, loadings: np.ndarray, sides: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    offsets = np.linspace(-5, 5, MARGINAL_POINTS) * np.linalg.norm(loadings * sides.max(axis=0))
-    density = (np.arange(MARGINAL_POINTS) == MARGINAL_POINTS // 2).astype(float)
-    for loading, (forth, back) in zip(loadings, sides.T):
-        sd = np.maximum(abs(loading) * np.where(offsets * loading > 0, forth, back), 1e-6 * offsets[-1])
-        kernel = np.exp(-0.5 * np.minimum((offsets / sd) ** 2, 200))
-        density = np.convolve(density, kernel / kernel.sum(), mode="same")
-    return centre + offsets, density
+    log_weights = log_evidence + matching_log_weights(space, values, space.values(z), weights)
+    return Design(values, log_weights, surface.evaluations(explored.points), marginals, explored.troubles())

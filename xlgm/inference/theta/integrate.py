@@ -29,6 +29,8 @@ _GRID_BUDGET = 4.0
 _METROPOLIS_BUDGET = 40.0
 # Past this many seconds an evaluation, maps use fewer θ points.
 _COSTLY = 0.04
+# A composite design is chosen for speed, so maps use at most as many points as a centre, a star and corners.
+_MOST_COMPOSITE_SUPPORT = {1: 3, 2: 9, 3: 15}
 
 
 class Support(NamedTuple):
@@ -77,7 +79,7 @@ def check_integration(integration: Any, space: ThetaSpace) -> None:
 
 
 def choose_rule(problem: Problem) -> str:
-    """The most faithful rule that is affordable. Costly models have much data, so their θ is near Gaussian."""
+    """The most faithful rule that is affordable."""
     count = len(problem.space)
     if count <= MOST_GRID_DIMENSIONS and _GRID_POINTS[count] * problem.seconds <= _GRID_BUDGET * count / 2:
         return "grid"
@@ -97,7 +99,7 @@ def integrate(surface: Surface, mode: Mode, integration: Any, seed: int) -> Inte
     elif rule == "grid":
         design = adaptive_grid(surface, mode, keep=problem.solver.rows <= 5_000)
     elif rule == "ccd":
-        design = composite_design(surface, mode, keep=len(space) <= 3)
+        design = composite_design(surface, mode, keep=len(space) <= 3 or problem.solver.rows <= 20_000)
     elif rule == "metropolis":
         design = metropolis(surface, mode, seed)
     else:
@@ -120,7 +122,8 @@ def integrate(surface: Surface, mode: Mode, integration: Any, seed: int) -> Inte
         mode.axes,
         (*([] if rule == "own grid" else _troubles_at(mode, problem)), *design.troubles),
     )
-    chosen, shares = compress(space, values, weights, frugal=problem.seconds > _COSTLY)
+    most = _MOST_COMPOSITE_SUPPORT.get(len(space)) if rule == "ccd" else None
+    chosen, shares = compress(space, values, weights, frugal=problem.seconds > _COSTLY, most=most)
     pseudos = _pseudo_observations(surface, values[chosen], [evaluations[index] for index in chosen])
     support = tuple(map(Support, shares, map(space.named, values[chosen]), pseudos))
     return Integrated(theta, NormalMixture.of(weights, evaluations), support)

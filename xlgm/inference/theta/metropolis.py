@@ -13,7 +13,7 @@ from scipy import special
 from ...solvers.interface import Pseudo
 from ..chains import effective_size, potential_scale_reduction
 from .mode import Mode
-from .result import MARGINAL_POINTS, Design, Marginal
+from .result import Design, Marginal
 from .surface import Evaluation, Problem, Surface
 
 _CHAINS = 4
@@ -125,8 +125,8 @@ def metropolis(surface: Surface, mode: Mode, seed: int) -> Design:
     distinct, first, counts = np.unique(sample, axis=0, return_index=True, return_counts=True)
     log_weights = np.log(counts / len(sample)) + special.logsumexp(ratios) - math.log(len(ratios))
     marginals = {
-        each.name: Marginal.from_unbounded(each, *_smoothed(column, size))
-        for each, column in zip(surface.space.free, sample.T)
+        hyperparameter.name: Marginal.from_sample(hyperparameter, column, np.ones(len(column)), size)
+        for hyperparameter, column in zip(surface.space.free, sample.T)
     }
     design = Design(
         surface.space.values(distinct), log_weights, [states[i].evaluation for i in first], marginals
@@ -142,13 +142,3 @@ def metropolis(surface: Surface, mode: Mode, seed: int) -> Design:
 def _refitted(proposal: StudentProposal, sample: np.ndarray) -> StudentProposal:
     covariance = 0.8 * np.cov(sample.T).reshape(proposal.root.shape) + 0.15 * proposal.root @ proposal.root.T
     return StudentProposal(sample.mean(axis=0), np.linalg.cholesky(covariance))
-
-
-def _smoothed(sample: np.ndarray, effective: float) -> tuple[np.ndarray, np.ndarray]:
-    """A narrow kernel density estimate, shrunk so that the smoothing adds no variance."""
-    share, sd = min(0.6 * effective**-0.25, 0.5), max(float(sample.std()), 1e-9)
-    shrunk = sample.mean() + math.sqrt(1 - share**2) * (sample - sample.mean())
-    places = np.linspace(shrunk.min() - 3 * share * sd, shrunk.max() + 3 * share * sd, MARGINAL_POINTS)
-    return places, np.exp(-0.5 * np.minimum(((places[:, None] - shrunk) / (share * sd)) ** 2, 200)).sum(
-        axis=1
-    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -26,6 +27,22 @@ class Marginal(NamedTuple):
         values, distinct = np.unique(hyperparameter.to_value(z), return_index=True)
         density = (density * np.exp(-hyperparameter.log_jacobian(z)))[distinct]
         return cls(values, density / np.trapezoid(density, values) if len(values) > 1 else np.ones(1))
+
+    @classmethod
+    def from_sample(
+        cls, hyperparameter: Hyperparameter, z: np.ndarray, weights: np.ndarray, effective_size: float
+    ) -> Marginal:
+        """A narrow kernel density estimate on the unbounded scale, shrunk so that it adds no variance."""
+        counted = weights > 1e-6 * weights.max()
+        z, weights = z[counted], weights[counted] / weights[counted].sum()
+        mean, share = weights @ z, min(0.6 * effective_size**-0.25, 0.5)
+        bandwidth = share * max(math.sqrt(weights @ (z - mean) ** 2), 1e-9)
+        shrunk = mean + math.sqrt(1 - share**2) * (z - mean)
+        ends = shrunk.min() - 3 * bandwidth, shrunk.max() + 3 * bandwidth
+        masses, edges = np.histogram(shrunk, MARGINAL_POINTS, ends, weights=weights)
+        places = (edges[1:] + edges[:-1]) / 2
+        kernel = np.exp(-0.5 * np.minimum(((places - places[MARGINAL_POINTS // 2]) / bandwidth) ** 2, 200))
+        return cls.from_unbounded(hyperparameter, places, np.convolve(masses, kernel, mode="same"))
 
     def moments(self) -> tuple[float, float]:
         if len(self.values) == 1:
