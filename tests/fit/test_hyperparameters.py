@@ -101,7 +101,7 @@ OWN = {"field.sd": np.geomspace(0.2, 4, 45), "field.range": np.geomspace(0.05, 4
         ("grid", 0.01, 0.02, 0.005),
         (OWN, 0.01, 0.02, 0.005),
         ("metropolis", 0.12, 0.12, 0.05),
-        ("ccd", 0.25, 0.25, 0.1),
+        ("ccd", 0.05, 0.1, 0.05),
     ],
     ids=["grid", "own", "metropolis", "ccd"],
 )

@@ -15,10 +15,12 @@ from .frame import Frame
 
 #: The coordinates at which an axis's profile is tabulated. The middle one is zero.
 NODES = 0.7 * np.sinh(np.linspace(-4.5, 4.5, 361))
-# A posterior changes its shape over about this distance on the unbounded scale. So a narrow one is
-# expected to be nearly Gaussian, though none is taken to be narrower or wider than these limits.
+# A posterior changes its shape over about this distance on the unbounded scale, so a narrow one is expected
+# to be nearly Gaussian. No axis is taken to be narrower or wider than the limits.
 _SHAPE_DISTANCE = 1.3
-_STEP_LIMITS = (0.1, 1.5)
+_STEP_LIMITS = (0.03, 1.5)
+# An axis that is seen to be skewed counts as wider: by this much for each unit of skew, up to a limit.
+_STEP_PER_SKEW, _MOST_STEP_BY_SKEW = 0.5, 0.2
 # Prior sds for each of `_powers`. The zeroth power allows for error in the curvature at the mode.
 _PROFILE_SDS = np.array([0.05, 1.2, 1.0, 1.0, 1.0, 0.5])
 _SHIFT_SDS = np.array([0.03, 0.5, 0.35, 0.25])
@@ -46,11 +48,15 @@ class Terms(NamedTuple):
 
 
 class Basis:
-    """For each axis, functions for the log slope of its profile, for its shift, and for its log scale."""
+    """For each axis, functions for the log slope of its profile, for its shift, and for its log scale.
 
-    def __init__(self, frame: Frame) -> None:
+    ``skews`` are the sizes of the log ratios of drops that were seen on each axis to a Gaussian's.
+    """
+
+    def __init__(self, frame: Frame, skews: np.ndarray) -> None:
         self.frame, self.size, axes = frame, 0, range(len(frame.order))
-        self._steps = np.clip(np.abs(frame.root).max(axis=0), *_STEP_LIMITS)
+        by_skew = np.minimum(_STEP_PER_SKEW * skews, _MOST_STEP_BY_SKEW)
+        self._steps = np.clip(np.maximum(np.abs(frame.root).max(axis=0), by_skew), *_STEP_LIMITS)
         coupling = _coupling(frame)
         # How far each axis is displaced if the ridge along an earlier one curves. A narrow ridge feels it most.
         bending = np.sqrt(np.linalg.inv(frame.root) ** 2 @ frame.root**4) / self._steps

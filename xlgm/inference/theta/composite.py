@@ -16,9 +16,9 @@ from .cubature import matching_log_weights
 from .frame import Frame
 from .mode import Mode
 from .probes import Uncertainty
-from .result import Design, Marginal
-from .surface import Surface
-from .surrogate import Surrogate, normal_scores
+from .result import TOO_WIDE, Design, Marginal
+from .surface import REACH, Surface
+from .surrogate import Sample, Surrogate, normal_scores
 
 # In normal scores: the star's distance from the mode, and each coordinate of a corner.
 _STAR, _CORNER = 2.2, 1.2
@@ -26,9 +26,11 @@ _PROBING_ROUNDS = 3
 # The most evaluations by dimension, and for each hyperparameter beyond those listed.
 _MOST_POINTS, _POINTS_PER_AXIS = {1: 6, 2: 14, 3: 20, 4: 30, 5: 40, 6: 56}, 10
 # Probing stops at the first `Uncertainty.error`, and the user is told of one above the second.
-_WANTED_ERROR, _NOTABLE_ERROR = 0.05, 0.3
+_WANTED_ERROR, _NOTABLE_ERROR = 0.05, 0.2
 # The user is also told of a point this far above the mode, or of this root mean square misfit.
-_NOTABLE_RISE, _NOTABLE_MISFIT = 0.25, 2.5
+_NOTABLE_RISE, _NOTABLE_MISFIT = 0.25, 1.5
+# And of this much mass this far from the mode, where only the end of θ's range holds it.
+_NOTABLE_FAR_MASS, _FAR = 0.02, 0.75 * REACH
 # A failure matters unless its drop was expected to be this much deeper than the posterior's mean drop.
 _NEGLIGIBLE_DROP = 6.0
 _ADVICE = "Use integration='grid' or 'metropolis'."
@@ -38,12 +40,18 @@ class _Exploration:
     """The points evaluated so far, and the surrogate that is fitted to them."""
 
     def __init__(self, surface: Surface, mode: Mode, keep: bool) -> None:
+        """Starts with the star."""
         self._surface, self._mode, self._keep = surface, mode, keep
-        self.surrogate = Surrogate(Basis(Frame.at(mode, surface.space)))
-        self.x, self.drops = np.zeros((0, len(mode.point))), np.zeros(0)
-        #: On the unbounded scale: the mode, and the points that have any mass.
-        self.points = [mode.point]
+        frame, axes = Frame.at(mode, surface.space), np.eye(len(mode.point))
+        star = _STAR * np.vstack([axes, -axes])
+        ratios = (mode.height - surface.heights(frame.unbounded(star), keep)) / (_STAR**2 / 2)
+        skews = np.abs(np.log(np.fmax(ratios, 0.01))).reshape(2, -1).max(axis=0)
+        self.surrogate = Surrogate(Basis(frame, skews))
+        self.x, self.drops = star[:0], np.zeros(0)
+        #: The same points on the unbounded scale, to the last bit as the surface remembers them.
+        self.points = star[:0]
         self.failures: list[str] = []
+        self.add(star)
 
     def add(self, x: np.ndarray) -> None:
         if not len(x):
@@ -53,20 +61,23 @@ class _Exploration:
         matters = self.surrogate.drops(x)[0] < x.shape[1] / 2 + _NEGLIGIBLE_DROP
         failed = self._surface.evaluations(points[matters & ~np.isfinite(drops)])
         self.failures += [evaluation.failure for evaluation in failed if evaluation.failure]
-        self.points += list(points[drops < BOTTOM])
+        self.points = np.vstack([self.points, points])
         self.x, self.drops = np.vstack([self.x, x]), np.r_[self.drops, np.fmin(drops, BOTTOM)]
         self.surrogate = self.surrogate.refitted(self.x, self.drops)
 
     def uncertainty(self) -> Uncertainty:
         return Uncertainty(self.surrogate, self.x, self.drops)
 
-    def troubles(self) -> list[str]:
+    def troubles(self, sample: Sample) -> list[str]:
         if self.failures:
             return [f"Part of the hyperparameters' posterior could not be evaluated. {self.failures[0]}"]
         if self.drops.min() < -_NOTABLE_RISE:
             return [
                 f"The hyperparameters' posterior has a higher peak than the one that was found. {_ADVICE}"
             ]
+        distances = np.abs(self.surrogate.frame.unbounded(sample.x) - self._mode.point).max(axis=1)
+        if sample.weights @ (distances > _FAR) > _NOTABLE_FAR_MASS:
+            return [TOO_WIDE]
         misfit = math.sqrt(np.mean(self.surrogate.misfit(self.x, self.drops)[0] ** 2))
         if misfit < _NOTABLE_MISFIT and self.uncertainty().error < _NOTABLE_ERROR:
             return []
@@ -83,7 +94,6 @@ def _corners(count: int) -> np.ndarray:
 
 def _explore(surface: Surface, mode: Mode, keep: bool) -> _Exploration:
     count, explored = len(mode.point), _Exploration(surface, mode, keep)
-    explored.add(_STAR * np.vstack([np.eye(count), -np.eye(count)]))
     corners = _CORNER * _corners(count)
     left = _MOST_POINTS.get(count, _POINTS_PER_AXIS * count) - len(explored.x) - len(corners)
     for round_ in range(_PROBING_ROUNDS):
@@ -100,12 +110,18 @@ def _explore(surface: Surface, mode: Mode, keep: bool) -> _Exploration:
 
 def composite_design(surface: Surface, mode: Mode, keep: bool) -> Design:
     space, explored = surface.space, _explore(surface, mode, keep)
-    frame, sample = explored.surrogate.frame, explored.surrogate.transport(normal_scores(len(space), 13))
-    z, weights, values = frame.unbounded(sample.x), sample.weights, space.values(np.array(explored.points))
-    log_evidence = mode.height + frame.log_jacobian + special.logsumexp(sample.log_weights) - math.log(len(z))
+    surrogate, frame = explored.surrogate, explored.surrogate.frame
+    sample = surrogate.transport(normal_scores(len(space), 13))
+    weights = sample.weights
     marginals = {
-        hyperparameter.name: Marginal.from_sample(hyperparameter, column, weights, 1 / (weights @ weights))
-        for hyperparameter, column in zip(space.free, z.T)
+        hyperparameter.name: Marginal.from_sample(hyperparameter, z, weights, 1 / (weights @ weights))
+        for hyperparameter, z in zip(space.free, frame.unbounded(sample.x).T)
     }
-    log_weights = log_evidence + matching_log_weights(space, values, space.values(z), weights)
-    return Design(values, log_weights, surface.evaluations(explored.points), marginals, explored.troubles())
+    log_integral = special.logsumexp(sample.log_weights) - math.log(len(weights)) + frame.log_jacobian
+    counted = explored.drops < BOTTOM
+    x = np.vstack([np.zeros(len(space)), explored.x[counted]])
+    points = np.vstack([mode.point, explored.points[counted]])
+    log_weights = mode.height + log_integral + matching_log_weights(surrogate, x, sample)
+    return Design(
+        space.values(points), log_weights, surface.evaluations(points), marginals, explored.troubles(sample)
+    )

@@ -5,40 +5,47 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ...model.hyperparameters import ThetaSpace
 from .compress import as_maps_respond
+from .surrogate import Sample, Surrogate
 
 # By how much a standardised moment may be missed. Without slack, a few points might have no such weights.
 _MEAN_SLACK, _SQUARE_SLACK, _PRODUCT_SLACK, _CUBE_SLACK = 0.01, 0.03, 0.1, 0.3
 _MOST_STEPS = 50
 
 
-def matching_log_weights(
-    space: ThetaSpace, values: np.ndarray, sample: np.ndarray, sample_weights: np.ndarray
-) -> np.ndarray:
-    """Each point starts with the mass that is nearest to it, and is then tilted to match the moments."""
-    count, everything = len(values), np.vstack([values, sample])
-    weights = np.r_[np.zeros(count), sample_weights]
-    smooth = as_maps_respond(space, everything, weights)
-    smooth -= weights @ smooth
-    smooth /= np.sqrt(weights @ smooth**2) + 1e-300
-    variances, directions = np.linalg.eigh((smooth.T * weights) @ smooth)
-    white = smooth @ (directions / np.sqrt(np.maximum(variances, 1e-12))) @ directions.T
-    nearest = (np.square(white[:count]).sum(axis=1) - 2 * white[count:] @ white[:count].T).argmin(axis=1)
-    shares = np.bincount(nearest, sample_weights, count) + 1e-3 / count
-    first, second = np.triu_indices(len(space), 1)
+def matching_log_weights(surrogate: Surrogate, x: np.ndarray, sample: Sample) -> np.ndarray:
+    """Each point of ``x`` starts with the mass that is nearest to it, and is then tilted to match the moments."""
+    frame, count = surrogate.frame, len(x)
+    both, weights = np.vstack([x, sample.x]), np.r_[np.zeros(count), sample.weights]
+    values = frame.space.values(frame.unbounded(both))
+    white = _whitened(as_maps_respond(frame.space, values, weights), weights)
+    # These show how far a point lies off a curved ridge, which the moments of θ itself do not.
+    residuals = _whitened(np.arcsinh(surrogate.residuals(both) / 2), weights)
+    distances = np.square(residuals[:count]).sum(axis=1) - 2 * residuals[count:] @ residuals[:count].T
+    shares = np.bincount(distances.argmin(axis=1), weights[count:], count) + 1e-3 / count
+    first, second = np.triu_indices(x.shape[1], 1)
     # A coefficient's variance grows with the squares of sds, so their means are matched too.
-    squares = everything[:, [name.endswith(".sd") for name in space.names]] ** 2
+    variances = values[:, [name.endswith(".sd") for name in frame.space.names]] ** 2
     features = np.hstack(
         [
             white / _MEAN_SLACK,
             white**2 / _SQUARE_SLACK,
             white[:, first] * white[:, second] / _PRODUCT_SLACK,
             white**3 / _CUBE_SLACK,
-            squares / (weights @ squares) / _SQUARE_SLACK,
+            residuals / _SQUARE_SLACK,
+            residuals**2 / _PRODUCT_SLACK,
+            variances / (weights @ variances) / _SQUARE_SLACK,
         ]
     )
     return _tilted(np.log(shares), features[:count] - weights @ features)
+
+
+def _whitened(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """By the symmetric root of the correlation, which changes each column least."""
+    centred = columns - weights @ columns
+    standard = centred / (np.sqrt(weights @ centred**2) + 1e-300)
+    variances, directions = np.linalg.eigh((standard.T * weights) @ standard)
+    return standard @ (directions / np.sqrt(np.maximum(variances, 1e-12))) @ directions.T
 
 
 def _tilted(log_weights: np.ndarray, features: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from ...errors import InputError, NumericalError, TooLargeError, list_some, sugg
 from ...model.hyperparameters import ThetaSpace
 from ...solvers.interface import Pseudo
 from .mode import Mode
-from .result import MARGINAL_POINTS, Design, Marginal
+from .result import MARGINAL_POINTS, TOO_WIDE, Design, Marginal
 from .surface import Surface
 
 MOST_GRID_DIMENSIONS = 4
@@ -41,9 +41,7 @@ def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> Design:
         steps, refinements = steps * (np.where(spread > 0.55, 1.0, 0.5) if complete else 2.0), refinements + 1
     points = mode.point + cells @ steps.T
     evaluations = surface.evaluations(points)
-    troubles = (
-        [] if complete else ["The hyperparameters' posterior is too wide to cover, and may be improper."]
-    )
+    troubles = [] if complete else [TOO_WIDE]
     if (failed := np.isinf(heights)).any():
         beside = np.abs(cells[:, None] - cells[failed]).sum(axis=2).min(axis=1) == 1
         if weights[beside].sum() > 0.01 * weights.sum():

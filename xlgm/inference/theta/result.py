@@ -14,6 +14,7 @@ from ...model.hyperparameters import Hyperparameter
 from .surface import Evaluation
 
 MARGINAL_POINTS = 401
+TOO_WIDE = "The hyperparameters' posterior is too wide to cover, and may be improper."
 
 
 class Marginal(NamedTuple):

@@ -115,21 +115,32 @@ class Surrogate:
         """Carry points of a standard normal to the surrogate."""
         basis, x, regressors = self.basis, np.zeros_like(scores), np.zeros_like(scores)
         log_weights = np.zeros(len(scores))
-        for axis, (shifts, scales) in enumerate(zip(basis.shifts, basis.scales)):
+        for axis in range(scores.shape[1]):
             log_volumes = self._log_volumes(axis)
             log_density = log_volumes - self._profiles[axis]
             reached = np.abs(NODES) * np.abs(self.frame.root[:, axis]).max() < REACH
             cdf = _integral(np.exp(log_density) * (reached & (log_density > log_density.max() - _DEPTH)))
             cdf -= cdf[0]
             residual = np.interp(special.ndtr(scores[:, axis]) * cdf[-1], cdf, NODES)
-            shift, log_scale = (
-                basis.functions(terms, regressors) @ self.coefficients[terms.positions]
-                for terms in (shifts, scales)
-            )
+            shift, log_scale = self._shift_and_log_scale(axis, regressors)
             x[:, axis] = shift + np.exp(log_scale) * residual
             regressors[:, axis] = self.frame.regressor(axis, x[:, axis], regressors)
             log_weights += log_scale - np.interp(residual, NODES, log_volumes) + np.log(cdf[-1])
         return Sample(x, log_weights - basis.prior_excess(x))
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        """The independent variables: each coordinate less its shift, over its scale."""
+        regressors = self.frame.regressors(x)
+        shifts, log_scales = np.transpose(
+            [self._shift_and_log_scale(axis, regressors) for axis in range(x.shape[1])], (1, 2, 0)
+        )
+        return (x - shifts) * np.exp(-log_scales)
+
+    def _shift_and_log_scale(self, axis: int, regressors: np.ndarray) -> list[np.ndarray]:
+        return [
+            self.basis.functions(terms, regressors) @ self.coefficients[terms.positions]
+            for terms in (self.basis.shifts[axis], self.basis.scales[axis])
+        ]
 
     def _log_volumes(self, axis: int) -> np.ndarray:
         """What each node of an axis adds to the later axes' log scales. Sampling by it evens the weights."""
