@@ -170,6 +170,19 @@ def test_nearly_equal_posteriors_get_nearly_equal_answers(kind):
     assert_quantiles_agree(first, second, medians=0.1, widths=0.1)
 
 
+@pytest.mark.parametrize("kind", ["ridge", "ridge and noise"])
+def test_a_wrong_curvature_at_the_mode_is_corrected(kind):
+    problem = ClosedForm(*SKEWED[kind][0](np.random.default_rng(0)))
+    with Workers(problem, seconds=problem.seconds, progress=False) as workers:
+        mode = find_mode(Surface(workers), problem.space.start())
+    covariance = mode.axes @ mode.axes.T
+    design = problem.integrate(
+        mode._replace(axes=np.linalg.cholesky(0.8 * covariance + 0.2 * np.diag(covariance.diagonal())))
+    )
+    assert not design.troubles
+    assert_quantiles_agree(quantiles_of(design), problem.exact()[0], medians=0.15, widths=0.15)
+
+
 @pytest.mark.parametrize(("count", "most"), [(1, 4), (2, 8), (3, 14), (5, 26), (7, 44), (17, 170)])
 def test_a_narrow_gaussian_is_right_and_cheap(count, most):
     root = linalg.cholesky(0.03**2 * linalg.toeplitz(0.3 ** np.arange(count)), lower=True)

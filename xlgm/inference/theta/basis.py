@@ -50,10 +50,11 @@ class Terms(NamedTuple):
 class Basis:
     """For each axis, functions for the log slope of its profile, for its shift, and for its log scale.
 
-    ``skews`` are the sizes of the log ratios of drops that were seen on each axis to a Gaussian's.
+    ``skews`` are the sizes of the log ratios of drops that were seen on each axis to a Gaussian's. ``doubt``
+    multiplies the errors that are allowed for in the mode and in the curvature there.
     """
 
-    def __init__(self, frame: Frame, skews: np.ndarray) -> None:
+    def __init__(self, frame: Frame, skews: np.ndarray, doubt: float = 1.0) -> None:
         self.frame, self.size, axes = frame, 0, range(len(frame.order))
         by_skew = np.minimum(_STEP_PER_SKEW * skews, _MOST_STEP_BY_SKEW)
         self._steps = np.clip(np.maximum(np.abs(frame.root).max(axis=0), by_skew), *_STEP_LIMITS)
@@ -61,12 +62,13 @@ class Basis:
         # How far each axis is displaced if the ridge along an earlier one curves. A narrow ridge feels it most.
         bending = np.sqrt(np.linalg.inv(frame.root) ** 2 @ frame.root**4) / self._steps
         self.profiles = [self._reserve(len(_PROFILE_SDS)) for _ in axes]
-        self.shifts = [self._terms(_shift_terms(axis, coupling, bending)) for axis in axes]
+        self.shifts = [self._terms(_shift_terms(axis, coupling, bending, doubt)) for axis in axes]
         self.scales = [self._terms(_scale_terms(axis, coupling)) for axis in axes]
         fades, self.tail_slopes = (np.array(part) for part in zip(*(_tail(frame, axis) for axis in axes)))
         #: A profile's slope at the nodes is ``plain_slopes * exp(profile_functions @ b) + tail_slopes``.
         self.plain_slopes = fades * NODES
-        self.profile_functions = _PROFILE_SDS * _powers(self._steps[:, None] * NODES, len(_PROFILE_SDS))
+        sds = np.r_[doubt * _PROFILE_SDS[0], _PROFILE_SDS[1:]]
+        self.profile_functions = sds * _powers(self._steps[:, None] * NODES, len(sds))
 
     def _reserve(self, count: int) -> slice:
         self.size += count
@@ -112,10 +114,10 @@ def _coupling(frame: Frame) -> np.ndarray:
     return np.where(owners[:, None] == owners, 1, np.minimum(_LEAST_COUPLING + 2 * np.abs(rows @ rows.T), 1))
 
 
-def _shift_terms(axis: int, coupling: np.ndarray, bending: np.ndarray) -> list[_Term]:
-    terms = [(_MODE_ERROR_SD, 0, 0, -1)]
+def _shift_terms(axis: int, coupling: np.ndarray, bending: np.ndarray, doubt: float) -> list[_Term]:
+    terms = [(doubt * _MODE_ERROR_SD, 0, 0, -1)]
     for earlier, (power, sd) in itertools.product(range(axis), enumerate(_SHIFT_SDS)):
-        strength = np.hypot(coupling[axis, earlier], bending[axis, earlier]) if power else 1
+        strength = np.hypot(coupling[axis, earlier], bending[axis, earlier]) if power else doubt
         terms.append((sd * strength, earlier, power, earlier))
     for first, second in itertools.combinations(range(axis), 2):
         # Three axes interact only if two of their three pairs do.

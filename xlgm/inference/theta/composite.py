@@ -23,12 +23,15 @@ from .surrogate import Sample, Surrogate, normal_scores
 # In normal scores: the star's distance from the mode, and each coordinate of a corner.
 _STAR, _CORNER = 2.2, 1.2
 _PROBING_ROUNDS = 3
+# Noise in evaluations can spoil the curvature at the mode, so a surrogate that distrusts it is fitted too.
+# It is used only if its deviance is less by the penalty, since skew can pass for a wrong curvature.
+_DOUBT, _DOUBT_PENALTY = 12.0, 15.0
 # The most evaluations by dimension, and for each hyperparameter beyond those listed.
 _MOST_POINTS, _POINTS_PER_AXIS = {1: 6, 2: 14, 3: 20, 4: 30, 5: 40, 6: 56}, 10
 # Probing stops at the first `Uncertainty.error`, and the user is told of one above the second.
 _WANTED_ERROR, _NOTABLE_ERROR = 0.05, 0.2
-# The user is also told of a point this far above the mode, or of this root mean square misfit.
-_NOTABLE_RISE, _NOTABLE_MISFIT = 0.25, 1.5
+# The user is also told of a point this far above the mode, or of this chi-square for each point.
+_NOTABLE_RISE, _NOTABLE_MISFIT = 0.25, 3.3
 # And of this much mass this far from the mode, where only the end of θ's range holds it.
 _NOTABLE_FAR_MASS, _FAR = 0.02, 0.75 * REACH
 # A failure matters unless its drop was expected to be this much deeper than the posterior's mean drop.
@@ -46,7 +49,8 @@ class _Exploration:
         star = _STAR * np.vstack([axes, -axes])
         ratios = (mode.height - surface.heights(frame.unbounded(star), keep)) / (_STAR**2 / 2)
         skews = np.abs(np.log(np.fmax(ratios, 0.01))).reshape(2, -1).max(axis=0)
-        self.surrogate = Surrogate(Basis(frame, skews))
+        self._rivals = [Surrogate(Basis(frame, skews, doubt)) for doubt in (1.0, _DOUBT)]
+        self.surrogate = self._rivals[0]
         self.x, self.drops = star[:0], np.zeros(0)
         #: The same points on the unbounded scale, to the last bit as the surface remembers them.
         self.points = star[:0]
@@ -63,7 +67,9 @@ class _Exploration:
         self.failures += [evaluation.failure for evaluation in failed if evaluation.failure]
         self.points = np.vstack([self.points, points])
         self.x, self.drops = np.vstack([self.x, x]), np.r_[self.drops, np.fmin(drops, BOTTOM)]
-        self.surrogate = self.surrogate.refitted(self.x, self.drops)
+        self._rivals = [rival.refitted(self.x, self.drops) for rival in self._rivals]
+        trusting, doubting = (rival.deviance(self.x, self.drops) for rival in self._rivals)
+        self.surrogate = self._rivals[doubting + _DOUBT_PENALTY < trusting]
 
     def uncertainty(self) -> Uncertainty:
         return Uncertainty(self.surrogate, self.x, self.drops)
@@ -78,7 +84,7 @@ class _Exploration:
         distances = np.abs(self.surrogate.frame.unbounded(sample.x) - self._mode.point).max(axis=1)
         if sample.weights @ (distances > _FAR) > _NOTABLE_FAR_MASS:
             return [TOO_WIDE]
-        misfit = math.sqrt(np.mean(self.surrogate.misfit(self.x, self.drops)[0] ** 2))
+        misfit = self.surrogate.chi_square(self.x, self.drops) / len(self.x)
         if misfit < _NOTABLE_MISFIT and self.uncertainty().error < _NOTABLE_ERROR:
             return []
         return [f"The hyperparameters' posterior is too far from Gaussian for a composite design. {_ADVICE}"]

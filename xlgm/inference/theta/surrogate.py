@@ -111,6 +111,17 @@ class Surrogate:
                 break
         return best
 
+    def chi_square(self, x: np.ndarray, observed: np.ndarray) -> float:
+        """What `refitted` minimises. If the surrogate suits the posterior, it is about 1 for each point."""
+        residuals = self.misfit(x, observed)[0]
+        return float(residuals @ residuals + self.coefficients @ self.coefficients)
+
+    def deviance(self, x: np.ndarray, observed: np.ndarray) -> float:
+        """Minus twice the log marginal likelihood of the drops, by Laplace's method and up to a constant."""
+        jacobian = self.misfit(x, observed)[1]
+        log_determinant = np.linalg.slogdet(jacobian @ jacobian.T + np.eye(len(x)))[1]
+        return self.chi_square(x, observed) + float(log_determinant)
+
     def transport(self, scores: np.ndarray) -> Sample:
         """Carry points of a standard normal to the surrogate."""
         basis, x, regressors = self.basis, np.zeros_like(scores), np.zeros_like(scores)
