@@ -20,12 +20,41 @@ class ValidationMethods:
         """A health report in plain words, with a next step for each finding.
 
         It looks at convergence, the hyperparameters against their priors, ranges against the domain and the
-        lattice, the spatial signal, separation, overdispersion, the Gaussian approximation, and after
-        Max-and-Smooth the groups. ``.ok`` is True when ``.findings`` is empty.
+        lattice, the spatial signal, a missing nugget, spatial correlation in the residuals, separation,
+        overdispersion, the Gaussian approximation, and after Max-and-Smooth the groups.
+        ``.ok`` is True when ``.findings`` is empty.
         """
         from .validation.health import check
 
         return check(self._fitted)
+
+    def variogram(self, *, bins: int = 15, max_distance: float | None = None, seed: int = 0) -> xr.Dataset:
+        """The variogram of the residuals from the fixed effects, beside that of data simulated from the fit.
+
+        The semivariance at a lag is half the mean squared difference between the residuals of its pairs of
+        observations. Residuals are on the scale of the predictor. With ``latent=[]``, a semivariance below
+        ``lower`` at short lags is a sign of spatial correlation.
+
+        Parameters
+        ----------
+        bins
+            The number of lags, if the pairs have that many distinct distances. Short lags are narrower than
+            long ones. Rows at one place have a lag of zero to themselves.
+        max_distance
+            The longest distance in a pair, in the units of a range; by default half the longest of all.
+        seed
+            For the simulations, and for the sample of pairs that is used past 1,500 observations.
+
+        Returns
+        -------
+        xarray.Dataset
+            On ``lag``, the mean distance of its pairs: the number of ``pairs``, their ``semivariance``, and the
+            2.5%, 50% and 97.5% points of that in the simulated data, as ``lower``, ``median`` and ``upper``.
+            After Max-and-Smooth these are of the groups' estimates, with a dimension ``parameter``.
+        """
+        from .validation.variogram import variogram
+
+        return variogram(self._fitted, bins, max_distance, seed)
 
     def loo(
         self,

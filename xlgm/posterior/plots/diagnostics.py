@@ -1,4 +1,4 @@
-"""Leave-one-out diagnostics: the PIT histogram, and residuals on the normal scale."""
+"""Diagnostics: the PIT histogram, leave-one-out residuals on the normal scale, and the variogram."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from ...errors import InputError
+from ...errors import InputError, require_choice
 from ...model.variables import flatten
 from ..draws import check_count
 from ..fitted import Fitted
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_DOTS = 2000
+# Past this ratio of the longest lag to the shortest, the axis of distance is logarithmic.
+_WIDEST_LINEAR_SPAN = 60
 
 
 def _pit(checks: Any) -> xr.DataArray:
@@ -77,3 +79,36 @@ def draw_residuals(fitted: Fitted, checks: xr.Dataset, ax: Any) -> np.ndarray:
         style = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
         draw_layer(axes[2], places, pooled.transpose(*places.dims).values, "residuals by place", style)
     return axes
+
+
+def draw_variogram(variogram: xr.Dataset, parameter: str | None, ax: Any) -> Axes:
+    title = "variogram of the residuals"
+    if "parameter" in variogram.dims:
+        names = [str(name) for name in variogram["parameter"].values]
+        parameter = names[0] if parameter is None else parameter
+        require_choice("parameter", parameter, names)
+        variogram, title = variogram.sel(parameter=parameter), f"{title} of {parameter}"
+    elif parameter is not None:
+        raise InputError(
+            f"Only Max-and-Smooth has a variogram for each parameter. Leave out {parameter!r:.60}."
+        )
+    panel, lags = panels(ax, 1)[0], variogram["lag"].values
+    band = variogram["lower"].values, variogram["upper"].values
+    panel.fill_between(lags, *band, color=FAINT, alpha=0.25, linewidth=0, label="95% of simulated data")
+    panel.plot(lags, variogram["median"].values, color="0.2", linewidth=0.8, label="their median")
+    panel.plot(
+        lags, variogram["semivariance"].values, "o", color=MAIN, markersize=4, label="observed", clip_on=False
+    )
+    positive = lags[lags > 0]
+    if not len(positive) or positive[-1] <= _WIDEST_LINEAR_SPAN * positive[0]:
+        panel.set_xlim(left=0)
+    elif lags[0] > 0:
+        panel.set_xscale("log")
+    else:
+        panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive[0])), linscale=0.4)
+        panel.set_xlim(left=0)
+    panel.set_ylim(bottom=0)
+    panel.legend(frameon=False, fontsize="small")
+    units = variogram["lag"].attrs.get("units")
+    label(panel, title, f"distance ({units})" if units else "distance", "semivariance")
+    return panel

@@ -86,6 +86,21 @@ class Plotter:
         """The PIT's normal scores: against the normal, against the prediction, and on a map if there is one."""
         return diagnostics.draw_residuals(self._fitted, self._checks(checks), ax)
 
+    def variogram(
+        self,
+        parameter: str | None = None,
+        *,
+        bins: int = 15,
+        max_distance: float | None = None,
+        seed: int = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """`Posterior.variogram`, with its band. After Max-and-Smooth, that of a parameter; by default the first."""
+        from ..validation.variogram import variogram
+
+        pyplot()
+        return diagnostics.draw_variogram(variogram(self._fitted, bins, max_distance, seed), parameter, ax)
+
     def smoothing(self, parameter: str | None = None, *, ax: Any = None, **style: Any) -> np.ndarray:
         """After Max-and-Smooth, a parameter's raw estimates beside the smoothed ones, on one scale."""
         return rasters.draw_smoothing(self._fitted, parameter, ax, style)

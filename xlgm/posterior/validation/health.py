@@ -7,10 +7,11 @@ import textwrap
 from dataclasses import dataclass
 
 from ..fitted import Fitted
-from . import findings_in_crs as in_crs
 from . import findings_in_data as in_data
 from . import findings_in_theta as in_theta
+from .autocorrelation import residuals
 from .finding import Finding
+from .nugget import nugget
 
 _WIDTH = 100
 
@@ -64,19 +65,20 @@ class Health:
         )
 
 
-# An examination gives its findings, or None where it has no meaning. The first six cost next to nothing.
+# An examination gives its findings, or None where it has no meaning. Every fit runs the first six.
 _EXAMINATIONS = {
     "convergence": in_theta.convergence,
     "bounds": in_theta.bounds,
     "lattice": in_theta.lattice,
     "separation": in_data.separation,
     "groups": in_data.groups,
-    "crs": in_crs.distortion,
+    "nugget": nugget,
     "replicates": in_data.replicates,
     "priors": in_theta.priors,
     "range": in_theta.ranges,
     "signal": in_theta.signal,
     "dispersion": in_data.dispersion,
+    "residuals": residuals,
     "approximation": in_data.approximation,
 }
 _QUICK = list(_EXAMINATIONS.values())[:6]

@@ -1,0 +1,105 @@
+"""A fitted predictor on some of its rows, with exact fields. Diagnostics use it to bound their cost."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...geo.grid import Grid
+from ...model.coefficients import CoefficientPrior
+from ...model.components import Besag, Component, Field, Spatial
+from ...model.hyperparameters import Theta
+from ...model.predictor import LinearPredictor
+from ...model.variables import Rows
+from ...solvers.assembly import build_solver
+from ...solvers.conditional import Solver
+from ..fitted import Fitted, Part
+
+_PATCH_ROWS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Subsample:
+    """Predictor number ``output`` of a part, at the fitted rows numbered ``index``."""
+
+    part: Part
+    output: int
+    index: np.ndarray
+    rows: Rows
+    grid: Grid | None
+
+    @classmethod
+    def of(cls, fitted: Fitted, part: Part, output: int, index: np.ndarray) -> Subsample:
+        return cls(part, output, index, fitted.observations.rows[index], fitted.observations.places.grid)
+
+    @property
+    def predictor(self) -> LinearPredictor:
+        return self.part.predictors[self.output]
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.index) == self.part.solver.rows
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """Their posterior means, from all the rows."""
+        mixture = self.part.integrated.coefficients
+        start = sum(len(earlier.coefficient_names) for earlier in self.part.predictors[: self.output])
+        return (mixture.weights @ mixture.means)[start : start + len(self.predictor.coefficient_names)]
+
+    @property
+    def fixed_effects(self) -> np.ndarray:
+        design = self.predictor.design.fitted
+        return design.matrix[self.index] @ self.coefficients + design.offset[self.index]
+
+    def solver(self, components: Sequence[Component], theta: Theta, free_coefficients: bool) -> Solver:
+        """Unless they are free, the coefficients are fixed at their posterior means."""
+        design, prior = copy.copy(self.predictor.design), self.predictor.coefficients
+        design.fitted = replace(
+            design.fitted, matrix=design.fitted.matrix[self.index], offset=design.fitted.offset[self.index]
+        )
+        if not free_coefficients:
+            no_basis = np.zeros((len(prior.names), 0))
+            prior = CoefficientPrior(prior.names, self.coefficients, no_basis, np.zeros((0, 0)), 0.0, True)
+        exact = tuple(
+            replace(component, approximation="exact") if isinstance(component, Field) else component
+            for component in components
+        )
+        predictor = replace(self.predictor, design=design, coefficients=prior, components=exact)
+        return build_solver([predictor], self.rows, self.grid, theta, "direct")
+
+
+def has_besag(components: Sequence[Component]) -> bool:
+    """Besag's model lives on the whole grid, so a sample of rows makes it no cheaper."""
+    return any(isinstance(component, Besag) for component in components)
+
+
+def times_of(components: Sequence[Component], rows: Rows) -> np.ndarray:
+    """A column for each variable over which a spatial component changes."""
+    spatial = [component for component in components if isinstance(component, Spatial)]
+    names = [component.over.variable for component in spatial if component.over is not None]
+    return np.column_stack([np.empty((rows.size, 0)), *map(rows.numbers, dict.fromkeys(names))])
+
+
+def nearest_rows(points: np.ndarray, centre: np.ndarray, count: int) -> np.ndarray:
+    """The positions of the ``count`` points nearest to ``centre``, nearest first."""
+    squares = sum(np.square(column - middle) for column, middle in zip(points.T, centre))
+    nearest = np.argpartition(squares, min(count, len(points)) - 1)[:count]
+    return nearest[np.argsort(np.take(squares, nearest), kind="stable")]
+
+
+def across_scales(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The positions of about ``count`` points, whose pairs hold every distance from the shortest to the longest.
+
+    Half are drawn at random. The others are patches of nearest neighbours, from ever thinner subsets.
+    """
+    if len(points) <= count:
+        return np.arange(len(points))
+    shuffled = rng.permutation(len(points))
+    chosen, points = [shuffled[: count // 2]], points[shuffled]
+    for size in np.geomspace(len(points), count, count // 2 // _PATCH_ROWS).astype(int):
+        chosen.append(shuffled[nearest_rows(points[:size], points[rng.integers(size)], _PATCH_ROWS)])
+    return np.unique(np.concatenate(chosen))
