@@ -16,13 +16,14 @@ from scipy.spatial import KDTree
 from ...errors import XlgmError
 from ...linalg.dense import distinct_rows
 from ...model.components import Field, Spatial
+from ...model.hyperparameters import Theta
 from ...parallel import single_threaded_blas
 from ...solvers.interface import Pseudo
 from ..fitted import Fitted, Part
 from .finding import Finding
 from .scope import is_direct
 from .simulated_residuals import Residuals, sample_rows
-from .subsample import Subsample, has_besag, times_of
+from .subsample import Subsample, estimated_in, has_besag, times_of
 
 _MOST_ROWS, _MOST_ROWS_WITH_FIELD = 10_000, 1200
 _FEWEST_PLACES = 10
@@ -63,7 +64,7 @@ def _examine(fitted: Fitted, part: Part, output: int) -> list[Finding] | None:
     if result is None:
         return None
     p_value, scale = result
-    if p_value > _LEVEL / len(fitted.predictors) + 1e-9 and p_value > 1 / (_SIMULATIONS + 1):
+    if p_value > max(_LEVEL / len(fitted.predictors), 1 / (_SIMULATIONS + 1)):
         return []
     whose = f" of {predictor.prefix.removesuffix('.')!r}" * bool(predictor.prefix)
     message = (
@@ -86,8 +87,8 @@ def _test(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tuple[
     points = sample.rows.points[first]
     if len(sites := points[distinct_rows(points)[0]]) < _FEWEST_PLACES:
         return None
-    scores = _sums_by(place, _whitened(fitted, sample, rng))
-    scores -= scores.mean(axis=1, keepdims=True)
+    whitened, nuisance = _whitened(fitted, sample, rng)
+    scores = _sums_by(place, whitened)
     sds = scores.std(axis=1, keepdims=True)
     scores /= np.maximum(sds, 1e-6 * sds.max() or 1.0)
     # Dividing by the sum of squares keeps mere overdispersion, of rows or of places, from counting.
@@ -95,6 +96,12 @@ def _test(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tuple[
     if not squares.all():
         return None
     ratios = np.array([_cell_squares(points, time[first], scores, scale, rng) / squares for scale in scales])
+    if len(nuisance):
+        # The fit has set the observed scores of its fields' hyperparameters to zero. Regressing them out does
+        # the same to the simulated data, whose statistics would otherwise vary too widely.
+        predictors = nuisance / squares
+        predictors -= predictors[:, 1:].mean(axis=1, keepdims=True)
+        ratios -= np.linalg.lstsq(predictors[:, 1:].T, ratios[:, 1:].T)[0].T @ predictors
     # The cube root makes a sum of squares nearly normal, so that the scales compete evenly.
     roots = np.cbrt(ratios)
     standard = (roots - np.median(roots, axis=1, keepdims=True)) / (
@@ -104,18 +111,32 @@ def _test(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tuple[
     return float(np.mean(largest >= largest[0])), float(scales[standard[:, 0].argmax()])
 
 
-def _whitened(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> np.ndarray:
-    """The residuals times their inverse covariance: the observed in the first column, then the simulated."""
-    part = sample.part
+def _whitened(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals times their inverse covariance: the observed in the first column, then the simulated.
+
+    Also each column's quadratic form at θ, and with each estimated sd or range of a field moved. Up to a
+    constant, their differences are the scores of those hyperparameters.
+    """
+    part, components = sample.part, sample.predictor.components
     theta = part.support[int(part.weights.argmax())].theta
     found = Residuals.of(fitted, sample, [theta], _SIMULATIONS + _SIMULATIONS_FOR_WEIGHTS, rng)
     precision, zeros = found.noise_precision(slice(_SIMULATIONS, None)), np.zeros((1, sample.rows.size))
-    prior = sample.solver(sample.predictor.components, theta, sample.is_whole).at(theta)
-    conditional = prior.condition(Pseudo(prior.mean, zeros, precision[None, None]))
-    columns = [found.observed, *found.simulated.T[:_SIMULATIONS]]
-    return np.column_stack(
-        [conditional.with_slope(prior.mean + column, zeros).force[0] for column in columns]
-    )
+    columns = np.column_stack([found.observed, found.simulated[:, :_SIMULATIONS]])
+    columns -= columns.mean(axis=1, keepdims=True)
+    solver = sample.solver(components, theta, sample.is_whole)
+
+    def whiten(at: Theta) -> np.ndarray:
+        prior = solver.at(at)
+        conditional = prior.condition(Pseudo(prior.mean, zeros, precision[None, None]))
+        return np.column_stack(
+            [conditional.with_slope(prior.mean + column, zeros).force[0] for column in columns.T]
+        )
+
+    whitened = whiten(theta)
+    fields = [component for component in components if isinstance(component, Field)]
+    moved = [whiten({**theta, free.name: 1.1 * theta[free.name]}) for free in estimated_in(part, fields)]
+    forms = [(columns * values).sum(axis=0) for values in (whitened, *moved)] if moved else []
+    return whitened, np.array(forms)
 
 
 def _scales(sites: np.ndarray) -> np.ndarray:

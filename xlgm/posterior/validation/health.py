@@ -65,14 +65,16 @@ class Health:
         )
 
 
-# An examination gives its findings, or None where it has no meaning. Every fit runs the first six.
-_EXAMINATIONS = {
+# An examination gives its findings, or None where it has no meaning. Those that every fit runs must be cheap.
+_IN_EVERY_FIT = {
     "convergence": in_theta.convergence,
     "bounds": in_theta.bounds,
     "lattice": in_theta.lattice,
     "separation": in_data.separation,
     "groups": in_data.groups,
     "nugget": nugget,
+}
+_EXAMINATIONS = _IN_EVERY_FIT | {
     "replicates": in_data.replicates,
     "priors": in_theta.priors,
     "range": in_theta.ranges,
@@ -81,11 +83,12 @@ _EXAMINATIONS = {
     "residuals": residuals,
     "approximation": in_data.approximation,
 }
-_QUICK = list(_EXAMINATIONS.values())[:6]
 
 
 def serious_findings(fitted: Fitted) -> list[Finding]:
-    return [each for examine in _QUICK for each in examine(fitted) or () if each.serious]
+    return [
+        finding for examine in _IN_EVERY_FIT.values() for finding in examine(fitted) or () if finding.serious
+    ]
 
 
 def check(fitted: Fitted) -> Health:

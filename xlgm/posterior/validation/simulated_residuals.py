@@ -18,7 +18,7 @@ from ...solvers.interface import Pseudo, View
 from ...solvers.predictive import Target
 from ..fitted import Fitted, Part, conditional_at
 from .scope import likelihood_of
-from .subsample import Subsample, across_scales, times_of
+from .subsample import Subsample, across_scales, separated_in_time, times_of
 
 
 def sample_rows(fitted: Fitted, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -40,11 +40,8 @@ def sample_rows(fitted: Fitted, count: int, rng: np.random.Generator) -> np.ndar
                 "dimension. Fit one period at a time."
             )
     index = np.flatnonzero(usable)
-    points = rows.points[index]
     components = [component for predictor in fitted.predictors for component in predictor.components]
-    if (times := times_of(components, rows)[index]).size:
-        # Only rows of one time are paired, so other times lie further off than any place.
-        points = np.column_stack([points, 2 * np.ptp(points, axis=0).sum() * distinct_rows(times)[1]])
+    points = separated_in_time(rows.points[index], times_of(components, rows)[index])
     return index[across_scales(points, count, rng)]
 
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...geo.grid import Grid
+from ...linalg.dense import distinct_rows
 from ...model.coefficients import CoefficientPrior
 from ...model.components import Besag, Component, Field, Spatial
-from ...model.hyperparameters import Theta
+from ...model.hyperparameters import Hyperparameter, Theta
 from ...model.predictor import LinearPredictor
 from ...model.variables import Rows
 from ...solvers.assembly import build_solver
@@ -72,6 +73,12 @@ class Subsample:
         return build_solver([predictor], self.rows, self.grid, theta, "direct")
 
 
+def estimated_in(part: Part, fields: Sequence[Field]) -> list[Hyperparameter]:
+    """Those of the fields' sds and ranges that are not fixed."""
+    names = [f"{field.name}.{kind}" for field in fields for kind in ("sd", field.length_name)]
+    return [hyperparameter for hyperparameter in part.problem.space.free if hyperparameter.name in names]
+
+
 def has_besag(components: Sequence[Component]) -> bool:
     """Besag's model lives on the whole grid, so a sample of rows makes it no cheaper."""
     return any(isinstance(component, Besag) for component in components)
@@ -82,6 +89,13 @@ def times_of(components: Sequence[Component], rows: Rows) -> np.ndarray:
     spatial = [component for component in components if isinstance(component, Spatial)]
     names = [component.over.variable for component in spatial if component.over is not None]
     return np.column_stack([np.empty((rows.size, 0)), *map(rows.numbers, dict.fromkeys(names))])
+
+
+def separated_in_time(points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The points with a further coordinate, by which every other time lies further off than any place."""
+    if not times.size:
+        return points
+    return np.column_stack([points, 2 * np.ptp(points, axis=0).sum() * distinct_rows(times)[1]])
 
 
 def nearest_rows(points: np.ndarray, centre: np.ndarray, count: int) -> np.ndarray:

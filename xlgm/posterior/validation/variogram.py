@@ -51,7 +51,7 @@ def variogram(fitted: Fitted, bins: int, max_distance: Any, seed: int) -> xr.Dat
     for sample in samples:
         if has_besag(sample.predictor.components):
             require_direct(sample.part, "variogram() of a Besag field")
-    pairs = _pairs(samples, max_distance)
+    pairs = _pairs(samples, None if max_distance is None else float(max_distance))
     ends = _ends_of_lags(pairs.distance, bins, len(index))
     starts = np.r_[0, ends[:-1]]
     with single_threaded_blas():
