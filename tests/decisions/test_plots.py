@@ -41,6 +41,17 @@ def test_maps_show_the_predictions_with_the_sites_on_them(post):
         post.plot(ax=own)
 
 
+def test_the_variogram_is_drawn_with_its_band(post):
+    expected, panel = post.variogram(bins=6, seed=2), post.plot.variogram(bins=6, seed=2)
+    median, observed = (line.get_xydata() for line in panel.lines)
+    np.testing.assert_allclose(observed, np.column_stack([expected.lag, expected.semivariance]))
+    np.testing.assert_allclose(median[:, 1], expected["median"])
+    heights = panel.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (expected.lower.min(), expected.upper.max())
+    with pytest.raises(InputError, match="Only Max-and-Smooth"):
+        post.plot.variogram("Intercept")
+
+
 def test_a_space_time_map_says_which_year_it_shows():
     latent = [xlgm.Matern(**FIELD, over=xlgm.AR1("year", rho=0.7))]
     fit = with_sites(survey(30)).lgm.fit("value ~ 1", xlgm.Gaussian(0.3), latent)
