@@ -12,7 +12,9 @@ import xlgm
 ds = xlgm.tutorial.open_dataset("benin")
 communes = xlgm.tutorial.open_regions("benin_communes")
 
-post = ds.lgm.fit("stunted ~ evi + np.log1p(access)", xlgm.Binomial(trials="examined"))
+# Neighbouring villages differ by more than binomial noise. Without the nugget, the field would follow that.
+latent = [xlgm.Matern(), xlgm.Nugget()]
+post = ds.lgm.fit("stunted ~ evi + np.log1p(access)", xlgm.Binomial(trials="examined"), latent)
 print(post)
 print(post.check())
 

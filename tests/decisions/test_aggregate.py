@@ -226,8 +226,9 @@ def test_stunting_in_the_communes_of_benin_goes_to_a_geopackage(data, tmp_path):
         {name: data / f"benin_{each}.tif" for name, each in files.items()}, counts=["children"]
     )
     ds = ds.lgm.add_sites(data / "benin_stunting.csv", x="lon", y="lat", crs=4326)
-    post = ds.lgm.fit("stunted ~ evi + np.log1p(access)", xlgm.Binomial(trials="examined"))
-    assert len(post.summary()) == 5
+    latent = [xlgm.Matern(), xlgm.Nugget()]
+    post = ds.lgm.fit("stunted ~ evi + np.log1p(access)", xlgm.Binomial(trials="examined"), latent)
+    assert len(post.summary()) == 6
     maps = post.predict(quantiles=[0.025, 0.975], exceedance=[0.3])
     assert maps.lgm.to_geotiff(tmp_path / "stunting.tif").exists()
     with pytest.warns(XlgmWarning, match="8.0% of the weight"):
