@@ -120,7 +120,7 @@ def test_the_dataset_comes_back_whole_and_can_be_left_out(saved, tmp_path):
     with pytest.raises(xlgm.InputError, match="needs 'height'"):
         light.predict()
     with xr.open_dataset(path) as plain:
-        assert plain.attrs["xlgm_format"] == 1
+        assert plain.attrs["xlgm_format"] == 2
 
 
 @pytest.mark.filterwarnings("ignore::xlgm.XlgmWarning")

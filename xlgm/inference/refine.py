@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from .laplace import Laplace
 from .theta.integrate import Integrated, NormalMixture
 from .theta.mode import Mode
 from .theta.surface import Evaluation, Problem, Surface
+from .theta.tilt import Tilt
 
 # Errors in posterior sds up to which Laplace's answer stands.
 _LATENT_TOLERANCE = 0.02
@@ -32,6 +34,8 @@ class LaplaceError(NamedTuple):
     total: float
     #: That of the hyperparameters' mode; NaN if it was not measured.
     theta: float = math.nan
+    #: What takes Laplace's likelihood of θ to EP's, if that was measured.
+    tilt: Tilt | None = None
 
     @property
     def in_latent(self) -> bool:
@@ -82,24 +86,23 @@ def measure_error(
         return error._replace(theta=0.0), better.conditional.pseudo
     ours, theirs = refined.gradient(better, mode.point), problem.gradient(approximation, mode.point)
     if ours is not None:
-        error = error._replace(
-            theta=float(np.linalg.norm((ours - (0 if theirs is None else theirs)) @ mode.axes))
-        )
+        slopes = (ours - (0 if theirs is None else theirs)) @ mode.axes
+        tilt = Tilt(mode.point, mode.axes, better.log_likelihood - approximation.log_likelihood, slopes)
+        error = error._replace(theta=tilt.size, tilt=tilt)
     return error, better.conditional.pseudo
 
 
-def _refine_one(problem: Problem, point: tuple[np.ndarray, Pseudo]) -> Evaluation:
+def _refine_one(problem: Problem, point: tuple[np.ndarray, Pseudo], tilts: tuple[Tilt, ...]) -> Evaluation:
     assert isinstance(problem.method, Laplace)
-    return replace(problem, method=ExpectationPropagation(problem.method.likelihood)).evaluate(
-        *point, keep=True
-    )
+    refined = replace(problem, method=ExpectationPropagation(problem.method.likelihood), tilts=tilts)
+    return refined.evaluate(*point, keep=True)
 
 
-def refine_support(surface: Surface, integrated: Integrated) -> Integrated:
-    """Keep Laplace's posterior of θ, and run EP at the few points that maps use."""
+def refine_support(surface: Surface, integrated: Integrated, tilts: tuple[Tilt, ...]) -> Integrated:
+    """Keep Laplace's posterior of θ, and run EP at the few points that maps use, under its own ``tilts``."""
     names, support = surface.space.names, integrated.support
     points = [(np.array([each.theta[name] for name in names]), each.pseudo) for each in support]
-    refined = surface.workers.map(_refine_one, points, repeats=2)
+    refined = surface.workers.map(partial(_refine_one, tilts=tilts), points, repeats=2)
     if failed := [each.failure for each in refined if each.failure]:
         raise NumericalError(failed[0])
     weights, before = np.array([each.weight for each in support]), integrated.coefficients

@@ -181,6 +181,14 @@ class ThetaSpace:
             values[..., index] = each.to_value(z[..., index])
         return values
 
+    def unbounded(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values`. A point on a prior's bound is infinite."""
+        points = np.empty_like(values, dtype=float)
+        with np.errstate(all="ignore"):
+            for index, free in enumerate(self.free):
+                points[..., index] = free.to_unbounded(values[..., index])
+        return points
+
     def named(self, values: np.ndarray) -> dict[str, float]:
         """All hyperparameters, given the reported values of the free ones."""
         return self.fixed | dict(zip(self.names, map(float, values)))

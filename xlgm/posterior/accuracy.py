@@ -31,10 +31,5 @@ class Accuracy(NamedTuple):
         }
 
     @property
-    def in_theta(self) -> float:
-        """The largest share of its limit among the errors in θ's posterior and its integral."""
-        return max(self.shares["parameters"], self.shares.get("evidence", 0))
-
-    @property
-    def in_maps(self) -> float:
-        return max(self.shares["means"], self.shares["sds"])
+    def worst(self) -> float:
+        return max(self.shares.values())

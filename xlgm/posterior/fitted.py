@@ -50,6 +50,8 @@ class Part:
     nested: bool = False
     #: The errors of its fields' approximations, if it has any and they were measured.
     accuracy: Accuracy | None = None
+    #: The stored format of the release that fitted it, if that was an earlier one.
+    format: int | None = None
     _kept: list[Predictive] = field(default_factory=list, init=False)
 
     @property

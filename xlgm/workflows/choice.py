@@ -61,6 +61,13 @@ class Floor(NamedTuple):
     neighbours: int = 0
     exact: bool = False
 
+    def is_above(self, other: Floor) -> bool:
+        return (self.exact, self.neighbours, self.refinements) > (
+            other.exact,
+            other.neighbours,
+            other.refinements,
+        )
+
 
 class Chooser:
     """Plans each field's approximation, given θ and the pseudo-observations' precisions (M, rows)."""
@@ -189,17 +196,17 @@ class Chooser:
         return old
 
     def higher(self, floor: Floor, plan: Plan, theta: Theta, accuracy: Accuracy, maps: bool) -> Floor | None:
-        """A floor above this plan, whose errors in ``maps`` or in θ are too large; None if none is affordable."""
+        """A floor above this plan for ``maps`` or for θ, whose errors are too large; None if none is affordable."""
         choices = {name: plan[name] for name in self.automatic}
         lattices = {name: choice for name, choice in choices.items() if isinstance(choice, FittedSPDE)}
         counts = [choice.neighbours for choice in choices.values() if isinstance(choice, FittedVecchia)]
-        miss = accuracy.in_maps if maps else accuracy.in_theta
+        miss = accuracy.worst
         if self._iterative or not (lattices or counts):
             return None
         if counts:
             return self._after_vecchia(counts[0], miss)
         spacings = {
-            name: self._finer(self._by_name[name], lattice.resolution, theta, accuracy, maps)
+            name: self._finer(self._by_name[name], lattice.resolution, theta, accuracy)
             for name, lattice in lattices.items()
         }
         finer = floor.refinements < _MOST_REFINEMENTS and any(
@@ -214,13 +221,14 @@ class Chooser:
         poor = miss > _POOR and self.sites <= _STILL_VECCHIA and not aligned
         return Floor(neighbours=self._neighbours[0]) if poor else None
 
-    def _finer(self, field: Field, spacing: float, theta: Theta, accuracy: Accuracy, maps: bool) -> float:
-        """Errors in means fall as the spacing to the power ν + 1, and the others more slowly."""
-        powers = (
-            {"means": min(field.smoothness or 1, 1) + 1, "sds": 1.3}
-            if maps
-            else {"parameters": 1.5, "evidence": 1.5}
-        )
+    def _finer(self, field: Field, spacing: float, theta: Theta, accuracy: Accuracy) -> float:
+        """Each kind of error falls as about some power of the spacing."""
+        powers = {
+            "means": min(field.smoothness or 1, 1) + 0.75,
+            "sds": 1.3,
+            "parameters": 1.8,
+            "evidence": 1.5,
+        }
         factor = min(
             (_AIM / max(accuracy.shares.get(name, 0), 1e-9)) ** (1 / power) for name, power in powers.items()
         )

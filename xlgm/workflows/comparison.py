@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError
+from ..errors import InputError, list_some, warn
 from ..posterior import display
 from ..posterior.fitted import Fitted
 from ..posterior.group_outcome import GroupOutcome
 from ..posterior.posterior import Posterior
+from ..posterior.validation.findings_in_solver import approximated_fields
 from ..posterior.validation.scope import is_direct, likelihood_of
 
+# No choice between models turns on a smaller error in the log evidence.
+_NEGLIGIBLE_ERROR = 0.5
 _WITHOUT_EVIDENCE = "Pass evidence=False to compare their predictions alone."
 
 
@@ -36,7 +39,8 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
     pandas.DataFrame
         ``elpd``, the sum of the log predictive densities; its ``elpd_difference`` from the best, with that
         difference's standard error ``elpd_se``; the scores; and ``log_evidence`` with ``log_bayes_factor``
-        against the highest.
+        against the highest, and the ``log_evidence_error`` that a fit's approximation of its fields may have.
+        There is a warning if a difference from the highest is within those errors.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError(
@@ -50,6 +54,8 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
             _require_like_evidences(fitted)
             table["log_evidence"] = [display.log_evidence(each) for each in fitted.values()]
             table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
+            table["log_evidence_error"] = [_approximation_error(fit) for fit in fitted.values()]
+            _warn_of_evidences(table, fitted)
         if all(likelihood_of(each) and is_direct(each.parts[0]) for each in fitted.values()):
             results = {name: each.loo() for name, each in fits.items()}
         elif not evidence:
@@ -65,6 +71,43 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
     if results is None:
         return table.sort_values("log_evidence", ascending=False, kind="stable")
     return _score_table(results).join(table).sort_values("elpd", ascending=False, kind="stable")
+
+
+def _approximation_error(fitted: Fitted) -> float:
+    """NaN if an approximation was not measured."""
+    return sum(
+        abs(part.accuracy.evidence) if part.accuracy else math.nan if approximated_fields(part) else 0.0
+        for part in fitted.parts
+    )
+
+
+def _warn_of_evidences(table: pd.DataFrame, fits: Mapping[str, Fitted]) -> None:
+    if len(fits) < 2:
+        return
+    if any(part.integrated.theta.design == "mode" for fit in fits.values() for part in fit.parts):
+        warn(
+            "Under integration='mode' the log evidence is the likelihood at the mode of θ, so log_bayes_factor is "
+            "only a likelihood ratio, which favours the model with more hyperparameters. Fit with "
+            "integration='auto' for a Bayes factor."
+        )
+    errors, best = table["log_evidence_error"], int(np.argmax(table["log_evidence"]))
+    if errors.isna().any():
+        warn(
+            f"The error of the approximation in {list_some(errors.index[errors.isna()])} is not known, so the log "
+            "evidences may rank the solvers and not the models. Refit with this release."
+        )
+    margins = errors + errors.iloc[best]
+    unclear = (
+        (-table["log_bayes_factor"] < margins)
+        & (margins > _NEGLIGIBLE_ERROR)
+        & (np.arange(len(table)) != best)
+    )
+    if unclear.any():
+        warn(
+            f"The log evidence shows no clear difference between {table.index[best]!r} and "
+            f"{list_some(table.index[unclear])}: it is within the error of their approximations, which is up to "
+            f"{margins[unclear].max():.3g}. Give the fields approximation=xlgm.Vecchia() or 'exact' to tell."
+        )
 
 
 def _same(left: Any, right: Any) -> bool:

@@ -16,6 +16,7 @@ from ..errors import XlgmError
 from ..inference.laplace import Laplace
 from ..inference.method import Given
 from ..inference.theta.mode import Mode
+from ..inference.theta.tilt import Tilt
 from ..model.approximations import FittedVecchia
 from ..model.components import Field, Nugget
 from ..model.hyperparameters import Theta, ThetaSpace
@@ -23,7 +24,6 @@ from ..model.observations import Observations
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
 from ..parallel import map_tasks
-from ..posterior.accuracy import Accuracy
 from ..solvers import blocks
 from ..solvers.assembly import build_solver
 from ..solvers.conditional import Solver
@@ -39,6 +39,15 @@ _STEP = 0.2
 # Errors in θ are scaled up in step with the sites to this many times those of the patches. Beyond that they
 # grow with the root, since part of a patch's error is chance.
 _MOST_SCALING = 10.0
+
+
+class Errors(NamedTuple):
+    """Those of an approximation. All but the ``tilt`` towards the exact model are as in `Accuracy`."""
+
+    tilt: Tilt
+    coefficients: float
+    means: float
+    sds: float
 
 
 class _Results(NamedTuple):
@@ -146,11 +155,11 @@ class ExactReference:
         predictors, method, data = model
         self.mode, self.whole = mode, whole
         self._thetas = [space.theta(point) for point in [mode.point, *(mode.point + _STEP * mode.axes.T)]]
-        self._patches = [_Patch(predictors, method, data, anchor)]
+        self._all = _Patch(predictors, method, data, anchor)
+        self._patches = [self._all]
         if not whole:
             patches = patches_of(predictors, method, data, self._thetas[0])
             self._patches = [_Patch(*patch, anchor[keep]) for patch, keep in patches]
-        self._rows = data.rows.size
         fields = [
             part for predictor in predictors for part in predictor.components if isinstance(part, Field)
         ]
@@ -168,12 +177,12 @@ class ExactReference:
         }
         return map_tasks(_on_patch, (plan, thetas, maps), self._patches)
 
-    def measure(self, plan: Plan, solver: Solver | None, maps: bool) -> Accuracy | None:
-        """A plan's errors in ``maps``, or else those in θ; the others are zero. None if they cannot be told.
+    def measure(self, plan: Plan, solver: Solver | None, theta: bool, maps: bool) -> Errors | None:
+        """A plan's errors in ``theta`` and in ``maps``; those not asked for are zero. None if they cannot be told.
 
         ``solver`` is the plan's on all the sites, if those are to be compared.
         """
-        thetas = self._thetas[:1] if maps else self._thetas
+        thetas = self._thetas if theta else self._thetas[:1]
         if solver is not None and self._exact[0]:
             approximate: Sequence[_Results | None] = [self._patches[0].results(solver, thetas, maps)]
         else:
@@ -182,20 +191,28 @@ class ExactReference:
         if not compared:
             return None
         ours, exact, patches = zip(*compared)
-        if maps:
-            sds = [np.sqrt(np.maximum([found.variances for found in side], 1e-300)) for side in (ours, exact)]
-            errors = np.array([one.means - other.means for one, other in zip(ours, exact)]) / sds[1]
-            return Accuracy(0.0, _worst_rms(errors), _worst_rms(sds[0] / sds[1] - 1), 0.0, self.whole)
-        scale = self._rows / sum(patch.data.rows.size for patch in patches)
-        gaps = scale * np.sum(
-            [one.log_likelihoods - other.log_likelihoods for one, other in zip(ours, exact)], axis=0
+        scale = self._all.data.rows.size / sum(patch.data.rows.size for patch in patches)
+        gaps = np.zeros(len(self._thetas))
+        for one, other in zip(ours, exact) if theta else ():
+            gaps += scale * (other.log_likelihoods - one.log_likelihoods)
+        tilt = self._tilt(gaps)
+        tilt = tilt._replace(slopes=tilt.slopes * math.sqrt(min(1.0, _MOST_SCALING / scale)))
+        means, variances = exact[0].coefficients
+        shifts = (ours[0].coefficients[0] - means) / np.sqrt(np.maximum(variances, 1e-300))
+        sds = [np.sqrt(np.maximum([found.variances for found in side], 1e-300)) for side in (ours, exact)]
+        errors = np.array([one.means - other.means for one, other in zip(ours, exact)]) / sds[1]
+        coefficients = float(np.abs(shifts).max(initial=0)) if self.whole else 0.0
+        return Errors(tilt, coefficients, _worst_rms(errors), _worst_rms(sds[0] / sds[1] - 1))
+
+    def tilt_between(self, cheap: Solver, accurate: Solver) -> Tilt:
+        """Both solvers are on all the sites."""
+        before, after = (
+            self._all.results(solver, self._thetas, False).log_likelihoods for solver in (cheap, accurate)
         )
-        slopes = (gaps[1:] - gaps[0]) / _STEP * math.sqrt(min(1.0, _MOST_SCALING / scale))
-        shifts = self.mode.axes @ slopes / np.linalg.norm(self.mode.axes, axis=1)
-        if self.whole:
-            means, variances = exact[0].coefficients
-            shifts = np.r_[shifts, (ours[0].coefficients[0] - means) / np.sqrt(np.maximum(variances, 1e-300))]
-        return Accuracy(float(np.abs(shifts).max(initial=0)), 0.0, 0.0, float(gaps[0]), self.whole)
+        return self._tilt(after - before)
+
+    def _tilt(self, gaps: np.ndarray) -> Tilt:
+        return Tilt(self.mode.point, self.mode.axes, float(gaps[0]), (gaps[1:] - gaps[0]) / _STEP)
 
 
 def _worst_rms(errors: np.ndarray) -> float:

@@ -13,7 +13,6 @@ from ..inference.ep import ExpectationPropagation
 from ..inference.gradient_only import Summit, normal_posterior
 from ..inference.laplace import Laplace
 from ..inference.method import Given, Method
-from ..inference.monte_carlo.proposals import to_unbounded
 from ..inference.refine import measure_error, refine_support
 from ..inference.theta.integrate import Integrated, check_integration, integrate
 from ..inference.theta.mode import Mode, distance_between, find_mode
@@ -27,9 +26,11 @@ from ..posterior.fitted import Part
 from ..solvers.interface import Pseudo
 from .mode_search import ModeSearch
 from .options import Options as Options
-from .options import surface_of
+from .options import surface_of, tilted
 
 _NOTABLE_MASS = 0.1
+# Past this many seconds an evaluation, Laplace's θ is corrected towards EP's if that moves it by fewer sds than this.
+_COSTLY, _MOST_TILT = 0.04, 1.5
 _NOTABLE_ERROR = 0.05
 
 
@@ -51,18 +52,13 @@ def infer(
         problem, integrated, words = _integrate(*found, options)
         solver = search.solver
     theta = _with_rivals(integrated.theta, search.rivals, space)
-    theta = replace(
-        theta,
-        log_evidence=theta.log_evidence + search.correction,
-        log_likelihoods=theta.log_likelihoods + search.correction,
-    )
     choices = {"method": words, "solver": solver.description}
     if solver.description != problem.solver.description:
         choices["solver for θ"] = problem.solver.description
     integrated = replace(integrated, theta=theta)
     return Part(
         search.predictors,
-        replace(problem, solver=solver),
+        replace(problem, solver=solver, tilts=()),
         integrated,
         choices,
         words == "nested",
@@ -74,7 +70,7 @@ def _with_rivals(theta: ThetaPosterior, rivals: Sequence[Mode], space: ThetaSpac
     """With a trouble for each other mode that has notable mass, and that the integration did not reach."""
     for rival in rivals:
         mass = rival.height + np.linalg.slogdet(math.sqrt(2 * math.pi) * rival.axes)[1]
-        reached = min(distance_between(rival, point) for point in to_unbounded(space, theta.values)) < 2
+        reached = min(distance_between(rival, point) for point in space.unbounded(theta.values)) < 2
         if not reached and mass > theta.log_evidence + math.log(_NOTABLE_MASS) and theta.design != "mode":
             where = ", ".join(
                 f"{name} = {value:.3g}" for name, value in zip(space.names, space.values(rival.point))
@@ -121,22 +117,28 @@ def _integrate(surface: Surface, mode: Mode, options: Options) -> tuple[Problem,
             return problem, integrate(surface, mode, options.integration, options.seed), "exact given θ"
     if options.method == "ep":
         return *_by_ep(surface, mode, None, options), "ep"
-    words, error = "nested" if options.method == "nested" else "laplace", None
+    plain, words, error = (surface, mode), "nested" if options.method == "nested" else "laplace", None
     try:
         if options.method == "auto":
             error, start = measure_error(problem, mode, surface.start)
             why = f"Laplace's means are off by {error.latent:.2g} sd"
-            if error.in_theta:
+            if error.in_theta and error.tilt and problem.seconds > _COSTLY and error.tilt.size < _MOST_TILT:
+                surface, mode = tilted(surface, mode, error.tilt, options)
+                why += f", and its θ by {error.theta:.2g} sd, which is corrected"
+            elif error.in_theta:
                 return *_by_ep(surface, mode, start, options), f"ep ({why})"
         with surface.workers:
             integrated = integrate(surface, mode, options.integration, options.seed)
-            if error is not None and error.in_latent:
-                integrated, words = refine_support(surface, integrated), f"ep, with θ by Laplace ({why})"
+            if error is not None and (error.in_latent or error.in_theta):
+                integrated, words = (
+                    refine_support(surface, integrated, problem.tilts),
+                    f"ep, with θ by Laplace ({why})",
+                )
         return problem, integrated, words
     except NumericalError as failure:
         if options.method != "auto":
             raise
-        problem, integrated, words = _integrate(surface, mode, replace(options, method="laplace"))
+        problem, integrated, words = _integrate(*plain, replace(options, method="laplace"))
         trouble = f"Laplace's approximation could not be refined, and may be off. {failure}"
         return (
             problem,

@@ -28,9 +28,10 @@ from ..model.predictor import LinearPredictor
 from ..model.stored_design import StoredDesign, require_harmless
 from ..model.variables import Places, Rows
 from ..parallel import single_threaded_blas
+from ..posterior.accuracy import Accuracy
 from ..posterior.fitted import Fitted, Part
 from ..posterior.posterior import Posterior
-from ..posterior.storage.container import damaged, read
+from ..posterior.storage.container import FORMAT, damaged, read
 from ..solvers.assembly import build_solver
 from ..solvers.interface import Pseudo
 from .fit import Model, assemble
@@ -147,7 +148,17 @@ def _part(
     marginals = {name: Marginal(*each) for name, each in record["theta"]["marginals"].items()}
     theta = ThetaPosterior(**record["theta"] | {"marginals": marginals})
     integrated = Integrated(theta, NormalMixture(*record["coefficients"]), support)
-    return Part(predictors, Problem(solver, method, space), integrated, record["choices"], record["nested"])
+    # Format 1 has neither key.
+    accuracy, made = record.get("accuracy") and Accuracy(**record["accuracy"]), record.get("fitted_under", 1)
+    return Part(
+        predictors,
+        Problem(solver, method, space),
+        integrated,
+        record["choices"],
+        record["nested"],
+        accuracy,
+        None if made == FORMAT else made,
+    )
 
 
 def _from_fit(tree: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:

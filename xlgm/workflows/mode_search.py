@@ -11,6 +11,7 @@ from ..inference.gradient_only import Summit, climb
 from ..inference.method import Given
 from ..inference.theta.mode import Mode, distance_between, find_mode, find_modes
 from ..inference.theta.surface import Problem, Surface
+from ..inference.theta.tilt import Tilt
 from ..model.approximations import Circulant, FittedSPDE
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.predictor import LinearPredictor
@@ -20,17 +21,17 @@ from ..solvers.assembly import build_solver, frozen_approximations, is_iterative
 from ..solvers.conditional import Solver
 from ..solvers.interface import Pseudo
 from .choice import Chooser, Floor, Plan, is_settled, with_plan
-from .exact_reference import ExactReference
-from .options import Options, surface_of
+from .exact_reference import Errors, ExactReference
+from .options import Options, surface_of, tilted
 from .pilots import Pilot, sample_of, window_of
 
 _MOST_REVISIONS = 4
 # Up to this many sites, the exact model is evaluated on all of them.
 _MOST_COMPARED = 3_000
 # A choice is kept at this share of the limits, since its errors are measured at one θ and on a sample of places.
-_MARGIN = 0.85
-# Once the exact log likelihood at the mode is put in, this share of the difference is taken to remain.
-_LEFT_OF_EVIDENCE = 0.15
+_MARGIN = 0.9
+# A tilt is of first order, so it is taken to leave this share of the error, and to hold up to this many sds.
+_LEFT_AFTER_TILT, _MOST_TILT = 0.15, 2.0
 # Errors that were measured this many sds from the mode still hold there.
 _SAME_MODE = 2.0
 
@@ -55,8 +56,6 @@ class ModeSearch:
         self._mode: Mode | None = None
         self._pseudo: Pseudo | None = None
         self.accuracy: Accuracy | None = None
-        #: What the exact model adds to the log likelihood at the mode, where "auto" could measure that.
-        self.correction = 0.0
         #: Lower modes that were met.
         self.rivals: list[Mode] = []
 
@@ -69,17 +68,55 @@ class ModeSearch:
         self._plan_first()
         found = self._settle(self._search(), verify)
         while verify and self._is_approximate:
-            assert self._mode is not None
-            reference, plan = self._reference(), self._plan
-            self._improve(reference, maps=False)
-            if self._plan is not plan:
-                found = self._search()
-                if distance_between(self._mode, reference.mode.point) > _SAME_MODE:
-                    found, self.accuracy, self.correction = self._settle(found, verify), None, 0.0
-                    continue
-            self._improve(reference, maps=True)
-            break
+            reference = self._reference()
+            found, done = (self._against_whole if reference.whole else self._against_patches)(
+                found, reference
+            )
+            if done:
+                break
+            found, self.accuracy = self._settle(found, verify), None
         return found
+
+    def _against_whole(self, found: Found, reference: ExactReference) -> tuple[Found, bool]:
+        """Choose a plan for θ, whose likelihood is tilted to the exact one, and then a plan for maps.
+
+        Also says whether the mode is still the one at which they were measured.
+        """
+        plan, errors = self._plan, self._improve(reference, maps=False)
+        if self._plan is not plan:
+            found = self._search()
+            if self._has_left(reference):
+                return found, False
+        in_theta = self.accuracy
+        self._improve(reference, maps=True)
+        if self.accuracy and in_theta:
+            self.accuracy = in_theta._replace(means=self.accuracy.means, sds=self.accuracy.sds)
+        return self._tilted(found, errors.tilt) if errors and self._is_automatic else found, True
+
+    def _against_patches(self, found: Found, reference: ExactReference) -> tuple[Found, bool]:
+        """Choose a plan for maps and θ alike, and tilt the present likelihood to its own."""
+        cheap, floor = self.solver, self._floor
+        self._improve(reference, maps=True)
+        if isinstance(found, Summit) or not self._floor.is_above(floor):
+            return found, True
+        if (tilt := reference.tilt_between(cheap, self.solver)).size < _MOST_TILT:
+            return self._tilted(found, tilt), True
+        return self._search(), not self._has_left(reference)
+
+    def _has_left(self, reference: ExactReference) -> bool:
+        assert self._mode is not None
+        return distance_between(self._mode, reference.mode.point) > _SAME_MODE
+
+    def _tilted(self, found: Found, tilt: Tilt) -> Found:
+        assert not isinstance(found, Summit)
+        return tilted(*found, tilt, self._options, map_seconds=self.solver.seconds)
+
+    @property
+    def _is_automatic(self) -> bool:
+        """A stated approximation is the user's model, and keeps its own likelihood."""
+        return all(
+            choice == "exact" for name, choice in self._plan.items() if name not in self._chooser.automatic
+        )
 
     @property
     def _is_approximate(self) -> bool:
@@ -140,23 +177,26 @@ class ModeSearch:
         whole = self._chooser.sites <= _MOST_COMPARED and not is_iterative(self.solver)
         return ExactReference(self._model, self._space, self._mode, anchor, whole)
 
-    def _improve(self, reference: ExactReference, maps: bool) -> None:
-        """Measure the plan's errors in θ or in ``maps``, and those of dearer plans until one is close enough."""
+    def _improve(self, reference: ExactReference, maps: bool) -> Errors | None:
+        """Measure the plan, and dearer ones in turn until one is close enough: to find θ with, or for ``maps``."""
         theta, noise = self._space.theta(reference.mode.point), self._noise_at_mode()
+        to_be_tilted = self._is_automatic and reference.whole
         if maps:
             self._prepare_maps(theta, noise)
         while self._is_approximate:
-            self._record(reference.measure(self._plan, self.solver if reference.whole else None, maps), maps)
-            if (
-                self.accuracy is None
-                or (self.accuracy.in_maps if maps else self.accuracy.in_theta) <= _MARGIN
-            ):
-                return
+            solver = self.solver if reference.whole else None
+            if (errors := reference.measure(self._plan, solver, not (maps and to_be_tilted), maps)) is None:
+                self.accuracy = None
+                return None
+            self.accuracy = _accuracy(errors, _LEFT_AFTER_TILT if to_be_tilted else 1.0, reference.whole)
+            if self.accuracy.worst <= _MARGIN:
+                return errors
             if (floor := self._chooser.higher(self._floor, self._plan, theta, self.accuracy, maps)) is None:
-                return
+                return errors
             self._floor = floor
             self._replan(self._plan_at(theta, noise, maps))
-        self._record(Accuracy(0, 0, 0, 0, reference.whole), maps)
+        self.accuracy = Accuracy(0, 0, 0, 0, reference.whole)
+        return None
 
     def _prepare_maps(self, theta: Theta, noise: np.ndarray) -> None:
         """The automatic lattices as they are, with what maps need of them."""
@@ -165,24 +205,11 @@ class ModeSearch:
             name: choice.resolution for name, choice in choices.items() if isinstance(choice, FittedSPDE)
         }
         if spacings and not is_iterative(self.solver):
-            self._floor = Floor(spacings)
+            self._floor = Floor(spacings, self._floor.refinements)
             self._replan(self._plan_at(theta, noise, maps=True))
 
     def _replan(self, plan: Plan) -> None:
         self._adopt(self._plan | {name: plan[name] for name in self._chooser.automatic})
-
-    def _record(self, measured: Accuracy | None, maps: bool) -> None:
-        if maps:
-            self.accuracy = (
-                measured and self.accuracy and self.accuracy._replace(means=measured.means, sds=measured.sds)
-            )
-            return
-        self.accuracy, self.correction = measured, 0.0
-        # A stated approximation is the user's model, and keeps its own log evidence.
-        stated = (choice for name, choice in self._plan.items() if name not in self._chooser.automatic)
-        if measured and measured.whole and all(choice == "exact" for choice in stated):
-            self.correction = -measured.evidence
-            self.accuracy = measured._replace(evidence=_LEFT_OF_EVIDENCE * measured.evidence)
 
     def _pseudo_at(self, theta: Theta) -> Pseudo:
         method = self._method
@@ -221,3 +248,9 @@ class ModeSearch:
             return None
         assert not isinstance(found, Summit)
         return found if found[1].converged else None
+
+
+def _accuracy(errors: Errors, share: float, whole: bool) -> Accuracy:
+    """``share`` is what remains of the errors in θ's likelihood."""
+    parameters = max(share * errors.tilt.largest_shift, errors.coefficients)
+    return Accuracy(parameters, errors.means, errors.sds, -share * errors.tilt.gap, whole)

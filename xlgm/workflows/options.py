@@ -1,12 +1,14 @@
-"""The arguments of a fit that say how to compute."""
+"""The arguments of a fit that say how to compute, and the surfaces of θ that are evaluated under them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import InputError, require_choice
+from ..inference.theta.mode import Mode, mode_after
 from ..inference.theta.surface import Problem, Surface
+from ..inference.theta.tilt import Tilt
 from ..parallel import Workers
 from ..posterior.draws import check_count
 from ..solvers.interface import Pseudo
@@ -46,3 +48,13 @@ class Options:
 def surface_of(problem: Problem, start: Pseudo | None, options: Options) -> Surface:
     workers = Workers(problem, seconds=problem.seconds, label="Fitting", progress=options.progress)
     return Surface(workers, start)
+
+
+def tilted(
+    surface: Surface, mode: Mode, tilt: Tilt, options: Options, **changes: Any
+) -> tuple[Surface, Mode]:
+    """The surface with a correction and any other ``changes`` to its problem, and its mode."""
+    problem = replace(surface.problem, tilts=(*surface.problem.tilts, tilt), **changes)
+    surface = surface_of(problem, surface.start, options)
+    with surface.workers:
+        return surface, mode_after(surface, mode, tilt)

@@ -112,20 +112,12 @@ class LatentProposal:
         return slope, np.concatenate([moved, *coefficients])
 
 
-def to_unbounded(space: ThetaSpace, values: np.ndarray) -> np.ndarray:
-    """Points (count, hyperparameters). One that lies on a prior's bound is infinite."""
-    with np.errstate(all="ignore"):
-        return np.reshape(
-            [each.to_unbounded(own) for each, own in zip(space.free, values.T)], values.T.shape
-        ).T
-
-
 class ThetaProposal(StudentProposal):
     """On the unbounded scale, around the fitted posterior."""
 
     @classmethod
     def of(cls, space: ThetaSpace, posterior: ThetaPosterior) -> ThetaProposal:
-        points = to_unbounded(space, posterior.values)
+        points = space.unbounded(posterior.values)
         weights = posterior.weights * np.isfinite(points).all(axis=1)
         if posterior.design not in ("grid", "metropolis") or not weights.any():
             return cls(posterior.mode, posterior.axes)
@@ -153,7 +145,7 @@ class Proposals:
     def _known(self) -> np.ndarray:
         space = self.problem.space
         values = np.array([[each.theta[name] for name in space.names] for each in self.support])
-        return np.clip(to_unbounded(space, values), -1e3, 1e3)
+        return np.clip(space.unbounded(values), -1e3, 1e3)
 
     def _nearest(self, point: np.ndarray) -> Pseudo:
         assert self.theta is not None

@@ -81,10 +81,13 @@ def check_integration(integration: Any, space: ThetaSpace) -> None:
 def choose_rule(problem: Problem) -> str:
     """The most faithful rule that is affordable."""
     count = len(problem.space)
-    if count <= MOST_GRID_DIMENSIONS and _GRID_POINTS[count] * problem.seconds <= _GRID_BUDGET * count / 2:
+    if (
+        count <= MOST_GRID_DIMENSIONS
+        and _GRID_POINTS[count] * problem.seconds_with_maps <= _GRID_BUDGET * count / 2
+    ):
         return "grid"
     if count > MOST_COMPOSITE_DIMENSIONS or (
-        count > 3 and _METROPOLIS_POINTS * problem.seconds < _METROPOLIS_BUDGET
+        count > 3 and _METROPOLIS_POINTS * problem.seconds_with_maps < _METROPOLIS_BUDGET
     ):
         return "metropolis"
     return "ccd"
@@ -123,7 +126,7 @@ def integrate(surface: Surface, mode: Mode, integration: Any, seed: int) -> Inte
         (*([] if rule == "own grid" else _troubles_at(mode, problem)), *design.troubles),
     )
     most = _MOST_COMPOSITE_SUPPORT.get(len(space)) if rule == "ccd" else None
-    chosen, shares = compress(space, values, weights, frugal=problem.seconds > _COSTLY, most=most)
+    chosen, shares = compress(space, values, weights, frugal=problem.seconds_with_maps > _COSTLY, most=most)
     pseudos = _pseudo_observations(surface, values[chosen], [evaluations[index] for index in chosen])
     support = tuple(map(Support, shares, map(space.named, values[chosen]), pseudos))
     return Integrated(theta, NormalMixture.of(weights, evaluations), support)

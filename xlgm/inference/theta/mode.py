@@ -12,12 +12,15 @@ import numpy as np
 
 from ...errors import NumericalError
 from .surface import Surface
+from .tilt import Tilt
 
 _MOST_STEPS = 80
 # The squared distance from the mode, in posterior sds, at which the search ends.
 _CLOSE = 4e-3
 # No direction counts as wider than this on the unbounded scale.
 _WIDEST_SD = 2.5
+# A mode that moves by fewer sds than this is reached by one Newton step.
+_ONE_STEP = 0.6
 # A second search is made if an evaluation takes less than this, and ends at another mode if this many sds away.
 _CHEAP_SECONDS, _DISTINCT = 0.04, 2.0
 
@@ -178,3 +181,14 @@ def find_modes(surface: Surface, starts: Sequence[np.ndarray]) -> list[Mode]:
 def distance_between(mode: Mode, point: np.ndarray) -> float:
     """In the posterior sds at the mode."""
     return float(np.linalg.norm(np.linalg.solve(mode.axes, point - mode.point))) if len(point) else 0.0
+
+
+def mode_after(surface: Surface, mode: Mode, tilt: Tilt) -> Mode:
+    """The mode of a surface that has gained this ``tilt`` since ``mode`` was found."""
+    # The tilt's slopes are along its own axes, which may be those of an earlier mode.
+    gradient = np.linalg.solve(tilt.axes.T, tilt.slopes)
+    point = mode.point + mode.axes @ (mode.axes.T @ gradient)
+    if tilt.size > _ONE_STEP or (height := surface.heights([point], keep=True)[0]) == -math.inf:
+        return find_mode(surface, mode.point, mode.curvature)
+    surface.start_from(point)
+    return mode._replace(point=point, height=height)

@@ -18,6 +18,7 @@ from ...parallel import Workers
 from ...solvers.conditional import Solver
 from ...solvers.interface import Pseudo
 from ..method import Approximation, Given, Method
+from .tilt import Tilt
 
 # This far from its start, on the unbounded scale, a hyperparameter is a millionth or a million times it.
 REACH = 14.0
@@ -41,11 +42,20 @@ class Problem:
     solver: Solver
     method: Method
     space: ThetaSpace
+    #: Corrections to the log likelihood, towards a better solver or method.
+    tilts: tuple[Tilt, ...] = ()
+    #: The cost of conditioning once with the solver that maps will use, if that is another.
+    map_seconds: float = 0.0
 
     @property
     def seconds(self) -> float:
         """The rough cost of one evaluation."""
         return self.solver.seconds * self.method.passes
+
+    @property
+    def seconds_with_maps(self) -> float:
+        """`seconds`, or more if maps cost more. The number of θ points goes by this."""
+        return max(self.seconds, self.map_seconds * self.method.passes)
 
     @cached_property
     def start(self) -> np.ndarray:
@@ -70,7 +80,11 @@ class Problem:
             return Evaluation(-math.inf, failure=str(error))
         conditional = approximation.conditional
         pseudo = conditional.pseudo if keep and not isinstance(self.method, Given) else None
-        return Evaluation(approximation.log_likelihood, conditional.coefficients(), pseudo, gradient)
+        tilt = self._tilt(self.space.unbounded(values)) if self.tilts else 0.0
+        return Evaluation(approximation.log_likelihood + tilt, conditional.coefficients(), pseudo, gradient)
+
+    def _tilt(self, z: np.ndarray) -> float:
+        return sum(tilt(z) for tilt in self.tilts)
 
     def gradient(self, approximation: Approximation, z: np.ndarray) -> np.ndarray | None:
         """Only the prior's matrices are differenced, so no further system is factorised."""
@@ -79,7 +93,7 @@ class Problem:
             return None
 
         def total(point: np.ndarray) -> float:
-            return score(self.solver.at(self.space.theta(point))) + self.log_prior(point)
+            return score(self.solver.at(self.space.theta(point))) + self.log_prior(point) + self._tilt(point)
 
         steps = _GRADIENT_STEP * np.eye(len(z))
         gradient = np.array([total(z + step) - total(z - step) for step in steps]) / (2 * _GRADIENT_STEP)

@@ -27,7 +27,7 @@ from ...model.families import FAMILIES
 from ...model.families.point_process import EventsAndAreas
 from ...parallel import compute
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_ATTRIBUTE = "xlgm_format"
 
 

@@ -24,7 +24,7 @@ from ...model.stored_design import freeze, require_harmless
 from ...solvers.assembly import recipe_of
 from ..fitted import Fitted, Part
 from ..group_outcome import GroupOutcome
-from .container import write
+from .container import FORMAT, write
 
 _ESTIMATES = ("estimate", "covariance", "status", "centre")
 
@@ -125,6 +125,8 @@ def _part_record(part: Part, data: Observations) -> dict[str, Any]:
         ],
         "method": problem.method.name,
         "nested": part.nested,
+        "accuracy": part.accuracy and part.accuracy._asdict(),
+        "fitted_under": part.format or FORMAT,
         "solver": recipe_of(part.solver),
         "choices": dict(part.choices),
         "theta": {

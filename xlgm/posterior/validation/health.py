@@ -7,7 +7,9 @@ import textwrap
 from dataclasses import dataclass
 
 from ..fitted import Fitted
+from . import findings_in_crs as in_crs
 from . import findings_in_data as in_data
+from . import findings_in_solver as in_solver
 from . import findings_in_theta as in_theta
 from .autocorrelation import residuals
 from .finding import Finding
@@ -73,6 +75,8 @@ _IN_EVERY_FIT = {
     "separation": in_data.separation,
     "groups": in_data.groups,
     "nugget": nugget,
+    "solver": in_solver.solver,
+    "crs": in_crs.distortion,
 }
 _EXAMINATIONS = _IN_EVERY_FIT | {
     "replicates": in_data.replicates,
@@ -82,6 +86,7 @@ _EXAMINATIONS = _IN_EVERY_FIT | {
     "dispersion": in_data.dispersion,
     "residuals": residuals,
     "approximation": in_data.approximation,
+    "release": in_solver.earlier_release,
 }
 
 
@@ -96,4 +101,7 @@ def check(fitted: Fitted) -> Health:
     findings = sorted(
         (each for some in found.values() for each in some or ()), key=lambda each: not each.serious
     )
-    return Health(tuple(findings), tuple(topic for topic, some in found.items() if some == []))
+    failed = {finding.topic for finding in findings}
+    return Health(
+        tuple(findings), tuple(topic for topic, some in found.items() if some == [] and topic not in failed)
+    )
