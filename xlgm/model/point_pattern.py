@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, describe_rows, list_some
+from ..errors import InputError, describe_rows, list_some, warn
 from ..geo.crs import area_unit
 from ..geo.grid import Grid, align_to
 from ..geo.polygons import as_window, cell_fractions, contains
 from ..geo.sites import Sites
-from .approximations import SPDE
+from .approximations import SPDE, Vecchia
 from .components import Besag, Component, Field, Nugget
 from .families import Responses
 from .families.point_process import EventsAndAreas, PointProcess
 from .formula import Formula
 from .levels import is_missing
 from .observations import Observations, ordered_sizes, read_rows, require_complete
+from .ties import overdispersion_by_ties
 from .variables import Places, Rows, flatten
 
 # A window of fewer cells is cut finer, so that the integral can follow the field.
@@ -63,8 +64,11 @@ def read_point_pattern(
     columns, sizes = pieces.columns(missing)
     events = require_complete(pieces.fill_edges(events, cell), names, True, missing)
     cell = _cells_of(events, grid, shares, window)
+    layers = np.zeros(events.rows.size, int)
     for name in (name for name in names if name in home.ds.dims and name not in grid.dims):
-        if (strange := home.ds.get_index(name).get_indexer(events.rows.columns[name]) < 0).any():
+        positions = home.ds.get_index(name).get_indexer(events.rows.columns[name])
+        layers = layers * home.ds.sizes[name] + positions
+        if (strange := positions < 0).any():
             raise InputError(
                 f"The events' {name!r} is not among the Dataset's labels for it "
                 f"({list_some(home.ds[name].values, 3)}) in {describe_rows(strange, events.index)}. "
@@ -78,22 +82,38 @@ def read_point_pattern(
     used, (x, y) = sizes > 0, grid.centres()
     cells, count = np.r_[cell, pieces.cells[used]], events.rows.size
     joined = {name: np.concatenate([events.rows.columns[name], columns[name][used]]) for name in names}
-    responses = Responses(1.0 * (np.arange(len(cells)) < count), np.r_[np.zeros(count), sizes[used]])
+    overdispersion = process.overdispersion or _measured_overdispersion(events.rows, cell, layers, grid)
+    responses = Responses(
+        (np.arange(len(cells)) < count) / overdispersion, np.r_[np.zeros(count), sizes[used] / overdispersion]
+    )
     index = np.r_[events.index, np.full(used.sum(), -1)]
     rows = Rows(len(cells), joined, x[cells], y[cells], home.crs)
-    description = f"PointProcess({count:,} events, window of area {pieces.area:.6g} {area_unit(home.crs)})"
+    description = f"PointProcess({count:,} events, window of area {pieces.area:.6g} {area_unit(home.crs)}"
+    description += f", overdispersion {overdispersion:.3g})" if overdispersion != 1 else ")"
     family = EventsAndAreas(log_effort=log_effort, description=description)
     return replace(events, index=index, rows=rows, responses=responses), family
 
 
+def _measured_overdispersion(events: Rows, cells: np.ndarray, layers: np.ndarray, pieces: Grid) -> float:
+    assert events.x is not None and events.y is not None
+    if (overdispersion := overdispersion_by_ties(events.x, events.y, cells, layers, pieces)) > 1:
+        warn(
+            f"Many events share their place with others, as at an address, so the {events.size:,} events say as much "
+            f"as {events.size / overdispersion:,.0f} independent ones would. The fit allows for that, and still maps "
+            f"the intensity of all events. If they are duplicates, remove them; if not, "
+            f"PointProcess(overdispersion={overdispersion:.3g}) gives this fit without the warning."
+        )
+    return overdispersion
+
+
 def _may_subdivide(components: Sequence[Component]) -> bool:
-    """Only a lattice is as cheap on more pieces, and Besag's own is the grid."""
-    on_lattice = (
-        (each.approximation == "auto" or isinstance(each.approximation, SPDE)) and each.smoothness is not None
-        for each in components
-        if isinstance(each, Field)
+    """An exact field would cost far more on more pieces, and Besag's own lattice is the grid."""
+    sparse = (
+        field.approximation == "auto" or isinstance(field.approximation, SPDE | Vecchia)
+        for field in components
+        if isinstance(field, Field)
     )
-    return all(on_lattice) and not any(isinstance(each, Besag) for each in components)
+    return all(sparse) and not any(isinstance(component, Besag) for component in components)
 
 
 def _surface(home: Places, given: Any, role: str) -> xr.Variable | None:

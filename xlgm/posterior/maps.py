@@ -15,6 +15,7 @@ from ..parallel import as_task, map_tasks, require_memory, share, unwrap, worker
 from ..solvers.predictive import Predictive
 from .fitted import Fitted, predictive_at
 from .group_outcome import GroupOutcome
+from .heavy_tails import highest_level, undetermined
 from .marginals import Marginals
 from .query import Query, warn_of_unknown
 from .targets import Layout, Reader, X, Y
@@ -95,6 +96,8 @@ class Mapper:
     bands: Sequence[Band]
     #: Whether a last layer holds the Max step's status.
     with_status: bool
+    #: See `highest_level`.
+    highest: float
 
     @property
     def depth(self) -> int:
@@ -132,6 +135,7 @@ class Mapper:
                 else:
                     marginals = query.quantities[name].marginals(part, query.sources)
                 found[:, rows] = _statistics(marginals, bands)
+                found[:2, rows[undetermined(name, marginals, found[0, rows], self.highest)]] = np.nan
             layers.append(found)
         return np.vstack(layers)
 
@@ -153,6 +157,7 @@ def predict(
         layout.query,
         plan_bands(layout.query, quantiles, exceedance),
         _has_status(fitted, layout),
+        highest_level(fitted),
     )
     for band in mapper.bands:
         if band.dim in layout.sizes:

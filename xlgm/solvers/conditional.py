@@ -46,6 +46,11 @@ class Solver:
         return self.core.seconds * (1 + self.width / 100) + self.rows * self.outputs * per_row
 
     @property
+    def map_seconds(self) -> float:
+        """`seconds`, or more where maps need a denser factor than the fit does."""
+        return self.seconds * (3 if any(term.wide_stencils for term in self.core.markov) else 1)
+
+    @property
     def description(self) -> str:
         notes = [f"{term.name}: {term.description}" for term in self.terms.values() if term.description]
         return self.core.description + (f" ({'; '.join(notes)})" if notes else "")

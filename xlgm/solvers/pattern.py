@@ -105,7 +105,7 @@ class SelectedInverse:
 
     def forms(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
         """``left[i] @ inverse @ right[i]`` for each row."""
-        wide = max(left.nnz, right.nnz) > _WIDE_ROW * left.shape[0]
+        wide = min(left.nnz, right.nnz) > _WIDE_ROW * left.shape[0]
         forms = (wide_forms if wide else bilinear_forms)(*self._selected, left, right)
         # Rows that pair nodes off the pattern are solved for, which is slower and as exact.
         lacking, step = np.flatnonzero(np.isnan(forms)), max(1, _SOLVE_ELEMENTS // self.pattern.size)

@@ -75,6 +75,10 @@ def _dense_or_sparse(terms: Sequence[Term], features: Features, rows: int) -> Pl
             border.append(MarkovBorder(term))
         else:
             wide.append(term)
+    # Either the exact fields or the wide effects must be dense columns, so it is the smaller of them.
+    columns = sum(term.size if Form.COLUMNS in term.other_forms else np.inf for term in wide)
+    if fields and wide and not sparse and columns < sites(fields) / 2:
+        border, wide = [*border, *map(MarkovBorder, wide)], []
     if not sparse and not wide:
         return Placement([], [*fields, *as_kernels], [], border)
     border += [KernelBorder(term, features[term.name]) for term in fields]

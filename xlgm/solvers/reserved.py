@@ -13,10 +13,10 @@ from ..model.hyperparameters import Theta
 from ..model.variables import Rows
 from .pattern import Pairs, pairs_in_rows
 from .sparse import Nodes
-from .terms.base import Stencil
+from .terms.base import MarkovTerm, Stencil
 
-# Beside a Vecchia field, an effect of up to this many values is paired with every node.
-_MOST_PAIRED_VALUES = 150
+# Beside a Vecchia field, an effect is paired with every node if that adds fewer operations to a factorisation.
+_MOST_PAIRED_FLOPS = 5e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class MapPairs:
             pairs += [
                 np.reshape(np.meshgrid(start + np.arange(term.size), np.arange(nodes.size)), (2, -1))
                 for term, start in zip(nodes.terms, nodes.starts)
-                if term not in covers and term.size <= _MOST_PAIRED_VALUES
+                if not term.over_space and _is_worth_pairing(term, nodes.size)
             ]
         first, second = map(np.concatenate, zip(*pairs))
         return first, second
@@ -57,3 +57,9 @@ class MapPairs:
         columns |= {name: np.resize(values, steps).repeat(len(places)) for name, values in times.items()}
         x, y = np.tile(places, (steps, 1)).T
         return Rows(len(x), columns, x, y, self.example.crs)
+
+
+def _is_worth_pairing(term: MarkovTerm, nodes: int) -> bool:
+    """A map can name a few groups, such as districts, but seldom hundreds."""
+    affordable = nodes * term.size * max(term.size, 500) <= _MOST_PAIRED_FLOPS
+    return affordable and (not term.grouped or term.size <= 150)

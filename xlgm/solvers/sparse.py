@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -267,16 +268,20 @@ class MarkovMaps:
     ) -> tuple[np.ndarray, np.ndarray]:
         # Views often differ only in terms outside the core.
         names = [view.terms & {term.name for term in self.nodes.terms} for view in views]
-        distinct = list(dict.fromkeys(names))
-        projectors = [self.nodes.projector(self.theta, features, terms, memo) for terms in distinct]
-        covariance = np.zeros((len(distinct), len(distinct), projectors[0].shape[0]))
-        for first, second in zip(*np.tril_indices(len(distinct))):
-            covariance[first, second] = self._covariance(projectors[first], projectors[second])
-            covariance[second, first] = covariance[first, second]
-        index = [distinct.index(terms) for terms in names]
-        return np.array([projector @ states for projector in projectors])[index], covariance[
-            np.ix_(index, index)
-        ]
+        parts = list(dict.fromkeys(names))
+        members = np.array([[terms == part for part in parts] for terms in names], float)
+        if any(term.wide_stencils for term in self.nodes.terms):
+            # Rows share a wide stencil's nodes only if other terms' are kept apart from them.
+            parts = [frozenset([name]) for name in sorted(frozenset().union(*names))] or parts
+            members = np.array([[part <= terms for part in parts] for terms in names], float)
+        projectors = [self.nodes.projector(self.theta, features, terms, memo) for terms in parts]
+        covariance = np.zeros((len(views), len(views), projectors[0].shape[0]))
+        for first, second in zip(*np.tril_indices(len(parts))):
+            shares = np.outer(members[:, first], members[:, second])
+            shares = shares if first == second else shares + shares.T
+            covariance += shares[..., None] * self._covariance(projectors[first], projectors[second])
+        values = [projector @ states for projector in projectors]
+        return np.array([sum(compress(values, row), np.zeros_like(values[0])) for row in members]), covariance
 
     def sampler(
         self, features: Features, views: Sequence[View], memo: dict

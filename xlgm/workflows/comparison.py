@@ -127,9 +127,12 @@ def _data_of(fitted: Fitted) -> dict[str, Any]:
     if likelihood is None:
         # Rows that only integrate over a window may differ between fits; its area and the events may not.
         assert data.responses is not None and data.rows.x is not None and data.rows.y is not None
-        counts = data.responses.value
-        events = np.repeat(data.rows.x + 1j * data.rows.y, np.round(counts).astype(int))
-        return {"events": np.sort(events), "window": float(f"{data.responses.size.sum():.4g}")}
+        values = data.responses.value
+        return {
+            "events": np.sort((data.rows.x + 1j * data.rows.y)[values > 0]),
+            "overdispersion": values.max(),
+            "window": float(f"{data.responses.size.sum():.4g}"),
+        }
     family, values = likelihood.family, likelihood.data.value
     masses = np.full(len(values), family.discrete) | (values == family.atom)
     return {"response": values, "kind of response (a probability cannot be set against a density)": masses}

@@ -142,7 +142,11 @@ class LatticePlanner:
         """``even`` is for taking the ripple out of the maps' sds."""
         if self.is_aligned(spacing):
             return self.for_theta(field, spacing, theta)
-        notable, ripple = self.share_within_cells(field, spacing, theta, precision) > _NOTABLE_SHARE, 0.0
+        # The events of a point pattern have no precision. Giving only their places a value would bias totals.
+        notable = (
+            self.share_within_cells(field, spacing, theta, precision) > _NOTABLE_SHARE or not precision.all()
+        )
+        ripple = 0.0
         if even:
             nu, information = field.smoothness or 0.5, self._information(field, theta, precision)
             kappa = math.sqrt(8 * nu) / field.practical_range(theta)

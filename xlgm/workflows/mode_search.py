@@ -109,7 +109,7 @@ class ModeSearch:
 
     def _tilted(self, found: Found, tilt: Tilt) -> Found:
         assert not isinstance(found, Summit)
-        return tilted(*found, tilt, self._options, map_seconds=self.solver.seconds)
+        return tilted(*found, tilt, self._options, map_seconds=self.solver.map_seconds)
 
     @property
     def _is_automatic(self) -> bool:

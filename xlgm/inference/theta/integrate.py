@@ -29,6 +29,8 @@ _GRID_BUDGET = 4.0
 _METROPOLIS_BUDGET = 40.0
 # Past this many seconds an evaluation, maps use fewer θ points.
 _COSTLY = 0.04
+# Past this many, they keep only θ's means and variances; or its means, if every unbounded sd is narrow.
+_VERY_COSTLY, _NARROW = 0.1, 0.25
 # A composite design is chosen for speed, so maps use at most as many points as a centre, a star and corners.
 _MOST_COMPOSITE_SUPPORT = {1: 3, 2: 9, 3: 15}
 
@@ -126,6 +128,9 @@ def integrate(surface: Surface, mode: Mode, integration: Any, seed: int) -> Inte
         (*([] if rule == "own grid" else _troubles_at(mode, problem)), *design.troubles),
     )
     most = _MOST_COMPOSITE_SUPPORT.get(len(space)) if rule == "ccd" else None
+    if problem.seconds_with_maps > _VERY_COSTLY:
+        narrow = np.linalg.norm(mode.axes, axis=1).max(initial=0) < _NARROW
+        most = 1 + len(space) * (1 if narrow else 2)
     chosen, shares = compress(space, values, weights, frugal=problem.seconds_with_maps > _COSTLY, most=most)
     pseudos = _pseudo_observations(surface, values[chosen], [evaluations[index] for index in chosen])
     support = tuple(map(Support, shares, map(space.named, values[chosen]), pseudos))

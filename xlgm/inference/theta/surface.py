@@ -55,7 +55,7 @@ class Problem:
     @property
     def seconds_with_maps(self) -> float:
         """`seconds`, or more if maps cost more. The number of θ points goes by this."""
-        return max(self.seconds, self.map_seconds * self.method.passes)
+        return max(self.solver.map_seconds, self.map_seconds) * self.method.passes
 
     @cached_property
     def start(self) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from ...errors import InputError
 from ..hyperparameters import Theta
 from .base import Family, Responses
 from .poisson import Poisson
@@ -27,20 +29,32 @@ class PointProcess(Family):
     effort
         A surface on the grid, or its name, that thins the process: events are seen at the rate
         ``effort × intensity``.
+    overdispersion
+        How many events count as one independent event, as when several share an address. The log likelihood
+        is divided by it. By default it is measured from the events that share a place, and is 1 if few do.
     """
 
     window: Any = None
     effort: Any = None
+    overdispersion: float | None = field(default=None, kw_only=True)
 
     name = "point_process"
     links = ("log",)
     quantity = "intensity"
 
+    def __post_init__(self) -> None:
+        given = self.overdispersion
+        if given is not None and (
+            not isinstance(given, Real) or isinstance(given, bool) or not 1 <= given < np.inf
+        ):
+            raise InputError(f"PointProcess's overdispersion must be a number of at least 1, not {given!r}.")
+        super().__post_init__()
+
 
 @dataclass(frozen=True, repr=False)
 class EventsAndAreas(Poisson):
     """A point process's likelihood. An event is a row of value 1 and size 0, and a piece of the window one
-    of value 0 with its area as size."""
+    of value 0 with its area as size. Both are divided by any overdispersion."""
 
     #: The mean of log(effort) over the events.
     log_effort: float = 0.0

@@ -12,7 +12,8 @@ from ...inference.laplace import Laplace
 from ...linalg.dense import distinct_rows
 from ...model.components import Nugget
 from ...model.variables import flatten
-from ..fitted import Fitted
+from ...parallel import single_threaded_blas
+from ..fitted import Fitted, conditional_at
 from ..nested import NestedPredictive
 from .finding import Finding
 from .scope import is_direct, is_refined, likelihood_of
@@ -157,6 +158,30 @@ def approximation(fitted: Fitted) -> list[Finding] | None:
         )
         found.append(Finding("approximation", message, advice))
     return found
+
+
+def total(fitted: Fitted) -> list[Finding] | None:
+    """An empty piece bounds its intensity from above. A Gaussian predictor of large sd ignores that bound."""
+    part, data = fitted.parts[0], fitted.observations.responses
+    if fitted.outcome.rows_are_observations or data is None or not is_direct(part):
+        return None
+    with single_threaded_blas(), np.errstate(over="ignore"):
+        conditional = conditional_at(part.solver, part.support[int(part.weights.argmax())])
+        pieces = data.size > 0
+        mapped = data.size[pieces] @ np.exp(conditional.mean[0] + conditional.variance / 2)[pieces]
+    # At the fit's own solution each row's force is its count less its expected count.
+    expected = max(float(data.value.sum() - conditional.force.sum()), 1.0)
+    if mapped < expected + max(3 * math.sqrt(expected), 0.1 * expected):
+        return []
+    message = (
+        f"The mean intensity adds up to {mapped / expected:.3g} times the number of events, since the field's sd "
+        "is too large for a Gaussian approximation. Medians hold, but means and totals do not."
+    )
+    advice = (
+        "Leave method at 'auto'. If the events come in tight groups, use a coarser grid, a prior that keeps the "
+        "range above the groups' size, or PointProcess(overdispersion=) with their mean size."
+    )
+    return [Finding("total", message, advice, serious=True)]
 
 
 def groups(fitted: Fitted) -> list[Finding] | None:

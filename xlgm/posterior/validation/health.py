@@ -74,6 +74,7 @@ _IN_EVERY_FIT = {
     "lattice": in_theta.lattice,
     "separation": in_data.separation,
     "groups": in_data.groups,
+    "total": in_data.total,
     "nugget": nugget,
     "solver": in_solver.solver,
     "crs": in_crs.distortion,

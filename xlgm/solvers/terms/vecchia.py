@@ -23,8 +23,9 @@ from .neighbours import Metric, neighbours_of, order_of
 from .spde_axes import Chart, coordinates_of
 from .vecchia_tiles import Tiles
 
-# Added to each variance as a share of it, since sites that nearly coincide would have no variance left.
-_JITTER = 1e-9
+# Added to each variance as a share of it, since sites that nearly coincide would have no variance left. All do
+# under a range far beyond the survey, so the share then grows, up to the second number.
+_JITTER, _MOST_JITTER = 1e-9, 1e-6
 # A gradient varies one hyperparameter at a time, and most leave the correlations as they are.
 _REMEMBERED = 6
 _DRAW_ELEMENTS = 1 << 24
@@ -62,6 +63,7 @@ class VecchiaTerm(MarkovTerm):
             graph = np.vstack([graph, neighbours_of(self._metric, sites[ordered], count, len(graph))])
         self.plan = replace(plan, order=ordered, graph=graph)
         self.sites, self._pattern = sites[ordered], VecchiaPattern(graph)
+        self._width = float(np.linalg.norm(np.ptp(self.sites[:, : kernel.dimensions], axis=0))) or math.inf
         self.entries = self._pattern.rows, self._pattern.columns
         self.description = f"Vecchia on {self.size:,} sites, {count} neighbours"
         self._precisions: dict[tuple[float, ...], tuple[np.ndarray, float]] = {}
@@ -92,6 +94,11 @@ class VecchiaTerm(MarkovTerm):
     def _distances(self) -> np.ndarray:
         return self._pair_distances(self.sites[:, : self.kernel.dimensions])
 
+    def jitter(self, theta: Theta) -> float:
+        return min(
+            _JITTER * (1 + (self.kernel.component.practical_range(theta) / self._width) ** 2), _MOST_JITTER
+        )
+
     def _unit_precision(self, theta: Theta) -> tuple[np.ndarray, float]:
         """The precision and its log determinant at an sd of one."""
         theta, kernel = {**theta, f"{self.name}.sd": 1.0}, self.kernel
@@ -106,7 +113,7 @@ class VecchiaTerm(MarkovTerm):
             covariances *= kernel.time.between(
                 theta, *(self.sites[:, -1].take(side) for side in self.entries)
             )
-        covariances[self.entries[0] == self.entries[1]] *= 1 + _JITTER
+        covariances[self.entries[0] == self.entries[1]] *= 1 + self.jitter(theta)
         found = self._pattern.precision(covariances)
         # Replaced and never changed, as threads share it.
         self._precisions = dict([*self._precisions.items(), (key, found)][-_REMEMBERED:])
@@ -169,7 +176,7 @@ class Kriging(Interpolation):
 
     def __init__(self, term: VecchiaTerm, theta: Theta, features: np.ndarray) -> None:
         super().__init__(term, theta, features)
-        self._kernel, metric = term.kernel, Metric(term.kernel, theta)
+        self._kernel, metric, jitter = term.kernel, Metric(term.kernel, theta), term.jitter(theta)
         sites, (self._nodes, tiles) = features[:, :-3], features[:, -3:-1].T.astype(int)
         new = np.flatnonzero(self._nodes < 0)
         new = new[np.argsort(tiles[new], kind="stable")]
@@ -186,7 +193,7 @@ class Kriging(Interpolation):
             given = known[members]
             covariance = self._covariance(np.vstack([given, asked[rows]]), given)
             among, cross = covariance[: len(members)], covariance[len(members) :]
-            among.flat[:: len(members) + 1] *= 1 + _JITTER
+            among.flat[:: len(members) + 1] *= 1 + jitter
             whitening = Cholesky(among).inverse_root
             whitened = multiply_rows(whitening, cross)
             self._variance[rows] -= np.vecdot(whitened, whitened)
