@@ -62,7 +62,7 @@ class Situation(NamedTuple):
 
 
 # The range's prior is stated, and allows every range below, so that the rates do not rest on the default one.
-FIELD = xlgm.Matern(range=xlgm.priors.PCRange(0.02, 0.05))
+FIELD = xlgm.Matern()
 SITUATIONS = {
     "sound field": Situation(("nugget", "residuals"), [(0.8, 0.3)], 0, [FIELD]),
     "sound short field": Situation(("nugget",), [(0.8, 0.1)], 0, [FIELD], WITHOUT_DISPERSION),

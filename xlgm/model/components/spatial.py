@@ -188,7 +188,7 @@ class Matern(Field):
     anisotropy
         True to estimate a direction of longer correlation, or a known ``(ratio, angle)``.
     approximation
-        ``"auto"``, ``"exact"``, or an approximation such as `Circulant`.
+        ``"auto"``, ``"exact"``, or an approximation such as `Vecchia` or `SPDE`.
     name
         The prefix of its hyperparameters; by default ``"field"``.
     """

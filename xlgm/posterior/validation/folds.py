@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...errors import InputError, describe_rows, list_some
+from ...errors import InputError, describe_rows, list_some, warn
+from ...geo.distortion import describe_scales, distortion_over, is_distorted
 from ...linalg.dense import distinct_rows
 from ...model.levels import codes_of, distinct_levels, is_missing
 from ...model.observations import Observations
@@ -72,10 +73,14 @@ def _by_labels(data: Observations, folds: str | xr.DataArray) -> tuple[np.ndarra
 def _by_number(data: Observations, count: int, blocks: Any, rng: np.random.Generator) -> np.ndarray:
     units, what = np.arange(data.rows.size), "observations"
     if blocks:
-        if data.rows.x is None or not np.isfinite(points := data.rows.points).all():
+        if data.rows.x is None or data.rows.y is None or not np.isfinite(points := data.rows.points).all():
             raise InputError(
                 "blocks= needs every observation's coordinates. Use random folds, or a variable."
             )
+        measured = None if blocks is True else distortion_over(data.rows.x, data.rows.y, data.rows.crs)
+        if measured and is_distorted(measured.distance_scales):
+            sides = describe_scales(1 / measured.distance_scales)
+            warn(f"On the ground, the blocks' sides are {sides} {blocks:g}. {measured.advice}")
         plane = points @ local_axes(points).T
         first, units = distinct_rows(
             plane if blocks is True else np.floor((plane - plane.min(axis=0)) / blocks)
