@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import itertools
 import os
-import warnings
 from collections import defaultdict
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,12 +15,11 @@ import xarray as xr
 
 from ..errors import InputError, TooLargeError, list_some, require_choice
 from ..parallel import progress_bar
-from .atomic import atomic_path
 from .grid import Grid, find_grid
+from .raster_file import Band, Piece, write_cog
 from .streaming import Advance, stream_blocks
 
 _MOST_BANDS = 65_535
-_CACHE_BYTES = 2**27
 _STRIP_VALUES = 2**22
 
 
@@ -70,9 +68,6 @@ def to_geotiff(
     -------
     pathlib.Path
     """
-    import rasterio
-    import rasterio.shutil
-
     grid = find_grid(obj)
     if grid is None:
         raise InputError(
@@ -86,20 +81,12 @@ def to_geotiff(
         resampling = "nearest" if any(_holds_classes(layer.variable) for layer in layers) else "average"
     require_choice("resampling", resampling, ("average", "nearest", "mode", "bilinear"))
     require_choice("compress", compress, ("deflate", "zstd", "lzw", "none"))
-    with atomic_path(path) as scratch, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), warnings.catch_warnings():
-        # A plain plane with unit cells is a fair grid, though GDAL takes it for a missing one.
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        # A COG can only be copied from a finished raster, so the blocks go to a plain tiled file first.
-        staging = scratch.with_name("blocks" if scratch.name != "blocks" else "staging")
-        with rasterio.open(staging, "w", **profile) as file, progress_bar("Writing", progress) as advance:
-            _describe(file, obj, layers)
-            with closing(_blocks(layers, advance)) as blocks:
-                for place, block in blocks:
-                    _write(file, grid, place, block)
-        options = {"compress": compress, "overview_resampling": resampling, "bigtiff": "if_safer"}
-        if compress != "none":
-            options |= {"predictor": "yes", "num_threads": "all_cpus"}
-        rasterio.shutil.copy(staging, scratch, driver="COG", blocksize=profile["blockxsize"], **options)
+    options = {"compress": compress, "overview_resampling": resampling, "bigtiff": "if_safer"}
+    if compress != "none":
+        options |= {"predictor": "yes", "num_threads": "all_cpus"}
+    with progress_bar("Writing", progress) as advance, closing(_blocks(layers, advance)) as blocks:
+        pieces = (_north_up(grid, place, block) for place, block in blocks)
+        write_cog(path, profile, list(_bands(obj, layers)), pieces, options)
     return Path(path).expanduser()
 
 
@@ -168,13 +155,11 @@ def _labels(obj: xr.Dataset | xr.DataArray, dim: Any) -> list[str]:
     return [f"{dim}={text!s}" for text in texts]
 
 
-def _describe(file: Any, obj: xr.Dataset | xr.DataArray, layers: list[_Layer]) -> None:
-    for name, variable, bands in layers:
-        slices = itertools.product(*(_labels(obj, dim) for dim in variable.dims[:-2]))
+def _bands(obj: xr.Dataset | xr.DataArray, layers: list[_Layer]) -> Iterator[Band]:
+    for name, variable, _ in layers:
         tags = {key: str(variable.attrs[key]) for key in ("units", "flag_meanings") if key in variable.attrs}
-        for band, labels in zip(bands.ravel().tolist(), slices):
-            file.set_band_description(band, " ".join([name, *labels]))
-            file.update_tags(band, **tags)
+        for labels in itertools.product(*(_labels(obj, dim) for dim in variable.dims[:-2])):
+            yield Band(" ".join([name, *labels]), tags)
 
 
 def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, np.ndarray], None, None]:
@@ -204,15 +189,11 @@ def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, n
             yield from ((place, block) for key, block in stream for place in places[key])
 
 
-def _write(file: Any, grid: Grid, place: _Place, block: np.ndarray) -> None:
+def _north_up(grid: Grid, place: _Place, block: np.ndarray) -> Piece:
     height, width = block.shape[-2:]
-    row, column, values = (
-        place.row,
-        place.column,
-        np.asarray(block, file.dtypes[0]).reshape(-1, height, width),
-    )
+    row, column, values = place.row, place.column, np.asarray(block).reshape(-1, height, width)
     if grid.spacing[1] > 0:
-        row, values = file.height - row - height, values[:, ::-1]
+        row, values = grid.shape[0] - row - height, values[:, ::-1]
     if grid.spacing[0] < 0:
-        column, values = file.width - column - width, values[:, :, ::-1]
-    file.write(values, np.ravel(place.bands).tolist(), window=((row, row + height), (column, column + width)))
+        column, values = grid.shape[1] - column - width, values[:, :, ::-1]
+    return Piece(values, np.ravel(place.bands).tolist(), row, column)

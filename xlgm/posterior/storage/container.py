@@ -22,6 +22,7 @@ import xarray as xr
 
 from ...errors import InputError
 from ...geo.atomic import atomic_path
+from ...geo.hdf5 import create_netcdf
 from ...model import approximations, components, priors
 from ...model.families import FAMILIES
 from ...model.families.point_process import EventsAndAreas
@@ -128,7 +129,7 @@ def _write_array(file: h5netcdf.File, name: str, values: Any) -> None:
 
 
 def write(tree: Mapping[str, Any], path: str | os.PathLike[str]) -> Path:
-    with atomic_path(path) as scratch, h5netcdf.File(scratch, "w") as file:
+    with atomic_path(path) as scratch, create_netcdf(scratch) as file:
         file.attrs.update(
             {"title": "A posterior saved by xlgm", _FORMAT_ATTRIBUTE: FORMAT, "xlgm_version": version("xlgm")}
         )
