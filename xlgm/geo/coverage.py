@@ -35,11 +35,11 @@ def cover(owner: np.ndarray, start: np.ndarray, end: np.ndarray, grid: Grid) -> 
     if grid.is_geographic and len(owner):
         west, _, east, _ = grid.bounds
         low, high = start[:, 0].min(), start[:, 0].max()
-        turns = [
-            turn for turn in (-720.0, -360.0, 0.0, 360.0, 720.0) if low + turn < east and high + turn > west
-        ]
-    parts = [_cover(owner, start + (turn, 0), end + (turn, 0), grid) for turn in turns or [0.0]]  # noqa: RUF005
-    return Shares(*map(np.concatenate, zip(*parts)))
+        turns = [turn for turn in grid.turn * np.arange(-2, 3) if low + turn < east and high + turn > west]
+    shifts = [np.array([turn, 0]) for turn in turns or [0.0]]
+    parts = [_cover(owner, start + shift, end + shift, grid.contiguous) for shift in shifts]
+    shares = Shares(*map(np.concatenate, zip(*parts)))
+    return shares._replace(column=grid.columns[shares.column])
 
 
 def _count_up(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

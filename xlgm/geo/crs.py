@@ -13,6 +13,8 @@ from pyproj.exceptions import ProjError
 from ..errors import InputError
 
 EARTH_RADIUS_KM = 6371.0088
+# A remark leaves a CRS equal to itself, and travels with it to every solver and worker.
+_LEGACY_REMARK = "Measured as by xlgm 0.1"
 
 
 @lru_cache(maxsize=128)
@@ -40,6 +42,64 @@ def as_crs(value: Any) -> CRS | None:
 def is_geographic(crs: CRS | None) -> bool:
     """Whether the coordinates are a longitude and a latitude."""
     return crs is not None and crs.is_geographic
+
+
+def with_remark(crs: CRS, remark: str) -> CRS:
+    """The same CRS with another remark."""
+    return CRS.from_wkt(CRS.from_json_dict(crs.to_json_dict() | {"remarks": remark}).to_wkt())
+
+
+def as_legacy(crs: CRS) -> CRS:
+    """The CRS of a fit that xlgm 0.1 stored, whose numbers rest on how that version measured.
+
+    It took the Earth's radius for any body, degrees for areas, and a grid's columns just as they came.
+    """
+    return with_remark(crs, _LEGACY_REMARK)
+
+
+def is_legacy(crs: CRS | None) -> bool:
+    """Whether `as_legacy` made it."""
+    return crs is not None and _LEGACY_REMARK in crs.srs
+
+
+def radius_km(crs: CRS | None) -> float:
+    """The mean radius of the CRS's body. Every ellipsoid of the Earth gives the same."""
+    return EARTH_RADIUS_KM if crs is None or is_legacy(crs) else _radius_km(crs.srs)
+
+
+@lru_cache(maxsize=64)
+def _radius_km(srs: str) -> float:
+    if (ellipsoid := _parse(srs).ellipsoid) is None:
+        return EARTH_RADIUS_KM
+    radius = (2 * ellipsoid.semi_major_metre + ellipsoid.semi_minor_metre) / 3000
+    return EARTH_RADIUS_KM if abs(radius / EARTH_RADIUS_KM - 1) < 0.01 else radius
+
+
+def degrees_in_unit(crs: CRS | None) -> float:
+    """The size of a geographic CRS's unit, such as 0.9 for grads. It is 1 for any other CRS."""
+    if crs is None or not crs.is_geographic or is_legacy(crs):
+        return 1.0
+    return round(float(np.degrees(crs.axis_info[0].unit_conversion_factor)), 10)
+
+
+def satellite_height(crs: CRS | None) -> float | None:
+    """In metres, if the CRS is a geostationary view. Its coordinates are scan angles times this height."""
+    projected = crs.source_crs if crs is not None and crs.is_bound else crs
+    operation = None if projected is None else projected.coordinate_operation
+    if operation is None or not operation.method_name.casefold().startswith("geostationary"):
+        return None
+    height = next(parameter for parameter in operation.params if "height" in parameter.name.casefold())
+    return float(height.value) * height.unit_conversion_factor
+
+
+def with_unit(crs: CRS, name: str, metres: float) -> CRS:
+    """The same projection, with coordinates in another unit of length."""
+    description = crs.to_json_dict()
+    projected = description.get("source_crs", description)
+    projected.pop("id", None)
+    for axis in projected["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
+    return CRS.from_wkt(CRS.from_json_dict(description).to_wkt())
 
 
 def describe_crs(crs: CRS | None) -> str:
@@ -102,10 +162,10 @@ def transform(x: ArrayLike, y: ArrayLike, source: Any, target: Any) -> tuple[np.
     return moved[0].reshape(x.shape), moved[1].reshape(y.shape)
 
 
-def wrap_longitudes(longitude: ArrayLike, centre: float) -> np.ndarray:
-    """The same meridians, within 180 degrees of ``centre``. Those already there keep every digit."""
+def wrap_longitudes(longitude: ArrayLike, centre: float, turn: float = 360.0) -> np.ndarray:
+    """The same meridians, within half a ``turn`` of ``centre``. Those already there keep every digit."""
     longitude = np.asarray(longitude, dtype=float)
-    return longitude - 360.0 * np.round((longitude - centre) / 360.0)
+    return longitude - turn * np.round((longitude - centre) / turn)
 
 
 def central_longitude(longitude: np.ndarray) -> float:
@@ -127,7 +187,7 @@ def embed(x: ArrayLike, y: ArrayLike, crs: Any) -> np.ndarray:
     -------
     numpy.ndarray
         ``(n, 2)`` on a plane, in its own units; ``(n, 3)`` in kilometres for a geographic CRS, on a
-        sphere of the Earth's mean radius, so that distances are chords.
+        sphere of its body's mean radius, so that distances are chords.
     """
     x, y = np.asarray(x, dtype=float).ravel(), np.asarray(y, dtype=float).ravel()
     if not is_geographic(crs := as_crs(crs)):
@@ -139,6 +199,6 @@ def embed(x: ArrayLike, y: ArrayLike, crs: Any) -> np.ndarray:
         x = np.where(x == -180, 180.0, x)
     longitude, latitude = x * radians, y * radians
     ring = np.cos(latitude)
-    return EARTH_RADIUS_KM * np.column_stack(
+    return radius_km(crs) * np.column_stack(
         [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
     )

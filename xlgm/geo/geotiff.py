@@ -7,6 +7,7 @@ import os
 from collections import defaultdict
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ import xarray as xr
 
 from ..errors import InputError, TooLargeError, list_some, require_choice
 from ..parallel import progress_bar
-from .grid import Grid, find_grid
+from .crs import satellite_height, with_unit
+from .grid import Grid, as_indexer, find_grid
 from .raster_file import Band, Piece, write_cog
 from .streaming import Advance, stream_blocks
 
@@ -52,7 +54,8 @@ def to_geotiff(
 
     The file is north-up, with NaN as nodata, and replaces an earlier one only once it is whole. Lazy data is
     computed in batches on the active scheduler and written by this process alone. Variables that are not on
-    the grid, such as those of the sites, are left out.
+    the grid, such as those of the sites, are left out. Longitudes are written from −180 to 180, except that a
+    region across the date line stays in one piece. A CRS that GeoTIFF cannot hold goes to ``<path>.aux.xml``.
 
     Parameters
     ----------
@@ -75,7 +78,8 @@ def to_geotiff(
             "Write values at sites with .to_dataframe().to_csv()."
         )
     grid.require_regular("A GeoTIFF")
-    layers = _layers(obj, grid)
+    columns, grid = _as_gis_expects(grid)
+    layers = _layers(obj, grid, columns)
     profile = _profile(grid, layers, dtype)
     if resampling is None:
         resampling = "nearest" if any(_holds_classes(layer.variable) for layer in layers) else "average"
@@ -90,7 +94,28 @@ def to_geotiff(
     return Path(path).expanduser()
 
 
-def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid) -> list[_Layer]:
+def _as_gis_expects(grid: Grid) -> tuple[np.ndarray, Grid]:
+    """The columns to write and their grid, with scan angles as metres and longitudes from −180 to 180.
+
+    A region across the date line stays in one piece.
+    """
+    columns, grid = grid.columns, grid.contiguous
+    if grid.crs is not None and satellite_height(grid.crs):
+        metres = grid.crs.axis_info[0].unit_conversion_factor
+        if metres != 1:
+            grid = replace(grid, x=grid.x * metres, y=grid.y * metres, crs=with_unit(grid.crs, "metre", 1))
+    half, slack = grid.turn / 2, 0.01 * abs(grid.spacing[0])
+    if not grid.is_geographic or np.abs(grid.x).max() <= half + slack:
+        return columns, grid
+    turns = np.floor((grid.x + half + slack) / grid.turn)
+    if not grid.wraps:
+        return columns, replace(grid, x=grid.x - grid.turn * np.clip(0, turns.min(), turns.max()))
+    x = grid.x - grid.turn * turns
+    order = np.argsort(x)
+    return columns[order], replace(grid, x=x[order])
+
+
+def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid, columns: np.ndarray) -> list[_Layer]:
     arrays = obj.data_vars if isinstance(obj, xr.Dataset) else {obj.name or "value": obj}
     layers, count = [], 0
     for name, array in arrays.items():
@@ -100,7 +125,7 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid) -> list[_Layer]:
             raise InputError(
                 f"{name!r} holds {array.dtype}, and a GeoTIFF holds numbers. Drop it or code it."
             )
-        variable = array.variable.transpose(..., *grid.dims)
+        variable = array.variable.isel({grid.x_dim: as_indexer(columns)}).transpose(..., *grid.dims)
         slices = variable.size // grid.size
         if count + slices > _MOST_BANDS:
             raise TooLargeError(
@@ -131,7 +156,8 @@ def _profile(grid: Grid, layers: list[_Layer], dtype: Any) -> dict[str, Any]:
     count = sum(layer.bands.size for layer in layers)
     # A COG's tile holds all bands, so tiles shrink as bands multiply.
     side = 512 if count <= 16 else 256 if count <= 128 else 128
-    (west, _, _, north), (dx, dy) = grid.bounds, grid.spacing
+    dx, dy = np.abs(grid.spacing).tolist()
+    west, north = grid.x.min() - dx / 2, grid.y.max() + dy / 2
     return {
         "driver": "GTiff",
         "height": grid.shape[0],
@@ -140,7 +166,7 @@ def _profile(grid: Grid, layers: list[_Layer], dtype: Any) -> dict[str, Any]:
         "dtype": dtype,
         "nodata": np.nan,
         "crs": None if grid.crs is None else grid.crs.to_wkt(),
-        "transform": Affine(abs(dx), 0, west, 0, -abs(dy), north),
+        "transform": Affine(dx, 0, west, 0, -dy, north),
         "tiled": True,
         "blockxsize": side,
         "blockysize": side,

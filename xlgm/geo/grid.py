@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +13,16 @@ from pyproj import CRS
 
 from ..caching import cached_property
 from ..errors import InputError, list_some
-from .crs import EARTH_RADIUS_KM, as_crs, describe_crs, is_geographic, same_crs, wrap_longitudes
+from .crs import (
+    as_crs,
+    degrees_in_unit,
+    describe_crs,
+    is_geographic,
+    is_legacy,
+    radius_km,
+    same_crs,
+    wrap_longitudes,
+)
 from .labels import (
     GRID_MAPPING,
     Labelled,
@@ -35,13 +44,17 @@ Result = TypeVar("Result", xr.Dataset, xr.DataArray)
 # As shares of a cell: the difference that never matters, and the most that rounding may explain.
 _NEGLIGIBLE = 1e-3
 _LARGEST_ROUNDING = 0.15
+# Gaussian latitudes lie up to 1.5% of a cell from even ones, and files round them too.
+_GAUSSIAN_SLACK = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Cell centres along two dimensions, in the order and direction of the object they came from.
 
-    Longitudes that jump at the date line are unwrapped, so that each axis is monotonic.
+    Longitudes that jump at the date line are unwrapped, so that each axis is monotonic. Even so, a
+    region may be stored with its two parts at the ends of the axis, and a globe may repeat its first column.
+    ``spacing``, ``edges``, ``regular`` and ``wraps`` take the columns as stored; ask `contiguous` for them.
     """
 
     x_dim: str
@@ -67,6 +80,35 @@ class Grid:
         return is_geographic(self.crs)
 
     @cached_property
+    def turn(self) -> float:
+        """A full circle of longitude, in the CRS's unit."""
+        return 360 / degrees_in_unit(self.crs)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The positions of the distinct columns, in the order in which they lie side by side."""
+        if not self.is_geographic or is_legacy(self.crs) or len(self.x) < 3:
+            return np.arange(len(self.x))
+        return _side_by_side(np.abs(self.x - self.x[0]), self.turn)
+
+    @property
+    def contiguous(self) -> Grid:
+        """The grid of `columns`, in one piece and with no meridian twice. It is nearly always this one."""
+        return self._rearranged or self
+
+    @cached_property
+    def _rearranged(self) -> Grid | None:
+        if self.columns[0] == 0:
+            return None if len(self.columns) == len(self.x) else replace(self, x=self.x[self.columns])
+        x = self.x[self.columns] + np.sign(self.spacing[0]) * self.turn * (self.columns < self.columns[0])
+        return replace(self, x=_snap(x - self.turn * np.round(x.mean() / self.turn - 0.1)))
+
+    @cached_property
+    def repeated(self) -> np.ndarray:
+        """Whether each column is an earlier one's meridian again, as 360 is that of 0."""
+        return np.arange(len(self.x)) >= len(self.columns)
+
+    @cached_property
     def regular(self) -> bool:
         return _is_even(self.x) and _is_even(self.y)
 
@@ -80,7 +122,7 @@ class Grid:
     def wraps(self) -> bool:
         """Whether the first and last columns are neighbours across a meridian."""
         step = abs(self.spacing[0])
-        return self.is_geographic and len(self.x) > 2 and abs(step * len(self.x) - 360) < step / 4
+        return self.is_geographic and len(self.x) > 2 and abs(step * len(self.x) - self.turn) < step / 4
 
     @cached_property
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
@@ -90,13 +132,15 @@ class Grid:
     @property
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east and north, to the cells' outer edges."""
-        x, y = self.edges
+        x, y = self.contiguous.edges
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     def require_regular(self, purpose: str) -> None:
-        """Refuse an unevenly spaced grid, on behalf of ``purpose``."""
-        for dim, values in ((self.x_dim, self.x), (self.y_dim, self.y)):
-            if not _is_even(values):
+        """Refuse an unevenly spaced grid, on behalf of ``purpose``. Gaussian latitudes count as even."""
+        for dim, values in ((self.x_dim, self.contiguous.x), (self.y_dim, self.y)):
+            if not (
+                _is_even(values) or (self.is_geographic and dim == self.y_dim and _is_nearly_even(values))
+            ):
                 steps = np.abs(np.diff(values))
                 raise InputError(
                     f"{purpose} needs a regular grid, but the steps of {dim!r} run from {steps.min():g} to "
@@ -106,27 +150,42 @@ class Grid:
     def own_longitudes(self, x: ArrayLike) -> np.ndarray:
         """``x`` in the grid's convention for longitude; unchanged on a plane."""
         x = np.asarray(x, dtype=float)
-        return wrap_longitudes(x, (self.x[0] + self.x[-1]) / 2) if self.is_geographic else x
+        return wrap_longitudes(x, (self.x[0] + self.x[-1]) / 2, self.turn) if self.is_geographic else x
 
     def cell_of(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row and column of each point's cell, and whether it has one. If not, they are the nearest.
 
         A point on a boundary belongs to the cell east or south of it, whichever way the axes run.
         """
-        column, within_x = _locate(self.own_longitudes(x), self.edges[0])
+        column, within_x = _locate(self.contiguous.own_longitudes(x), self.contiguous.edges[0])
         row, within_y = _locate(-np.asarray(y, dtype=float), -self.edges[1])
-        return row, column, within_x & within_y
+        return row, self.columns[column], within_x & within_y
 
     def centres(self) -> tuple[np.ndarray, np.ndarray]:
         """The x and y of every cell, flat in row-major (y, x) order."""
         return np.tile(self.x, len(self.y)), np.repeat(self.y, len(self.x))
 
     def cell_areas(self) -> np.ndarray:
-        """Areas as (ny, nx): in the CRS's units squared, or in km² on the sphere if it is geographic."""
-        x, y = self.edges
+        """Areas as (ny, nx): in the CRS's units squared, or in km² on the sphere if it is geographic.
+
+        A repeated column has none.
+        """
+        widths, heights = self.cell_sides()
         if self.is_geographic:
-            x, y = EARTH_RADIUS_KM * np.radians(x), EARTH_RADIUS_KM * np.sin(np.radians(y.clip(-90, 90)))
-        return np.outer(np.abs(np.diff(y)), np.abs(np.diff(x)))
+            radius = radius_km(self.crs)
+            widths = radius * np.radians(widths * degrees_in_unit(self.crs))
+            heights = radius * np.abs(np.diff(self.sine_of(self.edges[1])))
+        return np.outer(heights, widths)
+
+    def cell_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns' widths and the rows' heights, in the CRS's units. A repeated column has no width."""
+        widths = np.zeros(len(self.x))
+        widths[self.columns] = np.abs(np.diff(self.contiguous.edges[0]))
+        return widths, np.abs(np.diff(self.edges[1]))
+
+    def sine_of(self, latitude: np.ndarray) -> np.ndarray:
+        """The sine of a latitude in the CRS's unit, which stops at the poles."""
+        return np.sin(np.radians((latitude * degrees_in_unit(self.crs)).clip(-90, 90)))
 
     def matches(self, other: Grid) -> bool:
         """Whether both have the same CRS and the same cells in the same order, up to rounding."""
@@ -166,6 +225,25 @@ def _is_even(values: np.ndarray) -> bool:
     return len(steps) < 2 or bool(np.ptp(steps) <= 1e-6 * abs(steps[0]) + 4 * np.spacing(abs(values).max()))
 
 
+def _is_nearly_even(values: np.ndarray) -> bool:
+    even = np.linspace(values[0], values[-1], len(values))
+    return bool(np.abs(values - even).max() <= _GAUSSIAN_SLACK * abs(even[1] - even[0]))
+
+
+def _side_by_side(offsets: np.ndarray, turn: float) -> np.ndarray:
+    """`Grid.columns`, from each longitude's distance past the first."""
+    slack = 0.02 * np.diff(offsets).min()
+    count = int((offsets < turn - slack).sum())
+    again = offsets[count:] - turn
+    if count < 3 or np.abs(again - offsets[: len(again)]).max(initial=0) > slack:
+        return np.arange(len(offsets))
+    steps = np.diff(offsets[:count])
+    # The axis is cut if its ends are neighbours on the globe, and one step is unlike all the others.
+    ordinary = 1.5 * np.sort(steps)[-2]
+    cut = turn - offsets[count - 1] <= ordinary < steps.max()
+    return np.roll(np.arange(count), -(steps.argmax() + 1) if cut else 0)
+
+
 def _edges(centres: np.ndarray, step: float) -> np.ndarray:
     if len(centres) == 1:
         return centres[0] + np.array([-step, step]) / 2
@@ -202,7 +280,7 @@ def _snap(values: np.ndarray) -> np.ndarray:
     return even if np.abs(values - even).max() <= allowed else values
 
 
-def _read_axis(name: Hashable, variable: xr.Variable, longitude: bool) -> np.ndarray:
+def _read_axis(name: Hashable, variable: xr.Variable, turn: float | None) -> np.ndarray:
     values = np.array(variable.values, dtype=float)
     if len(values) == 0 or not np.isfinite(values).all():
         raise InputError(
@@ -210,8 +288,8 @@ def _read_axis(name: Hashable, variable: xr.Variable, longitude: bool) -> np.nda
             "give the slice's ends in the direction that the coordinate runs."
         )
     steps = np.diff(values)
-    if longitude and (steps > 0).any() and (steps < 0).any():
-        values = np.unwrap(values, period=360)
+    if turn and (steps > 0).any() and (steps < 0).any():
+        values = np.unwrap(values, period=turn)
         steps = np.diff(values)
     if not ((steps > 0).all() or (steps < 0).all()):
         raise InputError(
@@ -256,8 +334,10 @@ def find_grid(obj: Labelled) -> Grid | None:
     x_variable, y_variable = (variables[name] for name in axes)
     require_crs_units(axes[0], x_variable, crs)
     geographic = is_geographic(crs)
-    x, y = _read_axis(axes[0], x_variable, geographic), _read_axis(axes[1], y_variable, False)
-    if geographic and (np.abs(y).max() > 90.01 or np.abs(x).max() > 720):
+    degrees = degrees_in_unit(crs)
+    x = _read_axis(axes[0], x_variable, 360 / degrees if geographic else None)
+    y = _read_axis(axes[1], y_variable, None)
+    if geographic and (degrees * np.abs(y).max() > 90.01 or degrees * np.abs(x).max() > 720):
         raise InputError(
             f"The grid is taken as longitude and latitude, but {axes[0]!r} reaches {np.abs(x).max():g} and "
             f"{axes[1]!r} {np.abs(y).max():g}. If they are swapped, rename them. If they are metres, state "

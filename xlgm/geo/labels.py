@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,7 +14,16 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from ..errors import InputError, list_some
-from .crs import as_crs, describe_crs, same_crs
+from .crs import (
+    as_crs,
+    degrees_in_unit,
+    describe_crs,
+    is_legacy,
+    same_crs,
+    satellite_height,
+    with_remark,
+    with_unit,
+)
 
 Labelled = xr.Dataset | xr.DataArray
 GRID_MAPPING = "spatial_ref"
@@ -32,11 +41,14 @@ _SPELLINGS = {
     "degrees_east degree_east degrees_e degree_e degreese degreee",
     Role("y", True): "lat latitude nav_lat xlat decimallatitude "
     "degrees_north degree_north degrees_n degree_n degreesn degreen",
-    Role("x", False): "x xc easting eastings rlon projection_x_coordinate grid_longitude",
-    Role("y", False): "y yc northing northings rlat projection_y_coordinate grid_latitude",
+    Role("x", False): "x xc easting eastings rlon projection_x_coordinate grid_longitude "
+    "projection_x_angular_coordinate",
+    Role("y", False): "y yc northing northings rlat projection_y_coordinate grid_latitude "
+    "projection_y_angular_coordinate",
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
 _METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0, "m": 1.0, "meter": 1.0, "metre": 1.0}
+_RADIANS = {"rad": 1.0, "radian": 1.0, "urad": 1e-6, "microrad": 1e-6, "microradian": 1e-6}
 
 
 def role_of(name: Hashable, attrs: Mapping[Any, Any] | None = None) -> Role | None:
@@ -46,6 +58,22 @@ def role_of(name: Hashable, attrs: Mapping[Any, Any] | None = None) -> Role | No
         if isinstance(label, str) and (role := _ROLES.get(label.strip().casefold())):
             return role
     return None
+
+
+def coordinate_columns(names: Iterable[str], crs: CRS | None) -> list[tuple[str, str]]:
+    """The pairs of a table's columns that are named like x and y. Of several, those that suit the CRS."""
+    roles = {name: role_of(name.casefold().removeprefix("site_")) for name in names}
+    pairs = {
+        degrees: [
+            (first, second)
+            for first in roles
+            for second in roles
+            if (roles[first], roles[second]) == (Role("x", degrees), Role("y", degrees))
+        ]
+        for degrees in (False, True)
+    }
+    found = pairs[False] + pairs[True]
+    return pairs[crs.is_geographic] if len(found) > 1 and crs is not None else found
 
 
 def metres_in_unit(variable: xr.Variable) -> float | None:
@@ -115,13 +143,30 @@ def is_grid_mapping(name: Hashable, variable: xr.Variable) -> bool:
 
 def find_crs(obj: Labelled) -> CRS | None:
     """The CRS that the object stores; else EPSG:4326 if its coordinates are longitude and latitude."""
-    if (stored := _stored_crs(obj)) is not None:
+    if (stored := stored_crs(obj)) is not None:
         return stored
     pairs = [axes] if (axes := grid_axes(obj)) else point_pairs(obj)
     return as_crs(4326) if any(in_degrees(obj, pair) for pair in pairs) else None
 
 
-def _stored_crs(obj: Labelled) -> CRS | None:
+def stored_crs(obj: Labelled) -> CRS | None:
+    """The CRS that the object states. That of a geostationary view has the unit of its scan angles."""
+    crs = _mapped_crs(obj)
+    if crs is None or (axes := grid_axes(obj)) is None:
+        return crs
+    unit = str(variables_of(obj)[axes[0]].attrs.get("units", "")).strip().casefold().removesuffix("s")
+    return _in_scan_angles(crs.srs, _RADIANS[unit]) if unit in _RADIANS else crs
+
+
+@lru_cache(maxsize=32)
+def _in_scan_angles(srs: str, radians: float) -> CRS:
+    crs = CRS.from_user_input(srs)
+    if (height := satellite_height(crs)) is None:
+        return crs
+    return with_unit(crs, "radian" if radians == 1 else "microradian", height * radians)
+
+
+def _mapped_crs(obj: Labelled) -> CRS | None:
     variables = variables_of(obj)
     holders: list[Any] = [obj, *variables.values()]
     named = {
@@ -173,6 +218,8 @@ def _from_cf(attributes: str) -> CRS:
 @lru_cache(maxsize=32)
 def _cf_attributes(srs: str) -> dict[str, Any]:
     crs = CRS.from_user_input(srs)
+    # A new fit to an old one's maps is measured as any other.
+    crs = with_remark(crs, "") if is_legacy(crs) else crs
     wkt = crs.to_wkt()
     try:
         with warnings.catch_warnings():
@@ -199,5 +246,8 @@ def axis_attributes(axis: str, crs: CRS | None) -> dict[str, str]:
         attrs["standard_name"] = f"projection_{axis}_coordinate"
     elif crs is not None and crs.is_geographic and not crs.is_derived:
         name, units = ("longitude", "degrees_east") if axis == "x" else ("latitude", "degrees_north")
-        attrs |= {"standard_name": name, "units": units}
+        attrs |= {
+            "standard_name": name,
+            "units": units if degrees_in_unit(crs) == 1 else crs.axis_info[0].unit_name,
+        }
     return attrs

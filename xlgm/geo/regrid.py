@@ -17,7 +17,7 @@ import xarray as xr
 from scipy import sparse
 
 from ..caching import cached_property
-from ..errors import InputError
+from ..errors import InputError, warn
 from .coverage import Shares, cover
 from .crs import central_longitude, describe_crs, same_crs, transform, wrap_longitudes
 from .grid import Grid, as_indexer, on_grid, take_cells
@@ -47,19 +47,30 @@ def regrid(
                 "State the missing CRS with .rio.write_crs()."
             )
         own = assumed
-    alike = np.allclose(np.abs(own.spacing), np.abs(grid.spacing), rtol=_ALIKE - 1) or grid.size == 1
+    sides = np.abs([own.contiguous.spacing, grid.contiguous.spacing])
+    alike = np.allclose(sides[0], sides[1], rtol=_ALIKE - 1) or grid.size == 1
     if alike and (order := grid.order_in(own)) is not None:
         return take_cells(array, own, grid, *order)
+    if own.contiguous is not own:
+        joined = take_cells(array, own, own.contiguous, np.arange(len(own.y)), own.columns)
+        return regrid(joined, own.contiguous, grid, rule, tile)
+    if grid.contiguous is not grid:
+        joined, columns = (
+            regrid(array, own, grid.contiguous, rule, tile),
+            grid.contiguous.cell_of(grid.x, 0)[1],
+        )
+        return take_cells(joined, grid.contiguous, grid, np.arange(len(grid.y)), columns)
     dtype = np.dtype(float) if rule == "sum" else np.result_type(array.dtype, np.float32)
     plan = _Plan(own, grid, rule, dtype)
     source = array.variable.transpose(..., *own.dims)
     heights, widths = plan.tiling(tile)
     windows = [[plan.window(rows, columns) for columns in widths] for rows in heights]
     if not any(window for line in windows for window in line):
-        raise InputError(
-            f"The raster {array.name!r} ({own.describe()}) does not overlap the grid ({grid.describe()}). "
-            "Check the CRS and the units of both."
-        )
+        apart = f"The raster {array.name!r} ({own.describe()}) does not overlap the grid ({grid.describe()})"
+        # With longitudes and latitudes on both sides, no mistaken projection or unit can be the cause.
+        if not (own.is_geographic and grid.is_geographic):
+            raise InputError(f"{apart}. Check the CRS and the units of both.")
+        warn(f"{apart}, so it is NaN in every cell.")
     tiles = [
         [plan.tile(source, rows, columns, window) for columns, window in zip(widths, line)]
         for rows, line in zip(heights, windows)
@@ -76,7 +87,7 @@ class _Plan:
 
     def _to_source(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lattice ``x`` by ``y`` of the target, in the source's CRS."""
-        y = y.clip(-90, 90) if self.target.is_geographic else y
+        y = y.clip(-self.target.turn / 4, self.target.turn / 4) if self.target.is_geographic else y
         x, y = np.meshgrid(x, y)
         return transform(x, y, self.target.crs, self.source.crs)
 
@@ -95,7 +106,7 @@ class _Plan:
         if not inside:
             row, column = (np.array(size // 2) for size in self.target.shape)
         x, y = self._to_source(self.target.edges[0][column:][:2], self.target.edges[1][row:][:2])
-        x = wrap_longitudes(x, x[0, 0]) if self.source.is_geographic else x
+        x = wrap_longitudes(x, x[0, 0], self.source.turn) if self.source.is_geographic else x
         corners = x / source_dx + 1j * y / source_dy
         along_x, along_y = np.nan_to_num(np.abs([corners[0, 1], corners[1, 0]] - corners[0, 0]), nan=1.0)
         return float(along_x), float(along_y)
@@ -121,7 +132,7 @@ class _Plan:
         centres = self.source.x
         if self.source.is_geographic:
             middle = central_longitude(x.ravel()) if self.warped else x.mean()
-            x, centres = wrap_longitudes(x, middle), wrap_longitudes(centres, middle)
+            x, centres = (wrap_longitudes(values, middle, self.source.turn) for values in (x, centres))
         found = []
         for values, own, edges in (
             (y, self.source.y, self.source.edges[1]),
@@ -171,7 +182,8 @@ class _Plan:
         order = np.argsort(centres)
         knots, wraps = centres[order], axis == 0 and self.source.wraps
         if wraps:
-            knots, order = np.r_[knots[-1] - 360, knots, knots[0] + 360], np.r_[order[-1], order, order[0]]
+            knots = np.r_[knots[-1] - self.source.turn, knots, knots[0] + self.source.turn]
+            order = np.r_[order[-1], order, order[0]]
         place = np.nan_to_num(np.interp(points, knots, np.arange(len(knots))))
         below = place.astype(int)
         cells = order[np.array([below, np.minimum(below + 1, len(knots) - 1)])]
@@ -188,11 +200,11 @@ class _Plan:
         return linear, reach
 
     def _overlaps(self, axis: int, edges: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-        own, turns = self.source.edges[axis], [0]
+        own, turns = self.source.edges[axis], [0.0]
         if self.source.is_geographic and axis == 0:
-            turns = [-720, -360, 0, 360, 720]
+            turns = [self.source.turn * count for count in range(-2, 3)]
         elif self.source.is_geographic:
-            own, edges = (np.sin(np.radians(each.clip(-90, 90))) for each in (own, edges))
+            own, edges = self.source.sine_of(own), self.source.sine_of(edges)
         lengths = sum(_shared_lengths(edges + turn, own) for turn in turns)
         widths, own_widths = (np.abs(np.diff(each)).clip(1e-300) for each in (edges, own))
         reach = sparse.diags_array(1 / np.minimum(widths, own_widths.max())) @ lengths
@@ -208,7 +220,8 @@ class _Plan:
             if self.rule == "sum":
                 return operator(shares), operator(shares)
             widths, heights = (np.abs(np.diff(edges)) for edges in self.source.edges)
-            heights = heights * np.cos(np.radians(self.source.y)) if self.source.is_geographic else heights
+            if self.source.is_geographic:
+                heights = np.abs(np.diff(self.source.sine_of(self.source.edges[1])))
             areas = widths[shares.column] * heights[shares.row] / (widths.max() * heights.max())
             return operator(shares._replace(weight=shares.weight * areas)), operator(shares)
         row, column, inside = self.source.cell_of(x, y)
@@ -226,7 +239,7 @@ class _Plan:
             for lattice in self._to_source(*self._edges(rows, columns))
         )
         if self.source.is_geographic:
-            x_corner = x_corner - 360 * np.round((x_corner - x) / 360)
+            x_corner = x_corner - self.source.turn * np.round((x_corner - x) / self.source.turn)
         corners = x_corner + 1j * y_corner
         first, second = corners[2] - corners[0], corners[3] - corners[1]
         corners = np.where((first.conj() * second).imag < 0, corners[::-1], corners)

@@ -91,6 +91,8 @@ def row_weights(layout: Layout, home: Places, weights: Any, at: Mapping[str, Any
             f"{label} are negative or infinite in {bad.sum():,} cells ({list_some(np.unique(values[bad]), 3)}). "
             "If that is a missing-value code, make it NaN."
         )
+    if places.on_grid and places.grid is not None:
+        values[flatten(xr.Variable(places.grid.x_dim, places.grid.repeated), layout.sizes)] = 0
     return np.nan_to_num(values)
 
 
