@@ -190,11 +190,15 @@ def test_a_point_process_with_a_field_warns_once_of_both():
     assert "field.range" in message and "false trend" in message
 
 
-@pytest.mark.parametrize(("fitted", "target"), [(32632, 4326), (32632, 3857), (3857, 32632), (4326, 32632)])
-def test_counts_on_a_target_in_another_crs_are_off_by_the_factor_given(fitted, target):
+@pytest.mark.parametrize(
+    ("fitted", "target"), [(32632, 4326), (32632, 3857), (3857, 32632), (4326, 32632), (4807, 4326)]
+)
+def test_counts_on_a_target_in_another_crs_are_those_on_the_fitted_grid(fitted, target):
     post, _ = pattern(OSLO, fitted)
-    table, (message,) = heard(post.aggregate, region(OSLO), how="total", target=dataset(OSLO, target, 400))
-    assert_allclose(factors(message), table["mean"].item() / 400, rtol=0.03)
+    table, said = heard(post.aggregate, region(OSLO), how="total", target=dataset(OSLO, target, 400))
+    assert not said
+    assert_allclose(table["mean"], 400, rtol=0.02)
+    assert_allclose(table["weight"], post.aggregate(region(OSLO), how="total")["weight"], rtol=2e-3)
 
 
 def test_counts_on_a_target_with_the_same_areas_are_silent():

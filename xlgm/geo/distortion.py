@@ -170,12 +170,3 @@ def distortion_at(x: np.ndarray, y: np.ndarray, crs: CRS | None) -> Distortion |
 def distortion_over(x: np.ndarray, y: np.ndarray, crs: CRS | None) -> Distortion | None:
     """The distortion across the points' extent, at a cost that does not depend on their number."""
     return distortion_at(*representative_points(x, y), crs)
-
-
-def area_of_km2(x: np.ndarray, y: np.ndarray, crs: CRS | None) -> np.ndarray:
-    """What `Grid.cell_areas` makes of one km² of ground at each point; NaN where that is not known."""
-    if crs is not None and crs.is_geographic:
-        return np.ones(len(x))
-    if (distortion := distortion_at(x, y, crs)) is None:
-        return np.full(len(x), np.nan)
-    return distortion.area_scale * (1000 / _geodesy(distortion.crs.srs).metres_in_unit) ** 2

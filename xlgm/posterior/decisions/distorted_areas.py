@@ -7,10 +7,8 @@ from pyproj import CRS
 from scipy import sparse
 
 from ...errors import warn
-from ...geo.crs import area_unit, same_crs, transform
 from ...geo.distortion import (
     TOLERANCE,
-    area_of_km2,
     describe_scales,
     distortion_at,
     distortion_over,
@@ -52,20 +50,6 @@ def warn_of_intensity(x: np.ndarray, y: np.ndarray, crs: CRS | None) -> bool:
         f"{describe_scales(1 / measured.area_scale)} that per unit of true area. {measured.advice}"
     )
     return True
-
-
-def warn_of_counts(grid: Grid, cells: np.ndarray, fitted_crs: CRS | None) -> None:
-    """For the total of an intensity, in which the distortion cancels if the grid has the fit's CRS."""
-    if grid.crs is None or fitted_crs is None or same_crs(grid.crs, fitted_crs):
-        return
-    x, y = representative_cells(grid, cells)
-    factors = area_of_km2(x, y, grid.crs) / area_of_km2(*transform(x, y, grid.crs, fitted_crs), fitted_crs)
-    if is_distorted(factors):
-        warn(
-            f"The totals are {describe_scales(factors)} the expected counts: the intensity is per "
-            f"{area_unit(fitted_crs)} of {fitted_crs.name}, and the target's cells are measured in "
-            f"{area_unit(grid.crs)} of {grid.crs.name}. Leave target= out, or give one in the fit's CRS."
-        )
 
 
 def warn_of_totals(grid: Grid, cells: np.ndarray) -> None:

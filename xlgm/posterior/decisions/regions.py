@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from ...errors import describe_rows, require_choice, warn
+from ...geo.areas import cell_areas_in
 from ...geo.crs import transform
 from ...geo.grid import Grid
 from ...geo.polygons import as_frame, cell_fractions, read_regions
@@ -74,8 +75,11 @@ def aggregate(
         check_thresholds(name, layout.query, thresholds)
     grid, frame, labels = require_grid(layout, "aggregate"), as_frame(regions), slice_labels(layout)
     shapes = read_regions(frame, grid.crs).geometry.to_numpy()
-    weights = row_weights(layout, fitted.observations.places, settings.weights, settings.at)
-    weights = weights.reshape(-1, grid.size)
+    home = fitted.observations.places
+    weights = row_weights(layout, home, settings.weights, settings.at).reshape(-1, grid.size)
+    if settings.how == "total" and settings.weights is None and distorted_areas.is_intensity(fitted, name):
+        # An intensity is per unit of area in the fit's CRS, whichever the target has.
+        weights = np.broadcast_to(cell_areas_in(grid, home.crs).ravel(), weights.shape)
     require_memory(
         32.0 * len(frame) * len(weights) * draws,
         f"{draws:,} draws of {len(frame):,} regions",
@@ -127,7 +131,7 @@ def aggregate(
 def _share_on_grid(shapes: np.ndarray, fractions: sparse.csr_array, grid: Grid) -> np.ndarray:
     import shapely
 
-    width, height = (np.abs(np.diff(each)) for each in grid.edges)
+    width, height = grid.cell_sides()
     return (fractions @ np.outer(height, width).ravel() / np.maximum(shapely.area(shapes), 1e-300)).clip(0, 1)
 
 
@@ -193,8 +197,7 @@ def _warn_of_distortion(
     by_area, total = settings.weights is None, settings.how == "total"
     if distorted_areas.is_intensity(fitted, name):
         if by_area and total:
-            distorted_areas.warn_of_counts(grid, cells, fitted_crs)
-            return
+            return  # the distortion cancels
         x, y = transform(*distorted_areas.representative_cells(grid, cells), grid.crs, fitted_crs)
         if distorted_areas.warn_of_intensity(x, y, fitted_crs):
             return
