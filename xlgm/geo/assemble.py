@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from pyproj import CRS
 from ..errors import InputError, TooLargeError, describe_rows, list_some
 from .crs import as_crs, central_longitude, describe_crs, is_geographic, same_crs, transform, wrap_longitudes
 from .grid import Grid, attach_crs, find_crs, find_grid
-from .labels import GRID_MAPPING, Role, role_of
+from .labels import GRID_MAPPING, coordinate_columns
 from .mistakes import require_plausible
 from .rasters import open_grid
 from .sites import SITE_DIM, SITE_SUFFIX, SiteLayout, find_sites
-from .tables import as_variable, find_column, number_column, read_table
+from .tables import LIMIT_OF, as_variable, find_column, number_column, read_described_table, read_table
 
 __all__ = ["UNSTATED", "add_sites", "from_sites", "open_grid", "sites_dataset"]
 
@@ -43,8 +43,10 @@ UNSTATED = _Default.UNSTATED
 class _Survey:
     """A table taken apart: its points, their CRS, and its other columns."""
 
-    def __init__(self, table: Any, x: str | None, y: str | None, crs: Any) -> None:
-        frame = read_table(table)
+    def __init__(
+        self, table: Any, x: str | None, y: str | None, crs: Any, labels: Collection[str] = ()
+    ) -> None:
+        frame, attrs = read_described_table(table, labels=labels)
         if len(frame) == 0:
             raise InputError("The table of sites has no rows.")
         geometry = getattr(frame, "active_geometry_name", None)
@@ -66,6 +68,8 @@ class _Survey:
             for name, column in frame.items()
             if name not in (self.names or ()) and column.dtype.name != "geometry"
         }
+        for name, variable in self.columns.items():
+            variable.attrs |= attrs.get(name, {})
 
     def _repeats(self, geometry: Any) -> bool:
         bounds = geometry.bounds
@@ -96,19 +100,7 @@ class _Survey:
             if names[0] == names[1]:
                 raise InputError(f"x= and y= both name the column {names[0]!r}.")
             return names
-        roles = {name: role_of(name.casefold().removeprefix("site_")) for name in frame.columns}
-        pairs = {
-            degrees: [
-                (first, second)
-                for first in roles
-                for second in roles
-                if (roles[first], roles[second]) == (Role("x", degrees), Role("y", degrees))
-            ]
-            for degrees in (False, True)
-        }
-        found = pairs[False] + pairs[True]
-        if len(found) > 1 and isinstance(self.crs, CRS):
-            found = pairs[self.crs.is_geographic]
+        found = coordinate_columns(frame.columns, self.crs if isinstance(self.crs, CRS) else None)
         if len(found) != 1:
             raise InputError(
                 f"Name the coordinate columns with x= and y=. The table has {list_some(frame.columns, 20)}."
@@ -137,6 +129,8 @@ class _Survey:
         taken = {*ds.variables, *ds.dims, *coords, GRID_MAPPING} - {SITE_DIM}
         variables: dict[Hashable, xr.Variable] = {}
         for name, variable in self.columns.items():
+            if name in taken and LIMIT_OF in variable.attrs:
+                continue
             stored = f"{name}{SITE_SUFFIX}" if name in taken else name
             if stored != name and (stored in taken or stored in self.columns):
                 raise InputError(
@@ -188,18 +182,20 @@ def sites_dataset(
     crs: Any = UNSTATED,
     target_crs: Any,
     near: Grid | None = None,
+    labels: Collection[str] = (),
 ) -> xr.Dataset:
     """A table's sites in ``target_crs``, with no grid.
 
     ``crs`` is that of the columns ``x`` and ``y``. A GeoDataFrame is read by its own geometry and CRS.
-    Sites that would lie on the grid ``near`` but for a likely mistake are refused.
+    Sites that would lie on the grid ``near`` but for a likely mistake are refused. The columns ``labels``
+    stay text.
     """
-    frame, target = read_table(table), as_crs(target_crs)
+    frame, target = read_table(table, labels=labels), as_crs(target_crs)
     if getattr(frame, "active_geometry_name", None) is not None:
         x = y = None
         if frame.crs is not None:
             crs = None if target is None else UNSTATED
-    survey = _Survey(frame, x, y, crs)
+    survey = _Survey(frame, x, y, crs, labels)
     return attach_crs(survey.join(xr.Dataset(), survey.place(target, near)), target)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,8 @@ _MISSING |= {"-", "--", "---", "–", "—", ".", "..", "...", "?", "#n/a", "#na
 # Among labels these may be classes in their own right, as in a bed net of "none".
 _MISSING_AMONG_NUMBERS = _MISSING | {"none", "missing", "nd", "n.d.", "n/d", "nodata", "no data", "unknown"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# Bytes that an open file failed to decode, which no encoding can store.
+_UNDECODED = dict.fromkeys(range(0xD800, 0xE000), "\ufffd")
 _GROUPING = re.compile(r"[+-]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
 _NUMBER = {
     mark: re.compile(
@@ -25,9 +28,11 @@ _NUMBER = {
 _QUANTITY = re.compile(
     r"[<>~≤≥$€£(]\s*[+-]?[\d.,]+\)?|[+-]?[\d.,]+\s*(?:[%°‰€*].*|[kcm]?m|[km]?g|ha)|[+-]?\d+[.,]\d+\s*[^\d\s.,-]\D*"
 )
-_ISO_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?(?:[T ]\d.*)?")
+_LIMIT = re.compile(r"([<>]=?|[≤≥⩽⩾＜＞])\s*")
+_ISO_DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T ]\d.*)?")
 _LOCAL_DATE = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)((?: \d.*)?)")
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH = f"(?:{'|'.join(_MONTHS)})[a-z]*"
 _WORDY_DATE = re.compile(rf"(?:\d\d?[ -]{_MONTH}|{_MONTH} \d\d?),?[ -](?:\d{{4}}|\d\d)", re.IGNORECASE)
 
 
@@ -35,7 +40,11 @@ def clean_text(cell: str) -> str:
     """The text without stray spaces or invisible marks, and with one spelling of each accent."""
     if cell.isascii():
         return cell.strip()
-    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).replace("\xa0", " ").strip()
+    return (
+        unicodedata.normalize("NFC", cell.translate(_INVISIBLE).translate(_UNDECODED))
+        .replace("\xa0", " ")
+        .strip()
+    )
 
 
 def missing_labels(labels: Iterable[str]) -> set[str]:
@@ -73,7 +82,19 @@ def looks_numeric(cell: str) -> bool:
 
 def looks_like_quantity(cell: str) -> bool:
     """Whether the cell is a number with a unit or a qualifier, such as ``12%`` or ``<5``."""
-    return bool(_QUANTITY.fullmatch(cell))
+    return bool(_QUANTITY.fullmatch(cell)) or looks_like_limit(cell)
+
+
+def split_limit(cell: str) -> tuple[int, str]:
+    """−1 for a cell such as ``<0.4``, 1 for ``>9`` and otherwise 0; and the text after that sign."""
+    if (match := _LIMIT.match(cell)) is None or not looks_numeric(cell[match.end() :]):
+        return 0, cell
+    return -1 if match[1][0] in "<≤⩽＜" else 1, cell[match.end() :]
+
+
+def looks_like_limit(cell: str) -> bool:
+    """Whether the cell says only that its value is below or above a number."""
+    return split_limit(cell)[0] != 0
 
 
 def looks_like_date(cell: str) -> bool:
@@ -115,6 +136,23 @@ def read_truths(cells: Sequence[str]) -> np.ndarray | None:
     return np.array([truths.get(cell.casefold(), np.nan) for cell in cells])
 
 
+def _is_in_calendar(year: int, month: int, day: int) -> bool:
+    return 1 <= month <= 12 and 1 <= day <= calendar.monthrange(year + 2000 * (year < 100), month)[1]
+
+
+def is_possible_date(cell: str, day_first: bool | None = None) -> bool:
+    """Whether a cell that is written as a date names a day that exists, by default in either order."""
+    if match := _ISO_DATE.fullmatch(cell):
+        return _is_in_calendar(int(match[1]), int(match[2]), int(match[3]))
+    if match := _LOCAL_DATE.fullmatch(cell):
+        first, second, year = map(int, match.groups()[:3])
+        orders = {False: (first, second), True: (second, first)}
+        return any(_is_in_calendar(year, *orders[order]) for order in orders if day_first in (order, None))
+    day, year = map(int, re.findall(r"\d+", cell))
+    word = re.sub(r"[\W\d]", "", cell)[:3].casefold()
+    return word in _MONTHS and _is_in_calendar(year, _MONTHS.index(word) + 1, day)
+
+
 def read_dates(cells: Sequence[str]) -> np.ndarray | None:
     """The cells as datetime64, if all are dates or missing and it is plain which number is the day."""
     known = [cell for cell in cells if not is_missing_number(cell)]
@@ -126,7 +164,8 @@ def read_dates(cells: Sequence[str]) -> np.ndarray | None:
         orders = orders[:1] if (pairs[:, 0] == pairs[:, 1]).all() else orders
     else:
         return None
-    if len(orders) != 1:
+    # pandas would read an impossible date, such as 31/02/24, in whatever other order makes it possible.
+    if len(orders) != 1 or not all(is_possible_date(cell, orders[0]) for cell in known):
         return None
     try:
         texts = [None if is_missing_number(cell) else cell for cell in cells]

@@ -18,7 +18,6 @@ import pandas as pd
 from ..errors import InputError, list_some, warn
 from .cells import clean_text, looks_numeric
 
-VECTOR_SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".geojsonl", ".fgb", ".gml", ".kml", ".gpx", ".gdb"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -51,25 +50,6 @@ def existing_path(source: str | os.PathLike[str]) -> Path:
     if not path.exists():
         raise InputError(f"There is no file {str(source)!r}. Check the path and the working directory.")
     return path
-
-
-def read_vector_file(source: str | os.PathLike[str], kind: str) -> Any:
-    """The file's one layer, or its one layer of the ``kind`` "Point" or "Polygon"."""
-    import geopandas
-    from pyogrio.errors import DataLayerError, DataSourceError
-
-    path = existing_path(source)
-    try:
-        layers = geopandas.list_layers(path)
-        fitting = layers[layers.geometry_type.str.contains(kind, na=False)] if len(layers) > 1 else layers
-        if len(fitting) != 1:
-            raise InputError(
-                f"{path.name!r} has the layers {list_some(layers.name)}. "
-                "Pass the one you mean, as geopandas.read_file(path, layer=...)."
-            )
-        return geopandas.read_file(path, layer=fitting.name.iloc[0])
-    except (DataSourceError, DataLayerError) as error:
-        raise InputError(f"{path.name!r} cannot be read as {kind.lower()}s: {error}") from error
 
 
 def read_cells(content: bytes | str, label: str) -> Cells:

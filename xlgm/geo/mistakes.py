@@ -11,7 +11,7 @@ import numpy as np
 from pyproj import CRS
 
 from ..errors import InputError, describe_rows, warn
-from .crs import as_crs, describe_crs, is_geographic, transform, wrap_longitudes
+from .crs import as_crs, describe_crs, embed, is_geographic, transform, wrap_longitudes
 from .grid import Grid
 from .labels import Role, role_of
 
@@ -121,6 +121,28 @@ def _require_in_use(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS) -> Non
             )
 
 
+def _warn_of_origin(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None) -> None:
+    """Surveys and GPS receivers write (0, 0) for a place that is unknown."""
+    at_origin = (x == 0) & (y == 0)
+    if not at_origin.any():
+        return
+    from scipy.spatial import KDTree
+
+    kept = np.isfinite(x + y) & ~at_origin
+    others = np.unique(embed(x[kept], y[kept], crs), axis=0)
+    if len(others) < 2:
+        return
+    tree = KDTree(others)
+    usual = np.quantile(tree.query(others[:: -(-len(others) // _MOST_POINTS)], 2)[0][:, 1], 0.9)
+    # A plain plane's origin is often a true site, so there it must also be far beside the survey's extent.
+    far = max(3 * usual, np.ptp(others, axis=0).max() if crs is None else 0.0)
+    if tree.query(embed(0, 0, crs))[0][0] > far:
+        warn(
+            f"{names[0]!r} and {names[1]!r} are (0, 0) in {describe_rows(at_origin)}, far from the other sites, and "
+            "that is taken as a place. If it marks an unknown one, leave those rows out or their cells empty."
+        )
+
+
 def require_plausible(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None, grid: Grid | None) -> None:
     """Refuse a table's coordinates if their units, order or CRS are evidently misdeclared."""
     known = np.isfinite(x + y)
@@ -131,6 +153,7 @@ def require_plausible(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | Non
         require_degrees(x, y, names)
     if crs is not None and roles == (Role("y", True), Role("x", True)):
         raise InputError(f"x={names[0]!r} and y={names[1]!r}. {_SWAPPED}")
+    _warn_of_origin(x, y, names, crs)
     places = np.unique(x[known] + 1j * y[known])
     places = places[:: -(-len(places) // _MOST_POINTS)]
     x, y = places.real, places.imag
@@ -142,4 +165,4 @@ def require_plausible(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | Non
         if grid is None:
             _require_in_use(x, y, names, crs)
     if grid is not None:
-        _require_near_grid(x, y, names, crs, grid)
+        _require_near_grid(x, y, names, crs, grid.contiguous)

@@ -12,8 +12,8 @@ from scipy import sparse
 from ..errors import InputError, describe_rows, list_some
 from .coverage import cover
 from .crs import as_crs, describe_crs, is_geographic, same_crs, transform, wrap_longitudes
-from .files import read_vector_file
 from .grid import Grid
+from .vector_files import read_vector_file
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -74,7 +74,8 @@ def as_frame(source: Any) -> GeoDataFrame:
         source = geopandas.GeoDataFrame(geometry=source)
     if not isinstance(source, geopandas.GeoDataFrame) or source.active_geometry_name is None:
         raise InputError(
-            "Polygons are given as a GeoPackage, shapefile or GeoJSON path, a GeoDataFrame, a GeoSeries or a "
+            "Polygons are given as a GeoPackage, shapefile, GeoJSON or GeoParquet path, a GeoDataFrame, a "
+            "GeoSeries or a "
             f"shapely geometry; this {type(source).__name__} has no geometry."
         )
     return source

@@ -1,7 +1,7 @@
 """The one place where tables enter.
 
-A column becomes numbers only if all of it is numbers, read in one way. Anything else stays text, and is
-judged by `require_clean_column` if a model uses it; so a column of notes never blocks a fit.
+A column that is not plainly numbers, dates or truth values stays text, and is judged by
+`require_clean_column` if a model uses it; so a column of notes never blocks a fit.
 """
 
 from __future__ import annotations
@@ -12,11 +12,13 @@ import json
 import lzma
 import os
 import unicodedata
+import warnings
 import zipfile
+import zlib
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,27 +26,48 @@ import xarray as xr
 
 from ..errors import InputError, describe_rows, list_some, suggest, warn
 from . import cells
-from .files import VECTOR_SUFFIXES, existing_path, read_cells, read_vector_file
+from .column_types import Column, as_labels, distinct_texts, type_columns
+from .files import existing_path, read_cells
+from .identifiers import merged_spellings
+from .survey_files import SURVEY_SUFFIXES, ColumnAttributes, is_survey_file, read_survey_file
+from .vector_files import PARQUET_SUFFIXES, VECTOR_SUFFIXES, read_vector_file, vector_members, zip_members
 
+#: The attribute of a column of limits that names the column which they came from.
+LIMIT_OF = "limit_of"
 _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": gzip.decompress,
     ".bz2": bz2.decompress,
     ".xz": lzma.decompress,
 }
+# zipfile raises RuntimeError for a password, and bz2 ValueError for a file that is cut short.
+_DAMAGED = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, lzma.LZMAError, zlib.error)
 _SENTINELS = (-999, -9999, -99999)
 _AS_LABELS = "If the values are labels, make the column categorical, with .astype('category') in pandas."
 
 
-def read_table(source: Any) -> Any:
+class Table(NamedTuple):
+    """A table, and the attributes of those of its columns that have any."""
+
+    frame: Any
+    attrs: ColumnAttributes
+
+
+def read_table(source: Any, *, sentinels: bool = True, labels: Collection[str] = ()) -> Any:
+    """The frame of `read_described_table`."""
+    return read_described_table(source, sentinels=sentinels, labels=labels).frame
+
+
+def read_described_table(source: Any, *, sentinels: bool = True, labels: Collection[str] = ()) -> Table:
     """A DataFrame, or a GeoDataFrame if there is a geometry, with clean names and typed columns.
 
     ``source`` is a DataFrame, a mapping of columns, an open file, or the path of a delimited text, a
-    workbook, a Parquet file or a file of points. The caller's frame is never changed.
+    workbook, a Stata, SPSS or Parquet file, or a file of points. The caller's frame is never changed.
+    ``sentinels`` warns of a value such as −9999 in a file. Text in the columns ``labels`` stays text.
     """
     if isinstance(source, str | os.PathLike):
-        return _read_path(existing_path(source))
+        return _read_path(existing_path(source), sentinels, labels)
     if hasattr(source, "read") and not isinstance(source, pd.DataFrame):
-        return _from_content(source.read(), "The table")
+        return _from_content(source.read(), "The table", sentinels, labels)
     if isinstance(source, pd.Series) and source.dtype.name == "geometry":
         source = source.to_frame("geometry")
     elif isinstance(source, Mapping) and not isinstance(source, xr.Dataset):
@@ -54,43 +77,60 @@ def read_table(source: Any) -> Any:
             raise InputError(f"The mapping is not a table of columns: {error}") from error
     if not isinstance(source, pd.DataFrame):
         raise InputError(f"A table is a path, a DataFrame or a GeoDataFrame, not {type(source).__name__}.")
-    return _from_frame(source)
+    return _from_frame(source, labels)
 
 
-def _read_path(path: Path) -> Any:
+def _read_path(path: Path, sentinels: bool, labels: Collection[str]) -> Table:
     suffix, label = path.suffix.lower(), repr(path.name)
-    if suffix in VECTOR_SUFFIXES or path.is_dir():
-        return _from_frame(read_vector_file(path, "Point"))
+    if suffix in VECTOR_SUFFIXES | PARQUET_SUFFIXES or path.is_dir():
+        return _from_frame(read_vector_file(path, "Point"), labels)
     try:
-        if suffix == ".parquet":
-            return _from_frame(pd.read_parquet(path))
-        if suffix != ".zip":
-            content = _DECOMPRESS.get(suffix, bytes)(path.read_bytes())
-        else:
-            with zipfile.ZipFile(path) as archive:
-                names = [
-                    name for name in archive.namelist() if not name.startswith("__MACOSX") and name[-1] != "/"
-                ]
-                if len(names) != 1 or Path(names[0]).suffix.lower() in VECTOR_SUFFIXES:
-                    return _from_frame(read_vector_file(path, "Point"))
-                content = archive.read(names[0])
-    except (OSError, EOFError, ImportError, zipfile.BadZipFile, lzma.LZMAError) as error:
+        content = (
+            _zipped_table(path) if suffix == ".zip" else _DECOMPRESS.get(suffix, bytes)(path.read_bytes())
+        )
+    except InputError:
+        raise
+    except _DAMAGED as error:
         raise InputError(f"{label} cannot be read: {error}") from error
-    return _from_content(content, label)
+    if content is None:
+        return _from_frame(read_vector_file(path, "Point"), labels)
+    return _from_content(content, label, sentinels, labels)
 
 
-def _from_content(content: bytes | str, label: str) -> pd.DataFrame:
-    table = read_cells(content, label)
-    texts = {
-        name: np.array(column, dtype=object) for name, column in zip(_distinct(table.names), table.columns)
-    }
-    columns = _type_columns(texts, table.delimiter, keep_codes=False)
-    for name, values in columns.items():
-        _note_sentinels(name, values)
-    return pd.DataFrame({name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()})
+def _zipped_table(path: Path) -> bytes | None:
+    """The bytes of the one table in a zip, which may come with its documentation; None if it holds features."""
+    with zipfile.ZipFile(path) as archive:
+        names = zip_members(archive)
+        if any(not name.lower().endswith(".json") for name in vector_members(names)):
+            return None
+        for suffixes in (SURVEY_SUFFIXES, {".csv", ".tsv", ".xlsx"}):
+            if tables := [name for name in names if Path(name).suffix.lower() in suffixes]:
+                if len(tables) > 1:
+                    raise InputError(
+                        f"{path.name!r} holds the tables {list_some(tables)}. Extract the one you mean."
+                    )
+                return archive.read(tables[0])
+        return archive.read(names[0]) if len(names) == 1 and not vector_members(names) else None
 
 
-def _from_frame(frame: pd.DataFrame) -> pd.DataFrame:
+def _from_content(content: bytes | str, label: str, sentinels: bool, labels: Collection[str]) -> Table:
+    if isinstance(content, bytes) and is_survey_file(content):
+        frame, attrs = read_survey_file(content, label)
+        table = _from_frame(frame, labels)
+        table = Table(
+            table.frame, {name: attrs.get(name, {}) | table.attrs.get(name, {}) for name in table.frame}
+        )
+    else:
+        names, columns, delimiter = read_cells(content, label)
+        texts = {name: np.array(column, dtype=object) for name, column in zip(_distinct(names), columns)}
+        rows = pd.DataFrame(index=pd.RangeIndex(len(columns[0]) if columns else 0))
+        table = _with_columns(rows, type_columns(texts, delimiter, labels, keep_codes=False))
+    for name, column in table.frame.items() if sentinels else ():
+        _note_sentinels(name, column.to_numpy())
+    return table
+
+
+def _from_frame(frame: pd.DataFrame, labels: Collection[str]) -> Table:
     if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(level=named)
     names = _distinct([cells.clean_text(str(name)) for name in frame.columns])
@@ -103,9 +143,22 @@ def _from_frame(frame: pd.DataFrame) -> pd.DataFrame:
             if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer", "empty"):
                 texts[name] = column.to_numpy(dtype=object)
     # Where other columns are numbers already, whole numbers were left as text on purpose: they are codes.
-    for name, values in _type_columns(texts, ",", keep_codes=typed).items():
-        frame[name] = pd.Series(values, frame.index, dtype=values.dtype)
-    return frame
+    return _with_columns(frame, type_columns(texts, ",", labels, keep_codes=typed))
+
+
+def _with_columns(frame: pd.DataFrame, columns: Mapping[str, Column]) -> Table:
+    """The frame with these columns set, each followed by its limits unless their name is taken."""
+    attrs = {name: column.attrs for name, column in columns.items() if column.attrs}
+    taken = {name.casefold() for name in (*frame.columns, *columns)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
+        for name, column in columns.items():
+            frame[name] = pd.Series(column.values, frame.index, dtype=column.values.dtype)
+            for side, limits in reversed(column.limits.items()):
+                if (added := f"{name}_{side}").casefold() not in taken:
+                    frame.insert(frame.columns.get_loc(name) + 1, added, limits)
+                    attrs[added] = {LIMIT_OF: name}
+    return Table(frame, attrs)
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -116,75 +169,6 @@ def _distinct(names: list[str]) -> list[str]:
         seen[name] += 1
         distinct.append(name if totals[name] == 1 else f"{name} ({seen[name]})")
     return distinct
-
-
-def _distinct_texts(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Each value's place among the distinct cleaned texts; what is missing is the empty text."""
-    try:
-        places, distinct = pd.factorize(values)
-    except TypeError:
-        places, distinct = pd.factorize(
-            np.array([None if v is None else str(v) for v in values], dtype=object)
-        )
-    texts = [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in distinct]
-    return places, [*map(cells.clean_text, texts), *[""] * bool((places < 0).any())]
-
-
-def _as_labels(texts: Sequence[str]) -> np.ndarray:
-    missing = cells.missing_labels(texts)
-    return np.array([None if text in missing else text for text in texts], dtype=object)
-
-
-def _type_columns(
-    columns: Mapping[str, np.ndarray], delimiter: str, keep_codes: bool
-) -> dict[str, np.ndarray]:
-    distinct = {name: _distinct_texts(values) for name, values in columns.items()}
-    readings = {name: cells.read_numbers(texts) for name, (_, texts) in distinct.items()}
-    # Columns that can be read in only one way show how the file writes the others.
-    shown = {mark for options in readings.values() if len(options) == 1 for mark in options}
-    typed = {}
-    for name, (places, texts) in distinct.items():
-        numbers = _choose_reading(readings[name], texts, shown, delimiter)
-        values = None if numbers is None else _narrow(numbers, texts, keep_codes)
-        if not readings[name]:
-            if (values := cells.read_truths(texts)) is None:
-                values = cells.read_dates(texts)
-            elif not np.isnan(values).any():
-                values = values.astype(bool)
-        typed[name] = (_as_labels(texts) if values is None else values)[places]
-    return typed
-
-
-def _choose_reading(
-    readings: dict[str, np.ndarray], texts: list[str], shown: set[str], delimiter: str
-) -> np.ndarray | None:
-    """The one right reading, or None where 1,234 or 1.234 could be either of two numbers."""
-    if len(readings) < 2 or np.array_equal(readings["."], readings[","], equal_nan=True):
-        return next(iter(readings.values()), None)
-    commas = any("," in text for text in texts)
-    if not commas and delimiter == ",":
-        # Too little to overturn a CSV's decimal point: "1,2" in another column may be a list of answers.
-        return None if shown == {","} else readings["."]
-    if len(shown) == 1:
-        return readings[next(iter(shown))]
-    return None if commas or shown or delimiter == ";" else readings["."]
-
-
-def _narrow(numbers: np.ndarray, texts: list[str], keep_codes: bool) -> np.ndarray | None:
-    """Integers where they are written so; None for codes that must stay text."""
-    known = ~np.isnan(numbers)
-    written = [text for text, is_known in zip(texts, known) if is_known]
-    if not written:
-        # "none" and "unknown" with no number beside them are labels.
-        return numbers if cells.missing_labels(texts) == set(texts) else None
-    if all(map(str.isdigit, written)):
-        gaps_spelt_out = any(text for text, is_known in zip(texts, known) if not is_known)
-        merges = len(np.unique(numbers[known])) < len(set(written))
-        if merges or max(map(len, written)) > 15 or (keep_codes and not gaps_spelt_out):
-            return None
-    whole = known.all() and np.abs(numbers).max() < 2**53 and (numbers == numbers.round()).all()
-    decimals = any(text[-2:-1] in (".", ",") or text[-3:-2] in (".", ",") for text in written)
-    return numbers.astype(np.int64) if whole and not decimals else numbers
 
 
 def _note_sentinels(name: str, values: np.ndarray) -> None:
@@ -218,8 +202,8 @@ def number_column(name: str, column: pd.Series) -> np.ndarray:
     values = as_variable("row", column).values
     if values.dtype.kind in "iuf":
         return values.astype(float)
-    places, texts = _distinct_texts(values.astype(object))
-    if all(text.isdigit() or not text for text in texts):
+    places, texts = distinct_texts(values.astype(object))
+    if all(text.isdecimal() or not text for text in texts):
         return cells.read_numbers(texts)["."][places]
     _refuse_spoilt_numbers(name, places, texts, "Write coordinates as plain decimal numbers.")
     raise InputError(f"The column {name!r} must hold plain decimal numbers, but has {list_some(texts, 3)}.")
@@ -259,7 +243,7 @@ def _as_array(column: pd.Series) -> np.ndarray:
         return column.to_numpy(dtype=bool if kind == "boolean" else np.int64)
     if kind in ("boolean", "integer", "integer-na", "floating", "mixed-integer-float", "decimal"):
         return np.where(gaps, np.nan, column.to_numpy(dtype=object)).astype(float)
-    places, texts = _distinct_texts(column.to_numpy(dtype=object))
+    places, texts = distinct_texts(column.to_numpy(dtype=object))
     return np.array([text or None for text in texts], dtype=object)[places]
 
 
@@ -283,10 +267,10 @@ def require_clean_column(name: str, values: np.ndarray, *, declared: bool = Fals
         "mixed-integer-float",
     ):
         return _as_array(pd.Series(flat, dtype=object)).reshape(values.shape)
-    places, texts = _distinct_texts(flat)
+    places, texts = distinct_texts(flat)
     if not declared:
         _refuse_spoilt_numbers(name, places, texts, _AS_LABELS)
-    labels = _as_labels(texts)
+    labels = as_labels(texts)
     spellings: dict[str, list[str]] = {}
     for label in dict.fromkeys(filter(None, labels)):
         spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip(". "), []).append(label)
@@ -305,6 +289,12 @@ def _refuse_spoilt_numbers(name: str, places: np.ndarray, texts: list[str], way_
     known = ~rows_where(cells.is_missing_number)
     numbers, dates = rows_where(cells.looks_numeric), rows_where(cells.looks_like_date)
     numberlike = numbers | rows_where(cells.looks_like_quantity)
+    if (limits := rows_where(cells.looks_like_limit)).any() and ((numbers | limits) == known).all():
+        raise InputError(
+            f"The column {name!r} holds numbers, but has {quote(limits)} in {describe_rows(limits)}. Only a "
+            "response may hold limits, and its numbers must show which mark is the decimal one. "
+            f"Put numbers in their place. {way_out}"
+        )
     for kind, alike, good in (("numbers", numberlike, numbers), ("dates", dates, dates)):
         if alike.any() and alike.sum() >= known.sum() / 2 and (strays := known & ~good).any():
             raise InputError(
@@ -312,11 +302,21 @@ def _refuse_spoilt_numbers(name: str, places: np.ndarray, texts: list[str], way_
                 f"Correct that, or leave the cell empty if the value is missing. {way_out}"
             )
     if dates.any() and (dates == known).all():
+        possible = rows_where(lambda text: cells.looks_like_date(text) and cells.is_possible_date(text))
+        if (impossible := dates & ~possible).any():
+            raise InputError(
+                f"The column {name!r} holds dates, but has {quote(impossible)} in {describe_rows(impossible)}, "
+                f"which the calendar lacks. Correct that. {way_out}"
+            )
         raise InputError(
             f"The column {name!r} holds dates as text ({quote(dates)}) whose day and month cannot be told "
             f"for sure. Write them as 2024-12-31, or use pandas.to_datetime. {way_out}"
         )
     if (numbers == known).all() and (marked := numbers & ~rows_where(str.isdigit)).any():
+        if len(readings := list(cells.read_numbers(texts).values())) == 1 and merged_spellings(
+            texts, readings[0]
+        ):
+            return  # identifiers, such as 1.1 and 1.10
         raise InputError(
             f"The column {name!r} holds numbers as text ({quote(marked)}, in {describe_rows(marked)}), "
             "where a comma or a point may mark decimals or thousands. Write them with a decimal point and no "

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, list_some
+from ..geo.cells import looks_numeric
 from .levels import is_missing, plain_label
 from .variables import clean_column
 
@@ -40,7 +41,7 @@ def conformed(
     for index, label in enumerate(labels):
         try:
             converted[index] = _like(label, example[0])
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, OverflowError):
             converted[index] = label
             refused.append(label)
     if refused and not (is_group and wanted == "numbers"):
@@ -66,7 +67,9 @@ def _like(label: Any, example: Any) -> Any:
     if wanted == "numbers":
         return float(label)
     if wanted == "durations":
-        return pd.Timedelta(label).to_timedelta64()
+        if given == "text" and looks_numeric(label):
+            raise ValueError  # pandas would take a bare number for nanoseconds
+        return None if (duration := pd.Timedelta(label)) is pd.NaT else duration.to_timedelta64()
     if hasattr(example, "calendar"):
         text = (
             label
