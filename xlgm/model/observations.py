@@ -15,7 +15,8 @@ from .design import Design, evaluate_response
 from .families import Complaints, Family, Responses
 from .formula import Formula
 from .levels import is_missing
-from .variables import Places, Rows, clean_column, declared_classes, flatten, loaded
+from .response import with_numeric_response
+from .variables import Places, Rows, clean_column, declared_classes, flatten, loaded, warn_of_use
 
 _FEWEST_TO_SORT = 20_000
 
@@ -86,6 +87,8 @@ def read_rows(
         name: clean_column(name, flatten(each, sizes), name in groups or bool(each.attrs.get("categorical")))
         for name, each in loaded(variables).items()
     }
+    for name, variable in variables.items():
+        warn_of_use(name, variable, columns[name], name in groups)
     factors = {
         name: order
         for name, each in variables.items()
@@ -108,7 +111,7 @@ def read_observations(
     if formula.response is None or not formula.response_variables:
         raise InputError(f"The formula {formula.text!r} needs a response, as in 'cases ~ rainfall'.")
     response, size = formula.response.expr, family.size_source
-    places = Places.of(ds).where_lies(formula.response_variables[0])
+    places = with_numeric_response(Places.of(ds).where_lies(formula.response_variables[0]), formula)
     sizes = ordered_sizes([places.require(name) for name in formula.response_variables], places)
     needed = [*formula.variables, *(name for each in components for name in each.variables)]
     found = read_rows(
@@ -134,7 +137,24 @@ def read_observations(
         family.weights(responses) > 0, f"zero {family.size_field}"
     )
     found = _require_some(found, f"{size!r} is zero in every row, so there is nothing to fit.")
+    found = without_repeated_cells(found, [found.rows.columns[name] for name in formula.response_variables])
     return require_complete(found, needed, any(each.spatial for each in components), missing)
+
+
+def without_repeated_cells(found: Observations, values: Sequence[np.ndarray]) -> Observations:
+    """Less the rows at a longitude such as 360 whose ``values`` only copy those at 0. The rows are in order."""
+    grid = found.places.grid
+    if grid is None or not found.places.on_grid or not grid.repeated.any():
+        return found
+    again = np.flatnonzero(grid.repeated[found.index % len(grid.x)])
+    wanted = found.index[again] - len(grid.columns)
+    first = np.searchsorted(found.index, wanted)
+    copies = np.all(
+        [found.index[first] == wanted, *(column[first] == column[again] for column in values)], axis=0
+    )
+    keep = np.ones(found.rows.size, bool)
+    keep[again[copies]] = False
+    return found.subset(keep, "a repeated longitude")
 
 
 def ordered_sizes(variables: Sequence[xr.Variable], places: Places) -> dict[str, int]:

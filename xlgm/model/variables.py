@@ -12,10 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from ..caching import cached_property
-from ..errors import InputError, list_some, suggest
+from ..errors import InputError, list_some, suggest, warn
 from ..geo.crs import embed
+from ..geo.decoding import decode, keep_packing
 from ..geo.grid import Grid, find_crs, find_grid
+from ..geo.identifiers import MERGED_SPELLINGS
 from ..geo.sites import SITE_SUFFIX, Sites, find_sites
+from ..geo.survey_files import describe_labelled_codes
 from ..geo.tables import require_clean_column
 from ..parallel import compute
 from .levels import is_missing
@@ -114,19 +117,20 @@ def clean_column(name: str, values: np.ndarray, labels: bool = False) -> np.ndar
     )
 
 
-def _masked(variable: xr.Variable) -> xr.Variable:
-    """A variable opened without decoding, with its nodata masked and its packing undone."""
-    attrs = variable.attrs
-    if variable.dtype.kind not in "fiu":
-        return variable
-    for key in ("_FillValue", "missing_value"):
-        for nodata in np.atleast_1d(attrs.get(key, [])):
-            if np.isfinite(nodata := pd.to_numeric(nodata, errors="coerce")):
-                variable = variable.where(variable != nodata)
-    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
-    if scale != 1 or offset != 0:
-        variable = variable.astype(float) * scale + offset
-    return xr.Variable(variable.dims, variable.data, attrs) if variable.attrs is not attrs else variable
+def warn_of_use(name: str, variable: xr.Variable, values: np.ndarray, as_labels: bool) -> None:
+    """Warn of what matters only once a model uses the variable. ``values`` are its own, computed and flat."""
+    if as_labels and (merged := variable.attrs.get(MERGED_SPELLINGS)):
+        warn(
+            f"{name!r} was read as numbers, so {merged} are one group. If they are different identifiers, "
+            f"name the column {name + '_id'!r}, or make it categorical in pandas."
+        )
+    if not as_labels and (message := describe_labelled_codes(name, values, variable.attrs)):
+        warn(message)
+
+
+def _is_large_and_unread(variable: xr.Variable) -> bool:
+    """Whether a look at all its values would load a large file, of which the sites need little."""
+    return variable.chunks is None and not variable._in_memory and variable.nbytes > _MOST_COPIED_BYTES
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,9 +203,10 @@ class Places:
         coordinates = self.coordinates()
         if coordinates and self.grid is not None and key in self.grid.dims:
             return coordinates[key == self.grid.y_dim]
-        variable = _masked(self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable)
+        variable = self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable
         if self.sites is not None and self.sites.dim in variable.dims and not self.at_sites:
             return None
+        variable = decode(variable, name, examine=variable.ndim > 1 and not _is_large_and_unread(variable))
         if (raster := self.key(name)) not in (None, key) and self.ds[raster].attrs.get("categorical"):
             variable = xr.Variable(variable.dims, variable.data, {"categorical": 1} | variable.attrs)
         kept = {key, *self.dims, *(self.grid.dims if self.grid else ())}
@@ -257,6 +262,7 @@ def snapshot(ds: xr.Dataset) -> xr.Dataset:
     """A copy that later changes to ``ds`` do not reach. Variables that are lazy or very large are shared."""
     copy = ds.copy()
     for name, variable in copy.variables.items():
+        keep_packing(variable)
         if name not in copy.xindexes and variable._in_memory and variable.nbytes <= _MOST_COPIED_BYTES:
             variable.data = variable.data.copy()
     return copy
