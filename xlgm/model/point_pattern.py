@@ -49,7 +49,7 @@ def read_point_pattern(
     )
     surfaces = {name: home.from_grid().require(name) for name in names}
     window, effort = _window(home, process.window, surfaces), _surface(home, process.effort, "effort")
-    grid = window.grid_for(home.grid, _may_subdivide(components))
+    grid = window.grid_for(home.grid.contiguous, _may_subdivide(components))
     shares = window.shares(grid, home.grid)
     if not shares.any():
         raise InputError("The window covers no part of the grid. Check its CRS, and the covariates' gaps.")
@@ -224,7 +224,7 @@ class _Pieces:
         self._copies = math.prod(self._sizes.values()) // len(x)
         self.cells, self.area = np.tile(self._inside, self._copies), float(self._areas.sum())
         self._cut = shares[self._inside] < 1 - 1e-9
-        self._reach = 1.5 * max(np.abs(home.grid.spacing) / np.abs(grid.spacing))
+        self._reach = 1.5 * max(np.abs(home.grid.contiguous.spacing) / np.abs(grid.spacing))
 
     def columns(self, missing: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The covariates and the areas. Rasters masked to the window lack its edge, which borrows from within."""

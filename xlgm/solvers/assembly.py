@@ -84,6 +84,7 @@ def build_solver(
 
 
 def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Grid | None) -> list[Term]:
+    grid = grid and grid.contiguous
     if isinstance(component, Nugget):
         fields = (each.name for each in predictor.components if isinstance(each, Field))
         return [NuggetTerm(component, next(fields, None))]

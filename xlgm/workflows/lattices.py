@@ -38,7 +38,7 @@ class LatticePlanner:
 
     @cached_property
     def _raster(self) -> Grid | None:
-        return raster_of(self.rows, self.grid)
+        return raster_of(self.rows, self.grid and self.grid.contiguous)
 
     @cached_property
     def _places(self) -> np.ndarray:

@@ -30,7 +30,14 @@ from ..model.design import Design
 from ..model.estimates import PARAMETER_DIMS, GroupModel, read_estimates
 from ..model.formula import Formula, parse_formula
 from ..model.hyperparameters import ThetaSpace
-from ..model.observations import Observations, freeze_design, ordered_sizes, read_rows, require_complete
+from ..model.observations import (
+    Observations,
+    freeze_design,
+    ordered_sizes,
+    read_rows,
+    require_complete,
+    without_repeated_cells,
+)
 from ..model.predictor import LinearPredictor
 from ..model.priors import Flat
 from ..model.variables import Places, flatten, snapshot
@@ -185,9 +192,10 @@ def _read_groups(
         raise InputError(
             f"No group has an estimate, so there is nothing to smooth. Their status: {list_some(causes)}."
         )
-    return require_complete(
-        data.subset(estimated, "no estimate"), needed, any(each.spatial for each in components), missing
-    )
+    data = data.subset(estimated, "no estimate")
+    first = flatten(places.ds["estimate"].isel(parameter=0).variable, sizes)[data.index]
+    data = without_repeated_cells(data, [first])
+    return require_complete(data, needed, any(each.spatial for each in components), missing)
 
 
 def _designs(

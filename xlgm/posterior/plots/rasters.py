@@ -79,7 +79,8 @@ def draw_layer(ax: Axes, places: Places, values: np.ndarray, title: str, style: 
     x, y = _positions(places)
     artist: Any
     if places.on_grid and places.grid is not None:
-        artist = ax.pcolormesh(*places.grid.edges, values, **{"rasterized": True, **style})
+        values = values[:, places.grid.columns]
+        artist = ax.pcolormesh(*places.grid.contiguous.edges, values, **{"rasterized": True, **style})
         names = places.grid.x_dim, places.grid.y_dim
     else:
         dots = {"s": float(np.clip(6000 / len(x), 3, 40)), "edgecolors": "0.3", "linewidths": 0.3}
