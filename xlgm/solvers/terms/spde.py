@@ -15,7 +15,7 @@ from numpy.polynomial import polynomial
 from scipy import linalg, sparse
 
 from ...caching import cached_property
-from ...geo.crs import EARTH_RADIUS_KM, embed
+from ...geo.crs import embed
 from ...geo.grid import Grid
 from ...model.approximations import FittedSPDE
 from ...model.components import Field
@@ -73,7 +73,8 @@ def lattice_axes(
         padded_axis(*each, plan.practical_range, padding) for each in zip(places.T, mapped.T, steps, anchors)
     )
     if chart.spherical:
-        across, down = around_sphere(across, steps[0]), between_poles(down, steps[1])
+        across = around_sphere(across, steps[0], chart.radius)
+        down = between_poles(down, steps[1], chart.radius)
     return chart, across, down, (float(steps[0]), float(steps[1])), aligned
 
 
@@ -154,7 +155,7 @@ class SpdeMesh(Mesh):
         variance = 4 * math.pi * self._nu / kappa**2
         if self._across.period:
             # On a closed sphere the spectrum is a sum over harmonics, which for long ranges exceeds the integral.
-            degrees, size = np.arange(40), (kappa * EARTH_RADIUS_KM) ** 2
+            degrees, size = np.arange(40), (kappa * self._chart.radius) ** 2
             harmonics = ((2 * degrees + 1) * (1 + degrees * (degrees + 1) / size) ** -(self._nu + 1)).sum()
             variance /= self._nu / size * harmonics + (1 + 1600 / size) ** -self._nu
         return 1 / (variance * self._weights)

@@ -10,14 +10,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ...caching import cached_property
-from ...geo.crs import EARTH_RADIUS_KM
+from ...geo.crs import EARTH_RADIUS_KM, degrees_in_unit, radius_km
 from ...geo.grid import Grid
 from ...model.variables import Rows
 from .base import Stencil
 from .field import local_axes
 
 _MOST_MAP_CELLS = 60
-_QUARTER = math.pi * EARTH_RADIUS_KM / 2
 
 
 class Padding(NamedTuple):
@@ -46,6 +45,7 @@ class Axis:
     used: tuple[float, float]
     period: float = 0.0
     is_latitude: bool = False
+    radius: float = EARTH_RADIUS_KM
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -53,7 +53,7 @@ class Axis:
 
     def width(self, places: np.ndarray) -> np.ndarray:
         """The length of a unit of the other axis."""
-        return np.cos(places / EARTH_RADIUS_KM) if self.is_latitude else np.ones_like(places)
+        return np.cos(places / self.radius) if self.is_latitude else np.ones_like(places)
 
     @cached_property
     def _ends(self) -> sparse.csr_array:
@@ -67,7 +67,7 @@ class Axis:
         """The lumped mass. The ring next to a pole also stands for the cap."""
         lengths = abs(self._ends).T @ self.gaps / 2
         if self.is_latitude:
-            caps = _QUARTER - np.abs(self.nodes[[0, -1]])
+            caps = math.pi * self.radius / 2 - np.abs(self.nodes[[0, -1]])
             lengths[[0, -1]] += np.where(caps <= self.gaps[[0, -1]], caps, 0)
         return lengths
 
@@ -172,9 +172,9 @@ def padded_axis(
     )
 
 
-def around_sphere(axis: Axis, step: float) -> Axis:
+def around_sphere(axis: Axis, step: float, radius: float) -> Axis:
     """An axis of longitude, closed if it reaches all the way round."""
-    period, middle = 4 * _QUARTER, sum(axis.fine) / 2
+    period, middle = 2 * math.pi * radius, sum(axis.fine) / 2
     if axis.fine[1] - axis.fine[0] > period - 4 * step:
         count = max(4, round(period / step))
         return Axis(
@@ -187,14 +187,15 @@ def around_sphere(axis: Axis, step: float) -> Axis:
     return axis if inside.all() else Axis(axis.nodes[inside], axis.fine, axis.used, period)
 
 
-def between_poles(axis: Axis, step: float) -> Axis:
-    inside = np.abs(axis.nodes) < _QUARTER - step / 4
+def between_poles(axis: Axis, step: float, radius: float) -> Axis:
+    pole = math.pi * radius / 2
+    inside = np.abs(axis.nodes) < pole - step / 4
     nodes = axis.nodes[inside]
     for end, sign in ((0, -1), (-1, 1)):
         # A last ring, if cutting the padding left a cap wider than a cell.
-        if not inside[end] and (cap := _QUARTER - abs(nodes[end])) > step:
-            nodes = np.sort(np.append(nodes, sign * (_QUARTER - cap / 3)))
-    return Axis(nodes, axis.fine, axis.used, is_latitude=True)
+        if not inside[end] and (cap := pole - abs(nodes[end])) > step:
+            nodes = np.sort(np.append(nodes, sign * (pole - cap / 3)))
+    return Axis(nodes, axis.fine, axis.used, is_latitude=True, radius=radius)
 
 
 class Chart:
@@ -203,11 +204,11 @@ class Chart:
 
     def __init__(self, rows: Rows, raster: Grid | None) -> None:
         self.spherical = rows.points.shape[1] == 3
-        self.frame = np.eye(3)
+        self.frame, self.radius = np.eye(3), radius_km(rows.crs)
         if self.spherical:
             east, north = local_axes(rows.points)
             up = np.cross(east, north)
-            if raster is not None or (rows.points @ up).min() < 0.3 * EARTH_RADIUS_KM:
+            if raster is not None or (rows.points @ up).min() < 0.3 * self.radius:
                 north = np.array([0.0, 0, 1])
             self.frame = np.array([np.cross(east, north), east, north])
 
@@ -215,17 +216,15 @@ class Chart:
         if not self.spherical:
             return points
         out, east, north = self.frame @ points.T
-        return EARTH_RADIUS_KM * np.column_stack(
-            [np.arctan2(east, out), np.arctan2(north, np.hypot(east, out))]
-        )
+        return self.radius * np.column_stack([np.arctan2(east, out), np.arctan2(north, np.hypot(east, out))])
 
     def points(self, places: np.ndarray) -> np.ndarray:
         """The inverse: Euclidean points."""
         if not self.spherical:
             return places
-        longitude, latitude = places.T / EARTH_RADIUS_KM
+        longitude, latitude = places.T / self.radius
         turned = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
-        return EARTH_RADIUS_KM * np.column_stack(turned) @ self.frame
+        return self.radius * np.column_stack(turned) @ self.frame
 
 
 def coordinates_of(points: np.ndarray) -> np.ndarray:
@@ -251,4 +250,5 @@ def raster_of(rows: Rows, grid: Grid | None) -> Grid | None:
 
 def cell_sizes(raster: Grid) -> np.ndarray:
     """A cell's sides in the chart's units."""
-    return np.abs(raster.spacing) * (math.radians(EARTH_RADIUS_KM) if raster.is_geographic else 1.0)
+    km_in_unit = math.radians(radius_km(raster.crs)) * degrees_in_unit(raster.crs)
+    return np.abs(raster.spacing) * (km_in_unit if raster.is_geographic else 1.0)

@@ -11,7 +11,6 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...geo.crs import EARTH_RADIUS_KM
 from ...linalg.dense import distinct_rows
 from .neighbours import Metric, without_repeats
 from .spde_axes import Chart
@@ -79,7 +78,7 @@ class Tiles:
         metric, places = self._metric, self._places(sites)
         side = 3 * np.ptp(places, axis=0).max()
         if self._chart.spherical:
-            side = min(side, 2 * math.pi * EARTH_RADIUS_KM * np.linalg.norm(self._stretch, 2))
+            side = min(side, 2 * math.pi * self._chart.radius * np.linalg.norm(self._stretch, 2))
         centres = np.tile((places.min(axis=0) + places.max(axis=0)) / 2, (len(times), 1))
         periods, rank = np.arange(len(times)), [math.ceil(_SPLIT * self._neighbours)]
         leaves: list[np.ndarray] = []
