@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..geo.assemble import sites_dataset
 from ..geo.crs import is_geographic, transform, wrap_longitudes
 from ..geo.grid import attach_crs, find_crs, find_grid
+from ..geo.identifiers import identifier_columns
 from ..geo.labels import is_grid_mapping, point_pairs
 from ..geo.polygons import as_window, contains
 from ..geo.sites import site_layout
@@ -186,14 +187,15 @@ def _places_of(target: Any, home: Places) -> Places:
 
 
 def _table_as_dataset(table: Any, home: Places) -> xr.Dataset:
+    labels = identifier_columns(home.ds)
     if not home.dims:
-        frame = table if isinstance(table, pd.DataFrame) else read_table(table)
+        frame = table if isinstance(table, pd.DataFrame) else read_table(table, labels=labels)
         return xr.Dataset({str(name): ("site", column.to_numpy()) for name, column in frame.items()})
     layout, columns = site_layout(home.ds), set(getattr(table, "columns", ()))
     if layout is not None and layout.x is not None:
         return sites_dataset(
-            table, x=layout.x, y=layout.y, crs=layout.crs, target_crs=home.crs, near=home.grid
+            table, x=layout.x, y=layout.y, crs=layout.crs, target_crs=home.crs, near=home.grid, labels=labels
         )
     pairs = [("site_x", "site_y"), *([(home.grid.x_dim, home.grid.y_dim)] if home.grid else [])]
     x, y = next((pair for pair in pairs if columns >= set(pair)), (None, None))
-    return sites_dataset(table, x=x, y=y, crs=home.crs, target_crs=home.crs, near=home.grid)
+    return sites_dataset(table, x=x, y=y, crs=home.crs, target_crs=home.crs, near=home.grid, labels=labels)

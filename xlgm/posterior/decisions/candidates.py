@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import InputError, describe_rows, list_some
+from ...geo.identifiers import identifier_columns
 from ...geo.sites import SITE_SUFFIX
 from ...geo.tables import read_table
 from ...inference.theta.integrate import Support
@@ -75,7 +76,7 @@ def read_plan(
 ) -> Plan:
     """``at`` fills what the table lacks. With ``guess``, a size that nothing gives is the fitted median."""
     if isinstance(table, str | os.PathLike):
-        table = read_table(table)
+        table = read_table(table, labels=identifier_columns(fitted.observations.places.ds))
     if not isinstance(table, pd.DataFrame | xr.Dataset):
         raise InputError(f"Candidates are a table of sites, laid out as the fitted one, not {table!r:.80}.")
     if isinstance(table, pd.DataFrame) and table.empty:

@@ -16,6 +16,7 @@ from ...model.estimates import PARAMETER_DIMS, GroupModel
 from ...model.families import Responses
 from ...model.levels import is_missing
 from ...model.observations import Observations, ordered_sizes, read_rows
+from ...model.response import with_numeric_response
 from ...model.variables import Places
 from ..fitted import Fitted
 from ..group_outcome import GroupOutcome, location, predictive
@@ -36,6 +37,7 @@ def read_replicates(outcome: GroupOutcome, ds: xr.Dataset) -> Observations:
     """The complete observations that the Max step grouped."""
     model, formula = outcome.model, outcome.model._design.formula
     places = Places.of(ds).where_lies(formula.response_variables[0])
+    places = with_numeric_response(places, formula, quiet=True)
     sizes = ordered_sizes([places.require(name) for name in formula.response_variables], places)
     needed = [*formula.response_variables, *model.variables]
     data = read_rows(places, sizes, [*needed, *outcome.own_variables], "the response", outcome.own_variables)

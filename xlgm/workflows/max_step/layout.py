@@ -13,7 +13,7 @@ import xarray as xr
 from ...errors import InputError, describe_rows, list_some, suggest, warn
 from ...geo.sites import SITE_DIM, SITE_SUFFIX
 from ...model.levels import codes_of, distinct_levels, is_missing
-from ...model.variables import Places, clean_column, declared_classes
+from ...model.variables import Places, clean_column, declared_classes, warn_of_use
 from ...parallel import compute
 
 #: The column of a long table's panel that holds each element's row, and −1 for padding.
@@ -136,7 +136,8 @@ def by_labels(
 
     codes, keys = np.zeros(math.prod(sizes.values()), np.int64), []
     for name, label in labels.items():
-        values = clean_column(name, np.asarray(compute(label.data)[0]).ravel())
+        values = clean_column(name, np.asarray(compute(label.data)[0]).ravel(), labels=True)
+        warn_of_use(name, label, values, as_labels=True)
         own = codes_of(values, distinct_levels(values[~is_missing(values)], declared_classes(label) or ()))
         keys.append(own := flat(xr.Variable(label.dims, own.reshape(label.shape))))
         if (own < 0).any():

@@ -21,6 +21,7 @@ from ...model.formula import Formula, parse_formula
 from ...model.group_families import CustomFamily, GroupFamily, as_group_family
 from ...model.levels import distinct_levels
 from ...model.priors import Prior
+from ...model.response import with_numeric_response
 from ...model.variables import Places, clean_column, declared_classes
 from ...parallel import compute, require_memory
 from .blocks import run_now
@@ -82,7 +83,7 @@ def maximize(
     parsed = parse_formula(formula, places.names)
     if not parsed.response_variables:
         raise InputError(f"The formula {formula!r} needs a response before '~', as in 'rain ~ 1'.")
-    places = places.where_lies(parsed.response_variables[0])
+    places = with_numeric_response(places.where_lies(parsed.response_variables[0]), parsed)
     variables = _find_variables(places, parsed, likelihood)
     if groups is None:
         layout = along_dimensions(places, variables, parsed.response_variables, replicates)
