@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, XlgmError, list_some
+from ..geo.legacy import as_first_read
 from ..inference.ep import ExpectationPropagation
 from ..inference.laplace import Laplace
 from ..inference.method import Given, Method
@@ -66,11 +67,12 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = 
 
 def _dataset(record: Record) -> xr.Dataset:
     coords = {name: record["variables"][name] for name in record["coords"]}
-    return xr.Dataset(
+    ds = xr.Dataset(
         {name: each for name, each in record["variables"].items() if name not in coords},
         coords,
         record["attrs"],
     )
+    return ds if "reading" in record else as_first_read(ds)
 
 
 def _observations(record: Record, ds: xr.Dataset) -> Observations:

@@ -50,7 +50,13 @@ def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
 
 def dataset_record(ds: xr.Dataset) -> dict[str, Any]:
     variables = {str(name): each.to_base_variable() for name, each in ds.variables.items()}
-    return {"variables": variables, "coords": [str(name) for name in ds.coords], "attrs": dict(ds.attrs)}
+    # A record without "reading" is from xlgm 0.1, which read some attributes and grids differently.
+    return {
+        "variables": variables,
+        "coords": list(map(str, ds.coords)),
+        "attrs": dict(ds.attrs),
+        "reading": 2,
+    }
 
 
 def _observations_record(data: Observations) -> dict[str, Any]:
