@@ -64,7 +64,7 @@ def _distinct(labels: Labels) -> dict[Any, str]:
     }
 
 
-def _read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, Labels], Mapping[str, str]]:
+def _read_stata(content: bytes) -> tuple[pd.DataFrame, Mapping[str, Labels], Mapping[str, str | None]]:
     with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader:
         frame, titles = reader.read(), reader.variable_labels()
     # pandas does not say which set of labels a column has, and refuses to apply one with a repeated label.
@@ -82,7 +82,7 @@ def _read_stata(content: bytes) -> tuple[pd.DataFrame, dict[str, Labels], Mappin
     return frame, value_labels, titles
 
 
-def _read_spss(content: bytes) -> tuple[pd.DataFrame, dict[str, Labels], Mapping[str, str]]:
+def _read_spss(content: bytes) -> tuple[pd.DataFrame, Mapping[str, Labels], Mapping[str, str | None]]:
     import pyreadstat
 
     frame, metadata = pyreadstat.read_sav(io.BytesIO(content))
