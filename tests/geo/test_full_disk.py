@@ -7,7 +7,9 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,7 +19,7 @@ import xarray as xr
 import xlgm
 
 resource = pytest.importorskip("resource")
-WRITERS = ["eager", "lazy", "uncompressed", "mostly empty", "sidecar", "save", "long save"]
+WRITERS = ["eager", "lazy", "uncompressed", "mostly empty", "sidecar", "last step", "save", "long save"]
 
 
 def simulated_map(rows, columns, crs=32633):
@@ -34,6 +36,21 @@ def geotiff_contents(path):
         with rasterio.open(path, overview_level=level) as overview:
             contents.append(overview.read().tobytes())
     return contents
+
+
+def limited_once_staged(maps, path):
+    """As on a disk that the uncompressed copy has just filled, so that the COG's own writes fail."""
+    from xlgm.geo import raster_file
+
+    limit, check_room = resource.getrlimit(resource.RLIMIT_FSIZE), raster_file._require_room_for_overviews
+
+    def restore_limit(*arguments):
+        resource.setrlimit(resource.RLIMIT_FSIZE, limit)
+        check_room(*arguments)
+
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit[1], limit[1]))
+    with mock.patch.object(raster_file, "_require_room_for_overviews", restore_limit):
+        maps.lgm.to_geotiff(path)
 
 
 def writer_and_reader(name):
@@ -54,6 +71,8 @@ def writer_and_reader(name):
             lambda path: container.write(tree, path),
             lambda path: container.read(path, {})["rain"].values.tobytes(),
         )
+    if name == "last step":
+        return partial(limited_once_staged, large), geotiff_contents
     maps, compress = {
         "eager": (large, "deflate"),
         "lazy": (large.chunk(300), "deflate"),
