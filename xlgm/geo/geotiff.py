@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import itertools
 import os
-import warnings
 from collections import defaultdict
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,12 +16,12 @@ import xarray as xr
 
 from ..errors import InputError, TooLargeError, list_some, require_choice
 from ..parallel import progress_bar
-from .atomic import atomic_path
-from .grid import Grid, find_grid
+from .crs import satellite_height, with_unit
+from .grid import Grid, as_indexer, find_grid
+from .raster_file import Band, Piece, write_cog
 from .streaming import Advance, stream_blocks
 
 _MOST_BANDS = 65_535
-_CACHE_BYTES = 2**27
 _STRIP_VALUES = 2**22
 
 
@@ -54,7 +54,8 @@ def to_geotiff(
 
     The file is north-up, with NaN as nodata, and replaces an earlier one only once it is whole. Lazy data is
     computed in batches on the active scheduler and written by this process alone. Variables that are not on
-    the grid, such as those of the sites, are left out.
+    the grid, such as those of the sites, are left out. Longitudes are written from −180 to 180, except that a
+    region across the date line stays in one piece. A CRS that GeoTIFF cannot hold goes to ``<path>.aux.xml``.
 
     Parameters
     ----------
@@ -70,9 +71,6 @@ def to_geotiff(
     -------
     pathlib.Path
     """
-    import rasterio
-    import rasterio.shutil
-
     grid = find_grid(obj)
     if grid is None:
         raise InputError(
@@ -80,30 +78,44 @@ def to_geotiff(
             "Write values at sites with .to_dataframe().to_csv()."
         )
     grid.require_regular("A GeoTIFF")
-    layers = _layers(obj, grid)
+    columns, grid = _as_gis_expects(grid)
+    layers = _layers(obj, grid, columns)
     profile = _profile(grid, layers, dtype)
     if resampling is None:
         resampling = "nearest" if any(_holds_classes(layer.variable) for layer in layers) else "average"
     require_choice("resampling", resampling, ("average", "nearest", "mode", "bilinear"))
     require_choice("compress", compress, ("deflate", "zstd", "lzw", "none"))
-    with atomic_path(path) as scratch, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), warnings.catch_warnings():
-        # A plain plane with unit cells is a fair grid, though GDAL takes it for a missing one.
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        # A COG can only be copied from a finished raster, so the blocks go to a plain tiled file first.
-        staging = scratch.with_name("blocks" if scratch.name != "blocks" else "staging")
-        with rasterio.open(staging, "w", **profile) as file, progress_bar("Writing", progress) as advance:
-            _describe(file, obj, layers)
-            with closing(_blocks(layers, advance)) as blocks:
-                for place, block in blocks:
-                    _write(file, grid, place, block)
-        options = {"compress": compress, "overview_resampling": resampling, "bigtiff": "if_safer"}
-        if compress != "none":
-            options |= {"predictor": "yes", "num_threads": "all_cpus"}
-        rasterio.shutil.copy(staging, scratch, driver="COG", blocksize=profile["blockxsize"], **options)
+    options = {"compress": compress, "overview_resampling": resampling, "bigtiff": "if_safer"}
+    if compress != "none":
+        options |= {"predictor": "yes", "num_threads": "all_cpus"}
+    with progress_bar("Writing", progress) as advance, closing(_blocks(layers, advance)) as blocks:
+        pieces = (_north_up(grid, place, block) for place, block in blocks)
+        write_cog(path, profile, list(_bands(obj, layers)), pieces, options)
     return Path(path).expanduser()
 
 
-def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid) -> list[_Layer]:
+def _as_gis_expects(grid: Grid) -> tuple[np.ndarray, Grid]:
+    """The columns to write and their grid, with scan angles as metres and longitudes from −180 to 180.
+
+    A region across the date line stays in one piece.
+    """
+    columns, grid = grid.columns, grid.contiguous
+    if grid.crs is not None and satellite_height(grid.crs):
+        metres = grid.crs.axis_info[0].unit_conversion_factor
+        if metres != 1:
+            grid = replace(grid, x=grid.x * metres, y=grid.y * metres, crs=with_unit(grid.crs, "metre", 1))
+    half, slack = grid.turn / 2, 0.01 * abs(grid.spacing[0])
+    if not grid.is_geographic or np.abs(grid.x).max() <= half + slack:
+        return columns, grid
+    turns = np.floor((grid.x + half + slack) / grid.turn)
+    if not grid.wraps:
+        return columns, replace(grid, x=grid.x - grid.turn * np.clip(0, turns.min(), turns.max()))
+    x = grid.x - grid.turn * turns
+    order = np.argsort(x)
+    return columns[order], replace(grid, x=x[order])
+
+
+def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid, columns: np.ndarray) -> list[_Layer]:
     arrays = obj.data_vars if isinstance(obj, xr.Dataset) else {obj.name or "value": obj}
     layers, count = [], 0
     for name, array in arrays.items():
@@ -113,7 +125,7 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid) -> list[_Layer]:
             raise InputError(
                 f"{name!r} holds {array.dtype}, and a GeoTIFF holds numbers. Drop it or code it."
             )
-        variable = array.variable.transpose(..., *grid.dims)
+        variable = array.variable.isel({grid.x_dim: as_indexer(columns)}).transpose(..., *grid.dims)
         slices = variable.size // grid.size
         if count + slices > _MOST_BANDS:
             raise TooLargeError(
@@ -144,7 +156,8 @@ def _profile(grid: Grid, layers: list[_Layer], dtype: Any) -> dict[str, Any]:
     count = sum(layer.bands.size for layer in layers)
     # A COG's tile holds all bands, so tiles shrink as bands multiply.
     side = 512 if count <= 16 else 256 if count <= 128 else 128
-    (west, _, _, north), (dx, dy) = grid.bounds, grid.spacing
+    dx, dy = np.abs(grid.spacing).tolist()
+    west, north = grid.x.min() - dx / 2, grid.y.max() + dy / 2
     return {
         "driver": "GTiff",
         "height": grid.shape[0],
@@ -153,7 +166,7 @@ def _profile(grid: Grid, layers: list[_Layer], dtype: Any) -> dict[str, Any]:
         "dtype": dtype,
         "nodata": np.nan,
         "crs": None if grid.crs is None else grid.crs.to_wkt(),
-        "transform": Affine(abs(dx), 0, west, 0, -abs(dy), north),
+        "transform": Affine(dx, 0, west, 0, -dy, north),
         "tiled": True,
         "blockxsize": side,
         "blockysize": side,
@@ -168,13 +181,11 @@ def _labels(obj: xr.Dataset | xr.DataArray, dim: Any) -> list[str]:
     return [f"{dim}={text!s}" for text in texts]
 
 
-def _describe(file: Any, obj: xr.Dataset | xr.DataArray, layers: list[_Layer]) -> None:
-    for name, variable, bands in layers:
-        slices = itertools.product(*(_labels(obj, dim) for dim in variable.dims[:-2]))
+def _bands(obj: xr.Dataset | xr.DataArray, layers: list[_Layer]) -> Iterator[Band]:
+    for name, variable, _ in layers:
         tags = {key: str(variable.attrs[key]) for key in ("units", "flag_meanings") if key in variable.attrs}
-        for band, labels in zip(bands.ravel().tolist(), slices):
-            file.set_band_description(band, " ".join([name, *labels]))
-            file.update_tags(band, **tags)
+        for labels in itertools.product(*(_labels(obj, dim) for dim in variable.dims[:-2])):
+            yield Band(" ".join([name, *labels]), tags)
 
 
 def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, np.ndarray], None, None]:
@@ -204,15 +215,11 @@ def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, n
             yield from ((place, block) for key, block in stream for place in places[key])
 
 
-def _write(file: Any, grid: Grid, place: _Place, block: np.ndarray) -> None:
+def _north_up(grid: Grid, place: _Place, block: np.ndarray) -> Piece:
     height, width = block.shape[-2:]
-    row, column, values = (
-        place.row,
-        place.column,
-        np.asarray(block, file.dtypes[0]).reshape(-1, height, width),
-    )
+    row, column, values = place.row, place.column, np.asarray(block).reshape(-1, height, width)
     if grid.spacing[1] > 0:
-        row, values = file.height - row - height, values[:, ::-1]
+        row, values = grid.shape[0] - row - height, values[:, ::-1]
     if grid.spacing[0] < 0:
-        column, values = file.width - column - width, values[:, :, ::-1]
-    file.write(values, np.ravel(place.bands).tolist(), window=((row, row + height), (column, column + width)))
+        column, values = grid.shape[1] - column - width, values[:, :, ::-1]
+    return Piece(values, np.ravel(place.bands).tolist(), row, column)
