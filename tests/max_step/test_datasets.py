@@ -232,8 +232,8 @@ def test_a_new_observation_has_the_familys_distribution(cube, response, family, 
         ("rain ~ wnid", {}, "Did you mean 'wind'"),
         ("~ wind", {}, "needs a response"),
         ("rain ~ elevation", {}, "does not vary within a group"),
-        ("rain ~ date", {}, "holds dates"),
-        ("rain ~ model_date", {}, "holds dates"),
+        ("rain ~ elapsed", {}, "holds durations"),
+        ("date ~ 1", {}, "must be one column of numbers"),
         ("rain ~ I(wind - wind.mean())", {}, "depends on other rows"),
         ("rain ~ 0", {"family": Gaussian(1)}, "nothing to estimate"),
         ("rain ~ 1", {"approximation": "laplace"}, "is not known"),
@@ -251,7 +251,7 @@ def test_a_new_observation_has_the_familys_distribution(cube, response, family, 
 def test_a_mistake_is_named(cube, formula, options, message):
     dates = {"start": "2000", "periods": 24, "freq": "YS"}
     cube["date"] = ("year", xr.date_range(**dates).values)
-    cube["model_date"] = ("year", xr.date_range(**dates, calendar="noleap", use_cftime=True).values)
+    cube["elapsed"] = cube.date - cube.date[0]
     with pytest.raises(InputError, match=message):
         maximize(cube, formula, **{"replicates": "year", **options})
 

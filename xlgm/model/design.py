@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,7 +19,10 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from ..caching import cached_property
 from ..errors import InputError, TooLargeError, list_some
-from .formula import MOST_COEFFICIENTS, Formula
+from .conform import conformed
+from .date_terms import DATE_FUNCTIONS, readings
+from .dates import decimal_years, holds_dates, holds_durations
+from .formula import MOST_COEFFICIENTS, Formula, variables_in
 from .levels import codes_of, distinct_levels, is_missing
 
 Columns = Mapping[str, np.ndarray]
@@ -36,19 +40,47 @@ class _Materializer(PandasMaterializer):
     REGISTER_NAME = None
     INTERFACE_EXPLICIT_OVERRIDES = False
 
-    def _init(self) -> None:
-        super()._init()
-        self.frozen: Mapping[str, Any] = {}
-        self.unknown_rows = np.zeros(len(self.data), bool)
+    def __init__(self, frame: pd.DataFrame, formula: Formula, dates: Collection[str], spec: Any) -> None:
+        def offset(values: Any) -> np.ndarray:
+            return np.asarray(values, float) + np.zeros(len(frame))
+
+        super().__init__(
+            frame, context={"offset": offset, "bs": _extending_spline, **DATE_FUNCTIONS, **formula.context}
+        )
+        self.formula, self.dates = formula, dates
+        self.frozen: Mapping[str, Any] = getattr(spec, "encoder_state", {})
+        self.unknown_rows = np.zeros(len(frame), bool)
         self.unknown_levels: dict[str, list[Any]] = {}
+
+    def _lookup(self, name: str) -> tuple[Any, set[Any]]:
+        values, variables = super()._lookup(name)
+        return pd.Series(decimal_years(np.asarray(values))) if name in self.dates else values, variables
+
+    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
+        factor = Factor(expr, eval_method="python")
+        if not self.dates or not set(self.dates).intersection(variables_in(self.formula, [factor])):
+            return super()._evaluate(expr, metadata, spec)
+        *earlier, last = readings(factor, self.dates, self.formula.context)
+        for reading in earlier:
+            # The caller's own function may raise anything when it gets dates in place of numbers.
+            with suppress(Exception):
+                values, variables = super()._evaluate(reading, metadata, spec)
+                if isinstance(values, FactorValues) or not holds_durations(np.asarray(values)):
+                    return values, variables
+        return super()._evaluate(last, metadata, spec)
 
     def _evaluate_factor(self, factor: Factor, spec: Any, drop_rows: set[int]) -> Any:
         if factor.expr in self.factor_cache:
             return self.factor_cache[factor.expr]
         evaluated = super()._evaluate_factor(factor, spec, drop_rows)
-        if evaluated.metadata.kind is not Factor.Kind.CATEGORICAL:
-            return evaluated
         raw = evaluated.values.__wrapped__
+        if evaluated.metadata.kind is not Factor.Kind.CATEGORICAL:
+            if self.formula.dialect > 1 and getattr(raw, "dtype", np.dtype(float)).kind == "m":
+                raise InputError(
+                    f"{factor.expr!r} holds durations, which have no unit in a formula. Give them one, as in "
+                    f"I({factor.expr}.dt.days)."
+                )
+            return evaluated
         values = np.asarray(raw)
         if factor.expr in self.frozen:
             levels = list(self.frozen[factor.expr][1]["categories"])
@@ -89,6 +121,12 @@ class Design:
         self, formula: Formula, columns: Columns, size: int, factors: Mapping[str, Sequence[Any]]
     ) -> None:
         self.formula = formula
+        #: One value of each variable that holds dates.
+        self._dates = {
+            name: columns[name][:1].copy()
+            for name in formula.variables
+            if _is_date_variable(formula, columns[name], factors.get(name))
+        }
         self._factors = {name: order for name, order in factors.items() if name in formula.variables}
         self._spec: Any = None
         self.names: list[str] = ["Intercept"] * formula.has_intercept
@@ -152,16 +190,23 @@ class Design:
         frame = {}
         for name in self.formula.variables:
             values = columns[name]
-            if name in self._factors:
+            if name in self._dates:
+                frame[name] = _like_fitted_dates(name, values, self._dates[name])
+            elif name in self._factors:
                 levels = distinct_levels(values, self._factors[name])
                 frame[name] = pd.Categorical.from_codes(codes_of(values, levels), levels)
             elif values.dtype.kind in "OUS":
                 raise InputError(
                     f"{name!r} held numbers at the fit, and here holds text: {list_some(values[:3])}."
                 )
+            elif values.dtype.kind == "M" and self.formula.dialect > 1:
+                raise InputError(
+                    f"{name!r} held numbers at the fit, and here holds dates: {list_some(values[:3])}."
+                )
             else:
                 frame[name] = values
-        return _materialize(spec, pd.DataFrame(frame, index=pd.RangeIndex(size), copy=False), self.formula)
+        table = pd.DataFrame(frame, index=pd.RangeIndex(size), copy=False)
+        return _materialize(spec, table, self.formula, self._dates)
 
     def _require_rowwise(self, columns: Columns, matrix: np.ndarray) -> None:
         """Refuse a term such as ``x - x.mean()``, which would differ from one map tile to the next."""
@@ -185,13 +230,26 @@ class Design:
                 )
 
 
-def _materialize(spec: Any, frame: pd.DataFrame, formula: Formula) -> tuple[Any, _Materializer]:
-    def offset(values: Any) -> np.ndarray:
-        return np.asarray(values, float) + np.zeros(len(frame))
+def _is_date_variable(formula: Formula, values: np.ndarray, order: Sequence[Any] | None = None) -> bool:
+    """Dates that were declared to be classes stay classes. Objects count as classes only with an ``order``."""
+    declared = bool(order) if values.dtype.kind == "O" else order is not None
+    return formula.dialect > 1 and not declared and holds_dates(values)
 
-    context = {"offset": offset, "bs": _extending_spline, **formula.context}
-    materializer = _Materializer(frame, context=context)
-    materializer.frozen = getattr(spec, "encoder_state", {})
+
+def _like_fitted_dates(name: str, values: np.ndarray, example: np.ndarray) -> np.ndarray:
+    """Dates in the calendar and the resolution of the fit, on which ``time.astype(int)`` depends."""
+    if type(values[0]) is not type(example[0]):
+        values = conformed(name, values, example)
+    if values.dtype == example.dtype:
+        return values
+    converted = values.astype(example.dtype)
+    return converted if np.array_equal(converted.astype(values.dtype), values) else values
+
+
+def _materialize(
+    spec: Any, frame: pd.DataFrame, formula: Formula, dates: Collection[str]
+) -> tuple[Any, _Materializer]:
+    materializer = _Materializer(frame, formula, dates, spec)
     try:
         with np.errstate(all="ignore"):
             matrix = materializer.get_model_matrix(spec, output="numpy", na_action="ignore")
@@ -210,7 +268,8 @@ def evaluate_response(formula: Formula, columns: Columns) -> np.ndarray:
     else:
         frame = pd.DataFrame({name: columns[name] for name in formula.response_variables})
         spec = formulaic.SimpleFormula([Term([formula.response])])
-        cache = _materialize(spec, frame, formula)[1].factor_cache
+        dates = [name for name in formula.response_variables if _is_date_variable(formula, columns[name])]
+        cache = _materialize(spec, frame, formula, dates)[1].factor_cache
         values = np.asarray(cache[formula.response.expr].values.__wrapped__)
     if values.dtype.kind not in "fiub" or values.ndim != 1:
         raise InputError(

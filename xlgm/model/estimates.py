@@ -43,6 +43,7 @@ def describe_model(formula: Formula, family: GroupFamily, **details: Any) -> str
     record = {
         "version": _VERSION,
         "formula": formula.text,
+        "dialect": formula.dialect,
         "response": formula.response_variables,
         "covariates": formula.variables,
         "constants": encode(constants),
@@ -93,6 +94,15 @@ class GroupModel:
         size = self._family.size_source
         return tuple(dict.fromkeys([*self._record["covariates"], *([size] if isinstance(size, str) else [])]))
 
+    @property
+    def dates(self) -> dict[str, np.ndarray]:
+        """One value of each covariate that holds dates."""
+        return {
+            name: np.array([date])
+            for name, date in (decode(self._record.get("dates")) or {}).items()
+            if date is not None
+        }
+
     @cached_property
     def _design(self) -> StoredDesign:
         record = self._record
@@ -103,7 +113,8 @@ class GroupModel:
                 f"estimates. Pass functions={{{lacking[0]!r}: ...}}."
             )
         scope = {**decode(record["constants"]), **self._functions}
-        formula = parse_formula(self.formula, [*record["response"], *record["covariates"]], scope=scope)
+        names = [*record["response"], *record["covariates"]]
+        formula = parse_formula(self.formula, names, scope=scope, dialect=record.get("dialect", 1))
         if not self._trusted:
             require_harmless(formula)
         if self._design_bytes is not None:

@@ -27,6 +27,10 @@ MOST_FORMULA_CHARACTERS = 20_000
 MOST_COEFFICIENTS = 2_000
 _MOST_TERMS = 20_000
 
+#: The rules by which a formula is read. A stored formula keeps those that it was fitted under, and one stored
+#: with none has 1, in which transforms such as ``poly()`` take a date as a count of its own ticks.
+DIALECT = 2
+
 _STAND_IN: ContextVar[Mapping[str, Any] | None] = ContextVar("formula scope", default=None)
 
 _BAR = (
@@ -46,6 +50,7 @@ class Formula:
     response_variables: tuple[str, ...]
     variables: tuple[str, ...]
     context: Mapping[str, Any]
+    dialect: int = DIALECT
 
     @property
     def has_intercept(self) -> bool:
@@ -53,7 +58,11 @@ class Formula:
 
 
 def parse_formula(
-    text: str, available: Collection[str] = (), *, scope: Mapping[str, Any] | None = None
+    text: str,
+    available: Collection[str] = (),
+    *,
+    scope: Mapping[str, Any] | None = None,
+    dialect: int = DIALECT,
 ) -> Formula:
     """Parse ``text``. A name that is not ``available`` may be a function or constant of ``scope``.
 
@@ -78,6 +87,7 @@ def parse_formula(
         response_variables=names.variables([response] if response else []),
         variables=names.variables(factor for term in right for factor in term.factors),
         context=names.context,
+        dialect=dialect,
     )
 
 
@@ -127,6 +137,19 @@ def syntax_tree(factor: Factor) -> tuple[ast.Expression, dict[str, str]]:
     """A Python factor's syntax tree, and the variables behind the stand-ins for backquoted names."""
     aliases: dict[str, str] = {}
     return ast.parse(sanitize_variable_names(factor.expr, {}, aliases).strip(), mode="eval"), aliases
+
+
+def expression_text(tree: ast.AST, aliases: Mapping[str, str]) -> str:
+    """The inverse of `syntax_tree`. It renames the tree's stand-ins in place."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node.id in aliases:
+            node.id = f"`{aliases[node.id]}`"
+    return ast.unparse(tree)
+
+
+def variables_in(formula: Formula, factors: Iterable[Factor]) -> tuple[str, ...]:
+    """Those of the formula's variables that these factors use."""
+    return _Names([*formula.response_variables, *formula.variables], formula.context).variables(factors)
 
 
 class _Names:

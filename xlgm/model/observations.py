@@ -188,14 +188,6 @@ def require_complete(found: Observations, names: Sequence[str], spatial: bool, m
 
 def freeze_design(formula: Formula, found: Observations, missing: str) -> tuple[Design, Observations]:
     """The design on these rows, less any on which a term is not finite."""
-    for term in formula.terms:
-        for factor in term.factors:
-            values = found.rows.columns.get(factor.expr)
-            if values is not None and (values.dtype.kind in "mM" or hasattr(values[0], "calendar")):
-                raise InputError(
-                    f"{factor.expr!r} holds dates, which have no unit in a formula. Add a variable of numbers, "
-                    f"such as its .dt.year, or use xlgm.RandomWalk({factor.expr!r}) in latent=."
-                )
     design = Design(formula, found.rows.columns, found.rows.size, found.factors)
     broken = np.isnan(np.column_stack([design.fitted.matrix, design.fitted.offset]))
     if not broken.any():

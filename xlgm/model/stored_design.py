@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import InputError
+from .dates import time_from_record, time_record
 from .design import Columns, Design, DesignRows
 from .formula import Formula, syntax_tree
 from .levels import distinct_levels
@@ -35,6 +36,8 @@ def encode(value: Any) -> Any:
         return {"array": value.tolist()}
     if isinstance(value, list | tuple):
         return [encode(each) for each in value]
+    if (record := time_record(value)) is not None:
+        return record
     value = value.item() if isinstance(value, np.generic) else value
     if value is not None and not isinstance(value, str | int | float):
         raise InputError(
@@ -45,11 +48,9 @@ def encode(value: Any) -> Any:
 
 def decode(value: Any) -> Any:
     if isinstance(value, dict):
-        return (
-            np.array(value["array"])
-            if "array" in value
-            else {key: decode(each) for key, each in value["items"]}
-        )
+        if "items" in value:
+            return {key: decode(item) for key, item in value["items"]}
+        return np.array(value["array"]) if "array" in value else time_from_record(value)
     return [decode(each) for each in value] if isinstance(value, list) else value
 
 
@@ -77,7 +78,13 @@ def freeze(
         "names": design.names,
         "transforms": encode({name: state for name, state in spec.transform_state.items() if state}),
         "levels": encode(levels),
-        "factors": encode({name: distinct_levels(columns[name], order) for name, order in factors.items()}),
+        "factors": encode(
+            {
+                name: distinct_levels(columns[name], order)
+                for name, order in factors.items()
+                if name not in design._dates
+            }
+        ),
         "example": encode({name: columns[name][row] for name in formula.variables}),
     }
 

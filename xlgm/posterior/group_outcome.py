@@ -124,6 +124,10 @@ class GroupOutcome(Outcome):
         return self.model.variables
 
     @property
+    def observation_examples(self) -> Mapping[str, np.ndarray]:
+        return self.model.dates
+
+    @property
     def own_variables(self) -> tuple[str, ...]:
         return tuple(name for labels in self.index.labels.values() for name in labels)
 

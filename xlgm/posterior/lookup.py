@@ -26,6 +26,7 @@ def examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
     ds = fitted.observations.places.ds
     held = [*(name for name in ds.dims if name in ds.variables), *fitted.outcome.own_variables]
     examples = {str(name): ds[name].values.ravel()[:1] for name in held}
+    examples |= fitted.outcome.observation_examples
     return examples | {name: column[:1].copy() for name, column in fitted.observations.rows.columns.items()}
 
 

@@ -49,6 +49,11 @@ class Outcome:
         raise NotImplementedError
 
     @property
+    def observation_examples(self) -> Mapping[str, np.ndarray]:
+        """One value of those `observation_variables` whose kind the fitted rows do not show."""
+        return {}
+
+    @property
     def observation_is_default_scale(self) -> bool:
         """Whether a threshold for the default quantity also suits an observation."""
         return False

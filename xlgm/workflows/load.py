@@ -94,7 +94,9 @@ def _given_back(names: list[str], functions: Mapping[str, Any]) -> dict[str, Any
 
 def _formula(record: Record, functions: Mapping[str, Any]) -> Formula:
     scope = {**record["constants"], **_given_back(record["functions"], functions)}
-    formula = parse_formula(record["text"], record["variables"], scope=scope)
+    formula = parse_formula(
+        record["text"], record["variables"], scope=scope, dialect=record.get("dialect", 1)
+    )
     require_harmless(formula)
     return formula
 

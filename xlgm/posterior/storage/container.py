@@ -5,7 +5,6 @@ The variable ``manifest`` holds the tree as JSON. Each array is a variable of it
 
 from __future__ import annotations
 
-import datetime
 import json
 import os
 import re
@@ -23,6 +22,7 @@ import xarray as xr
 from ...errors import InputError
 from ...geo.atomic import atomic_path
 from ...model import approximations, components, priors
+from ...model.dates import time_from_record, time_record
 from ...model.families import FAMILIES
 from ...model.families.point_process import EventsAndAreas
 from ...parallel import compute
@@ -50,12 +50,12 @@ class _Writer:
         self._file, self._known = file, _declarations()
 
     def encode(self, value: Any, label: str) -> Any:
-        if isinstance(value, np.datetime64 | np.timedelta64):
-            return {"time": [str(value.dtype), int(value.astype(np.int64))]}
-        if isinstance(value, np.generic):
-            value = value.item()
         if value is None or value is pd.NA or value is pd.NaT:
             return None
+        if (time := time_record(value)) is not None:
+            return time
+        if isinstance(value, np.generic):
+            value = value.item()
         if isinstance(value, str | int | float):
             return value
         if isinstance(value, bytes):
@@ -73,11 +73,6 @@ class _Writer:
             return {"variable": self._variable(value, label)}
         if isinstance(value, np.ndarray):
             return {"array": self._array(value, label)}
-        if hasattr(value, "calendar"):
-            parts = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-            return {"cftime": [value.calendar, *(getattr(value, part) for part in parts)]}
-        if isinstance(value, datetime.date):
-            return {"date": value.isoformat()}
         if is_dataclass(value) and not isinstance(value, type):
             arguments = {
                 each.name: self.encode(getattr(value, each.name), each.name) for each in fields(value)
@@ -158,13 +153,8 @@ class _Reader:
                 return xr.Variable(content[0], self._array(content[1]), self.decode(content[2]))
             case "bytes":
                 return bytes.fromhex(content)
-            case "time":
-                return np.array(content[1]).astype(content[0])[()]
-            case "date":
-                return pd.Timestamp(content)
-            case "cftime":
-                kind_of_date = type(xr.date_range("2000", periods=1, calendar=content[0], use_cftime=True)[0])
-                return kind_of_date(*content[1:])
+            case "time" | "date" | "cftime":
+                return time_from_record(node)
             case "declared" | "users":
                 if kind == "users" and content[0] not in self._functions:
                     raise InputError(

@@ -75,6 +75,7 @@ def formula_record(formula: Formula) -> dict[str, Any]:
         raise InputError(f"This fit could not be loaded again, so it is not saved. {error}") from error
     return {
         "text": formula.text,
+        "dialect": formula.dialect,
         "variables": [*formula.response_variables, *formula.variables],
         "constants": {name: each for name, each in formula.context.items() if not callable(each)},
         "functions": [name for name, each in formula.context.items() if callable(each)],
@@ -90,8 +91,7 @@ def _design_record(design: Design, data: Observations) -> dict[str, Any]:
         design = design.base
     formula, columns = design.formula, data.rows.columns
     record, frozen = formula_record(formula), None
-    # Dates have no JSON form. A design on them is frozen again from the stored rows, to the same result.
-    if formula.variables and not any(columns[name].dtype.kind in "mM" for name in formula.variables):
+    if formula.variables:
         factors = {name: order for name, order in data.factors.items() if name in formula.variables}
         frozen = json.dumps(freeze(formula, columns, data.rows.size, factors))
     return {"formula": record, "frozen": frozen, "names": design.names, "point": point, "checks": checks}

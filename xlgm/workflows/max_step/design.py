@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from formulaic.parser.types import Factor
 
 from ...errors import InputError, list_some
+from ...model.dates import first_present, holds_dates
 from ...model.estimates import DESIGN_VARIABLE
-from ...model.formula import Formula, _Names
+from ...model.formula import Formula, variables_in
 from ...model.levels import is_missing
-from ...model.stored_design import StoredDesign, decode, freeze, is_plain, learns_from_data
+from ...model.stored_design import StoredDesign, decode, encode, freeze, is_plain, learns_from_data
 from ...model.variables import clean_column, declared_classes
 from ...parallel import compute, share, unwrap
 
@@ -42,7 +42,9 @@ def freeze_design(formula: Formula, variables: Mapping[str, xr.Variable]) -> Gro
     factors = {
         name: order for name, each in covariates.items() if (order := declared_classes(each)) is not None
     }
-    if is_plain(formula, factors):
+    if is_plain(formula, factors) and all(
+        covariate.dtype.kind in "fiub" for covariate in covariates.values()
+    ):
         return GroupDesign(StoredDesign(formula, None).names, None, None)
     probe = _probe(formula, covariates, factors)
     if probe is not None and not learns_from_data(probe):
@@ -58,6 +60,14 @@ def freeze_design(formula: Formula, variables: Mapping[str, xr.Variable]) -> Gro
         return GroupDesign(probe["names"], DESIGN_VARIABLE, text, length)
     state = _freeze_rows(formula, compute(rows)[0], factors)
     return GroupDesign(state["names"], state, json.dumps(state))
+
+
+def date_examples(formula: Formula, variables: Mapping[str, xr.Variable]) -> Any:
+    """One value of each covariate that holds dates, in JSON's types, so that later text is read in its calendar."""
+    columns = {
+        name: variables[name].values for name in formula.variables if variables[name].dtype.kind in "MO"
+    }
+    return encode({name: first_present(values) for name, values in columns.items() if holds_dates(values)})
 
 
 def _probe(
@@ -92,11 +102,6 @@ def _class_variables(formula: Formula, state: Mapping[str, Any]) -> set[str]:
     levels = decode(state["levels"])
     factors = [factor for term in formula.terms for factor in term.factors if factor.expr in levels]
     return {name for factor in factors for name in variables_in(formula, [factor])}
-
-
-def variables_in(formula: Formula, factors: Iterable[Factor]) -> tuple[str, ...]:
-    """Those of the formula's variables that these factors use."""
-    return _Names(formula.variables, formula.context).variables(factors)
 
 
 def _rows(covariates: Mapping[str, xr.Variable], whole: Collection[Hashable]) -> dict[str, Any]:

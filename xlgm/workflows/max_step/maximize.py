@@ -15,16 +15,17 @@ from ...geo.grid import attach_crs, find_grid
 from ...geo.sites import SITE_SUFFIX
 from ...inference.max_step.problem import Problem
 from ...inference.max_step.results import Status
+from ...model.dates import holds_dates
 from ...model.estimates import DESIGN_VARIABLE, MODEL_ATTRIBUTE, PARAMETER_DIMS, describe_model
 from ...model.families import Family
-from ...model.formula import Formula, parse_formula
+from ...model.formula import Formula, parse_formula, variables_in
 from ...model.group_families import CustomFamily, GroupFamily, as_group_family
 from ...model.levels import distinct_levels
 from ...model.priors import Prior
 from ...model.variables import Places, clean_column, declared_classes
 from ...parallel import compute, require_memory
 from .blocks import run_now
-from .design import design_variable, freeze_design, variables_in
+from .design import date_examples, design_variable, freeze_design
 from .graph import run_lazily
 from .layout import Layout, along_dimensions, by_labels
 
@@ -106,6 +107,7 @@ def maximize(
         centred=centred,
         groups=[groups] if isinstance(groups, str) else list(groups or ()),
         design=design.record,
+        dates=date_examples(parsed, variables),
         prior={names[index]: repr(each) for index, each in priors.items()},
     )
     return results
@@ -120,12 +122,8 @@ def _find_variables(places: Places, formula: Formula, family: GroupFamily) -> di
         if variable.dtype.kind not in "fiub" or not isinstance(variable.dtype, np.dtype):
             classes = declared_classes(variable)
             values = clean_column(name, np.asarray(compute(variable.data)[0]).ravel())
-            dates = values.dtype.kind in "mM" or any(hasattr(each, "year") for each in values[:100])
-            if dates and (name not in size or values.dtype.kind != "m"):
-                raise InputError(
-                    f"{name!r} holds dates or durations, which have no unit in a formula. Make it a number "
-                    f"first, as in ds.assign(year=ds[{name!r}].dt.decimal_year)."
-                )
+            if name in size and holds_dates(values):
+                raise InputError(f"{name!r} holds dates, and {family.declared!r} needs amounts there.")
             attrs = dict(variable.attrs)
             if classes:
                 attrs |= {"categorical": 1, "levels": json.dumps(distinct_levels(values, classes))}
