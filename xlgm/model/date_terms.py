@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from formulaic.materializers import FactorValues
-from formulaic.parser.types import Factor
 
 from .conform import conformed
 from .dates import decimal_years, first_present, holds_dates
-from .formula import expression_text, syntax_tree
+
+#: The syntax alone does not tell whether ``end - start``, or the caller's own function, needs dates or numbers.
+#: So these readings of a term are tried in turn, until one gives numbers or classes.
+READINGS = ("cautious", "as dates", "as years")
 
 _YEARS, _PARTS, _LIKE = "_decimal_years", "_date_parts", "_in_calendar_of"
 
@@ -49,7 +51,7 @@ def _in_calendar_of(dates: pd.Series, text: str) -> Any:
     )
 
 
-#: The functions that `readings` call.
+#: The functions that `read_dates` calls.
 DATE_FUNCTIONS = {_YEARS: _as_years, _PARTS: _date_parts, _LIKE: _in_calendar_of}
 
 
@@ -94,7 +96,9 @@ class _UseYears(ast.NodeTransformer):
         name = ast.unparse(node.func)
         if name in ("C", "hashed") and node.args and not isinstance(node.args[0], ast.BinOp | ast.Compare):
             return node
-        if name == "np.datetime64" or (name == "Q" and ast.literal_eval(node.args[0]) in self._dates):
+        if name == "np.datetime64" or (
+            name == "Q" and any(getattr(argument, "value", None) in self._dates for argument in node.args)
+        ):
             return _call(_YEARS, node)
         is_method = isinstance(node.func, ast.Attribute) and not name.startswith("np.")
         if self._cautious and (is_method or name in self._context):
@@ -110,16 +114,8 @@ class _UseYears(ast.NodeTransformer):
         return any(np.asarray(value).dtype.kind in "UmM" for value in values)
 
 
-def readings(factor: Factor, dates: Collection[str], context: Mapping[str, Any]) -> list[str]:
-    """The factor's Python expressions, to be tried in turn until one gives numbers or classes.
-
-    The syntax alone does not tell whether ``end - start``, or the caller's own function, needs dates or
-    numbers. The second reading leaves every date as it is, and the third converts all that it can.
-    """
-    expressions = []
-    for cautious in (True, None, False):
-        tree, aliases = syntax_tree(factor)
-        names = {*dates, *(alias for alias, name in aliases.items() if name in dates)}
-        body = tree.body if cautious is None else _UseYears(names, context, cautious).visit(tree.body)
-        expressions.append(expression_text(_call(_YEARS, _UseCalendarParts().visit(body)), aliases))
-    return list(dict.fromkeys(expressions))
+def read_dates(term: ast.expr, reading: str, dates: Collection[str], context: Mapping[str, Any]) -> ast.expr:
+    """The term under one of the `READINGS`. Its tree is changed in place."""
+    if reading != "as dates":
+        term = _UseYears(dates, context, cautious=reading == "cautious").visit(term)
+    return _call(_YEARS, _UseCalendarParts().visit(term))

@@ -3,103 +3,25 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import basis_spline
-from formulaic.utils.stateful_transforms import stateful_transform
 
 from ..caching import cached_property
-from ..errors import InputError, TooLargeError, list_some
+from ..errors import InputError, list_some
 from .conform import conformed
-from .date_terms import DATE_FUNCTIONS, readings
-from .dates import decimal_years, holds_dates, holds_durations
-from .formula import MOST_COEFFICIENTS, Formula, variables_in
+from .dates import holds_dates
+from .formula import Formula
+from .formula_limits import MOST_COEFFICIENTS, too_many_coefficients
 from .levels import codes_of, distinct_levels, is_missing
+from .materializer import Materializer, materialize
 
 Columns = Mapping[str, np.ndarray]
-
-
-@stateful_transform
-def _extending_spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-    """``bs`` that carries on past the sites' range, as a map nearly always needs."""
-    return basis_spline(x, *arguments, **{"extrapolation": "extend", **options}, _state=_state)
-
-
-class _Materializer(PandasMaterializer):
-    """Matches classes by value, and records unknown ones, which formulaic would code as the reference."""
-
-    REGISTER_NAME = None
-    INTERFACE_EXPLICIT_OVERRIDES = False
-
-    def __init__(self, frame: pd.DataFrame, formula: Formula, dates: Collection[str], spec: Any) -> None:
-        def offset(values: Any) -> np.ndarray:
-            return np.asarray(values, float) + np.zeros(len(frame))
-
-        super().__init__(
-            frame, context={"offset": offset, "bs": _extending_spline, **DATE_FUNCTIONS, **formula.context}
-        )
-        self.formula, self.dates = formula, dates
-        self.frozen: Mapping[str, Any] = getattr(spec, "encoder_state", {})
-        self.unknown_rows = np.zeros(len(frame), bool)
-        self.unknown_levels: dict[str, list[Any]] = {}
-
-    def _lookup(self, name: str) -> tuple[Any, set[Any]]:
-        values, variables = super()._lookup(name)
-        return pd.Series(decimal_years(np.asarray(values))) if name in self.dates else values, variables
-
-    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
-        factor = Factor(expr, eval_method="python")
-        if not self.dates or not set(self.dates).intersection(variables_in(self.formula, [factor])):
-            return super()._evaluate(expr, metadata, spec)
-        *earlier, last = readings(factor, self.dates, self.formula.context)
-        for reading in earlier:
-            # The caller's own function may raise anything when it gets dates in place of numbers.
-            with suppress(Exception):
-                values, variables = super()._evaluate(reading, metadata, spec)
-                if isinstance(values, FactorValues) or not holds_durations(np.asarray(values)):
-                    return values, variables
-        return super()._evaluate(last, metadata, spec)
-
-    def _evaluate_factor(self, factor: Factor, spec: Any, drop_rows: set[int]) -> Any:
-        if factor.expr in self.factor_cache:
-            return self.factor_cache[factor.expr]
-        evaluated = super()._evaluate_factor(factor, spec, drop_rows)
-        raw = evaluated.values.__wrapped__
-        if evaluated.metadata.kind is not Factor.Kind.CATEGORICAL:
-            if self.formula.dialect > 1 and getattr(raw, "dtype", np.dtype(float)).kind == "m":
-                raise InputError(
-                    f"{factor.expr!r} holds durations, which have no unit in a formula. Give them one, as in "
-                    f"I({factor.expr}.dt.days)."
-                )
-            return evaluated
-        values = np.asarray(raw)
-        if factor.expr in self.frozen:
-            levels = list(self.frozen[factor.expr][1]["categories"])
-        else:
-            ordered = isinstance(getattr(raw, "dtype", None), pd.CategoricalDtype)
-            levels = distinct_levels(values, pd.Categorical(raw).categories if ordered else ())
-            if len(levels) > MOST_COEFFICIENTS:
-                raise TooLargeError(
-                    f"{factor.expr!r} has {len(levels):,} classes, past the limit of {MOST_COEFFICIENTS:,} "
-                    "coefficients. Give it a random effect with xlgm.IID."
-                )
-        codes = codes_of(values, levels)
-        if (unknown := codes < 0).any():
-            self.unknown_rows |= unknown
-            self.unknown_levels[factor.expr] = distinct_levels(values[unknown])
-        coded = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
-        evaluated = evaluated.replace(values=FactorValues(coded, metadata=evaluated.metadata))
-        self.factor_cache[factor.expr] = evaluated
-        return evaluated
 
 
 @dataclass(frozen=True)
@@ -133,8 +55,9 @@ class Design:
         matrix = np.ones((size, len(self.names)))
         if formula.variables or formula.offsets:
             terms = [*formula.terms, *(Term([offset]) for offset in formula.offsets)]
-            frozen, materializer = self._materialize(formulaic.SimpleFormula(terms), columns, size)
-            self._spec, matrix = frozen.model_spec, np.array(frozen, float)
+            matrix, self._spec, materializer = self._materialize(
+                formulaic.SimpleFormula(terms), columns, size
+            )
             matrix[materializer.unknown_rows] = np.nan
             self.names = [
                 name for name, offset in zip(self._spec.column_names, self._is_offset) if not offset
@@ -142,9 +65,7 @@ class Design:
         elif len(formula.terms) > len(self.names):
             raise InputError(f"The formula {formula.text!r} has a term that uses no variable.")
         if len(self.names) > MOST_COEFFICIENTS:
-            raise TooLargeError(
-                f"The formula gives {len(self.names):,} coefficients, past the limit of {MOST_COEFFICIENTS:,}."
-            )
+            raise too_many_coefficients("The formula", len(self.names), "Leave some terms out.")
         self.fitted = self._split(matrix, {})
         self._require_rowwise(columns, matrix)
 
@@ -175,8 +96,7 @@ class Design:
         if not complete.any():
             return matrix, {}
         present = {name: columns[name][complete] for name in self.formula.variables}
-        values, materializer = self._materialize(self._spec, present, int(complete.sum()))
-        matrix[complete] = np.asarray(values, float)
+        matrix[complete], _, materializer = self._materialize(self._spec, present, int(complete.sum()))
         matrix[np.flatnonzero(complete)[materializer.unknown_rows]] = np.nan
         return matrix, materializer.unknown_levels
 
@@ -186,7 +106,7 @@ class Design:
             return DesignRows(matrix, np.zeros(len(matrix)), unknown)
         return DesignRows(matrix[:, ~self._is_offset], matrix[:, self._is_offset].sum(axis=1), unknown)
 
-    def _materialize(self, spec: Any, columns: Columns, size: int) -> tuple[Any, _Materializer]:
+    def _materialize(self, spec: Any, columns: Columns, size: int) -> tuple[np.ndarray, Any, Materializer]:
         frame = {}
         for name in self.formula.variables:
             values = columns[name]
@@ -206,7 +126,7 @@ class Design:
             else:
                 frame[name] = values
         table = pd.DataFrame(frame, index=pd.RangeIndex(size), copy=False)
-        return _materialize(spec, table, self.formula, self._dates)
+        return materialize(spec, table, self.formula, self._dates)
 
     def _require_rowwise(self, columns: Columns, matrix: np.ndarray) -> None:
         """Refuse a term such as ``x - x.mean()``, which would differ from one map tile to the next."""
@@ -246,20 +166,6 @@ def _like_fitted_dates(name: str, values: np.ndarray, example: np.ndarray) -> np
     return converted if np.array_equal(converted.astype(values.dtype), values) else values
 
 
-def _materialize(
-    spec: Any, frame: pd.DataFrame, formula: Formula, dates: Collection[str]
-) -> tuple[Any, _Materializer]:
-    materializer = _Materializer(frame, formula, dates, spec)
-    try:
-        with np.errstate(all="ignore"):
-            matrix = materializer.get_model_matrix(spec, output="numpy", na_action="ignore")
-    except InputError:
-        raise
-    except (FormulaicError, ValueError, TypeError) as error:
-        raise InputError(f"The formula {formula.text!r} cannot be evaluated. {error}") from error
-    return matrix, materializer
-
-
 def evaluate_response(formula: Formula, columns: Columns) -> np.ndarray:
     """The response as floats, for rows on which its variables are present."""
     assert formula.response is not None
@@ -269,7 +175,7 @@ def evaluate_response(formula: Formula, columns: Columns) -> np.ndarray:
         frame = pd.DataFrame({name: columns[name] for name in formula.response_variables})
         spec = formulaic.SimpleFormula([Term([formula.response])])
         dates = [name for name in formula.response_variables if _is_date_variable(formula, columns[name])]
-        cache = _materialize(spec, frame, formula, dates)[1].factor_cache
+        cache = materialize(spec, frame, formula, dates)[2].factor_cache
         values = np.asarray(cache[formula.response.expr].values.__wrapped__)
     if values.dtype.kind not in "fiub" or values.ndim != 1:
         raise InputError(

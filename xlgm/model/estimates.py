@@ -14,7 +14,7 @@ import xarray as xr
 from ..caching import cached_property
 from ..errors import InputError, list_some, warn
 from .design import Columns
-from .formula import Formula, parse_formula
+from .formula import DIALECT_KEY, Formula, parse_formula
 from .group_families import CustomFamily, GroupFamily, group_family_from
 from .stored_design import StoredDesign, decode, encode, require_harmless
 from .variables import Rows
@@ -112,9 +112,8 @@ class GroupModel:
                 f"The formula {self.formula!r} calls {list_some(lacking)}, and code is not stored with the "
                 f"estimates. Pass functions={{{lacking[0]!r}: ...}}."
             )
-        scope = {**decode(record["constants"]), **self._functions}
-        names = [*record["response"], *record["covariates"]]
-        formula = parse_formula(self.formula, names, scope=scope, dialect=record.get("dialect", 1))
+        scope = {**decode(record["constants"]), **self._functions, DIALECT_KEY: record.get("dialect", 1)}
+        formula = parse_formula(self.formula, [*record["response"], *record["covariates"]], scope=scope)
         if not self._trusted:
             require_harmless(formula)
         if self._design_bytes is not None:

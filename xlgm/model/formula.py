@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import builtins
-import math
 import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,21 +14,26 @@ from typing import Any
 
 import formulaic
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from ..errors import InputError, TooLargeError
-
-MOST_FORMULA_CHARACTERS = 20_000
-MOST_COEFFICIENTS = 2_000
-_MOST_TERMS = 20_000
+from ..errors import InputError, XlgmError
+from .formula_limits import (
+    MOST_COEFFICIENTS,
+    require_few_terms,
+    require_shallow,
+    too_deep,
+    too_many_coefficients,
+    warn_of_idle_powers,
+)
 
 #: The rules by which a formula is read. A stored formula keeps those that it was fitted under, and one stored
-#: with none has 1, in which transforms such as ``poly()`` take a date as a count of its own ticks.
+#: with none has 1, which is formulaic's own: ``^`` takes any integers, ``cc()`` and ``cr()`` keep every column,
+#: ``exp10(x)`` is x**10, and ``poly()`` takes a date as a count of its ticks.
 DIALECT = 2
+#: In a scope, the dialect of the formulas that are parsed with it. It is no name that a formula could use.
+DIALECT_KEY = "formula dialect"
 
 _STAND_IN: ContextVar[Mapping[str, Any] | None] = ContextVar("formula scope", default=None)
 
@@ -62,13 +66,15 @@ def parse_formula(
     available: Collection[str] = (),
     *,
     scope: Mapping[str, Any] | None = None,
-    dialect: int = DIALECT,
 ) -> Formula:
     """Parse ``text``. A name that is not ``available`` may be a function or constant of ``scope``.
 
     By default ``scope`` is that of the code that called xlgm.
     """
     left, right = _parse_sides(text)
+    known_scope = _STAND_IN.get() if scope is None else scope
+    if known_scope is None:
+        warn_of_idle_powers(text)
     if left is not None and (len(left) != 1 or len(left[0].factors) != 1):
         raise InputError(
             f"The formula {text!r} needs one response before '~'. For arithmetic write I(a / b); "
@@ -78,6 +84,8 @@ def parse_formula(
     offsets = [term for term in right if any(_is_offset(factor) for factor in term.factors)]
     if crossed := [term for term in offsets if len(term.factors) > 1]:
         raise InputError(f"An offset cannot be part of an interaction, as in {str(crossed[0])!r}.")
+    if len(right) - len(offsets) > MOST_COEFFICIENTS:
+        raise too_many_coefficients("The formula", len(right) - len(offsets), "Leave some terms out.")
     names = _Names(available, scope)
     return Formula(
         text=text,
@@ -87,7 +95,7 @@ def parse_formula(
         response_variables=names.variables([response] if response else []),
         variables=names.variables(factor for term in right for factor in term.factors),
         context=names.context,
-        dialect=dialect,
+        dialect=(known_scope or {}).get(DIALECT_KEY, DIALECT),
     )
 
 
@@ -95,38 +103,21 @@ def _parse_sides(text: str) -> tuple[list[Term] | None, list[Term]]:
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"The formula must be text such as 'cases ~ rainfall', not {text!r}.")
     try:
-        if len(text) > MOST_FORMULA_CHARACTERS or _terms_at_most(text) > _MOST_TERMS:
-            raise TooLargeError(
-                f"The formula is past the limit of {MOST_FORMULA_CHARACTERS:,} characters, or expands to more than "
-                f"{_MOST_TERMS:,} terms. List the interactions that matter with ':'."
-            )
+        require_few_terms(text)
         parsed: Any = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError, AttributeError, TypeError) as error:
+    except XlgmError:
+        raise
+    except (RecursionError, MemoryError):
+        # Python's parser reports a full stack as either.
+        raise too_deep() from None
+    except Exception as error:
+        # formulaic lets many kinds of error escape from text that it does not expect.
         cause = _BAR if "|" in text else str(error).split("\n")[0]
-        raise InputError(f"The formula {text!r} cannot be read. {cause}") from error
+        raise InputError(f"The formula {text!r:.200} cannot be read. {cause:.500}") from error
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not isinstance(right, formulaic.SimpleFormula) or isinstance(left, tuple):
         raise InputError(f"The formula {text!r} cannot be read. {_BAR}")
     return None if left is None else list(left), list(right)
-
-
-def _terms_at_most(text: str) -> float:
-    """A bound from the syntax alone, since the parser would expand every product before they could be counted."""
-    if not any(operator in text for operator in "*:^"):
-        return 0
-    nodes: list[Any] = [DefaultFormulaParser().get_ast(text)]
-    for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
-    counts: dict[int, float] = {}
-    for node in reversed(nodes):
-        sizes = [counts[id(each)] for each in getattr(node, "args", ())]
-        symbol = node.operator.symbol if sizes else ""
-        if symbol in ("**", "^"):
-            count = sizes[0] ** min(int(power), 30) if (power := str(node.args[1])).isdigit() else 1
-        else:
-            count = math.prod(sizes) * (symbol in ("*", ":", "")) + sum(sizes) * (symbol != ":")
-        counts[id(node)] = min(count, 1e9)
-    return counts[id(nodes[0])]
 
 
 def _is_offset(factor: Factor) -> bool:
@@ -136,7 +127,10 @@ def _is_offset(factor: Factor) -> bool:
 def syntax_tree(factor: Factor) -> tuple[ast.Expression, dict[str, str]]:
     """A Python factor's syntax tree, and the variables behind the stand-ins for backquoted names."""
     aliases: dict[str, str] = {}
-    return ast.parse(sanitize_variable_names(factor.expr, {}, aliases).strip(), mode="eval"), aliases
+    try:
+        return ast.parse(sanitize_variable_names(factor.expr, {}, aliases).strip(), mode="eval"), aliases
+    except (SyntaxError, ValueError, IndexError) as error:
+        raise InputError(f"The term {factor.expr!r:.200} cannot be read. {error}") from error
 
 
 def expression_text(tree: ast.AST, aliases: Mapping[str, str]) -> str:
@@ -163,7 +157,7 @@ class _Names:
 
     def variables(self, factors: Iterable[Factor]) -> tuple[str, ...]:
         found: list[str] = []
-        for factor in factors:
+        for factor in dict.fromkeys(factors):
             if factor.eval_method is Factor.EvalMethod.LOOKUP:
                 found.append(factor.expr)
             elif factor.eval_method is Factor.EvalMethod.PYTHON:
@@ -176,6 +170,7 @@ class _Names:
 
     def _in_expression(self, factor: Factor) -> Iterable[str]:
         tree, aliases = syntax_tree(factor)
+        require_shallow(tree)
         nodes = list(ast.walk(tree))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, describe_rows, list_some
+from ..parallel import require_memory
 from .components import Component
 from .design import Design, evaluate_response
 from .families import Complaints, Family, Responses
@@ -82,6 +84,13 @@ def read_rows(
                 f"{name!r} varies along {list_some(extra)}, and {whose} does not. Select or average along it"
                 + (", or give the sites a column of that name." if places.at_sites else ".")
             )
+    size = math.prod(sizes.values())
+    # Each variable, the coordinates and the index are laid out in full, and copied as rows are left out.
+    require_memory(
+        16.0 * size * (len(variables) + 3),
+        f"Reading {whose} at {size:,} places and times",
+        "Select a part, coarsen it, or fit a sample of its cells.",
+    )
     columns = {
         name: clean_column(name, flatten(each, sizes), name in groups or bool(each.attrs.get("categorical")))
         for name, each in loaded(variables).items()
@@ -97,7 +106,6 @@ def read_rows(
         if (coordinates := places.coordinates())
         else (None, None)
     )
-    size = int(np.prod(list(sizes.values())))
     return Observations(places, sizes, np.arange(size), Rows(size, columns, x, y, places.crs), factors)
 
 

@@ -19,8 +19,10 @@ from .formula import Formula, syntax_tree
 from .levels import distinct_levels
 
 _NUMPY = {"where", "clip", "pi", "e", "nan", "inf", "round", "interp", "digitize", "isin", "select"}
+_NUMPY |= {"datetime64", "timedelta64"}
 _CONTRASTS = {"treatment", "sum", "helmert", "diff", "poly", "SAS"}
 _DATE_PARTS = {"year", "month", "day", "dayofyear", "dayofweek", "quarter", "hour", "days"}
+_DATE_PARTS |= {"day_of_year", "day_of_week", "days_in_month", "minute", "total_seconds"}
 _METHODS = {"astype", "clip", "abs", "round", "isin", "between", "fillna", "dt", *_DATE_PARTS}
 _SYNTAX = (
     *(ast.Expression, ast.Constant, ast.Name, ast.Load, ast.List, ast.Tuple, ast.Call, ast.keyword),

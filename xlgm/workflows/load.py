@@ -20,7 +20,7 @@ from ..model.coefficients import CoefficientPrior
 from ..model.design import Design
 from ..model.estimates import read_estimates
 from ..model.families import Likelihood, Responses
-from ..model.formula import Formula, parse_formula
+from ..model.formula import DIALECT_KEY, Formula, parse_formula
 from ..model.hyperparameters import Hyperparameter, ThetaSpace
 from ..model.nonlinear import Bound, LinearisedDesign, NonLinear
 from ..model.observations import Observations
@@ -94,9 +94,8 @@ def _given_back(names: list[str], functions: Mapping[str, Any]) -> dict[str, Any
 
 def _formula(record: Record, functions: Mapping[str, Any]) -> Formula:
     scope = {**record["constants"], **_given_back(record["functions"], functions)}
-    formula = parse_formula(
-        record["text"], record["variables"], scope=scope, dialect=record.get("dialect", 1)
-    )
+    scope[DIALECT_KEY] = record.get("dialect", 1)
+    formula = parse_formula(record["text"], record["variables"], scope=scope)
     require_harmless(formula)
     return formula
 
@@ -199,5 +198,6 @@ def _two_steps(record: Record | None, family: Any, functions: Mapping[str, Any])
     if {text for text in texts if text is not None} - {each.text for each in formulas}:
         raise ValueError("its formulas disagree")
     scope = {name: value for each in formulas for name, value in each.context.items()}
+    scope[DIALECT_KEY] = formulas[0].dialect
     smoothing = Smoothing(**record["smoothing"] | {"options": Options(**record["options"])})
     return TwoSteps(_dataset(record["dataset"]), record["arguments"] | {"family": family}, smoothing, scope)
