@@ -177,3 +177,20 @@ def test_arviz_summarises_the_draws_and_agrees_with_loo(arviz, gaps):
         assert (theirs.elpd_loo if hasattr(theirs, "elpd_loo") else theirs.elpd) == pytest.approx(
             elpd, abs=1.5
         )
+
+
+def test_the_posterior_group_can_be_stacked_as_arviz_1_does():
+    ds = on_plane(survey(12))
+    tree = ds.lgm.fit("value ~ z", latent=[]).to_arviz(10)
+    stacked = tree.posterior.to_dataset().to_stacked_array("label", ["chain", "draw"])
+    assert stacked.sizes["label"] == 3 + 12
+    np.testing.assert_array_equal(tree.constant_data.site_x, ds.site_x)
+    np.testing.assert_array_equal(tree.observed_data.site_x, ds.site_x)
+
+
+def test_a_trend_along_a_dimension_keeps_its_name_among_the_draws():
+    cube = xlgm.tutorial.open_dataset("simulated_cube").isel(x=slice(2), y=slice(2))
+    post = cube.lgm.fit("temperature ~ year", latent=[])
+    draws = post.to_arviz(10).posterior
+    assert list(draws.data_vars) == [*post.summary().index, "predictor"]
+    assert draws["year"].dims == ("chain", "draw") and "year_in_data" in draws.predictor.dims

@@ -57,9 +57,19 @@ def _tree(
     data, coords = fitted.observations, {dim: np.arange(size) for dim, size in zip(DIMS, shape)}
     # A tree reads "/" in a name as a path.
     variables = {name.replace("/", "∕"): xr.Variable(DIMS, values) for name, values in scalars.items()}
+    # A trend's coefficient has the name of the dimension that it is along.
+    clashes = {dim: f"{dim}_in_data" for dim in data.sizes if dim in variables}
     for name, values in fields.items():
         variables[f"{name}_at_sites" if name in variables else name] = at_rows(data, values, DIMS)
-    tree = {"posterior": as_dataset(data, variables, coords)}
+    order, named_as_dims = list(variables), {name: variables.pop(name) for name in clashes}
+    posterior = as_dataset(data, variables, coords).rename(clashes).assign(named_as_dims)[order]
+    # ArviZ 1 stacks the variables, and fails on a coordinate with no index that only some of them have.
+    auxiliary = [
+        name for name, coord in posterior.coords.items() if coord.ndim and name not in posterior.dims
+    ]
+    tree = {"posterior": posterior.drop_vars(auxiliary)}
+    if auxiliary:
+        tree["constant_data"] = posterior.reset_coords(auxiliary)[auxiliary]
     tree |= {
         name: each.assign_coords(coords) if "chain" in each.dims else each for name, each in groups.items()
     }
