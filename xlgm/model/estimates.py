@@ -95,6 +95,15 @@ class GroupModel:
         return tuple(dict.fromkeys([*self._record["covariates"], *([size] if isinstance(size, str) else [])]))
 
     @property
+    def units(self) -> Mapping[str, str]:
+        """Those that are known, by parameter, with the response's under `units.RESPONSE`."""
+        return self._record.get("units", {})
+
+    @property
+    def parsed_formula(self) -> Formula:
+        return self._design.formula
+
+    @property
     def dates(self) -> dict[str, np.ndarray]:
         """One value of each covariate that holds dates."""
         return {

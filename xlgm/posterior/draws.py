@@ -133,5 +133,8 @@ def sample(fitted: Fitted, layout: Layout, draws: int, seed: int, progress: bool
             fitted, query, placed, all_quantities, draws, seed, progress
         ).swapaxes(1, 2)
     dims, shape = ("draw", *layout.sizes), (draws, *layout.sizes.values())
-    variables = {name: xr.Variable(dims, each.reshape(shape)) for name, each in zip(names, values)}
+    variables = {
+        name: xr.Variable(dims, drawn.reshape(shape), layout.units_attribute(name))
+        for name, drawn in zip(names, values)
+    }
     return layout.wrap(variables, {"draw": np.arange(draws)})

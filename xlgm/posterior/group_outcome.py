@@ -16,12 +16,15 @@ from ..geo.grid import Grid
 from ..model.estimates import GroupModel
 from ..model.hyperparameters import Theta
 from ..model.levels import codes_of, distinct_levels
+from ..model.observations import Observations
+from ..model.units import RESPONSE, Find
 from ..model.variables import Rows
 from ..parallel import warn_from_task
 from .joint import Joint, Source
 from .marginals import ByCdf, Marginals
 from .outcomes import Outcome
 from .quantities import Quantity
+from .thresholds import TransformedResponse
 
 _PREDICTIVE_SAMPLE = 512
 
@@ -110,6 +113,14 @@ class GroupOutcome(Outcome):
     @cached_property
     def quantities(self) -> dict[str, Quantity]:  # type: ignore[override]
         return dict(zip(as_identifiers(self.model.parameters), map(Quantity.linked, self.order)))
+
+    def units(self, find: Find, all_terms: bool) -> Mapping[str, str | None]:
+        names = [*self.quantities, "observation"]
+        return dict(zip(names, map(self.model.units.get, [*self.model.parameters, RESPONSE])))
+
+    def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:
+        is_amount = quantity == "observation" and not self.model.discrete
+        return TransformedResponse.of(self.model.parsed_formula, data) if is_amount else None
 
     @property
     def headline(self) -> dict[str, str]:

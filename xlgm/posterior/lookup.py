@@ -19,6 +19,7 @@ from ..model.conform import conformed
 from ..model.observations import Observations
 from ..model.variables import Places
 from .fitted import Fitted
+from .lean import omitted_raster
 
 
 def examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
@@ -144,6 +145,8 @@ class Lookup:
                 "Remove the column to mean the coordinate, or rename it."
             )
         holder, found = self._places, self._places.find(name)
+        if found is None and self._at_sites:
+            return omitted_raster(self._fitted, name, self.fixed)
         if found is None and self._rasters is not None and name not in self._look_alikes:
             holder, found = self._rasters, self._rasters.find(name)
             found = found if found is not None and set(found.dims) & set(self._places.dims) else None

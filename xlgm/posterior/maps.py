@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, require_choice
+from ..model.units import ONE
 from ..parallel import as_task, map_tasks, require_memory, share, unwrap, worker_count
 from ..solvers.predictive import Predictive
 from .fitted import Fitted, predictive_at
@@ -45,7 +46,8 @@ def as_levels(argument: str, given: Any) -> tuple[float, ...]:
     return tuple(dict.fromkeys(levels.tolist()))
 
 
-def check_thresholds(name: str, query: Query, levels: Sequence[float]) -> None:
+def check_thresholds(name: str, query: Query, levels: Sequence[float], named: bool = False) -> None:
+    """``named`` says whether the user named the quantity that the thresholds are for."""
     link = query.quantities[name].link if name in query.quantities else None
     if link and (outside := [each for each in levels if not link.bounds[0] <= each <= link.bounds[1]]):
         raise InputError(
@@ -53,6 +55,8 @@ def check_thresholds(name: str, query: Query, levels: Sequence[float]) -> None:
             + ("Give a proportion, not a percentage. " if link.bounds[1] == 1 else "")
             + "For the predictor's scale, name that quantity: {'predictor': [...]}."
         )
+    if (response := query.transformed.get(name)) is not None:
+        response.check(name, levels, named)
 
 
 def plan_bands(query: Query, quantiles: Any, exceedance: Any) -> list[Band]:
@@ -81,7 +85,7 @@ def plan_bands(query: Query, quantiles: Any, exceedance: Any) -> list[Band]:
         if probabilities:
             bands.append(Band(name, "quantile", "quantile", probabilities))
         if name in thresholds and thresholds[name][1]:
-            check_thresholds(name, query, thresholds[name][1])
+            check_thresholds(name, query, thresholds[name][1], isinstance(exceedance, Mapping))
             bands.append(Band(name, "exceedance", *thresholds[name]))
     return bands
 
@@ -169,13 +173,15 @@ def predict(
             band.statistic, band.statistic + " of {}"
         )
         attrs = {"long_name": "posterior " + words.format(band.quantity)}
-        if band.statistic != "exceedance" and band.quantity in fitted.outcome.units:
-            attrs["units"] = fitted.outcome.units[band.quantity]
+        units = layout.units_attribute(band.quantity)
+        attrs |= {"units": ONE} if band.statistic == "exceedance" else units
         if band.dim is None:
             variable = xr.Variable(tuple(layout.sizes), layers[start], attrs)
         else:
             variable = xr.Variable((band.dim, *layout.sizes), layers[start : start + len(band.levels)], attrs)
-            coords[band.dim] = np.array(band.levels)
+            coords[band.dim] = xr.Variable(
+                band.dim, np.array(band.levels), units if band.statistic == "exceedance" else {}
+            )
         variables[f"{band.quantity}_{band.statistic}"] = variable
         start += len(band.levels) or 1
     errors = dict.fromkeys(

@@ -11,10 +11,13 @@ import numpy as np
 from ..model.families import Family, Responses
 from ..model.formula import Formula
 from ..model.hyperparameters import Theta
+from ..model.observations import Observations
+from ..model.units import ONE, Find, per, response_units, stated_units
 from ..model.variables import Rows
 from .joint import Joint, Source
 from .marginals import ByCdf, Marginals, Normals
 from .quantities import Quantity
+from .thresholds import TransformedResponse
 
 _BREAKS = np.array([-7.0, -5, -3.5, -2.3, -1.1, 0, 1.1, 2.3, 3.5, 5, 7])
 _LEGENDRE = np.polynomial.legendre.leggauss(4)
@@ -29,10 +32,13 @@ class Outcome:
     #: Whether each fitted row is an element of the data, with a value to predict.
     rows_are_observations: bool = True
 
-    @property
-    def units(self) -> Mapping[str, str]:
-        """The units of those quantities that have known ones."""
+    def units(self, find: Find, all_terms: bool) -> Mapping[str, str | None]:
+        """The units of the quantities and of ``"observation"``, where known. ``find`` gives the data's variables."""
         return {}
+
+    def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:
+        """The formula's left side, if it transforms a variable and ``quantity`` is on its scale."""
+        return None
 
     @property
     def quantities(self) -> dict[str, Quantity]:
@@ -89,6 +95,28 @@ class FamilyOutcome(Outcome):
     @property
     def default(self) -> str:  # type: ignore[override]
         return self.family.quantity
+
+    def units(self, find: Find, all_terms: bool) -> Mapping[str, str | None]:
+        family, response = self.family, response_units(self.formula, find)
+        units = {"observation": response}
+        if family.link_name == "identity":
+            units["predictor"] = response
+        elif not all_terms:
+            # The inverse link of some terms alone is a ratio, or has no meaning.
+            return units
+        if family.quantity == "rate" and isinstance(exposure := family.size_source, str):
+            return units | {"rate": per(response or ONE, [stated_units(find(exposure))])}
+        is_mean = family.quantity == "response" or (family.quantity == "rate" and family.size_source == 1)
+        return units | {
+            self.default: response if is_mean else ONE if family.quantity == "prevalence" else None
+        }
+
+    def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:
+        return (
+            TransformedResponse.of(self.formula, data)
+            if quantity in ("response", "observation") and self.default == "response"
+            else None
+        )
 
     @property
     def quantities(self) -> dict[str, Quantity]:

@@ -104,6 +104,11 @@ class Query:
         """``cells`` counts the whole target if it is a map, so that no choice depends on the tiles."""
         self.outcome, self.observation = fitted.outcome, wanted.observation
         self.quantities = with_derived(fitted.outcome.quantities, wanted.derived)
+        #: The formula's left side, for each quantity that is on the scale of a transformed variable.
+        self.transformed = {
+            name: fitted.outcome.transformed_response(name, fitted.observations)
+            for name in (*fitted.outcome.quantities, *["observation"] * wanted.observation)
+        }
         self._linearise = fitted.linearisation
         self._nested = any(part.nested for part in fitted.parts)
         self._is_map, self._is_large = cells > 0, cells > _LARGE_MAP

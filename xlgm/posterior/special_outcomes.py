@@ -12,6 +12,7 @@ from ..model.components import FIXED
 from ..model.families import Family
 from ..model.formula import Formula
 from ..model.nonlinear import LinearisedDesign, slope_column, value_column
+from ..model.units import Find
 from ..model.variables import Rows
 from ..solvers.interface import View
 from ..solvers.predictive import Predictive, Target
@@ -35,8 +36,7 @@ class PatternOutcome(Outcome):
     def quantities(self) -> dict[str, Quantity]:
         return {"predictor": Quantity.linked(0), "intensity": Quantity.linked(0, self.family.link_function)}
 
-    @property
-    def units(self) -> Mapping[str, str]:
+    def units(self, find: Find, all_terms: bool) -> Mapping[str, str | None]:
         return {"intensity": f"{self.area_unit[:-1]}-2"}
 
     @property

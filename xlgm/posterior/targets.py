@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,10 @@ from ..geo.sites import site_layout
 from ..geo.tables import read_table
 from ..model.conform import conformed
 from ..model.observations import ordered_sizes
+from ..model.units import CONVENTIONS
 from ..model.variables import Places, Rows, flatten, loaded
 from .fitted import Fitted
+from .lean import described_variable
 from .lookup import Lookup, coordinate_axes, examples_of, grouping_variables
 from .query import INSIDE, OWN, Query, Wanted
 
@@ -72,10 +75,15 @@ class Layout:
     added_coords: Mapping[str, xr.Variable]
     reader: Reader
     query: Query
+    #: By quantity, where they are known.
+    units: Mapping[str, str | None]
 
     @property
     def size(self) -> int:
         return int(np.prod(list(self.sizes.values())))
+
+    def units_attribute(self, quantity: str) -> dict[str, str]:
+        return {"units": units} if (units := self.units.get(quantity)) else {}
 
     def flat_inputs(self) -> dict[str, np.ndarray]:
         return {name: flatten(each, self.sizes) for name, each in loaded(self.inputs).items()}
@@ -103,7 +111,9 @@ def labelled(
         if each.dims or not (name in variables or name in sizes or name == "band")
     }
     return attach_crs(
-        xr.Dataset(variables, own | dict(coords or {})), places.crs, places.grid if places.on_grid else None
+        xr.Dataset(variables, own | dict(coords or {}), dict(CONVENTIONS)),
+        places.crs,
+        places.grid if places.on_grid else None,
     )
 
 
@@ -156,7 +166,8 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
     sizes = ordered_sizes([*spanned, *inputs.values()], places)
     if not sizes and not at_sites:
         sizes = {str(dim): size for dim, size in places.ds.sizes.items()}
-    return Layout(places, sizes, inputs, added, reader, query)
+    units = fitted.outcome.units(partial(described_variable, home), wanted.terms is None)
+    return Layout(places, sizes, inputs, added, reader, query, units)
 
 
 def _meridian(home: Places) -> float | None:

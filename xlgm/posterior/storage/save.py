@@ -24,6 +24,7 @@ from ...model.stored_design import freeze, require_harmless
 from ...solvers.assembly import recipe_of
 from ..fitted import Fitted, Part
 from ..group_outcome import GroupOutcome
+from ..lean import without_rasters
 from .container import write
 
 _ESTIMATES = ("estimate", "covariance", "status", "centre")
@@ -37,7 +38,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
         rasters = [
             name for name, each in ds.variables.items() if set(each.dims) >= set(data.places.grid.dims)
         ]
-        ds = ds.drop_vars(name for name in rasters if not (smoothed and name in _ESTIMATES))
+        ds = without_rasters(data, [name for name in rasters if not (smoothed and name in _ESTIMATES)])
     tree = {
         "dataset": dataset_record(ds),
         "observations": _observations_record(data),

@@ -28,6 +28,7 @@ from .blocks import run_now
 from .design import date_examples, design_variable, freeze_design
 from .graph import run_lazily
 from .layout import Layout, along_dimensions, by_labels
+from .units import parameter_units, with_units
 
 
 def maximize(
@@ -98,7 +99,8 @@ def maximize(
     results = _as_dataset(_run(layout, problem, parsed, design.text), layout, names, design.names * centred)
     if design.length:
         results.coords[DESIGN_VARIABLE] = design_variable(design)
-    results = _beside(results, layout.kept, places)
+    units = parameter_units(parsed, design.names, likelihood, variables)
+    results = with_units(_beside(results, layout.kept, places), units)
     results.attrs[MODEL_ATTRIBUTE] = describe_model(
         parsed,
         likelihood,
@@ -107,6 +109,7 @@ def maximize(
         centred=centred,
         groups=[groups] if isinstance(groups, str) else list(groups or ()),
         design=design.record,
+        units=units,
         dates=date_examples(parsed, variables),
         prior={names[index]: repr(each) for index, each in priors.items()},
     )

@@ -1,0 +1,65 @@
+"""Fits saved with ``grid=False``: what is kept of the rasters, and their values at the sites again."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError, warn
+from ..geo.sites import SITE_SUFFIX
+from ..model.observations import Observations
+from ..model.variables import Places
+from .fitted import Fitted
+
+_KEPT_SUFFIX = "_of_omitted_raster"
+
+
+def without_rasters(data: Observations, rasters: Collection[Hashable]) -> xr.Dataset:
+    """The Dataset without ``rasters``. Those that the model uses leave their attributes and values at the sites."""
+    places, kept = data.places, {}
+    for name in data.rows.columns:
+        if places.key(name) in rasters and not (places.at_sites and places.key(name + SITE_SUFFIX)):
+            variable = places.require(name)
+            kept[name + _KEPT_SUFFIX] = variable if places.at_sites else xr.Variable((), 0, variable.attrs)
+    return places.ds.drop_vars(rasters).assign(kept)
+
+
+def described_variable(places: Places, name: str) -> xr.Variable | None:
+    """The variable whose attributes describe ``name``, with nothing read from it."""
+    spellings = [*[name + SITE_SUFFIX] * places.at_sites, name, name + _KEPT_SUFFIX]
+    return next((places.ds[key].variable for key in map(places.key, spellings) if key is not None), None)
+
+
+def omitted_raster(fitted: Fitted, name: str, fixed: Collection[str]) -> xr.Variable | None:
+    """Its values at the observations, or None if the fit did not use it. ``fixed`` names what ``at`` sets."""
+    data = fitted.observations
+    ds = data.places.ds
+    if name not in data.rows.columns or data.places.grid is None:
+        return None
+    variable = ds.variables.get(name + _KEPT_SUFFIX)
+    from_rows = variable is None or not variable.ndim
+    if from_rows and not fitted.outcome.rows_are_observations:
+        return None
+    if variable is None or from_rows:
+        variable = _from_fitted_rows(data, name)
+    # The values are those of each observation's own layer, and the other layers are gone.
+    for dim in fixed:
+        if dim in variable.dims or (dim in ds.dims and dim + SITE_SUFFIX in ds.variables):
+            raise InputError(
+                f"The fit was saved with grid=False, so {name!r} is not known for another {dim!r}. "
+                "Give it in at= too, or pass a target that holds it."
+            )
+    if from_rows and (unfitted := variable.size - data.rows.size):
+        warn(
+            f"The fit was saved with grid=False, so {name!r} is known only where it was fitted, and the other "
+            f"{unfitted:,} predictions are NaN. Pass a target that holds it."
+        )
+    return variable
+
+
+def _from_fitted_rows(data: Observations, name: str) -> xr.Variable:
+    fitted_row = data.spread(np.arange(data.rows.size), -1)
+    values = xr.Variable(fitted_row.dims, data.rows.columns[name][fitted_row.values])
+    return values if data.rows.size == values.size else values.where(fitted_row >= 0)
