@@ -1,4 +1,4 @@
-"""The only module that knows schedulers, BLAS threads, memory and progress bars."""
+"""What the rest of xlgm knows of schedulers, BLAS threads, memory and progress bars."""
 
 from __future__ import annotations
 
@@ -10,12 +10,14 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from .blas_threads import BlasLimit
 from .errors import TooLargeError, XlgmWarning, warn
+from .job_limits import cgroup_limits, slurm_limits
+from .process_pool import shared_pool
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -30,48 +32,7 @@ _LARGE_BYTES = 2**21
 _inside_task = threading.local()
 
 
-class _BlasLimit:
-    """One BLAS thread while anyone needs it. The limit is process-wide, so its users are counted."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._controller: Any = None
-        self._limiter: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._controller is None:
-                import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-                from threadpoolctl import ThreadpoolController
-
-                self._controller = ThreadpoolController()
-                # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise each
-                # temporary array of a few megabytes faults in fresh pages, which costs more than its arithmetic.
-                np.empty(30 * 2**20, np.uint8)
-            if self._users == 0:
-                with self._briefly():
-                    self._limiter = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    with self._briefly():
-                        self._limiter.restore_original_limits()
-
-    def _briefly(self) -> Any:
-        """A block that limits nothing, at whose end other threads may change the limit again.
-
-        threadpoolctl ignores every thread but the last to set OpenBLAS's limit, until that one leaves a block.
-        """
-        return self._controller.select(user_api=[]).limit()
-
-
-single_threaded_blas = _BlasLimit()
+single_threaded_blas = BlasLimit()
 
 
 def _reserve_heap() -> np.ndarray | None:
@@ -123,7 +84,32 @@ def compute(*collections: Any) -> tuple[Any, ...]:
     """``dask.compute`` on the active scheduler, or in line when called from a task."""
     import dask
 
-    return dask.compute(*collections, **({"scheduler": "synchronous"} if is_nested() else {}))
+    if is_nested():
+        return dask.compute(*collections, scheduler="synchronous")
+    with _pool_options() as options:
+        return dask.compute(*collections, **options)
+
+
+def _on_processes() -> bool:
+    import dask.multiprocessing
+    from dask.base import get_scheduler
+
+    return get_scheduler() is dask.multiprocessing.get
+
+
+@contextmanager
+def _pool_options() -> Iterator[dict[str, Any]]:
+    """The scheduler's arguments that make it reuse worker processes, unless the user has given it a pool."""
+    import dask
+
+    if not _on_processes() or dask.config.get("pool", None) is not None:
+        yield {}
+        return
+    with shared_pool(worker_count()) as pool, ExitStack() as stack:
+        if dask.config.get("multiprocessing.initializer", None) is not None:
+            # The pool runs the initializer, and Dask would warn that it is ignored.
+            stack.enter_context(dask.config.set({"multiprocessing.initializer": None}))
+        yield {"pool": pool}
 
 
 def worker_count() -> int:
@@ -260,7 +246,8 @@ class Workers(Generic[Shared]):
             for key, batch in zip(keys, batches)
         }
         get = get_scheduler() or dask.threaded.get
-        if get is dask.threaded.get and (len(batches) == 1 or self._seconds < _THREAD_WORTHY_SECONDS):
+        too_little = len(batches) == 1 or self._seconds < _THREAD_WORTHY_SECONDS
+        if too_little and (get is dask.threaded.get or _on_processes()):
             get = dask.local.get_sync
 
         def count(key: Any, result: Any, *state: Any) -> None:
@@ -270,7 +257,11 @@ class Workers(Generic[Shared]):
         # Passed, not registered: Dask's registry of callbacks is shared by all threads.
         callbacks = [*Callback.active, (None, None, None, count, None)]
         try:
-            return get(graph, keys, callbacks=callbacks)
+            if get is dask.local.get_sync or not _on_processes():
+                return get(graph, keys, callbacks=callbacks)
+            with _pool_options() as options:
+                # By default Dask would send six batches at a time to one process.
+                return get(graph, keys, callbacks=callbacks, chunksize=1, **options)
         except BaseException:
             round_.abandon()
             raise
@@ -351,14 +342,10 @@ def progress_bar(label: str, progress: bool | None) -> Iterator[Callable[[int, i
 
 
 def memory_limit() -> int:
-    """The bytes that this process may use: the least of the machine's, the container's and ``ulimit -v``."""
+    """The bytes that this process may use: the least of the machine's, its cgroups', Slurm's and ``ulimit -v``."""
     import psutil
 
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup", name)
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
+    limits = [psutil.virtual_memory().total, *cgroup_limits(), *slurm_limits()]
     if sys.platform != "win32":
         import resource
 

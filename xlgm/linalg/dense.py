@@ -12,6 +12,7 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from ..caching import cached_property
 from ..errors import NumericalError
+from .blas_integer import BLAS_INTEGER
 
 
 @cache
@@ -25,7 +26,7 @@ def _routine(name: str) -> Callable[..., None]:
 
 @lru_cache(maxsize=4096)
 def _reference(number: int) -> Any:
-    return ctypes.byref(ctypes.c_int(number))
+    return ctypes.byref(np.ctypeslib.as_ctypes_type(BLAS_INTEGER)(number))
 
 
 def _call(name: str, *arguments: Any) -> None:
@@ -48,7 +49,7 @@ class Cholesky:
         self.size = size = len(matrix)
         # Column-major, as LAPACK has it; the upper triangle keeps what the matrix held.
         self._factor = np.ascontiguousarray(matrix, float).T
-        status = np.zeros(1, np.intc)
+        status = np.zeros(1, BLAS_INTEGER)
         if size:
             _call("dpotrf", b"L", size, self._factor, size, status)
         self.log_determinant = np.nan if status[0] else 2 * float(np.log(self._factor.diagonal()).sum())
@@ -77,13 +78,13 @@ class Cholesky:
             return 1 / self._factor
         inverse = np.triu(self._factor.T).T
         if self.size:
-            _call("dtrtri", b"L", b"N", self.size, inverse, self.size, np.zeros(1, np.intc))
+            _call("dtrtri", b"L", b"N", self.size, inverse, self.size, np.zeros(1, BLAS_INTEGER))
         return inverse
 
     def inverse(self) -> np.ndarray:
         lower = self.inverse_root.copy(order="F")
         if self.size:
-            _call("dlauum", b"L", self.size, lower, self.size, np.zeros(1, np.intc))
+            _call("dlauum", b"L", self.size, lower, self.size, np.zeros(1, BLAS_INTEGER))
         whole = lower + lower.T
         np.fill_diagonal(whole, lower.diagonal())
         return whole

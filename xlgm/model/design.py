@@ -48,6 +48,7 @@ class Design:
             name: columns[name][:1].copy()
             for name in formula.variables
             if _is_date_variable(formula, columns[name], factors.get(name))
+            or (columns[name].dtype.kind == "M" and name not in factors)
         }
         self._factors = {name: order for name, order in factors.items() if name in formula.variables}
         self._spec: Any = None
@@ -119,14 +120,14 @@ class Design:
                 raise InputError(
                     f"{name!r} held numbers at the fit, and here holds text: {list_some(values[:3])}."
                 )
-            elif values.dtype.kind == "M" and self.formula.dialect > 1:
+            elif values.dtype.kind == "M":
                 raise InputError(
                     f"{name!r} held numbers at the fit, and here holds dates: {list_some(values[:3])}."
                 )
             else:
                 frame[name] = values
         table = pd.DataFrame(frame, index=pd.RangeIndex(size), copy=False)
-        return materialize(spec, table, self.formula, self._dates)
+        return materialize(spec, table, self.formula, self._dates if self.formula.dialect > 1 else ())
 
     def _require_rowwise(self, columns: Columns, matrix: np.ndarray) -> None:
         """Refuse a term such as ``x - x.mean()``, which would differ from one map tile to the next."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, NumericalError
+from ..blas_integer import BLAS_INTEGER
 from . import fronts
 from .fronts import BACKWARD, FORWARD, MULTIPLY
 from .ordering import best_tree
@@ -94,7 +95,7 @@ class Analysis:
         if not np.isfinite(data).all():
             raise NumericalError("The matrix to factorise has entries that are not finite.")
         panels, pivots = self._panels.empty(), np.empty(self.size)
-        stack, status = self._stacks.empty(), np.zeros(1, np.int32)
+        stack, status = self._stacks.empty(), np.zeros(1, BLAS_INTEGER)
         failed = fronts.factorize(self._nodes, data, panels, stack, pivots, status)
         if failed < 0:
             # A singular matrix often leaves a pivot of mere rounding error, which is positive half the time.
@@ -135,7 +136,7 @@ class Factor:
         nodes = self.analysis._nodes
         inverse, stack = np.empty(len(nodes.entries)), self.analysis._stacks.empty()
         scaled, result = np.empty((2, np.max(np.diff(nodes.panel_start), initial=0)))
-        fronts.invert(nodes, self._panels, stack, scaled, result, np.zeros(1, np.int32), inverse)
+        fronts.invert(nodes, self._panels, stack, scaled, result, np.zeros(1, BLAS_INTEGER), inverse)
         return inverse
 
     def _apply(self, values: Any, steps: int) -> np.ndarray:

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
+
+from ..blas_integer import BLAS_INTEGER
 
 _ROUTINES = {"blas": ("dgemm", "dsymm", "dsyrk", "dtrmm", "dtrsm"), "lapack": ("dpotrf", "dtrtri")}
 
@@ -54,7 +57,7 @@ def _fortran(typing_context: Any, routine: Any, operands: Any) -> Any:
         pointers = [cgutils.alloca_once_value(builder, byte(ord(flag))) for flag in flags]
         for kind, value in zip(operands, cgutils.unpack_tuple(builder, arguments[1])):
             if isinstance(kind, types.Integer):
-                value = context.cast(builder, value, kind, types.int32)
+                value = context.cast(builder, value, kind, numba.from_dtype(np.dtype(BLAS_INTEGER)))
             if not isinstance(kind, types.CPointer):
                 value = cgutils.alloca_once_value(builder, value)
             pointers.append(builder.bitcast(value, byte.as_pointer()))

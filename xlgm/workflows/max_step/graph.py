@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -51,6 +51,36 @@ def _second(first: Any, second: Any) -> Any:
     return second
 
 
+def _waiting(node: Any, key: Any, awaited: Any) -> Any:
+    """The task under a new ``key``, to be run after the task ``awaited``. It is a ``Task`` or a tuple."""
+    from dask.task_spec import GraphNode, Task, TaskRef
+
+    return (
+        Task(key, _second, TaskRef(awaited), node)
+        if isinstance(node, GraphNode)
+        else (_second, awaited, node)
+    )
+
+
+def _with_inputs(node: Any, key: Any, inputs: Mapping[Any, Any]) -> Any:
+    """The task under a new ``key``, with its ``inputs`` renamed. It is a ``Task`` or a tuple."""
+    from dask.task_spec import GraphNode
+
+    if isinstance(node, GraphNode):
+        return node.substitute(dict(inputs), key=key)
+    if type(node) is list:
+        return [_with_inputs(item, None, inputs) for item in node]
+    if type(node) is tuple and node and callable(node[0]):
+        return (node[0], *(_with_inputs(argument, None, inputs) for argument in node[1:]))
+    if type(node) is dict:
+        return {name: _with_inputs(item, None, inputs) for name, item in node.items()}
+    try:
+        return inputs.get(node, node)
+    except TypeError:
+        # What cannot be hashed is no key.
+        return node
+
+
 def _read_again(array: Any, after: Any) -> Any:
     """A copy of a Dask array whose tasks wait for the delayed value ``after``.
 
@@ -58,29 +88,29 @@ def _read_again(array: Any, after: Any) -> Any:
     dependencies of ``Task`` objects under their old keys.
     """
     import dask.array as da
-    from dask._task_spec import Alias, Task, TaskRef, convert_legacy_graph
-    from dask.core import flatten, toposort
+    from dask.core import flatten, get_dependencies, istask, toposort
     from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import GraphNode, Task
 
     keys, tag = list(flatten(array.__dask_keys__())), uuid.uuid4().hex
-    graph = convert_legacy_graph(dict(array.__dask_graph__().cull(set(keys))))
+    graph = dict(array.__dask_graph__().cull(set(keys)))
     for node in graph.values():
         # A cluster's futures and shuffles are tied to their keys. Its workers spill what they cannot hold.
-        if type(node).__module__.startswith("distributed") or not all(
-            key in graph for key in node.dependencies
-        ):
+        outside = isinstance(node, GraphNode) and not all(key in graph for key in node.dependencies)
+        if outside or type(node).__module__.startswith("distributed"):
             return array
     renamed: dict[Any, Any] = {}
     copy: dict[Any, Any] = {}
     for key in toposort(graph):
         node = graph[key]
-        if isinstance(node, Task) or (isinstance(node, Alias) and node.target in renamed):
+        inputs = {source: renamed[source] for source in get_dependencies(graph, key) if source in renamed}
+        if inputs or isinstance(node, Task) or (isinstance(node, tuple) and istask(node)):
             renamed[key] = (f"{key[0]}-{tag}", *key[1:]) if isinstance(key, tuple) else f"{key}-{tag}"
-            inputs = {each: renamed[each] for each in node.dependencies if each in renamed}
-            if inputs:
-                node = node.substitute(inputs, key=renamed[key])
-            else:
-                node = Task(renamed[key], _second, TaskRef(after.key), node)
+            node = (
+                _with_inputs(node, renamed[key], inputs)
+                if inputs
+                else _waiting(node, renamed[key], after.key)
+            )
         copy[renamed.get(key, key)] = node
     if not all(key in renamed for key in keys):
         # The data are in memory already.
