@@ -60,7 +60,7 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = 
             return Posterior(rebuild(tree, data, functions or {}))
     except XlgmError:
         raise
-    except (KeyError, ValueError, TypeError, IndexError, AttributeError, AssertionError) as error:
+    except Exception as error:
         raise damaged(path, error) from error
 
 

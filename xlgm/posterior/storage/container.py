@@ -6,6 +6,7 @@ The variable ``manifest`` holds the tree as JSON. Each array is a variable of it
 from __future__ import annotations
 
 import json
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -19,13 +20,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...errors import InputError
+from ...errors import InputError, XlgmError
 from ...geo.atomic import atomic_path
 from ...model import approximations, components, priors
 from ...model.dates import time_from_record, time_record
 from ...model.families import FAMILIES
 from ...model.families.point_process import EventsAndAreas
-from ...parallel import compute
+from ...parallel import compute, require_memory
 
 FORMAT = 1
 _FORMAT_ATTRIBUTE = "xlgm_format"
@@ -135,6 +136,23 @@ def write(tree: Mapping[str, Any], path: str | os.PathLike[str]) -> Path:
 class _Reader:
     def __init__(self, file: h5netcdf.File, functions: Mapping[str, Any]) -> None:
         self._file, self._functions, self._known = file, functions, _declarations()
+        self._bytes = 0.0
+
+    def tree(self) -> Any:
+        # Parsed JSON takes some tens of bytes for each character.
+        return self.decode(json.loads(self._values("manifest", 32).tobytes()))
+
+    def _reserve(self, count: int, itemsize: int) -> None:
+        """A small file can declare arrays of any size, since they are compressed."""
+        self._bytes += float(count) * itemsize
+        require_memory(
+            self._bytes, "Loading this fit", "Open it on a larger machine, or save it with grid=False."
+        )
+
+    def _values(self, name: str, itemsize: int = 0) -> np.ndarray:
+        stored = self._file.variables[name]
+        self._reserve(math.prod(stored.shape), max(itemsize, np.dtype(stored.dtype).itemsize))
+        return stored[...]
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -166,12 +184,17 @@ class _Reader:
         raise KeyError(kind)
 
     def _array(self, record: Mapping[str, Any]) -> np.ndarray:
-        stored = self._file.variables[record["name"]][...] if "name" in record else record["values"]
+        stored = np.asarray(self._values(record["name"]) if "name" in record else record["values"])
+        dtype = np.dtype(record["dtype"])
+        if dtype.kind not in "biufcmMOUS" or stored.dtype.kind not in "biufc":
+            raise TypeError(f"an array of {stored.dtype} is declared as {dtype}")
+        if dtype != stored.dtype:
+            self._reserve(stored.size, dtype.itemsize)
         if "labels" in record:
             labels = np.empty(len(record["labels"]) + 1, object)
             labels[:-1] = self.decode(record["labels"])
             stored = labels[np.asarray(stored, int)]
-        return np.asarray(stored).astype(record["dtype"], copy=False).reshape(record["shape"])
+        return stored.astype(dtype, copy=False).reshape(record["shape"])
 
 
 def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> Any:
@@ -190,10 +213,10 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> Any:
                     f"format {FORMAT}. Upgrade xlgm to open it."
                 )
             _require_self_contained(path)
-            return _Reader(file, functions).decode(json.loads(file.variables["manifest"][...].tobytes()))
-    except (InputError, PermissionError):
+            return _Reader(file, functions).tree()
+    except (XlgmError, PermissionError):
         raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError) as error:
+    except Exception as error:
         raise damaged(path, error) from error
 
 
@@ -214,5 +237,5 @@ def _require_self_contained(path: str | os.PathLike[str]) -> None:
 def damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
     return InputError(
         f"{os.fspath(path)!r} cannot be read as a saved fit: it is truncated, damaged or another kind of file "
-        f"({type(error).__name__}: {error}). Copy it again, or save the fit anew."
+        f"({type(error).__name__}: {error!s:.200}). Copy it again, or save the fit anew."
     )
