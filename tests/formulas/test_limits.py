@@ -91,6 +91,7 @@ for data, formula in (
     (ds, "v ~ C(g)"),
     (ds, "v ~ C(h):C(k):bs(m, df=4)"),
     (lazy, "v ~ x"),
+    (lazy.isel(x=slice(5000), y=slice(5000)), "v ~ 1"),
 ):
     try:
         data.lgm.fit(formula, latent=[])
@@ -99,7 +100,7 @@ for data, formula in (
 """
     crossed, *others = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     assert "limit of 2,000" in crossed
-    assert ["GB is available" in line for line in others] == [True] * 3
+    assert ["GB is available" in line for line in others] == [True] * 4
 
 
 NAMES = [

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import ast
-import copy
 import math
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from copy import deepcopy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -70,17 +71,14 @@ class Materializer(PandasMaterializer):
 
     def _evaluate_rewritten(self, factor: Factor, reading: str | None, spec: Any) -> Any:
         """The factor's values with its operators checked, and with its dates under a ``reading``."""
-        tree, aliases = syntax_tree(factor)
-        # A transform's state is stored under its text as the user wrote it, whatever it is rewritten to.
-        calls = {node: _state_key(node) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-        states = {key: copy.deepcopy(spec.transform_state.get(key, {})) for key in calls.values()}
-        body = tree.body
-        if reading is not None:
-            names = self._dates | {alias for alias, name in aliases.items() if name in self._dates}
-            body = read_dates(body, reading, names, self._formula.context)
-        body = CheckOperators().visit(body)
-        renamed = {_state_key(node): states[key] for node, key in calls.items()}
-        values = stateful_eval(expression_text(body, aliases), self.layered_context, None, renamed, spec)
+        if reading is None:
+            text, keys = _with_checked_operators(factor.expr)
+        else:
+            text, keys = _rewritten(factor.expr, reading, self._dates, self._formula.context)
+        # Copies, so that a reading that fails leaves nothing behind.
+        states = {key: deepcopy(spec.transform_state.get(key, {})) for key in keys.values()}
+        renamed = {new: states[original] for new, original in keys.items()}
+        values = stateful_eval(text, self.layered_context, None, renamed, spec)
         if reading is not None:
             _refuse_durations(factor, values)
         spec.transform_state.update({key: state for key, state in states.items() if state})
@@ -144,6 +142,27 @@ class Materializer(PandasMaterializer):
                 {name: np.asarray(values, float) for name, values in factor.items()} for factor in factors
             ]
         return super()._get_columns_for_term(factors, spec, scale)
+
+
+def _rewritten(
+    expression: str, reading: str | None, dates: Collection[str], context: Mapping[str, Any]
+) -> tuple[str, dict[str, str]]:
+    """The new text, and for each call in it the key of its state, which is the call as the user wrote it."""
+    tree, aliases = syntax_tree(Factor(expression, eval_method="python"))
+    calls = {node: _state_key(node) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    body = tree.body
+    if reading is not None:
+        body = read_dates(
+            body, reading, {*dates, *(alias for alias in aliases if aliases[alias] in dates)}, context
+        )
+    body = CheckOperators().visit(body)
+    keys = {_state_key(node): key for node, key in calls.items()}
+    return expression_text(body, aliases), keys
+
+
+@lru_cache(maxsize=256)
+def _with_checked_operators(expression: str) -> tuple[str, dict[str, str]]:
+    return _rewritten(expression, None, (), {})
 
 
 def _state_key(call: ast.Call) -> str:

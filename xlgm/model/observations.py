@@ -20,6 +20,7 @@ from .levels import is_missing
 from .variables import Places, Rows, clean_column, declared_classes, flatten, loaded
 
 _FEWEST_TO_SORT = 20_000
+_FIT_FEWER = "Select a part of the data, coarsen them, or fit a sample of them."
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def read_rows(
     require_memory(
         16.0 * size * (len(variables) + 3),
         f"Reading {whose} at {size:,} places and times",
-        "Select a part, coarsen it, or fit a sample of its cells.",
+        _FIT_FEWER,
     )
     columns = {
         name: clean_column(name, flatten(each, sizes), name in groups or bool(each.attrs.get("categorical")))
@@ -130,6 +131,12 @@ def read_observations(
     absent = np.any([_is_absent(found.rows.columns[name]) for name in formula.response_variables], axis=0)
     found = _require_some(
         found.subset(~absent, "missing response"), f"The response {response!r} has no values."
+    )
+    # The least that any solver takes for a row, with a field and without.
+    require_memory(
+        found.rows.size * (300.0 if any(component.spatial for component in components) else 190.0),
+        f"A fit to {found.rows.size:,} observations",
+        _FIT_FEWER,
     )
     found = require_complete(found, [size] if isinstance(size, str) else [], False, missing)
     responses = Responses(evaluate_response(formula, found.rows.columns), found.rows.numbers(size))

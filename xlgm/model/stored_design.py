@@ -103,13 +103,17 @@ class StoredDesign(Design):
         if text is None:
             self.names = ["Intercept"] * formula.has_intercept + list(formula.variables)
             return
-        state = json.loads(text)
-        factors = decode(state["factors"])
-        example = {
-            name: np.array([value], object if isinstance(value, str) else None)
-            for name, value in decode(state["example"]).items()
-        }
-        super().__init__(formula, example, 1, factors)
+        try:
+            state = json.loads(text)
+            example = {
+                name: np.array([value], object if isinstance(value, str) else None)
+                for name, value in decode(state["example"]).items()
+            }
+            super().__init__(formula, example, 1, decode(state["factors"]))
+        except (KeyError, TypeError, AttributeError, IndexError, json.JSONDecodeError) as error:
+            raise InputError(
+                f"The stored design of {formula.text!r} is damaged ({error!r}). Fit again."
+            ) from error
 
     def at(self, columns: Columns, size: int) -> DesignRows:
         if self._text is not None:
