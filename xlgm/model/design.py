@@ -10,64 +10,18 @@ from typing import Any, Self
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import basis_spline
-from formulaic.utils.stateful_transforms import stateful_transform
 
 from ..caching import cached_property
-from ..errors import InputError, TooLargeError, list_some
-from .formula import MOST_COEFFICIENTS, Formula
+from ..errors import InputError, list_some
+from .conform import conformed
+from .dates import holds_dates
+from .formula import Formula
+from .formula_limits import MOST_COEFFICIENTS, too_many_coefficients
 from .levels import codes_of, distinct_levels, is_missing
+from .materializer import Materializer, materialize
 
 Columns = Mapping[str, np.ndarray]
-
-
-@stateful_transform
-def _extending_spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-    """``bs`` that carries on past the sites' range, as a map nearly always needs."""
-    return basis_spline(x, *arguments, **{"extrapolation": "extend", **options}, _state=_state)
-
-
-class _Materializer(PandasMaterializer):
-    """Matches classes by value, and records unknown ones, which formulaic would code as the reference."""
-
-    REGISTER_NAME = None
-    INTERFACE_EXPLICIT_OVERRIDES = False
-
-    def _init(self) -> None:
-        super()._init()
-        self.frozen: Mapping[str, Any] = {}
-        self.unknown_rows = np.zeros(len(self.data), bool)
-        self.unknown_levels: dict[str, list[Any]] = {}
-
-    def _evaluate_factor(self, factor: Factor, spec: Any, drop_rows: set[int]) -> Any:
-        if factor.expr in self.factor_cache:
-            return self.factor_cache[factor.expr]
-        evaluated = super()._evaluate_factor(factor, spec, drop_rows)
-        if evaluated.metadata.kind is not Factor.Kind.CATEGORICAL:
-            return evaluated
-        raw = evaluated.values.__wrapped__
-        values = np.asarray(raw)
-        if factor.expr in self.frozen:
-            levels = list(self.frozen[factor.expr][1]["categories"])
-        else:
-            ordered = isinstance(getattr(raw, "dtype", None), pd.CategoricalDtype)
-            levels = distinct_levels(values, pd.Categorical(raw).categories if ordered else ())
-            if len(levels) > MOST_COEFFICIENTS:
-                raise TooLargeError(
-                    f"{factor.expr!r} has {len(levels):,} classes, past the limit of {MOST_COEFFICIENTS:,} "
-                    "coefficients. Give it a random effect with xlgm.IID."
-                )
-        codes = codes_of(values, levels)
-        if (unknown := codes < 0).any():
-            self.unknown_rows |= unknown
-            self.unknown_levels[factor.expr] = distinct_levels(values[unknown])
-        coded = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels))
-        evaluated = evaluated.replace(values=FactorValues(coded, metadata=evaluated.metadata))
-        self.factor_cache[factor.expr] = evaluated
-        return evaluated
 
 
 @dataclass(frozen=True)
@@ -89,14 +43,22 @@ class Design:
         self, formula: Formula, columns: Columns, size: int, factors: Mapping[str, Sequence[Any]]
     ) -> None:
         self.formula = formula
+        #: One value of each variable that holds dates.
+        self._dates = {
+            name: columns[name][:1].copy()
+            for name in formula.variables
+            if _is_date_variable(formula, columns[name], factors.get(name))
+            or (columns[name].dtype.kind == "M" and name not in factors)
+        }
         self._factors = {name: order for name, order in factors.items() if name in formula.variables}
         self._spec: Any = None
         self.names: list[str] = ["Intercept"] * formula.has_intercept
         matrix = np.ones((size, len(self.names)))
         if formula.variables or formula.offsets:
             terms = [*formula.terms, *(Term([offset]) for offset in formula.offsets)]
-            frozen, materializer = self._materialize(formulaic.SimpleFormula(terms), columns, size)
-            self._spec, matrix = frozen.model_spec, np.array(frozen, float)
+            matrix, self._spec, materializer = self._materialize(
+                formulaic.SimpleFormula(terms), columns, size
+            )
             matrix[materializer.unknown_rows] = np.nan
             self.names = [
                 name for name, offset in zip(self._spec.column_names, self._is_offset) if not offset
@@ -104,9 +66,7 @@ class Design:
         elif len(formula.terms) > len(self.names):
             raise InputError(f"The formula {formula.text!r} has a term that uses no variable.")
         if len(self.names) > MOST_COEFFICIENTS:
-            raise TooLargeError(
-                f"The formula gives {len(self.names):,} coefficients, past the limit of {MOST_COEFFICIENTS:,}."
-            )
+            raise too_many_coefficients("The formula", len(self.names), "Leave some terms out.")
         self.fitted = self._split(matrix, {})
         self._require_rowwise(columns, matrix)
 
@@ -137,8 +97,7 @@ class Design:
         if not complete.any():
             return matrix, {}
         present = {name: columns[name][complete] for name in self.formula.variables}
-        values, materializer = self._materialize(self._spec, present, int(complete.sum()))
-        matrix[complete] = np.asarray(values, float)
+        matrix[complete], _, materializer = self._materialize(self._spec, present, int(complete.sum()))
         matrix[np.flatnonzero(complete)[materializer.unknown_rows]] = np.nan
         return matrix, materializer.unknown_levels
 
@@ -148,20 +107,27 @@ class Design:
             return DesignRows(matrix, np.zeros(len(matrix)), unknown)
         return DesignRows(matrix[:, ~self._is_offset], matrix[:, self._is_offset].sum(axis=1), unknown)
 
-    def _materialize(self, spec: Any, columns: Columns, size: int) -> tuple[Any, _Materializer]:
+    def _materialize(self, spec: Any, columns: Columns, size: int) -> tuple[np.ndarray, Any, Materializer]:
         frame = {}
         for name in self.formula.variables:
             values = columns[name]
-            if name in self._factors:
+            if name in self._dates:
+                frame[name] = _like_fitted_dates(name, values, self._dates[name])
+            elif name in self._factors:
                 levels = distinct_levels(values, self._factors[name])
                 frame[name] = pd.Categorical.from_codes(codes_of(values, levels), levels)
             elif values.dtype.kind in "OUS":
                 raise InputError(
                     f"{name!r} held numbers at the fit, and here holds text: {list_some(values[:3])}."
                 )
+            elif values.dtype.kind == "M":
+                raise InputError(
+                    f"{name!r} held numbers at the fit, and here holds dates: {list_some(values[:3])}."
+                )
             else:
                 frame[name] = values
-        return _materialize(spec, pd.DataFrame(frame, index=pd.RangeIndex(size), copy=False), self.formula)
+        table = pd.DataFrame(frame, index=pd.RangeIndex(size), copy=False)
+        return materialize(spec, table, self.formula, self._dates if self.formula.dialect > 1 else ())
 
     def _require_rowwise(self, columns: Columns, matrix: np.ndarray) -> None:
         """Refuse a term such as ``x - x.mean()``, which would differ from one map tile to the next."""
@@ -185,21 +151,20 @@ class Design:
                 )
 
 
-def _materialize(spec: Any, frame: pd.DataFrame, formula: Formula) -> tuple[Any, _Materializer]:
-    def offset(values: Any) -> np.ndarray:
-        return np.asarray(values, float) + np.zeros(len(frame))
+def _is_date_variable(formula: Formula, values: np.ndarray, order: Sequence[Any] | None = None) -> bool:
+    """Dates that were declared to be classes stay classes. Objects count as classes only with an ``order``."""
+    declared = bool(order) if values.dtype.kind == "O" else order is not None
+    return formula.dialect > 1 and not declared and holds_dates(values)
 
-    context = {"offset": offset, "bs": _extending_spline, **formula.context}
-    materializer = _Materializer(frame, context=context)
-    materializer.frozen = getattr(spec, "encoder_state", {})
-    try:
-        with np.errstate(all="ignore"):
-            matrix = materializer.get_model_matrix(spec, output="numpy", na_action="ignore")
-    except InputError:
-        raise
-    except (FormulaicError, ValueError, TypeError) as error:
-        raise InputError(f"The formula {formula.text!r} cannot be evaluated. {error}") from error
-    return matrix, materializer
+
+def _like_fitted_dates(name: str, values: np.ndarray, example: np.ndarray) -> np.ndarray:
+    """Dates in the calendar and the resolution of the fit, on which ``time.astype(int)`` depends."""
+    if type(values[0]) is not type(example[0]):
+        values = conformed(name, values, example)
+    if values.dtype == example.dtype:
+        return values
+    converted = values.astype(example.dtype)
+    return converted if np.array_equal(converted.astype(values.dtype), values) else values
 
 
 def evaluate_response(formula: Formula, columns: Columns) -> np.ndarray:
@@ -210,7 +175,8 @@ def evaluate_response(formula: Formula, columns: Columns) -> np.ndarray:
     else:
         frame = pd.DataFrame({name: columns[name] for name in formula.response_variables})
         spec = formulaic.SimpleFormula([Term([formula.response])])
-        cache = _materialize(spec, frame, formula)[1].factor_cache
+        dates = [name for name in formula.response_variables if _is_date_variable(formula, columns[name])]
+        cache = materialize(spec, frame, formula, dates)[2].factor_cache
         values = np.asarray(cache[formula.response.expr].values.__wrapped__)
     if values.dtype.kind not in "fiub" or values.ndim != 1:
         raise InputError(

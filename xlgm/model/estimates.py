@@ -14,7 +14,7 @@ import xarray as xr
 from ..caching import cached_property
 from ..errors import InputError, list_some, warn
 from .design import Columns
-from .formula import Formula, parse_formula
+from .formula import DIALECT_KEY, Formula, parse_formula
 from .group_families import CustomFamily, GroupFamily, group_family_from
 from .stored_design import StoredDesign, decode, encode, require_harmless
 from .variables import Rows
@@ -43,6 +43,7 @@ def describe_model(formula: Formula, family: GroupFamily, **details: Any) -> str
     record = {
         "version": _VERSION,
         "formula": formula.text,
+        "dialect": formula.dialect,
         "response": formula.response_variables,
         "covariates": formula.variables,
         "constants": encode(constants),
@@ -93,6 +94,24 @@ class GroupModel:
         size = self._family.size_source
         return tuple(dict.fromkeys([*self._record["covariates"], *([size] if isinstance(size, str) else [])]))
 
+    @property
+    def units(self) -> Mapping[str, str]:
+        """Those that are known, by parameter, with the response's under `units.RESPONSE`."""
+        return self._record.get("units", {})
+
+    @property
+    def parsed_formula(self) -> Formula:
+        return self._design.formula
+
+    @property
+    def dates(self) -> dict[str, np.ndarray]:
+        """One value of each covariate that holds dates."""
+        return {
+            name: np.array([date])
+            for name, date in (decode(self._record.get("dates")) or {}).items()
+            if date is not None
+        }
+
     @cached_property
     def _design(self) -> StoredDesign:
         record = self._record
@@ -102,7 +121,7 @@ class GroupModel:
                 f"The formula {self.formula!r} calls {list_some(lacking)}, and code is not stored with the "
                 f"estimates. Pass functions={{{lacking[0]!r}: ...}}."
             )
-        scope = {**decode(record["constants"]), **self._functions}
+        scope = {**decode(record["constants"]), **self._functions, DIALECT_KEY: record.get("dialect", 1)}
         formula = parse_formula(self.formula, [*record["response"], *record["covariates"]], scope=scope)
         if not self._trusted:
             require_harmless(formula)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, describe_rows, list_some
+from ..parallel import require_memory
 from .components import Component
 from .design import Design, evaluate_response
 from .families import Complaints, Family, Responses
@@ -19,6 +21,7 @@ from .response import with_numeric_response
 from .variables import Places, Rows, clean_column, declared_classes, flatten, loaded, warn_of_use
 
 _FEWEST_TO_SORT = 20_000
+_FIT_FEWER = "Select a part of the data, coarsen them, or fit a sample of them."
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,13 @@ def read_rows(
                 f"{name!r} varies along {list_some(extra)}, and {whose} does not. Select or average along it"
                 + (", or give the sites a column of that name." if places.at_sites else ".")
             )
+    size = math.prod(sizes.values())
+    # Each variable, the coordinates and the index are laid out in full, and copied as rows are left out.
+    require_memory(
+        16.0 * size * (len(variables) + 3),
+        f"Reading {whose} at {size:,} places and times",
+        _FIT_FEWER,
+    )
     columns = {
         name: clean_column(name, flatten(each, sizes), name in groups or bool(each.attrs.get("categorical")))
         for name, each in loaded(variables).items()
@@ -100,7 +110,6 @@ def read_rows(
         if (coordinates := places.coordinates())
         else (None, None)
     )
-    size = int(np.prod(list(sizes.values())))
     return Observations(places, sizes, np.arange(size), Rows(size, columns, x, y, places.crs), factors)
 
 
@@ -125,6 +134,12 @@ def read_observations(
     absent = np.any([_is_absent(found.rows.columns[name]) for name in formula.response_variables], axis=0)
     found = _require_some(
         found.subset(~absent, "missing response"), f"The response {response!r} has no values."
+    )
+    # The least that any solver takes for a row, with a field and without.
+    require_memory(
+        found.rows.size * (300.0 if any(component.spatial for component in components) else 190.0),
+        f"A fit to {found.rows.size:,} observations",
+        _FIT_FEWER,
     )
     found = require_complete(found, [size] if isinstance(size, str) else [], False, missing)
     responses = Responses(evaluate_response(formula, found.rows.columns), found.rows.numbers(size))
@@ -208,14 +223,6 @@ def require_complete(found: Observations, names: Sequence[str], spatial: bool, m
 
 def freeze_design(formula: Formula, found: Observations, missing: str) -> tuple[Design, Observations]:
     """The design on these rows, less any on which a term is not finite."""
-    for term in formula.terms:
-        for factor in term.factors:
-            values = found.rows.columns.get(factor.expr)
-            if values is not None and (values.dtype.kind in "mM" or hasattr(values[0], "calendar")):
-                raise InputError(
-                    f"{factor.expr!r} holds dates, which have no unit in a formula. Add a variable of numbers, "
-                    f"such as its .dt.year, or use xlgm.RandomWalk({factor.expr!r}) in latent=."
-                )
     design = Design(formula, found.rows.columns, found.rows.size, found.factors)
     broken = np.isnan(np.column_stack([design.fitted.matrix, design.fitted.offset]))
     if not broken.any():

@@ -13,13 +13,16 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import InputError
+from .dates import time_from_record, time_record
 from .design import Columns, Design, DesignRows
 from .formula import Formula, syntax_tree
 from .levels import distinct_levels
 
 _NUMPY = {"where", "clip", "pi", "e", "nan", "inf", "round", "interp", "digitize", "isin", "select"}
+_NUMPY |= {"datetime64", "timedelta64"}
 _CONTRASTS = {"treatment", "sum", "helmert", "diff", "poly", "SAS"}
 _DATE_PARTS = {"year", "month", "day", "dayofyear", "dayofweek", "quarter", "hour", "days"}
+_DATE_PARTS |= {"day_of_year", "day_of_week", "days_in_month", "minute", "total_seconds"}
 _METHODS = {"astype", "clip", "abs", "round", "isin", "between", "fillna", "dt", *_DATE_PARTS}
 _SYNTAX = (
     *(ast.Expression, ast.Constant, ast.Name, ast.Load, ast.List, ast.Tuple, ast.Call, ast.keyword),
@@ -35,6 +38,8 @@ def encode(value: Any) -> Any:
         return {"array": value.tolist()}
     if isinstance(value, list | tuple):
         return [encode(each) for each in value]
+    if (record := time_record(value)) is not None:
+        return record
     value = value.item() if isinstance(value, np.generic) else value
     if value is not None and not isinstance(value, str | int | float):
         raise InputError(
@@ -45,11 +50,9 @@ def encode(value: Any) -> Any:
 
 def decode(value: Any) -> Any:
     if isinstance(value, dict):
-        return (
-            np.array(value["array"])
-            if "array" in value
-            else {key: decode(each) for key, each in value["items"]}
-        )
+        if "items" in value:
+            return {key: decode(item) for key, item in value["items"]}
+        return np.array(value["array"]) if "array" in value else time_from_record(value)
     return [decode(each) for each in value] if isinstance(value, list) else value
 
 
@@ -77,7 +80,13 @@ def freeze(
         "names": design.names,
         "transforms": encode({name: state for name, state in spec.transform_state.items() if state}),
         "levels": encode(levels),
-        "factors": encode({name: distinct_levels(columns[name], order) for name, order in factors.items()}),
+        "factors": encode(
+            {
+                name: distinct_levels(columns[name], order)
+                for name, order in factors.items()
+                if name not in design._dates
+            }
+        ),
         "example": encode({name: columns[name][row] for name in formula.variables}),
     }
 
@@ -94,13 +103,17 @@ class StoredDesign(Design):
         if text is None:
             self.names = ["Intercept"] * formula.has_intercept + list(formula.variables)
             return
-        state = json.loads(text)
-        factors = decode(state["factors"])
-        example = {
-            name: np.array([value], object if isinstance(value, str) else None)
-            for name, value in decode(state["example"]).items()
-        }
-        super().__init__(formula, example, 1, factors)
+        try:
+            state = json.loads(text)
+            example = {
+                name: np.array([value], object if isinstance(value, str) else None)
+                for name, value in decode(state["example"]).items()
+            }
+            super().__init__(formula, example, 1, decode(state["factors"]))
+        except (KeyError, TypeError, AttributeError, IndexError, json.JSONDecodeError) as error:
+            raise InputError(
+                f"The stored design of {formula.text!r} is damaged ({error!r}). Fit again."
+            ) from error
 
     def at(self, columns: Columns, size: int) -> DesignRows:
         if self._text is not None:

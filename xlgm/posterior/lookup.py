@@ -19,6 +19,7 @@ from ..model.conform import conformed
 from ..model.observations import Observations
 from ..model.variables import Places
 from .fitted import Fitted
+from .lean import omitted_raster
 
 
 def examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
@@ -26,6 +27,7 @@ def examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
     ds = fitted.observations.places.ds
     held = [*(name for name in ds.dims if name in ds.variables), *fitted.outcome.own_variables]
     examples = {str(name): ds[name].values.ravel()[:1] for name in held}
+    examples |= fitted.outcome.observation_examples
     return examples | {name: column[:1].copy() for name, column in fitted.observations.rows.columns.items()}
 
 
@@ -143,6 +145,8 @@ class Lookup:
                 "Remove the column to mean the coordinate, or rename it."
             )
         holder, found = self._places, self._places.find(name)
+        if found is None and self._at_sites:
+            return omitted_raster(self._fitted, name, self.fixed)
         if found is None and self._rasters is not None and name not in self._look_alikes:
             holder, found = self._rasters, self._rasters.find(name)
             found = found if found is not None and set(found.dims) & set(self._places.dims) else None

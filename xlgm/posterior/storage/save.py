@@ -25,6 +25,7 @@ from ...solvers.assembly import recipe_of
 from ..fitted import Fitted, Part
 from ..group_outcome import GroupOutcome
 from .container import FORMAT, write
+from ..lean import without_rasters
 
 _ESTIMATES = ("estimate", "covariance", "status", "centre")
 
@@ -37,7 +38,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
         rasters = [
             name for name, each in ds.variables.items() if set(each.dims) >= set(data.places.grid.dims)
         ]
-        ds = ds.drop_vars(name for name in rasters if not (smoothed and name in _ESTIMATES))
+        ds = without_rasters(data, [name for name in rasters if not (smoothed and name in _ESTIMATES)])
     tree = {
         "dataset": dataset_record(ds),
         "observations": _observations_record(data),
@@ -81,6 +82,7 @@ def formula_record(formula: Formula) -> dict[str, Any]:
         raise InputError(f"This fit could not be loaded again, so it is not saved. {error}") from error
     return {
         "text": formula.text,
+        "dialect": formula.dialect,
         "variables": [*formula.response_variables, *formula.variables],
         "constants": {name: each for name, each in formula.context.items() if not callable(each)},
         "functions": [name for name, each in formula.context.items() if callable(each)],
@@ -96,8 +98,7 @@ def _design_record(design: Design, data: Observations) -> dict[str, Any]:
         design = design.base
     formula, columns = design.formula, data.rows.columns
     record, frozen = formula_record(formula), None
-    # Dates have no JSON form. A design on them is frozen again from the stored rows, to the same result.
-    if formula.variables and not any(columns[name].dtype.kind in "mM" for name in formula.variables):
+    if formula.variables:
         factors = {name: order for name, order in data.factors.items() if name in formula.variables}
         frozen = json.dumps(freeze(formula, columns, data.rows.size, factors))
     return {"formula": record, "frozen": frozen, "names": design.names, "point": point, "checks": checks}
