@@ -75,8 +75,7 @@ def as_frame(source: Any) -> GeoDataFrame:
     if not isinstance(source, geopandas.GeoDataFrame) or source.active_geometry_name is None:
         raise InputError(
             "Polygons are given as a GeoPackage, shapefile, GeoJSON or GeoParquet path, a GeoDataFrame, a "
-            "GeoSeries or a "
-            f"shapely geometry; this {type(source).__name__} has no geometry."
+            f"GeoSeries or a shapely geometry; this {type(source).__name__} has no geometry."
         )
     return source
 

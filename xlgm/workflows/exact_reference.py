@@ -29,7 +29,7 @@ from ..solvers.assembly import build_solver
 from ..solvers.conditional import Solver
 from ..solvers.interface import Pseudo, View
 from ..solvers.predictive import Target
-from ..solvers.terms.spde_axes import Chart, coordinates_of, raster_of
+from ..solvers.terms.spde_axes import Chart, raster_of
 from .choice import Plan, with_plan
 from .pilots import Pilot, patches_of
 
@@ -126,7 +126,7 @@ def _target_rows(data: Observations) -> tuple[Rows, np.ndarray]:
     # Sorted, so that the order of the rows does not matter.
     lenders = np.lexsort((rows.x, rows.y))[rng.integers(rows.size, size=2 * _TARGETS)]
     x, y = rows.x[lenders], rows.y[lenders]
-    if (raster := raster_of(rows, data.places.grid)) is not None:
+    if (raster := raster_of(rows, data.places.grid and data.places.grid.contiguous)) is not None:
         x[:_TARGETS], y[:_TARGETS] = rng.choice(raster.x, _TARGETS), rng.choice(raster.y, _TARGETS)
     else:
         chart = Chart(rows, None)
@@ -135,7 +135,7 @@ def _target_rows(data: Observations) -> tuple[Rows, np.ndarray]:
         ends = places[KDTree(places).query(starts, [min(4, len(places))])[1][:, 0]]
         anywhere = rng.uniform(places.min(axis=0), places.max(axis=0), (_TARGETS, 2))
         moved = slice(between.stop)
-        x[moved], y[moved] = coordinates_of(chart.points(np.vstack([anywhere, (starts + ends) / 2])))
+        x[moved], y[moved] = chart.coordinates(chart.points(np.vstack([anywhere, (starts + ends) / 2])))
     return replace(rows[lenders], x=x, y=y), lenders
 
 

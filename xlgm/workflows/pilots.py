@@ -102,7 +102,7 @@ def _proper(predictor: LinearPredictor) -> CoefficientPrior:
 
 def _cropped(data: Observations) -> Observations:
     """With no more of the grid than lies round the rows."""
-    if (grid := data.places.grid) is not None and grid.regular:
+    if (grid := data.places.grid and data.places.grid.contiguous) is not None and grid.regular:
         assert data.rows.x is not None and data.rows.y is not None
         *cells, inside = grid.cell_of(data.rows.x, data.rows.y)
         if inside.any():

@@ -24,8 +24,8 @@ from ...model.stored_design import freeze, require_harmless
 from ...solvers.assembly import recipe_of
 from ..fitted import Fitted, Part
 from ..group_outcome import GroupOutcome
-from .container import FORMAT, write
 from ..lean import without_rasters
+from .container import FORMAT, write
 
 _ESTIMATES = ("estimate", "covariance", "status", "centre")
 

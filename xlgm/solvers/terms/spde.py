@@ -34,7 +34,6 @@ from .spde_axes import (
     around_sphere,
     between_poles,
     cell_sizes,
-    coordinates_of,
     padded_axis,
     raster_of,
 )
@@ -320,7 +319,7 @@ class SpdeMesh(Mesh):
     def cover(self, corners: bool) -> np.ndarray:
         shares = np.array([0.0] if self._aligned else [0.001, 0.999] if corners else [0.5])
         along = [axis.within_cells(shares) for axis in (self._across, self._down)]
-        return coordinates_of(self._chart.points(np.reshape(np.meshgrid(*along), (2, -1)).T))
+        return self._chart.coordinates(self._chart.points(np.reshape(np.meshgrid(*along), (2, -1)).T))
 
 
 def _on_pattern(pattern: sparse.coo_array, matrices: list[Any]) -> np.ndarray:

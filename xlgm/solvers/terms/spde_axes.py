@@ -204,6 +204,7 @@ class Chart:
 
     def __init__(self, rows: Rows, raster: Grid | None) -> None:
         self.spherical = rows.points.shape[1] == 3
+        self._degrees = degrees_in_unit(rows.crs)
         self.frame, self.radius = np.eye(3), radius_km(rows.crs)
         if self.spherical:
             east, north = local_axes(rows.points)
@@ -226,13 +227,12 @@ class Chart:
         turned = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
         return self.radius * np.column_stack(turned) @ self.frame
 
-
-def coordinates_of(points: np.ndarray) -> np.ndarray:
-    """The x and y, as (2, points), of Euclidean points: on a sphere, in degrees."""
-    if points.shape[1] == 2:
-        return points.T
-    x, y, z = points.T
-    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
+        """The x and y in the CRS, as (2, points), of Euclidean points."""
+        if not self.spherical:
+            return points.T
+        x, y, z = points.T
+        return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]) / self._degrees
 
 
 def raster_of(rows: Rows, grid: Grid | None) -> Grid | None:

@@ -20,7 +20,7 @@ from ..interface import Sampler
 from .base import Cover, Interpolation, MarkovTerm, Stencil
 from .field import FieldKernel
 from .neighbours import Metric, neighbours_of, order_of
-from .spde_axes import Chart, coordinates_of
+from .spde_axes import Chart
 from .vecchia_tiles import Tiles
 
 # Added to each variance as a share of it, since sites that nearly coincide would have no variance left. All do
@@ -168,7 +168,7 @@ class VecchiaTerm(MarkovTerm):
     def cover(self, corners: bool) -> Cover:
         centres, over = self.tiles.centres, self.kernel.component.over
         times = {over.variable: np.unique(centres[:, -1])} if over else {}
-        return Cover(coordinates_of(centres[:, : self.kernel.dimensions]), times)
+        return Cover(self._chart.coordinates(centres[:, : self.kernel.dimensions]), times)
 
 
 class Kriging(Interpolation):
