@@ -63,6 +63,7 @@ YEAR, END_YEAR = (xr.DataArray(dates.values).dt.decimal_year.values for dates in
         ("I(start - np.datetime64('2000-01-01'))", YEAR - 2000),
         ("I((start - 2000) * (start.dt.month == 3))", (YEAR - 2000) * (START.dt.month == 3)),
         ("since_2000(start)", np.maximum(YEAR - 2000, 0)),
+        ("np.int64(start)", START.astype("int64")),
         ("season(start)", START.dt.month > 6),
         ("I(start.dt.day)", START.dt.day),
         ("I(start == '1999-02-03')", np.arange(30) == 0),

@@ -67,7 +67,7 @@ def evaluate(text, dialect=2):
     ],
 )
 def test_a_formula_past_a_limit_is_refused_with_that_limit(terms, limit, dialect):
-    with pytest.raises(xlgm.TooLargeError, match=f"limit (of|is) {limit}"):
+    with pytest.raises(xlgm.TooLargeError, match=f"(limit of|limit is|more than) {limit}"):
         evaluate(f"~ {terms}", dialect)
 
 

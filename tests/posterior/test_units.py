@@ -40,7 +40,7 @@ def units(ds):
         ("rain ~ wind", "gamma", {"response": "mm/day", "observation": "mm/day"}),
         ("I(t - forecast) ~ 1", "gaussian", {"predictor": "K", "response": "K", "observation": "K"}),
         ("count ~ wind", xlgm.Poisson("area"), {"rate": "ha-1"}),
-        ("count ~ wind", xlgm.Binomial(5), {"prevalence": "1"}),
+        ("count ~ wind", xlgm.Binomial(5), {}),
         ("count ~ wind", xlgm.Poisson(2.0), {}),
         ("np.log(rain) ~ wind", "gaussian", {}),
         ("I(t - 273.15) ~ 1", "gaussian", {}),
@@ -60,12 +60,8 @@ def test_maps_and_draws_have_the_units_that_follow(formula, family, expected):
 def test_a_probability_is_a_pure_number_and_its_threshold_has_the_units(tmp_path):
     post = xlgm.load(CUBE.lgm.fit("t ~ 1", latent=[]).save(tmp_path / "fit.nc", grid=False))
     maps = post.predict(exceedance=[290], quantiles=[0.5])
-    assert (maps.response_exceedance.units, maps.threshold.units, maps.response_quantile.units) == (
-        "1",
-        "K",
-        "K",
-    )
-    assert not maps["quantile"].attrs
+    assert maps.threshold.units == maps.response_quantile.units == "K"
+    assert "units" not in maps.response_exceedance.attrs and not maps["quantile"].attrs
     with rasterio.open(maps[["response_mean"]].lgm.to_geotiff(tmp_path / "map.tif")) as file:
         assert file.tags(1)["units"] == "K"
 

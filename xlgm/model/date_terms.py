@@ -20,6 +20,7 @@ from .dates import decimal_years, first_present, holds_dates
 READINGS = ("cautious", "as dates", "as years")
 
 _YEARS, _PARTS, _LIKE = "_decimal_years", "_date_parts", "_in_calendar_of"
+_CASTS = ("np.int64", "np.float64", "np.array", "np.asarray")
 
 
 def _as_years(values: Any) -> Any:
@@ -68,7 +69,7 @@ class _UseCalendarParts(ast.NodeTransformer):
 class _UseYears(ast.NodeTransformer):
     """Converts dates, except before ``.dt``, directly in ``C()``, and where they are compared with times.
 
-    With ``cautious``, methods and the caller's own functions get dates too.
+    With ``cautious``, methods, casts and the caller's own functions get dates too.
     """
 
     def __init__(self, dates: Collection[str], context: Mapping[str, Any], cautious: bool) -> None:
@@ -101,7 +102,7 @@ class _UseYears(ast.NodeTransformer):
         ):
             return _call(_YEARS, node)
         is_method = isinstance(node.func, ast.Attribute) and not name.startswith("np.")
-        if self._cautious and (is_method or name in self._context):
+        if self._cautious and (is_method or name in self._context or name in _CASTS):
             return _call(_YEARS, node)
         return node if name == "np.isin" and self._names_a_time(node) else self.generic_visit(node)
 

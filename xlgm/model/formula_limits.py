@@ -74,8 +74,8 @@ def require_few_terms(text: str) -> None:
 
 def _too_many_terms() -> TooLargeError:
     return TooLargeError(
-        f"The formula is past the limit of {_MOST_EXPANDED_TERMS:,} terms once products are expanded and "
-        "repeats are counted. List the interactions that matter with ':'."
+        f"The formula expands to more than {_MOST_EXPANDED_TERMS:,} terms, counting repeats, which is the limit. "
+        "List the interactions that matter with ':'."
     )
 
 

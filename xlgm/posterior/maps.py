@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, require_choice
-from ..model.units import ONE
 from ..parallel import as_task, map_tasks, require_memory, share, unwrap, worker_count
 from ..solvers.predictive import Predictive
 from .fitted import Fitted, predictive_at
@@ -174,7 +173,7 @@ def predict(
         )
         attrs = {"long_name": "posterior " + words.format(band.quantity)}
         units = layout.units_attribute(band.quantity)
-        attrs |= {"units": ONE} if band.statistic == "exceedance" else units
+        attrs |= {} if band.statistic == "exceedance" else units
         if band.dim is None:
             variable = xr.Variable(tuple(layout.sizes), layers[start], attrs)
         else:

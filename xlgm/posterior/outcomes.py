@@ -107,9 +107,7 @@ class FamilyOutcome(Outcome):
         if family.quantity == "rate" and isinstance(exposure := family.size_source, str):
             return units | {"rate": per(response or ONE, [stated_units(find(exposure))])}
         is_mean = family.quantity == "response" or (family.quantity == "rate" and family.size_source == 1)
-        return units | {
-            self.default: response if is_mean else ONE if family.quantity == "prevalence" else None
-        }
+        return units | {self.default: response if is_mean else None}
 
     def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:
         return (
