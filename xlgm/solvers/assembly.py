@@ -23,8 +23,8 @@ from .placement import place_terms
 from .terms.base import MarkovTerm, Term
 from .terms.besag import BesagMesh
 from .terms.border import Coefficients, NuggetTerm
-from .terms.chain import Chain
 from .terms.curve import Curve
+from .terms.cycle import chain_of
 from .terms.field import FieldKernel
 from .terms.lattice import LatticeTerm
 from .terms.perturbed import PerturbedSpdeMesh
@@ -90,13 +90,13 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
     if isinstance(component, RandomWalk) and component.order == 2:
         return [Curve(component, rows)]
     if isinstance(component, Indexed):
-        return [Chain(component, rows, component.name)]
+        return [chain_of(component, rows, component.name)]
     assert isinstance(component, Spatial)
     time = None
     if component.over is not None:
         size = np.sqrt(np.mean(rows.numbers(component.by) ** 2)) or 1.0
         start = _START_SD * predictor.spread / size if isinstance(component, Besag) else "step"
-        time = Chain(component.over, rows, component.name, start)
+        time = chain_of(component.over, rows, component.name, start)
     if isinstance(component, Besag):
         return [LatticeTerm(component, BesagMesh(component, _require_grid(grid, "Besag"), rows), time)]
     assert isinstance(component, Field)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -64,6 +65,8 @@ class RandomWalk(Indexed):
         The sd of a step of one unit: a number, a prior, or nothing for the default prior.
     replicate
         A variable whose groups each get an independent copy.
+    period
+        Makes a first-order walk cyclic: with 12, December is next to January.
     by, name
         As for `IID`.
     """
@@ -71,14 +74,21 @@ class RandomWalk(Indexed):
     order: int = 1
     _: KW_ONLY
     replicate: str | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.order not in (1, 2):
             raise InputError(f"RandomWalk's order must be 1 or 2, not {self.order!r}.")
+        if self.period is not None and not (isinstance(self.period, Real) and 0 < self.period < math.inf):
+            raise InputError(f"RandomWalk's period must be a positive number, not {self.period!r}.")
+        if self.period is not None and (self.order == 2 or self.replicate):
+            raise InputError("A RandomWalk with a period must be of order 1, and without replicate.")
 
     def typical_step(self, scales: Scales) -> float:
         """The sd of a unit step that gives the whole walk a variance of about one."""
+        if self.period is not None:
+            return math.sqrt(12 / self.period)
         span = float(np.ptp(scales.rows.numbers(self.variable))) or 1.0
         return math.sqrt(6 / span if self.order == 1 else 420 / span**3)
 
