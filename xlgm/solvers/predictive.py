@@ -97,8 +97,15 @@ class Predictive:
 
     def moments(self, target: Target, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
         """The views' means (views, rows), and their covariances within each row (views, views, rows)."""
+        extended = self._with_whole(target, views)[0]
+        of_core = self.core.moments(target.features, extended, self.states, target.memo)
+        return self.moments_from(target, views, *of_core)
+
+    def moments_from(
+        self, target: Target, views: Sequence[View], values: np.ndarray, covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`moments` from the core's own, which are overwritten."""
         count, (views, whole) = len(views), self._with_whole(target, views)
-        values, covariance = self.core.moments(target.features, views, self.states, target.memo)
         values[:, :, 1:] *= -1
         first_only = np.arange(self.weights.shape[1]) == 0
         for index, view in enumerate(views):
@@ -127,10 +134,11 @@ class Predictive:
             shared[np.ix_(inside, inside)] += variance
         return shared
 
-    def sampler(
-        self, target: Target, views: Sequence[View]
-    ) -> Callable[[np.random.Generator, int], np.ndarray]:
-        """A function that makes joint draws of the views, as (views, rows, draws)."""
+    def sampler(self, target: Target, views: Sequence[View]) -> Callable[..., np.ndarray]:
+        """A function that makes joint draws of the views, as (views, rows, draws).
+
+        Its optional ``moves`` are added to the core's and the border's means, with a column for each draw.
+        """
         count, (views, whole) = len(views), self._with_whole(target, views)
         features, wanted = target.features, frozenset().union(*(view.terms for view in views))
         core = self.core.sampler(features, views, target.memo)
@@ -147,11 +155,11 @@ class Predictive:
         fresh = [(name, made) for name, make in makers if name in new and (made := make(features[name]))]
         condition_noise = self._noise_conditioner(target, views, whole) if whole else None
 
-        def draw(rng: np.random.Generator, draws: int) -> np.ndarray:
+        def draw(rng: np.random.Generator, draws: int, moves: tuple[Any, Any] = (0, 0)) -> np.ndarray:
             mixing = np.vstack([np.ones(draws), rng.standard_normal((self.weights.shape[1] - 1, draws))])
-            out = core(rng, self.states[:, :1] - self.states[:, 1:] @ mixing[1:])
+            out = core(rng, self.states[:, :1] + moves[0] - self.states[:, 1:] @ mixing[1:])
             for index, view in enumerate(views):
-                out[index] += self._border_part(features, view, self.weights @ mixing, mixing[0])
+                out[index] += self._border_part(features, view, self.weights @ mixing + moves[1], mixing[0])
             for name, residual in residuals:
                 out[[name in view.terms for view in views]] += residual(rng, draws)
             if condition_noise:
