@@ -18,6 +18,7 @@ from ..errors import InputError, TooLargeError, list_some, require_choice
 from ..parallel import progress_bar
 from .atomic import atomic_path
 from .grid import Grid, find_grid
+from .labels import NOT_A_MAP
 from .streaming import Advance, stream_blocks
 
 _MOST_BANDS = 65_535
@@ -108,6 +109,8 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid) -> list[_Layer]:
     layers, count = [], 0
     for name, array in arrays.items():
         if not set(grid.dims) <= set(array.dims) or array.size == 0:
+            continue
+        if isinstance(obj, xr.Dataset) and array.attrs.get(NOT_A_MAP):
             continue
         if array.dtype.kind not in "biuf":
             raise InputError(

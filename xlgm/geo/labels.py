@@ -18,6 +18,8 @@ from .crs import as_crs, describe_crs, same_crs
 
 Labelled = xr.Dataset | xr.DataArray
 GRID_MAPPING = "spatial_ref"
+#: The attribute of a variable that lies on the grid and is only an input for later steps.
+NOT_A_MAP = "xlgm_not_a_map"
 
 
 class Role(NamedTuple):
