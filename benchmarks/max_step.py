@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -27,11 +28,16 @@ def cube(values: np.ndarray) -> xr.Dataset:
 
 def regression(rng: np.random.Generator) -> bool:
     ds = cube(rng.normal(size=(50, 400, 400)))
-    ours = seconds(lambda: maximize(ds, "value ~ year", replicates="year"))
     theirs = seconds(lambda: ds["value"].polyfit("year", 1, cov=True))
-    print(f"Regression, 400 × 400 × 50: {ours:.3f} s; polyfit(cov=True) {theirs:.3f} s")
-    print(f"  {ours / theirs:.2f} times polyfit (target: at most 2)")
-    return ours <= 2 * theirs
+    print(f"Regression, 400 × 400 × 50: polyfit(cov=True) {theirs:.3f} s")
+    met = True
+    for dependence, most in (("auto", 3), ("none", 2)):
+        ours = seconds(partial(maximize, ds, "value ~ year", replicates="year", dependence=dependence))
+        print(
+            f"  dependence={dependence!r}: {ours:.3f} s, {ours / theirs:.2f} times (target: at most {most})"
+        )
+        met &= ours <= most * theirs
+    return met
 
 
 def extremes(rng: np.random.Generator) -> bool:

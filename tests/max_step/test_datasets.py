@@ -226,7 +226,7 @@ def test_a_new_observation_has_the_familys_distribution(cube, response, family, 
     ("formula", "options", "message"),
     [
         ("rain ~ 1", {"replicates": None}, "Give one of"),
-        ("rain ~ 1", {"groups": "phase"}, "Give one of"),
+        ("rain ~ 1", {"groups": "elevation"}, "lies along 'year' alone"),
         ("rain ~ 1", {"replicates": "yaer"}, "Did you mean 'year'"),
         ("rain ~ 1", {"replicates": "phase"}, "groups='phase'"),
         ("rain ~ wnid", {}, "Did you mean 'wind'"),

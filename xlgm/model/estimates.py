@@ -6,7 +6,7 @@ import json
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ import xarray as xr
 from ..caching import cached_property
 from ..errors import InputError, list_some, warn
 from .design import Columns
+from .families import GEV
 from .formula import Formula, parse_formula
 from .group_families import CustomFamily, GroupFamily, group_family_from
 from .stored_design import StoredDesign, decode, encode, require_harmless
@@ -23,6 +24,7 @@ MODEL_ATTRIBUTE = "xlgm_max_step"
 #: The coordinate that holds the frozen design's JSON, as bytes, when it is learnt from lazy covariates.
 DESIGN_VARIABLE = "frozen_design"
 PARAMETER_DIMS = ("parameter", "other_parameter")
+DEPENDENCE_CHOICES = ("auto", "none")
 _VERSION = 1
 
 # Code is never stored. That which this process has been given is found again without `functions=`.
@@ -54,6 +56,18 @@ def describe_model(formula: Formula, family: GroupFamily, **details: Any) -> str
     return json.dumps(record | details)
 
 
+class InfluenceRecord(NamedTuple):
+    """The names of the influence's two variables, and of what its blocks lie ``along``.
+
+    Each group has this many ``series`` side by side in time, such as the members of an ensemble.
+    """
+
+    sums: str
+    autocorrelation: str
+    along: list[str]
+    series: int
+
+
 @dataclass(frozen=True, eq=False)
 class GroupModel:
     """What each group's estimates mean, and the distribution of a new observation given them.
@@ -83,6 +97,39 @@ class GroupModel:
     def groups(self) -> tuple[str, ...]:
         """The columns whose labels made the groups, if a long table's did."""
         return tuple(self._record["groups"])
+
+    @property
+    def split_by(self) -> str | None:
+        """The dimension that a label of the replicates made, such as the month."""
+        return self._record.get("split_by")
+
+    @property
+    def dependence(self) -> str | None:
+        """The Max step's argument, which the estimates of earlier releases lack."""
+        return self._record.get("dependence")
+
+    @property
+    def influence(self) -> InfluenceRecord | None:
+        record = self._record.get("influence")
+        return None if record is None else InfluenceRecord(**record)
+
+    @property
+    def scale_parameter(self) -> tuple[int, float] | None:
+        """The position of the parameter whose exponential, to the given power, is the location's unit."""
+        unit = self._family.location_unit
+        return None if unit is None else (self.parameters.index(unit[0]), unit[1])
+
+    @property
+    def fixed_shape(self) -> float | None:
+        """That of a GEV, if the user fixed it."""
+        return (
+            self._record["family"].get("arguments", {}).get("shape") if isinstance(self.family, GEV) else None
+        )
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The variables on the formula's right side."""
+        return tuple(self._record["covariates"])
 
     @property
     def discrete(self) -> bool:

@@ -83,7 +83,7 @@ class Pool:
         covariance = fits.covariance + (cross * (removed / (1 - removed * shares))[:, None]) @ cross.mT
         # Even where not all of it could be removed, the cavity times the result has the fitted mean.
         mean = fits.mean + stacks.times(covariance[:, :, weak], (fits.mean[:, weak] - self.mean) / variance)
-        return Fits(mean, covariance, fits.status)
+        return Fits(mean, covariance, fits.status, fits.peak)
 
 
 def _eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

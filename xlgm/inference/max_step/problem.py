@@ -168,7 +168,7 @@ class Problem:
         target = self.target(groups, prior, self.moments)
         fits = find_modes(target, self.starts(groups), 1e-4 if self.moments else 1e-9)
         if self.moments:
-            return find_moments(target, fits)
+            return replace(find_moments(target, fits), mode=prior.to_values(fits.mean))
         if prior.others:
             values = prior.to_values(fits.mean)
             fits = replace(fits, mean=values, covariance=stacks.inverse(target.value_derivatives(values)[1]))

@@ -29,6 +29,8 @@ class Fits:
     mean: np.ndarray
     covariance: np.ndarray
     status: np.ndarray
+    #: Where the searched density peaks, if the mean is elsewhere. Unlike the mean, it is always in the support.
+    mode: np.ndarray | None = None
 
     @classmethod
     def empty(cls, groups: int, parameters: int, *, status: Any = Status.NOT_CONVERGED) -> Fits:
@@ -42,10 +44,18 @@ class Fits:
     def good(self) -> np.ndarray:
         return self.status == Status.GOOD
 
+    @property
+    def peak(self) -> np.ndarray:
+        return self.mean if self.mode is None else self.mode
+
     def __getitem__(self, index: Any) -> Fits:
-        return Fits(self.mean[index], self.covariance[index], self.status[index])
+        mode = None if self.mode is None else self.mode[index]
+        return Fits(self.mean[index], self.covariance[index], self.status[index], mode)
 
     def __setitem__(self, index: Any, other: Fits) -> None:
+        if self.mode is not None or other.mode is not None:
+            self.mode = self.mean.copy() if self.mode is None else self.mode
+            self.mode[index] = other.peak
         self.mean[index], self.covariance[index] = other.mean, other.covariance
         self.status[index] = other.status
 

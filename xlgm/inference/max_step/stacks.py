@@ -14,6 +14,13 @@ def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
+def uncentre_covariance(covariance: np.ndarray, centres: np.ndarray) -> None:
+    """In place, from the intercept at the covariates' ``centres`` to that at zero."""
+    columns = centres.shape[1]
+    covariance[:, 0] -= np.einsum("gp,gpq->gq", centres, covariance[:, :columns])
+    covariance[:, :, 0] -= times(covariance[:, :, :columns], centres)
+
+
 def all_finite(stack: np.ndarray) -> np.ndarray:
     return np.isfinite(stack).all(axis=tuple(range(1, stack.ndim)))
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from . import stacks
 from .groups import Groups, LeastSquares
+from .influence import Blocking, find_influence
 from .pooling import Pool, sample_keys
 from .problem import Problem
 from .results import Fits, Status
@@ -53,14 +55,51 @@ def survey(problem: Problem, block: Groups) -> np.ndarray:
     return keys
 
 
-def fit_block(problem: Problem, block: Groups, pool: Pool | None) -> tuple[Fits, np.ndarray]:
-    """Each group's approximation, NaN where it has a status; and the centres of its covariates."""
+def result_type(problem: Problem, blocks: int) -> np.dtype:
+    """What is kept of each group. Single precision halves the influence, which is most of it."""
+    count = problem.count
+    fields: list[Any] = [
+        ("estimate", float, (count,)),
+        ("covariance", float, (count, count)),
+        ("centre", float, (problem.columns,)),
+        ("replicate_count", np.int32),
+        ("status", np.int8),
+    ]
+    if blocks:
+        fields += [("influence", np.float32, (count, blocks)), ("autocorrelation", np.float32, (count,))]
+    return np.dtype(fields, align=True)
+
+
+def fit_block(problem: Problem, block: Groups, pool: Pool | None, blocking: Blocking | None) -> np.ndarray:
+    """Each group's results, of `result_type`. They are NaN where it has a status."""
     screened = screen(problem, block)
-    fits, rows = Fits.empty(len(block), problem.count, status=screened.status), screened.status == Status.GOOD
-    if rows.any():
-        fits[slice(None) if rows.all() else rows] = _fit_groups(problem, screened, pool)
-    if problem.works_centred and not problem.center and problem.columns > 1:
-        _undo_centring(fits, screened.centres)
+    results = np.empty(len(block), result_type(problem, 0 if blocking is None else blocking.count))
+    fits, usable = (
+        Fits.empty(len(block), problem.count, status=screened.status),
+        screened.status == Status.GOOD,
+    )
+    uncentre = problem.works_centred and not problem.center and problem.columns > 1
+    if usable.any():
+        rows: Any = slice(None) if usable.all() else usable
+        fits[rows] = found = _fit_groups(problem, screened, pool)
+        if blocking is not None:
+            centres = screened.centres[rows] if uncentre else None
+            results["influence"][rows], results["autocorrelation"][rows] = find_influence(
+                problem, screened.groups, screened.fit, found, blocking[rows], centres
+            )
+    if uncentre:
+        fits.mean[:, 0] -= np.einsum("gp,gp->g", screened.centres, fits.mean[:, : problem.columns])
+        stacks.uncentre_covariance(fits.covariance, screened.centres)
+    _tidy(problem, fits)
+    results["estimate"], results["covariance"], results["status"] = fits.mean, fits.covariance, fits.status
+    results["centre"], results["replicate_count"] = screened.centres, block.count
+    if blocking is not None:
+        results["influence"][~fits.good], results["autocorrelation"][~fits.good] = np.nan, np.nan
+    return results
+
+
+def _tidy(problem: Problem, fits: Fits) -> None:
+    """Fail the fits that are not finite, make covariances symmetric, and blank the failed."""
     sds = np.sqrt(stacks.diagonal(fits.covariance))
     fits.fail(~np.isfinite(np.einsum("gp->g", fits.mean + np.log(sds))), Status.NOT_CONVERGED)
     for row in range(problem.count):
@@ -69,7 +108,6 @@ def fit_block(problem: Problem, block: Groups, pool: Pool | None) -> tuple[Fits,
             below[np.abs(below) < _ZERO_CORRELATION * sds[:, row] * sds[:, column]] = 0
             fits.covariance[:, column, row] = below
     fits.mean[~fits.good], fits.covariance[~fits.good] = np.nan, np.nan
-    return fits, screened.centres
 
 
 def _fit_groups(problem: Problem, screened: Screened, pool: Pool | None) -> Fits:
@@ -83,10 +121,3 @@ def _fit_groups(problem: Problem, screened: Screened, pool: Pool | None) -> Fits
     if pool is not None and (pooled := pooled | ~fits.good).any():
         fits[pooled] = pool.fit(problem, groups[pooled])
     return fits
-
-
-def _undo_centring(fits: Fits, centres: np.ndarray) -> None:
-    columns = centres.shape[1]
-    fits.mean[:, 0] -= np.einsum("gp,gp->g", centres, fits.mean[:, :columns])
-    fits.covariance[:, 0] -= np.einsum("gp,gpq->gq", centres, fits.covariance[:, :columns])
-    fits.covariance[:, :, 0] -= stacks.times(fits.covariance[:, :, :columns], centres)

@@ -150,9 +150,24 @@ class Target:
             information[:, index, index] -= (above - 2 * here + below) / step**2
         return gradient, information
 
+    def scores(self, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """Each observation's gradient in the location and the own parameters, and its curvature in the former.
+
+        Last comes each group's observed information. The prior plays no part.
+        """
+        found = np.empty((2 + len(self.family.names), *self.groups.value.shape))
+        gradient, information = np.empty_like(values), np.empty((*values.shape, values.shape[1]))
+        rows = max(1, BATCH // (2 * self.groups.value.shape[1]))
+        for start in range(0, len(values), rows):
+            some = slice(start, start + rows)
+            first, second = self._fill_derivatives(some, values[some], gradient[some], information[some])
+            for whole, part in zip(found, [*first, -second[0][0]]):
+                whole[some] = part
+        return list(found[:-1]), found[-1], information
+
     def _fill_derivatives(
         self, some: slice, values: np.ndarray, gradient: np.ndarray, information: np.ndarray
-    ) -> None:
+    ) -> Derivatives:
         groups, columns = self.groups[some], self.columns
         own = [values[:, index, None] for index in range(columns, values.shape[1])]
         location = groups.location(values[:, None, :columns])[:, 0]
@@ -168,6 +183,7 @@ class Target:
             )
             for other, terms in enumerate(second[row][1:], columns):
                 information[:, index, other] = information[:, other, index] = -groups.total(terms)
+        return first, second
 
     def _differences(self, some: slice, groups: Groups, arguments: list[np.ndarray]) -> Derivatives:
         """Central differences of each observation's log density, with steps that follow the curvature."""

@@ -16,15 +16,16 @@ import numpy as np
 from ... import parallel
 from ...errors import InputError, list_some
 from ...inference.max_step.groups import Groups
+from ...inference.max_step.influence import Blocking
 from ...inference.max_step.pooling import Pool, choose_sample, estimate_pool
 from ...inference.max_step.problem import Problem
-from ...inference.max_step.step import fit_block, screen, survey
+from ...inference.max_step.step import fit_block, result_type, screen, survey
 from ...model.design import evaluate_response
 from ...model.families import Complaints, Responses
 from ...model.formula import Formula
 from ...model.stored_design import StoredDesign
 from ...model.variables import as_numbers, clean_column
-from .layout import ROW, Layout
+from .layout import RANK, REPLICATE, ROW, Layout
 
 # Values that are worked on at a time, whatever the size of a chunk.
 _BLOCK = 2**18
@@ -67,6 +68,8 @@ class Job:
     formula: Formula
     design: StoredDesign
     sizes: Mapping[Hashable, int]
+    #: The block of each rank in time, if the influence is wanted.
+    block_of_rank: np.ndarray | None
 
     def groups(self, block: Block) -> Groups:
         """Evaluate the formula. A replicate is present if it has its response, covariates and size."""
@@ -99,6 +102,16 @@ class Job:
             name: each if each.dtype.kind == "O" else clean_column(name, each) for name, each in flat.items()
         }
 
+    def _elements(self, block: Block) -> np.ndarray:
+        """Each value's flat position in the response."""
+        if ROW in block.columns:
+            return block.columns[ROW]
+        if REPLICATE not in block.columns:
+            return block.positions[:, None] * block.length + np.arange(block.length)
+        length = list(self.sizes.values())[-1]
+        places = block.positions % (math.prod(self.sizes.values()) // length)
+        return places[:, None] * length + block.columns[REPLICATE]
+
     def _check(self, block: Block, value: np.ndarray, size: np.ndarray, present: np.ndarray) -> None:
         family, response = self.problem.family, str(self.formula.response)
         if not family.restricts_values or not present.any():
@@ -108,9 +121,7 @@ class Job:
             family.check(data, Complaints(response, str(source)))
         except InputError:
             # Labels are costly, so they are made only for the message.
-            flat = block.columns.get(ROW, block.positions[:, None] * block.length + np.arange(block.length))[
-                present
-            ]
+            flat = self._elements(block)[present]
             if len(self.sizes) > 1:
                 places = zip(*(each.tolist() for each in np.unravel_index(flat, tuple(self.sizes.values()))))
                 flat = np.fromiter(places, object, len(flat))
@@ -160,12 +171,9 @@ def pool_sample(job: Job, choice: _Choice, gathered: Sequence[Any]) -> Pool | No
 
 
 def fit_rows(job: Job, pool: Pool | None, block: Block) -> np.ndarray:
-    """A row for each group: its status, count of replicates, estimate, covariance and centres."""
-    groups = job.groups(block)
-    fits, centres = fit_block(job.problem, groups, pool)
-    return np.column_stack(
-        [fits.status, groups.count, fits.mean, fits.covariance.reshape(len(groups), -1), centres]
-    )
+    """One record for each group."""
+    blocking = None if job.block_of_rank is None else Blocking(block.columns[RANK], job.block_of_rank)
+    return fit_block(job.problem, job.groups(block), pool, blocking)
 
 
 def run_block(function: Callable[..., Any], shared: tuple[Job, Any], block: Block) -> Any:
@@ -183,9 +191,15 @@ def block_size(job: Job) -> int:
     return _BLOCK * (2 if job.problem.is_regression else 4) // max(2, job.problem.columns)
 
 
-def run_now(layout: Layout, problem: Problem, formula: Formula, text: str | None) -> list[np.ndarray]:
-    """The rows of `fit_rows` for each panel."""
-    job = Job(problem, formula, StoredDesign(formula, text), layout.sizes)
+def result_names(layout: Layout, problem: Problem) -> tuple[str, ...]:
+    return result_type(problem, layout.block_count).names or ()
+
+
+def run_now(
+    layout: Layout, problem: Problem, formula: Formula, text: str | None, progress: bool | None
+) -> list[dict[str, Any]]:
+    """For each panel, the fields of `fit_rows` by name."""
+    job = Job(problem, formula, StoredDesign(formula, text), layout.sizes, layout.block_of_rank)
     wholes = []
     for panel in layout.panels:
         positions = panel.first + np.arange(math.prod(panel.shape[:-1])).reshape(panel.shape[:-1])
@@ -210,7 +224,7 @@ def run_now(layout: Layout, problem: Problem, formula: Formula, text: str | None
             blocks,
             seconds=seconds,
             label="Max step",
-            progress=None,
+            progress=progress,
         )
 
     pool = None
@@ -219,5 +233,11 @@ def run_now(layout: Layout, problem: Problem, formula: Formula, text: str | None
         pool = pool_sample(
             job, choice, [boxed([run_block(gather_sample, (job, choice), block) for block in blocks])]
         )
-    parts = np.split(np.concatenate(run(fit_rows, pool, cost)), [panel.first for panel in layout.panels[1:]])
-    return [part.reshape(*panel.shape[:-1], -1) for part, panel in zip(parts, layout.panels)]
+    found = run(fit_rows, pool, cost)
+    results: list[dict[str, Any]] = [{} for _ in layout.panels]
+    for name in result_names(layout, problem):
+        whole = np.concatenate([rows[name] for rows in found])
+        parts = np.split(whole, [panel.first for panel in layout.panels[1:]])
+        for result, part, panel in zip(results, parts, layout.panels):
+            result[name] = part.reshape(*panel.shape[:-1], *part.shape[1:])
+    return results

@@ -11,6 +11,7 @@ import numpy as np
 
 from ... import parallel
 from ...inference.max_step.problem import Problem
+from ...inference.max_step.step import result_type
 from ...model.formula import Formula
 from ...model.stored_design import StoredDesign
 from .blocks import (
@@ -22,6 +23,7 @@ from .blocks import (
     fit_rows,
     gather_sample,
     pool_sample,
+    result_names,
     run_block,
     survey_block,
 )
@@ -43,8 +45,8 @@ def _run_chunk(
 
 
 def _make_job(parcel: Any, text: str | None) -> Job:
-    problem, formula, sizes = parallel.unwrap(parcel)
-    return Job(problem, formula, StoredDesign(formula, text), sizes)
+    problem, formula, sizes, block_of_rank = parallel.unwrap(parcel)
+    return Job(problem, formula, StoredDesign(formula, text), sizes, block_of_rank)
 
 
 def _second(first: Any, second: Any) -> Any:
@@ -91,7 +93,7 @@ def _read_again(array: Any, after: Any) -> Any:
     )
 
 
-def _lazy_pass(function: Any, job: Any, extra: Any, panel: Panel, width: int) -> Any:
+def _lazy_pass(function: Any, job: Any, extra: Any, panel: Panel, dtype: Any, width: int = 1) -> Any:
     import dask.array as da
 
     assert panel.chunks is not None
@@ -107,7 +109,6 @@ def _lazy_pass(function: Any, job: Any, extra: Any, panel: Panel, width: int) ->
         elif extra is not None:
             column = _read_again(column, extra)
         arguments += [column.rechunk((*chunks, column.shape[-1:])), (*axes, "replicate")]
-    dtype = object if function is gather_sample else float
     return da.blockwise(
         partial(_run_chunk, task=(function, list(panel.columns), panel.shape[-1])),
         (*axes, "result"),
@@ -120,18 +121,20 @@ def _lazy_pass(function: Any, job: Any, extra: Any, panel: Panel, width: int) ->
     )
 
 
-def run_lazily(layout: Layout, problem: Problem, formula: Formula, text: Any) -> list[Any]:
-    """The rows of `fit_rows` for each panel, as Dask arrays. ``text`` is the design's, perhaps delayed."""
+def run_lazily(layout: Layout, problem: Problem, formula: Formula, text: Any) -> list[dict[str, Any]]:
+    """As `run_now`, with Dask arrays. ``text`` is the design's, perhaps delayed."""
     from dask import delayed
 
-    job, pool = delayed(_make_job)(parallel.share((problem, formula, layout.sizes)), text), None
+    parcel = parallel.share((problem, formula, layout.sizes, layout.block_of_rank))
+    job, pool = delayed(_make_job)(parcel, text), None
     if len(problem.weak):
         choice = delayed(choose_groups)(
-            job, [_lazy_pass(survey_block, job, None, each, 4) for each in layout.panels]
+            job, [_lazy_pass(survey_block, job, None, each, float, 4) for each in layout.panels]
         )
-        gathered = [_lazy_pass(gather_sample, job, choice, each, 1) for each in layout.panels]
+        gathered = [_lazy_pass(gather_sample, job, choice, each, object) for each in layout.panels]
         pool = delayed(pool_sample)(
             job, choice, [part for each in gathered for part in each.to_delayed().ravel()]
         )
-    width = 2 + problem.count * (1 + problem.count) + problem.columns
-    return [_lazy_pass(fit_rows, job, pool, each, width) for each in layout.panels]
+    dtype = result_type(problem, layout.block_count)
+    records = [_lazy_pass(fit_rows, job, pool, panel, dtype)[..., 0] for panel in layout.panels]
+    return [{name: rows[name].copy() for name in result_names(layout, problem)} for rows in records]

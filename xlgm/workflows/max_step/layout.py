@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,14 @@ from ...geo.sites import SITE_DIM, SITE_SUFFIX
 from ...model.levels import codes_of, distinct_levels, is_missing
 from ...model.variables import Places, clean_column, declared_classes
 from ...parallel import compute
+from .timeline import Timeline, timeline_of_dimensions, timeline_of_table
 
 #: The column of a long table's panel that holds each element's row, and −1 for padding.
 ROW = "\0row"
+#: The column of each replicate's rank in time.
+RANK = "\0rank"
+#: In a panel that has only some of the replicates, the column of their positions among all.
+REPLICATE = "\0replicate"
 _MOST_IN_A_CHUNK = 2**22
 
 
@@ -46,9 +51,21 @@ class Layout:
     order: np.ndarray | None
     kept: xr.Dataset
     sizes: Mapping[Hashable, int]
+    #: When the replicates happened, if that is wanted and known.
+    timeline: Timeline | None = None
+    #: Whether each panel is one label along the first of the ``dims``.
+    stacked: bool = False
+
+    @property
+    def block_of_rank(self) -> np.ndarray | None:
+        return None if self.timeline is None else self.timeline.block_of_rank
+
+    @property
+    def block_count(self) -> int:
+        return 0 if self.block_of_rank is None else int(self.block_of_rank.max()) + 1
 
 
-def _as_names(argument: str, given: Any) -> list[str]:
+def as_names(argument: str, given: Any) -> list[str]:
     names = [given] if isinstance(given, str) else list(given) if isinstance(given, Sequence) else [given]
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise InputError(f"{argument}= takes a name, or several distinct names, not {given!r}.")
@@ -84,10 +101,17 @@ def _group_chunks(
 
 
 def along_dimensions(
-    places: Places, variables: Mapping[str, xr.Variable], response: Sequence[str], replicates: Any
+    places: Places,
+    variables: Mapping[str, xr.Variable],
+    response: Sequence[str],
+    replicates: Any,
+    timed: bool,
 ) -> Layout:
-    """Groups indexed by those of the response's dimensions that are not ``replicates``."""
-    within, sizes = _as_names("replicates", replicates), _response_sizes(variables, response)
+    """Groups indexed by those of the response's dimensions that are not ``replicates``.
+
+    With ``timed``, the layout has a timeline if the replicates are enough for one.
+    """
+    within, sizes = as_names("replicates", replicates), _response_sizes(variables, response)
     for dim in within:
         if dim not in sizes:
             hint = f"For a column of a long table write groups={dim!r}. " if places.key(dim) else ""
@@ -115,18 +139,76 @@ def along_dimensions(
         if chunks is not None and variable.chunks is not None:
             variable = variable.chunk({dim: chunks.get(dim, -1) if shape[dim] > 1 else -1 for dim in sizes})
         columns[name] = variable.data.reshape(*(variable.shape[: len(dims)] or (1,)), length if varies else 1)
+    timeline = timeline_of_dimensions(places.ds, {dim: sizes[dim] for dim in within}) if timed else None
+    if timeline is not None:
+        columns[RANK] = timeline.rank.reshape(*[1] * max(len(dims), 1), length)
     shape_of_groups = tuple(sizes[dim] for dim in dims) or (1,)
     panel = Panel(
         columns, (*shape_of_groups, length), None if chunks is None else tuple(chunks.values()) or ((1,),)
     )
-    return Layout(tuple(map(str, dims)), [panel], None, places.ds.drop_dims(within).isel(leftover), sizes)
+    kept = places.ds.drop_dims(within).isel(leftover)
+    return Layout(tuple(map(str, dims)), [panel], None, kept, sizes, timeline)
+
+
+def split_replicates(layout: Layout, places: Places, replicates: Any, groups: Any) -> Layout:
+    """Each group of `along_dimensions` split by a label of the replicates, which becomes a new dimension."""
+    within, names = as_names("replicates", replicates), as_names("groups", groups)
+    if len(names) != 1 or not within:
+        raise InputError(
+            "Beside replicates= on a dimension, groups= takes the name of one variable along that "
+            f"dimension, such as 'month'. They are {replicates!r} and {groups!r}."
+        )
+    name, label, (whole,) = names[0], places.require(names[0]), layout.panels
+    if name in layout.sizes or not label.dims or not set(label.dims) <= set(within):
+        raise InputError(
+            f"groups={name!r} splits the replicates, so it must be a variable that lies along "
+            f"{list_some(within)} alone, as the month of each time does. The response's other dimensions "
+            "index groups already."
+        )
+    sizes = {dim: layout.sizes[dim] for dim in within}
+    values = clean_column(name, np.asarray(compute(label.set_dims(sizes).data)[0]).ravel())
+    if is_missing(values).any():
+        where = describe_rows(is_missing(values))
+        raise InputError(
+            f"The group {name!r} is missing in {where} of the replicates. Fill it in, or drop them."
+        )
+    levels = distinct_levels(values, declared_classes(label) or ())
+    codes = codes_of(values, levels)
+    rows = np.argsort(codes, kind="stable")
+    starts = np.flatnonzero(np.diff(codes[rows], prepend=-1))
+    members = np.split(rows, starts[1:])
+    panels = []
+    for number, own in enumerate(members):
+        columns = {key: each[..., own] if each.shape[-1] > 1 else each for key, each in whole.columns.items()}
+        columns[REPLICATE] = own.reshape(*[1] * (len(whole.shape) - 1), -1)
+        first = number * math.prod(whole.shape[:-1])
+        panels.append(Panel(columns, (*whole.shape[:-1], len(own)), whole.chunks, first))
+    coordinate = xr.Variable(name, values[[own[0] for own in members]], label.attrs)
+    flat_sizes = {dim: size for dim, size in layout.sizes.items() if dim not in within}
+    return replace(
+        layout,
+        dims=(name, *layout.dims),
+        panels=panels,
+        kept=layout.kept.assign_coords({name: coordinate}),
+        sizes=flat_sizes | {" and ".join(within): whole.shape[-1]},
+        timeline=layout.timeline and layout.timeline.in_blocks(rows, starts),
+        stacked=True,
+    )
 
 
 def by_labels(
-    places: Places, variables: Mapping[str, xr.Variable], response: Sequence[str], groups: Any
+    places: Places,
+    variables: Mapping[str, xr.Variable],
+    response: Sequence[str],
+    groups: Any,
+    replicates: Sequence[str],
+    timed: bool,
 ) -> Layout:
-    """One group for each label, in sorted order, on the dimension ``site``."""
-    if not (names := _as_names("groups", groups)):
+    """One group for each label, in sorted order, on the dimension ``site``.
+
+    ``replicates`` are the columns that say when each row was observed. If there are none, one is sought.
+    """
+    if not (names := as_names("groups", groups)):
         raise InputError("groups= needs a column's name. To make each element a group, pass replicates=().")
     labels = {name: places.require(name) for name in names}
     sizes = _response_sizes({**variables, **labels}, response)
@@ -150,9 +232,14 @@ def by_labels(
         raise InputError(f"No row has a label in {list_some(names)}.")
     rows = rows[np.argsort(codes[rows], kind="stable")]
     starts = np.flatnonzero(np.diff(codes[rows], prepend=-1))
-    panels, order = _padded({name: flat(variable) for name, variable in variables.items()}, rows, starts)
+    columns, timeline = {name: flat(variable) for name, variable in variables.items()}, None
+    if timed:
+        timeline = timeline_of_table(places, sizes, replicates, [*names, *response], rows, starts)
+    if timeline is not None:
+        columns[RANK] = timeline.rank
+    panels, order = _padded(columns, rows, starts)
     kept = _constant_within(places, sizes, labels, response, rows, starts)
-    return Layout((SITE_DIM,), panels, order, kept, sizes)
+    return Layout((SITE_DIM,), panels, order, kept, sizes, timeline)
 
 
 def _padded(

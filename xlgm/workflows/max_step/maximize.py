@@ -12,11 +12,19 @@ import xarray as xr
 
 from ...errors import InputError, list_some, require_choice, suggest, warn
 from ...geo.grid import attach_crs, find_grid
+from ...geo.labels import NOT_A_MAP
 from ...geo.sites import SITE_SUFFIX
 from ...inference.max_step.problem import Problem
 from ...inference.max_step.results import Status
+from ...inference.max_step.step import result_type
 from ...model.dates import holds_dates
-from ...model.estimates import DESIGN_VARIABLE, MODEL_ATTRIBUTE, PARAMETER_DIMS, describe_model
+from ...model.estimates import (
+    DEPENDENCE_CHOICES,
+    DESIGN_VARIABLE,
+    MODEL_ATTRIBUTE,
+    PARAMETER_DIMS,
+    describe_model,
+)
 from ...model.families import Family
 from ...model.formula import Formula, parse_formula, variables_in
 from ...model.group_families import CustomFamily, GroupFamily, as_group_family
@@ -27,7 +35,8 @@ from ...parallel import compute, require_memory
 from .blocks import run_now
 from .design import date_examples, design_variable, freeze_design
 from .graph import run_lazily
-from .layout import Layout, along_dimensions, by_labels
+from .layout import Layout, along_dimensions, as_names, by_labels, split_replicates
+from .timeline import with_date_part
 
 
 def maximize(
@@ -40,6 +49,8 @@ def maximize(
     approximation: str = "moments",
     center: bool = True,
     prior: Mapping[str, Prior] | None = None,
+    dependence: str = "auto",
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Approximate each group's likelihood by a Gaussian (Hrafnkelsson et al. 2021).
 
@@ -53,9 +64,10 @@ def maximize(
         A family, its name, or a `CustomFamily`. Its free hyperparameters differ from group to group.
     replicates
         The dimension or dimensions within a group; the response's others index the groups. ``()`` makes
-        each element a group.
+        each element a group. In a long table, the column that says when each row was observed.
     groups
-        Instead of ``replicates``: the column, or columns, of a long table whose labels are the groups.
+        The column, or columns, of a long table whose labels are the groups. Beside ``replicates`` on a
+        dimension, a label such as ``"month"`` that splits the replicates and becomes a dimension.
     approximation
         ``"mode"`` for the maximum and the observed information, or ``"moments"`` for the mean and covariance
         of the normalised likelihood.
@@ -64,38 +76,43 @@ def maximize(
     prior
         By parameter, an extra prior that multiplies every group's likelihood, on that parameter's scale.
         It replaces the default that sparse counts, ``log_df`` and ``shape`` have.
+    dependence
+        ``"auto"`` keeps what Smooth needs to allow for dependent replicates, and ``"none"`` does not.
+    progress
+        Whether to show a progress bar for data in memory; by default only on long, interactive work.
 
     Returns
     -------
     xarray.Dataset
         For each group ``estimate``, ``covariance``, ``status`` (0 is a good fit; the others have NaN),
-        ``replicate_count`` and the covariates' ``centre``; and all that does not vary within a group.
+        ``replicate_count`` and the covariates' ``centre``; the replicates' ``influence`` and its
+        ``autocorrelation``; and all that does not vary within a group.
     """
     require_choice("approximation", approximation, ("mode", "moments"))
-    if (replicates is None) == (groups is None):
+    require_choice("dependence", dependence, DEPENDENCE_CHOICES)
+    if replicates is None and groups is None:
         raise InputError(
             "Give one of replicates=, the dimension within a group such as 'year', and groups=, the column "
             "of a long table such as 'station'."
         )
     if not isinstance(center, bool | np.bool_):
         raise InputError(f"center= must be True or False, not {center!r}.")
-    likelihood, places = as_group_family(family), Places.of(ds)
+    likelihood, places = as_group_family(family), Places.of(with_date_part(ds, replicates, groups))
     parsed = parse_formula(formula, places.names)
     if not parsed.response_variables:
         raise InputError(f"The formula {formula!r} needs a response before '~', as in 'rain ~ 1'.")
     places = places.where_lies(parsed.response_variables[0])
     variables = _find_variables(places, parsed, likelihood)
-    if groups is None:
-        layout = along_dimensions(places, variables, parsed.response_variables, replicates)
-    else:
-        layout = by_labels(places, variables, parsed.response_variables, groups)
+    layout = _lay_out(places, variables, parsed.response_variables, replicates, groups, dependence == "auto")
     design = freeze_design(parsed, variables)
     names = _parameter_names(parsed, design.names, likelihood)
     priors, moments = _index_priors(prior, names, likelihood, approximation), approximation == "moments"
     problem = Problem(likelihood, len(design.names), parsed.has_intercept, bool(center), moments, priors)
     _require_variation(parsed, problem, layout)
     centred = bool(center) and parsed.has_intercept and problem.columns > 1
-    results = _as_dataset(_run(layout, problem, parsed, design.text), layout, names, design.names * centred)
+    fields = _run(layout, problem, parsed, design.text, progress)
+    results = _as_dataset(fields, layout, names, design.names * centred)
+    influence = _add_influence(results, fields, layout)
     if design.length:
         results.coords[DESIGN_VARIABLE] = design_variable(design)
     results = _beside(results, layout.kept, places)
@@ -105,12 +122,41 @@ def maximize(
         parameters=names,
         approximation=approximation,
         centred=centred,
-        groups=[groups] if isinstance(groups, str) else list(groups or ()),
+        groups=[] if groups is None or layout.stacked else as_names("groups", groups),
+        split_by=layout.dims[0] if layout.stacked else None,
+        dependence=dependence,
+        influence=influence,
         design=design.record,
         dates=date_examples(parsed, variables),
         prior={names[index]: repr(each) for index, each in priors.items()},
     )
     return results
+
+
+def _lay_out(
+    places: Places,
+    variables: Mapping[str, xr.Variable],
+    response: Sequence[str],
+    replicates: Any,
+    groups: Any,
+    timed: bool,
+) -> Layout:
+    if groups is None:
+        return along_dimensions(places, variables, response, replicates, timed)
+    if replicates is None:
+        return by_labels(places, variables, response, groups, (), timed)
+    within, dims = as_names("replicates", replicates), variables[response[0]].dims
+    if within and not set(within) & set(dims):
+        for name in within:
+            places.require(name)
+        return by_labels(places, variables, response, groups, within, timed)
+    if places.at_sites and set(places.dims) & set(within):
+        raise InputError(
+            f"In a long table, groups={groups!r} is enough. Beside it, replicates= names the column that "
+            f"says when each row was observed, such as 'year', and not the dimension {places.dims[0]!r}."
+        )
+    whole = along_dimensions(places, variables, response, replicates, timed)
+    return split_replicates(whole, places, replicates, groups)
 
 
 def _find_variables(places: Places, formula: Formula, family: GroupFamily) -> dict[str, xr.Variable]:
@@ -180,53 +226,81 @@ def _require_variation(formula: Formula, problem: Problem, layout: Layout) -> No
             )
 
 
-def _run(layout: Layout, problem: Problem, formula: Formula, text: Any) -> Any:
+def _run(
+    layout: Layout, problem: Problem, formula: Formula, text: Any, progress: bool | None
+) -> dict[str, Any]:
+    """Each field of the results, on the layout's dimensions and then its own."""
     if layout.panels[0].chunks is None:
         count = sum(math.prod(panel.shape[:-1]) for panel in layout.panels)
-        needed = 16 * count * (problem.count + 1) ** 2
+        needed = 2 * count * result_type(problem, layout.block_count).itemsize
         require_memory(
             needed, f"The Max step's result for {count:,} groups", "Chunk the Dataset to keep it lazy."
         )
-        parts = run_now(layout, problem, formula, text)
+        parts = run_now(layout, problem, formula, text, progress)
     else:
         parts = run_lazily(layout, problem, formula, text)
-    if len(parts) > 1:
-        return np.concatenate(parts)[layout.order]
-    return parts[0] if layout.dims else parts[0][0]
+
+    def joined(arrays: list[Any]) -> Any:
+        if layout.stacked:
+            return np.stack(arrays) if len(layout.dims) > 1 else np.concatenate(arrays)
+        if len(arrays) > 1:
+            return np.concatenate(arrays)[layout.order]
+        return arrays[0] if layout.dims else arrays[0][0]
+
+    return {name: joined([part[name] for part in parts]) for name in parts[0]}
 
 
-def _as_dataset(rows: Any, layout: Layout, names: list[str], centred: list[str]) -> xr.Dataset:
-    dims, count = layout.dims, len(names)
-    end = 2 + count + count**2
+def _as_dataset(
+    fields: Mapping[str, Any], layout: Layout, names: list[str], centred: list[str]
+) -> xr.Dataset:
+    dims = layout.dims
     flags = {
         "long_name": "outcome of the Max step",
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(each.name.lower() for each in Status),
     }
-    covariance = rows[..., 2 + count : end].reshape(*rows.shape[:-1], count, count)
     variables = {
-        "estimate": (
-            (*dims, "parameter"),
-            rows[..., 2 : 2 + count].copy(),
-            {"long_name": "Max-step estimate"},
-        ),
+        "estimate": ((*dims, "parameter"), fields["estimate"], {"long_name": "Max-step estimate"}),
         "covariance": (
             (*dims, *PARAMETER_DIMS),
-            covariance.copy(),
+            fields["covariance"],
             {"long_name": "covariance of the estimates"},
         ),
-        "status": (dims, rows[..., 0].astype(np.int8), flags),
-        "replicate_count": (dims, rows[..., 1].astype(np.int32), {"long_name": "complete replicates"}),
+        "status": (dims, fields["status"], flags),
+        "replicate_count": (dims, fields["replicate_count"], {"long_name": "complete replicates"}),
     }
     coords = {dim: np.array(names, object) for dim in PARAMETER_DIMS}
     if centred:
-        variables["centre"] = (
-            (*dims, "coefficient"),
-            rows[..., end:].copy(),
-            {"long_name": "covariate's centre"},
-        )
+        variables["centre"] = ((*dims, "coefficient"), fields["centre"], {"long_name": "covariate's centre"})
         coords["coefficient"] = np.array(centred, object)
     return xr.Dataset(variables, coords)
+
+
+def _add_influence(results: xr.Dataset, fields: Mapping[str, Any], layout: Layout) -> dict[str, Any] | None:
+    """Adds the variables that Smooth needs for dependent replicates, and returns their record."""
+    if layout.timeline is None:
+        return None
+    taken = {*layout.kept.variables, *layout.kept.dims, *layout.dims}
+    sums, autocorrelation, block = (
+        f"max_step_{name}" if name in taken else name for name in ("influence", "autocorrelation", "block")
+    )
+    dims, marker = (*layout.dims, "parameter"), {NOT_A_MAP: 1}
+    results[sums] = (
+        (*dims, block),
+        fields["influence"],
+        {"long_name": "influence of a block of replicates on the estimate"} | marker,
+    )
+    results[autocorrelation] = (
+        dims,
+        fields["autocorrelation"],
+        {"long_name": "lag-1 autocorrelation of the standardised influence"} | marker,
+    )
+    return {
+        "sums": sums,
+        "autocorrelation": autocorrelation,
+        "along": layout.timeline.along,
+        "series": layout.timeline.series,
+    }
 
 
 def _beside(results: xr.Dataset, kept: xr.Dataset, places: Places) -> xr.Dataset:
