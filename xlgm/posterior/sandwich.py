@@ -1,0 +1,231 @@
+"""The uncertainty of a smooth whose data have correlated errors.
+
+Smooth takes the errors to have the block-diagonal covariance D, and its means are S times the estimates. If
+the errors' covariance is really Ψ Ψ′, the means stay as they are, and their error has the covariance
+
+    P − S D S′ + (S Ψ)(S Ψ)′,
+
+with P the model's own. The first two terms are what smoothing misses of the truth, and the last is the noise
+that it lets through. Everything here goes through the solver's interface, so it serves every core.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..caching import cached_property
+from ..model.hyperparameters import Theta
+from ..solvers import blocks
+from ..solvers.assembly import is_iterative
+from ..solvers.conditional import Conditional, Factorization, Solver
+from ..solvers.interface import HASTY, Pseudo, View
+from ..solvers.predictive import Predictive, Target
+
+# S D S′ is the fall in P as the data's precision rises. The difference over this relative step errs by at most
+# a quarter of the step, as a share of P. The iterative core's variances are sampled, and need a long step.
+_STEP, _ITERATIVE_STEP = 1e-3, 0.2
+# Draws use the data at this many times less, and more, than their precision. Variances err by its inverse.
+_CONTRAST = 1e3
+_BATCH_ELEMENTS = 1 << 23
+
+
+@dataclass(frozen=True, eq=False)
+class SharedErrors:
+    """``root`` is Ψ, as (M, rows, blocks). Where it is zero, a row's errors are independent as the model says."""
+
+    root: np.ndarray
+
+    @cached_property
+    def linked(self) -> np.ndarray:
+        return np.asarray(self.root.any(axis=(0, 2)))
+
+
+class SandwichSupport(NamedTuple):
+    """A point of the θ mixture whose data have shared errors."""
+
+    weight: float
+    theta: Theta
+    pseudo: Pseudo
+    errors: SharedErrors
+
+
+def coefficient_variances(conditional: Conditional, errors: SharedErrors) -> np.ndarray:
+    """The sandwich's version of the variances of `Conditional.coefficients`."""
+    own, solver = conditional.factorization, conditional.prior.solver
+    where = dict(zip((term.name for term in solver.border), solver.slices))
+    roots = np.vstack([term.prior.basis @ own.spread[where[term.name]] for term in solver.coefficients])
+    # The coefficients' rows of S, as (M, rows, coefficients).
+    gains = blocks.multiply(own.folded, own.left_over @ (own.spread @ roots.T))
+    assumed = blocks.multiply(blocks.inverse_of_root(blocks.root(own.precision)), gains)
+    missed = np.square(roots).sum(axis=1) - np.square(assumed[:, errors.linked]).sum(axis=(0, 1))
+    return np.maximum(missed, 0) + np.square(np.tensordot(gains, errors.root, ((0, 1), (0, 1)))).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class SandwichPredictive(Predictive):
+    """A `Predictive` whose covariances and draws are the sandwich's."""
+
+    errors: SharedErrors
+    #: The same with the linked rows' precision raised by the relative ``step``.
+    sharper: Predictive
+    step: float
+    #: `states`, followed by the core's part of S Ψ; and the border's part.
+    all_states: np.ndarray
+    moved_border: np.ndarray
+    simulator: _Simulator
+
+    @classmethod
+    def of(cls, solver: Solver, support: SandwichSupport) -> SandwichPredictive:
+        prior, errors, pseudo = solver.at(support.theta), support.errors, support.pseudo
+        conditional = prior.condition(pseudo)
+        plain, factorization = conditional.predictive(), conditional.factorization
+        border, moved = factorization.solve(blocks.multiply(factorization.folded, errors.root))
+        states = np.hstack([plain.states, moved.state])
+        # One factor at a time is held in memory.
+        del conditional, factorization, moved
+        step = _ITERATIVE_STEP if is_iterative(solver) else _STEP
+        sharper = prior.condition(replace(pseudo, precision=pseudo.precision * (1 + step * errors.linked)))
+        return cls(
+            **{attribute.name: getattr(plain, attribute.name) for attribute in fields(plain)},
+            errors=errors,
+            sharper=sharper.predictive(),
+            step=step,
+            all_states=states,
+            moved_border=border,
+            simulator=_Simulator(solver, support),
+        )
+
+    def moments(self, target: Target, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
+        # A difference of variances needs double precision.
+        target.memo[HASTY] = False
+        (extended, whole), width = self._with_whole(target, views), self.states.shape[1]
+        values, of_core = self.core.moments(target.features, extended, self.all_states, target.memo)
+        mean, covariance = self.moments_from(target, views, values[:, :, :width], of_core)
+        assumed = (covariance - self.sharper.moments(target, views)[1]) * (1 + 1 / self.step)
+        moved = values[:, :, width:]
+        for index, view in enumerate(extended):
+            moved[index] += self._border_part(
+                target.features, view, self.moved_border, np.zeros(moved.shape[2])
+            )
+        if whole:
+            moved += _own_noise(self, target, extended, self.errors.root[:, target.own] - moved[whole])
+        moved = moved[: len(views)]
+        return mean, covariance - assumed + np.einsum("vnk,unk->vun", moved, moved)
+
+    def sampler(self, target: Target, views: Sequence[View]) -> Callable[..., np.ndarray]:
+        return self.simulator.sampler(target, views)
+
+
+def _own_noise(predictive: Predictive, target: Target, views: Sequence[View], left: np.ndarray) -> np.ndarray:
+    """The views' share of what the structured terms leave of the data (M, target rows, r) at fitted rows."""
+    force = blocks.multiply(predictive._own_pseudo(target).precision, left)
+    noise = blocks.diagonal(predictive._shared_residuals(target, [view.terms for view in views]))
+    return noise[..., None] * force[[view.output for view in views]]
+
+
+@dataclass(eq=False)
+class _Simulator:
+    """Joint draws, in two stages. Its factorisations are made when first needed, and do not travel.
+
+    At the fitted rows, it simulates a truth and data with the shared errors, and takes the error of smoothing
+    them. Anywhere else, it draws from the model given those values at the rows.
+    """
+
+    solver: Solver
+    support: SandwichSupport
+    _made: dict[str, Any] = field(default_factory=dict)
+    _lock: Any = field(default_factory=threading.RLock)
+
+    def __reduce__(self) -> tuple[type, tuple[Solver, SandwichSupport]]:
+        return _Simulator, (self.solver, self.support)
+
+    def _once(self, name: str, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            if name not in self._made:
+                self._made[name] = make()
+            return self._made[name]
+
+    @property
+    def _fitted(self) -> Conditional:
+        return self._once("fitted", lambda: self.solver.at(self.support.theta).condition(self.support.pseudo))
+
+    def _prior(self) -> Predictive:
+        """Nearly the prior, but proper and about the fitted mean. Smoothing removes the directions that differ."""
+        pseudo = self.support.pseudo
+        weak = Pseudo(self._fitted.mean, self._fitted.force, pseudo.precision / _CONTRAST)
+        return self._fitted.prior.condition(weak).predictive()
+
+    def _pinned(self) -> tuple[Predictive, Factorization]:
+        """Nearly the model given the values at the rows. The fitted force keeps the fitted mean."""
+        strong = Pseudo(self._fitted.mean, self._fitted.force, self.support.pseudo.precision * _CONTRAST)
+        conditional = self._fitted.prior.condition(strong)
+        return conditional.predictive(), conditional.factorization
+
+    def _white(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Errors of the covariance D."""
+        root = self._once(
+            "root",
+            lambda: blocks.transposed(blocks.inverse_of_root(blocks.root(self.support.pseudo.precision))),
+        )
+        return blocks.multiply(root, rng.standard_normal((*root.shape[1:], count)))
+
+    def _deviations(self) -> Callable[[np.random.Generator, int], np.ndarray]:
+        """Makes draws (M, rows, count) of the truth less the fitted mean."""
+        prior, fitted, errors = self._once("prior", self._prior), self._fitted, self.support.errors
+        rows = Target(self.solver.features, np.arange(self.solver.rows))
+        from_prior = prior.sampler(rows, [View(*predictor) for predictor in enumerate(prior.members)])
+        factorization, noise = fitted.factorization, fitted.prior.noise
+
+        def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+            truth = from_prior(rng, count) - fitted.mean[..., None]
+            data = truth + errors.root @ rng.standard_normal((errors.root.shape[2], count))
+            if not errors.linked.all():
+                data += self._white(rng, count) * ~errors.linked[:, None]
+            smooth = factorization.solve(blocks.multiply(factorization.folded, data))[1].at_rows
+            if noise is not None:
+                smooth += noise[..., None] * blocks.multiply(factorization.folded, data - smooth)
+            return truth - smooth
+
+        return draw
+
+    def sampler(self, target: Target, views: Sequence[View]) -> Callable[..., np.ndarray]:
+        draw = self._sampler(target, views)
+        step = 2 * max(1, _BATCH_ELEMENTS // (2 * self.solver.outputs * self.solver.rows))
+
+        def in_batches(rng: np.random.Generator, count: int) -> np.ndarray:
+            parts = [draw(rng, min(step, count - start)) for start in range(0, count, step)]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
+
+        return in_batches
+
+    def _sampler(self, target: Target, views: Sequence[View]) -> Callable[..., np.ndarray]:
+        deviations, mean, own = self._deviations(), self._fitted.mean[..., None], target.own
+        if own is not None and self._are_fitted_rows(target, views):
+            outputs = np.array([view.output for view in views])
+            return lambda rng, count: (mean + deviations(rng, count))[np.ix_(outputs, own)]
+        pinned, factorization = self._once("pinned", self._pinned)
+        given_rows, keeps_noise = pinned.sampler(target, views), bool(pinned._with_whole(target, views)[1])
+
+        def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+            # With noise of the precision that conditioning assumes, weakly observed directions keep their variance.
+            data = deviations(rng, count) + self._white(rng, count) / np.sqrt(_CONTRAST)
+            border, moved = factorization.solve(blocks.multiply(factorization.folded, data))
+            out = given_rows(rng, count, (moved.state, border))
+            return out + _own_noise(pinned, target, views, data[:, own]) if keeps_noise else out
+
+        return draw
+
+    def _are_fitted_rows(self, target: Target, views: Sequence[View]) -> bool:
+        """Whether only whole predictors at fitted rows are asked for, so that the first stage is enough."""
+        members = self._once("prior", self._prior).members
+        if target.own is None or (target.own < 0).any():
+            return False
+        return all(view == View(view.output, members[view.output]) for view in views) and all(
+            np.array_equal(target.features[name], features[target.own])
+            for name, features in self.solver.features.items()
+        )
