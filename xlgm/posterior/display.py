@@ -27,6 +27,7 @@ def evidence_caveats(fitted: Fitted) -> tuple[str, ...]:
     caveats = {
         "conditional on θ": any(part.integrated.theta.design == "mode" for part in parts),
         "of the Max step's estimates": fitted.outcome.keeps_nugget,
+        "as if groups shared no replicates": any(part.errors is not None for part in parts),
         "up to a constant": any(flat),
     }
     return tuple(words for words, holds in caveats.items() if holds)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..inference.laplace import Laplace
+from ..inference.max_step.dependence import Dependence
 from ..inference.theta.integrate import Integrated, Support
 from ..inference.theta.surface import Problem
 from ..model.observations import Observations
@@ -18,18 +19,21 @@ from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
 from .nested import NestedPredictive, NestedSupport
 from .outcomes import Outcome
+from .sandwich import SandwichPredictive, SandwichSupport, SharedErrors
 from .special_outcomes import Linearisation
 
 # Factorisations up to this size stay with the posterior, for the next map.
 _MOST_KEPT_BYTES = 2**30
 
 
-def conditional_at(solver: Solver, support: Support | NestedSupport) -> Conditional:
+def conditional_at(solver: Solver, support: Support | NestedSupport | SandwichSupport) -> Conditional:
     """The method's own Gaussian, with no nested correction."""
     return solver.at(support.theta).condition(support.pseudo)
 
 
-def predictive_at(solver: Solver, support: Support | NestedSupport) -> Predictive:
+def predictive_at(solver: Solver, support: Support | NestedSupport | SandwichSupport) -> Predictive:
+    if isinstance(support, SandwichSupport):
+        return SandwichPredictive.of(solver, support)
     conditional = conditional_at(solver, support)
     if isinstance(support, NestedSupport):
         return NestedPredictive.of(conditional, support.likelihood)
@@ -47,6 +51,8 @@ class Part:
     choices: Mapping[str, str] = field(default_factory=dict)
     #: Whether marginals get the nested Laplace correction.
     nested: bool = False
+    #: In the Smooth step, the errors that groups share.
+    errors: SharedErrors | None = None
     _kept: list[Predictive] = field(default_factory=list, init=False)
 
     @property
@@ -54,7 +60,9 @@ class Part:
         return self.problem.solver
 
     @property
-    def support(self) -> tuple[Support | NestedSupport, ...]:
+    def support(self) -> tuple[Support | NestedSupport | SandwichSupport, ...]:
+        if self.errors is not None:
+            return tuple(SandwichSupport(*point, self.errors) for point in self.integrated.support)
         if self.nested and isinstance(method := self.problem.method, Laplace):
             return tuple(NestedSupport(*each, method.likelihood) for each in self.integrated.support)
         return self.integrated.support
@@ -98,6 +106,8 @@ class Fitted:
     observations: Observations
     refit: Refit | None = None
     linearisation: Linearisation | None = None
+    #: In the Smooth step, the correction for dependent replicates.
+    dependence: Dependence | None = None
 
     @property
     def predictors(self) -> list[LinearPredictor]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..posterior import display
 from ..posterior.fitted import Fitted
 from ..posterior.group_outcome import GroupOutcome
@@ -48,6 +48,11 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
         _require_same_data(fitted)
         if evidence:
             _require_like_evidences(fitted)
+            if any(part.errors is not None for fit in fitted.values() for part in fit.parts):
+                warn(
+                    "The groups share their replicates, which the evidence takes for signal, so it favours the "
+                    "more flexible model. Compare the results of cross_validate() on the replicates too."
+                )
             table["log_evidence"] = [display.log_evidence(each) for each in fitted.values()]
             table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
         if all(likelihood_of(each) and is_direct(each.parts[0]) for each in fitted.values()):
@@ -79,7 +84,8 @@ def _data_of(fitted: Fitted) -> dict[str, Any]:
     if isinstance(fitted.outcome, GroupOutcome):
         estimates = data.places.ds
         return {f"Max step's {name}": estimates[name].values for name in ("estimate", "covariance")} | {
-            "choice of groups": data.index
+            "choice of groups": data.index,
+            "allowance for dependent replicates": fitted.dependence and fitted.dependence.inflation,
         }
     if likelihood is None:
         # Rows that only integrate over a window may differ between fits; its area and the events may not.

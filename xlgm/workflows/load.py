@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 from ..errors import InputError, XlgmError, list_some
 from ..inference.ep import ExpectationPropagation
 from ..inference.laplace import Laplace
+from ..inference.max_step.dependence import Dependence
 from ..inference.method import Given, Method
 from ..inference.theta.integrate import Integrated, NormalMixture, Support
 from ..inference.theta.result import Marginal, ThetaPosterior
@@ -29,14 +31,16 @@ from ..model.stored_design import StoredDesign, require_harmless
 from ..model.variables import Places, Rows
 from ..parallel import single_threaded_blas
 from ..posterior.fitted import Fitted, Part
+from ..posterior.group_outcome import Allowance
 from ..posterior.posterior import Posterior
 from ..posterior.storage.container import damaged, read
 from ..solvers.assembly import build_solver
 from ..solvers.interface import Pseudo
+from .dependence import shared_errors
 from .fit import Model, assemble
 from .infer import Options
 from .max_and_smooth import TwoSteps
-from .smooth import Smoothing, as_data, group_outcome, read_pseudo_data
+from .smooth import Smoothing, as_data, corrected, group_outcome, read_pseudo_data
 
 Record = Mapping[str, Any]
 
@@ -175,17 +179,25 @@ def _from_fit(tree: Record, data: Observations, functions: Mapping[str, Any]) ->
 
 def _from_smooth(tree: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
     model = read_estimates(data.places.ds, functions=functions)
-    values, covariances = read_pseudo_data(data.places.ds, data)
+    # Format 1 has neither key, and took the replicates to be independent.
+    allowance = Allowance(**tree.get("allowance", {"state": "no influence"}))
+    dependence = Dependence(**tree["dependence"]) if tree.get("dependence") else None
+    values, own_covariances = read_pseudo_data(data.places.ds, data)
+    values, covariances = corrected(values, own_covariances, dependence)
     counts = np.cumsum([len(each["predictors"]) for each in tree["parts"]])
     parts = tuple(
-        _part(record, data, as_data(values[own], covariances[np.ix_(own, own)]), None, functions)
+        replace(
+            _part(record, data, as_data(values[own], covariances[np.ix_(own, own)]), None, functions),
+            errors=shared_errors(dependence, own_covariances, own),
+        )
         for record, own in zip(tree["parts"], np.split(np.argsort(tree["order"]), counts[:-1]))
     )
     return Fitted(
         parts,
-        group_outcome(model, data, tree["order"]),
+        group_outcome(model, data, tree["order"], allowance),
         data,
         _two_steps(tree["model"], model.family, functions),
+        dependence=dependence,
     )
 
 
@@ -199,5 +211,7 @@ def _two_steps(record: Record | None, family: Any, functions: Mapping[str, Any])
     if {text for text in texts if text is not None} - {each.text for each in formulas}:
         raise ValueError("its formulas disagree")
     scope = {name: value for each in formulas for name, value in each.context.items()}
-    smoothing = Smoothing(**record["smoothing"] | {"options": Options(**record["options"])})
-    return TwoSteps(_dataset(record["dataset"]), record["arguments"] | {"family": family}, smoothing, scope)
+    released: dict[str, Any] = {"dependence": "none"}
+    smoothing = Smoothing(**released | record["smoothing"] | {"options": Options(**record["options"])})
+    arguments = released | record["arguments"] | {"family": family}
+    return TwoSteps(_dataset(record["dataset"]), arguments, smoothing, scope)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...errors import InputError, describe_rows, list_some
+from ...errors import InputError, describe_rows, list_some, warn
 from ...geo.sites import SITE_SUFFIX
 from ...geo.tables import read_table
 from ...inference.theta.integrate import Support
@@ -58,6 +58,11 @@ def measuring_family(fitted: Fitted) -> Family:
     """How a candidate would be observed. A new station gives a Gaussian estimate of known sd."""
     outcome = fitted.outcome
     if isinstance(outcome, GroupOutcome) and outcome.index.stations is not None:
+        if outcome.allowance.shared:
+            warn(
+                "The stations share their replicates, but a design takes a new station's errors to be independent "
+                "of theirs. So it overstates what new stations would gain."
+            )
         return Gaussian(sd="sd")
     if isinstance(outcome, GroupOutcome):
         raise InputError(

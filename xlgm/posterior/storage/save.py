@@ -26,7 +26,7 @@ from ..fitted import Fitted, Part
 from ..group_outcome import GroupOutcome
 from .container import write
 
-_ESTIMATES = ("estimate", "covariance", "status", "centre")
+_ESTIMATES = ("estimate", "covariance", "status", "centre", "replicate_count")
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
@@ -45,6 +45,9 @@ def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
         "order": list(outcome.order) if isinstance(outcome, GroupOutcome) else None,
         "model": None if fitted.refit is None else fitted.refit.record(grid),
     }
+    if isinstance(outcome, GroupOutcome):
+        tree["allowance"] = outcome.allowance._asdict()
+        tree["dependence"] = None if fitted.dependence is None else vars(fitted.dependence)
     return write(tree, path)
 
 

@@ -11,6 +11,7 @@ from . import findings_in_crs as in_crs
 from . import findings_in_data as in_data
 from . import findings_in_theta as in_theta
 from .finding import Finding
+from .findings_in_dependence import dependence
 
 _WIDTH = 100
 
@@ -73,6 +74,7 @@ _EXAMINATIONS = {
     "groups": in_data.groups,
     "crs": in_crs.distortion,
     "replicates": in_data.replicates,
+    "dependence": dependence,
     "priors": in_theta.priors,
     "range": in_theta.ranges,
     "signal": in_theta.signal,
