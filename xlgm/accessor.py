@@ -128,6 +128,7 @@ class DatasetAccessor(RasterAccessor):
         approximation: str = "moments",
         center: bool = True,
         prior: Mapping[str, Any] | None = None,
+        dependence: str = "auto",
     ) -> xr.Dataset:
         """The Max step: fit each group on its own, and keep a Gaussian approximation of its likelihood.
 
@@ -136,15 +137,20 @@ class DatasetAccessor(RasterAccessor):
         formula, family
             The model within one group.
         replicates
-            The dimension or dimensions within a group; ``()`` makes each element a group.
+            The dimension or dimensions within a group; ``()`` makes each element a group. In a long table,
+            the column that says when each row was observed.
         groups
-            In place of ``replicates``, the column of a long table that names each row's group.
+            The column of a long table that names each row's group. Beside ``replicates`` on a dimension, a
+            label such as ``"month"`` that splits the replicates and becomes a dimension.
         approximation
             ``"mode"``, or the ``"moments"`` of the normalised likelihood.
         center
             Whether to centre the covariates within each group, where there is an intercept.
         prior
             By parameter, the extra prior of a generalized likelihood.
+        dependence
+            ``"auto"`` keeps the replicates' ``influence``, with which `smooth` allows for dependence between
+            them. ``"none"`` leaves it out.
 
         Returns
         -------
@@ -162,6 +168,7 @@ class DatasetAccessor(RasterAccessor):
             approximation=approximation,
             center=center,
             prior=prior,
+            dependence=dependence,
         )
 
     def smooth(
@@ -176,6 +183,7 @@ class DatasetAccessor(RasterAccessor):
         seed: int = 0,
         progress: bool | None = None,
         functions: Mapping[str, Any] | None = None,
+        dependence: str = "auto",
     ) -> Posterior:
         """The Smooth step, on the result of `maximize`.
 
@@ -192,15 +200,17 @@ class DatasetAccessor(RasterAccessor):
             As in `fit`.
         functions
             By name, the user's own functions or family, if the estimates were read from a file.
+        dependence
+            With ``"auto"``, the uncertainty allows for replicates that groups share, such as one year's
+            weather, and for their serial correlation. ``"none"`` takes all replicates to be independent.
         """
         from .workflows.infer import Options
         from .workflows.report import as_posterior
         from .workflows.smooth import Smoothing, smooth
 
         options = Options(integration, solver, seed, progress)
-        return as_posterior(
-            smooth(self._obj, Smoothing(latent, covariates, coefficient_prior, missing, options, functions))
-        )
+        smoothing = Smoothing(latent, covariates, coefficient_prior, missing, options, functions, dependence)
+        return as_posterior(smooth(self._obj, smoothing))
 
     def max_and_smooth(
         self,
@@ -220,6 +230,7 @@ class DatasetAccessor(RasterAccessor):
         missing: str = "raise",
         seed: int = 0,
         progress: bool | None = None,
+        dependence: str = "auto",
     ) -> Posterior:
         """`maximize`, then `smooth` (Hrafnkelsson et al. 2021). The result keeps the data, to cross-validate."""
         from .workflows.infer import Options
@@ -228,7 +239,12 @@ class DatasetAccessor(RasterAccessor):
         from .workflows.smooth import Smoothing
 
         arguments = {"formula": formula, "family": family, "replicates": replicates, "groups": groups}
-        arguments |= {"approximation": approximation, "center": center, "prior": prior}
+        arguments |= {
+            "approximation": approximation,
+            "center": center,
+            "prior": prior,
+            "dependence": dependence,
+        }
         options = Options(integration, solver, seed, progress)
-        smoothing = Smoothing(latent, covariates, coefficient_prior, missing, options)
+        smoothing = Smoothing(latent, covariates, coefficient_prior, missing, options, dependence=dependence)
         return as_posterior(max_and_smooth(self._obj, arguments, smoothing))

@@ -126,7 +126,7 @@ def test_new_stations_after_max_and_smooth_leave_what_smoothing_them_leaves():
             sites.truth.to_numpy()[:, None] + np.linspace(-1, 1, 8), dims=["site", "year"]
         )
         latent = [xlgm.Matern(**FIELD), xlgm.Nugget(sd=0.2)]
-        return ds.lgm.max_and_smooth("rain ~ 1", replicates="year", latent=latent)
+        return ds.lgm.max_and_smooth("rain ~ 1", replicates="year", latent=latent, dependence="none")
 
     post, refitted = fit(TABLE), fit(pd.concat([TABLE, PLAN]))
     for target in (None, "sites"):

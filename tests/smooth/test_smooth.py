@@ -132,7 +132,11 @@ def test_seasonal_forecasts(data, approximation, figures):
     latent = [xlgm.Besag(sd=P.Exponential(1)), xlgm.Nugget(sd=P.Exponential(1))]
     with xr.open_dataset(data / "seasonal_t2m_europe.nc") as ds:
         post = ds.lgm.max_and_smooth(
-            "observed ~ forecast", latent=latent, replicates="year", approximation=approximation
+            "observed ~ forecast",
+            latent=latent,
+            replicates="year",
+            approximation=approximation,
+            dependence="none",
         )
         cell = post.predict().isel(lat=6, lon=10)
     for name, (mean, sd, besag) in figures.items():

@@ -6,7 +6,7 @@ import keyword
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -92,6 +92,26 @@ class GroupIndex:
         return np.where(finite, np.append(known, -1)[nearest], -1)
 
 
+class Allowance(NamedTuple):
+    """Whether dependence between replicates was examined, or else why not; and what was found."""
+
+    state: Literal["examined", "declined", "no influence", "no times", "too few"]
+    #: The blocks of time in which a typical group has replicates.
+    blocks: int = 0
+    shared: bool = False
+    autocorrelation: float = 0.0
+    #: The greatest, over the parameters, of the typical factor on a group's variance.
+    inflation: float = 1.0
+
+    def __str__(self) -> str:
+        if self.state != "examined":
+            return "taken to be independent"
+        if not self.shared and self.inflation == 1:
+            return "no dependence found"
+        serial = f"lag-1 correlation {self.autocorrelation:.2f}, variances up to {self.inflation:.2f} times"
+        return f"shared between groups; {serial}" if self.shared else serial
+
+
 @dataclass(frozen=True, eq=False)
 class GroupOutcome(Outcome):
     """``order`` gives, for each of the model's parameters, its number among the smoothed predictors."""
@@ -105,6 +125,7 @@ class GroupOutcome(Outcome):
     centres: np.ndarray | None
     #: Each group's status in the Max step, flat.
     statuses: np.ndarray
+    allowance: Allowance
     keeps_nugget = True
 
     @cached_property
@@ -117,6 +138,7 @@ class GroupOutcome(Outcome):
             "formula": self.model.formula,
             "family": repr(self.model.family),
             "Max step": self.model.approximation,
+            "replicates": str(self.allowance),
         }
 
     @property
@@ -138,6 +160,13 @@ class GroupOutcome(Outcome):
         """The status of each row's group, or −1 where there is no group."""
         return np.append(self.statuses, -1)[self.index.positions(rows)]
 
+    @property
+    def location_variables(self) -> tuple[str, ...]:
+        return self.model.covariates
+
+    def location_inputs(self, rows: Rows) -> np.ndarray:
+        return self.observation_inputs(rows)[:, :-1]
+
     def observation_inputs(self, rows: Rows) -> np.ndarray:
         """The design's columns, centred as in each row's group, then the offset and the size."""
         matrix, offset, size = self.model.design(rows.columns, rows.size)
@@ -147,8 +176,9 @@ class GroupOutcome(Outcome):
             centres = np.where(np.isnan(centres), self._common_centres, centres)
             if (np.isnan(centres) & np.isfinite(matrix)).any():
                 warn_from_task(
-                    "A new observation is NaN where there is no group, since each group centred its covariates "
-                    "in its own way. To predict there, fit with center=False."
+                    "A new observation, or a return level at given covariates, is NaN where there is no group, "
+                    "since each group centred its covariates in its own way. To predict there, fit with "
+                    "center=False."
                 )
             matrix = matrix - centres
         return np.column_stack([matrix, offset, size])

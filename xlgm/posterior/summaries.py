@@ -29,11 +29,11 @@ def coefficient_mixture(part: Part) -> tuple[list[str], Normals]:
     if not part.nested or not names:
         return names, normals
     found = np.array([each.coefficients for each in part.predictives() if isinstance(each, NestedPredictive)])
-    shift, ratio, skewness = _at_all_points(part, found)[counted].swapaxes(0, 1)
+    shift, ratio, skewness = at_all_points(part, found)[counted].swapaxes(0, 1)
     return names, Skewed.like(Normals(normals.weights, normals.means + shift, normals.sds * ratio), skewness)
 
 
-def _at_all_points(part: Part, known: np.ndarray) -> np.ndarray:
+def at_all_points(part: Part, known: np.ndarray) -> np.ndarray:
     """Carry values at the few points of the support to every θ point, along a plane fitted to them."""
     everywhere, names = part.integrated.theta.values, part.problem.space.names
     points = np.vstack([[[each.theta[name] for name in names] for each in part.support], everywhere])

@@ -54,6 +54,11 @@ def calibrate(
     if not isinstance(posterior, Posterior):
         raise InputError(f"calibrate takes a fitted Posterior, not {type(posterior).__name__}.")
     simulations, simulator = check_count("simulations", simulations, 2), _Simulator.of(posterior._fitted)
+    if posterior._fitted.dependence is not None:
+        warn(
+            "The data's replicates are dependent, but the simulated ones are not. So calibrate() tests the two "
+            "steps, and not their allowance for dependence."
+        )
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(simulations)
     with warnings.catch_warnings():
         # What is odd in one simulated data set is no news about the real one.

@@ -12,6 +12,7 @@ from ..model.formula import Formula, formula_scope, parse_formula
 from ..model.variables import Places, snapshot
 from ..posterior.fitted import Fitted
 from .max_step.maximize import maximize
+from .max_step.timeline import with_date_part
 from .smooth import Smoothing, smooth
 
 # Larger data are not saved with the posterior, which then cannot be cross-validated.
@@ -30,7 +31,8 @@ class TwoSteps:
 
     def __call__(self, ds: xr.Dataset) -> Fitted:
         with formula_scope(self.scope):
-            return smooth(maximize(ds, **self.arguments), self.smoothing)
+            estimates = maximize(ds, **self.arguments, progress=self.smoothing.options.progress)
+            return smooth(estimates, self.smoothing)
 
     def formulas(self) -> list[Formula]:
         covariates = self.smoothing.covariates
@@ -49,7 +51,7 @@ class TwoSteps:
 
         if not grid or self.ds.nbytes > _MOST_SAVED_BYTES:
             return None
-        settings = ("latent", "covariates", "coefficient_prior", "missing")
+        settings = ("latent", "covariates", "coefficient_prior", "missing", "dependence")
         return {
             "dataset": dataset_record(self.ds),
             "formulas": [formula_record(each) for each in self.formulas()],
@@ -60,6 +62,7 @@ class TwoSteps:
 
 
 def max_and_smooth(ds: xr.Dataset, arguments: Mapping[str, Any], smoothing: Smoothing) -> Fitted:
+    ds = with_date_part(ds, arguments["replicates"], arguments["groups"])
     steps = TwoSteps(snapshot(ds), arguments, smoothing)
     fitted = steps(ds)
     scope = {name: value for each in steps.formulas() for name, value in each.context.items()}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import xarray as xr
 
 from ..errors import InputError, describe_rows, list_some, require_choice, suggest
 from ..geo.crs import embed
+from ..inference.max_step.dependence import Dependence
 from ..inference.max_step.results import Status
 from ..inference.method import Given
 from ..model.coefficients import coefficient_prior as resolve_coefficient_prior
@@ -27,7 +27,8 @@ from ..model.components import (
     hyperparameters_of,
 )
 from ..model.design import Design
-from ..model.estimates import PARAMETER_DIMS, GroupModel, read_estimates
+from ..model.dimensions import is_ordered, period_of
+from ..model.estimates import DEPENDENCE_CHOICES, PARAMETER_DIMS, GroupModel, read_estimates
 from ..model.formula import Formula, parse_formula
 from ..model.hyperparameters import ThetaSpace
 from ..model.observations import Observations, freeze_design, ordered_sizes, read_rows, require_complete
@@ -36,17 +37,16 @@ from ..model.priors import Flat
 from ..model.variables import Places, flatten, snapshot
 from ..parallel import compute, map_tasks, worker_count
 from ..posterior.fitted import Fitted, Part
-from ..posterior.group_outcome import GroupIndex, GroupOutcome, as_identifiers
+from ..posterior.group_outcome import Allowance, GroupIndex, GroupOutcome, as_identifiers
+from ..posterior.sandwich import SharedErrors
 from ..solvers import blocks
 from ..solvers.interface import Pseudo
+from .dependence import examine, influence_variables, shared_errors, with_shared_errors
 from .infer import Options, infer
+from .max_step.timeline import FEWEST_BLOCKS
 
 # Correlations below this, in every group, are rounding.
 _UNCORRELATED = 1e-7
-_ORDERED = re.compile(r"time|year|month|week|day|date|step|lead|^t$", re.IGNORECASE)
-_UNORDERED = re.compile(
-    r"station|site|group|categor|class|member|model|region|species|(^|_)id$", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,7 @@ class Smoothing:
     missing: str
     options: Options
     functions: Mapping[str, Any] | None = None
+    dependence: str = "auto"
 
 
 class _Parameter(NamedTuple):
@@ -68,16 +69,25 @@ class _Parameter(NamedTuple):
     coefficient_prior: Any
 
 
+class _Set(NamedTuple):
+    """Parameters that are smoothed together, and their data."""
+
+    predictors: list[LinearPredictor]
+    values: np.ndarray
+    covariances: np.ndarray
+    errors: SharedErrors | None
+
+
 def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
     require_choice("missing", settings.missing, ("raise", "drop"))
+    require_choice("dependence", settings.dependence, DEPENDENCE_CHOICES)
     model = read_estimates(estimates, functions=settings.functions)
     if not model.group_dims:
         raise InputError("There is only one group, so there is nothing to smooth over.")
     places = Places.of(estimates).where_lies("status")
     sizes = ordered_sizes([estimates["status"].variable], places)
     parameters = _parameters(model, settings, places, sizes)
-    results = [name for name in ("estimate", "covariance", "status", "centre") if name in estimates]
-    estimates = snapshot(estimates.assign(compute(estimates[results])[0]))
+    estimates, influence = _in_memory(model, estimates, settings.dependence)
     if estimates["status"].dtype.kind == "f":
         # Groups that the user has masked have no status left, and count as having no data.
         estimates["status"] = (
@@ -86,22 +96,72 @@ def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
     places = replace(places, ds=estimates)
     data = _read_groups(places, sizes, parameters, settings.missing)
     designs, data = _designs(parameters, data, settings.missing)
-    values, covariances = read_pseudo_data(estimates, data)
+    values, own_covariances = read_pseudo_data(estimates, data)
+    sets = _independent_sets(own_covariances)
+    dependence, allowance = None, unexamined(model, estimates, settings.dependence)
+    if influence is not None:
+        dependence, allowance = examine(model, influence, data, own_covariances, sets)
+    values, covariances = corrected(values, own_covariances, dependence)
     predictors = [
         _predictor(*each) for each in zip(parameters, designs, values, blocks.diagonal(covariances))
     ]
-    sets = _independent_sets(covariances)
-    jobs = [([predictors[i] for i in each], values[each], covariances[np.ix_(each, each)]) for each in sets]
+    jobs = [
+        _Set(
+            [predictors[index] for index in own],
+            values[own],
+            covariances[np.ix_(own, own)],
+            shared_errors(dependence, own_covariances, own),
+        )
+        for own in sets
+    ]
     # Workers have no use for the Dataset, only for its grid.
     shared = replace(data, places=replace(places, ds=xr.Dataset())), settings.options
     if len(jobs) > 1 and worker_count() <= len(jobs) and data.rows.size > 5_000:
         parts = map_tasks(_smooth_set, shared, jobs, label="Smoothing", progress=settings.options.progress)
     else:
         parts = [_smooth_set(shared, job) for job in jobs]
-    return Fitted(tuple(parts), group_outcome(model, data, np.argsort(np.concatenate(sets)).tolist()), data)
+    outcome = group_outcome(model, data, np.argsort(np.concatenate(sets)).tolist(), allowance)
+    return Fitted(tuple(parts), outcome, data, dependence=dependence)
 
 
-def group_outcome(model: GroupModel, data: Observations, order: Sequence[int]) -> GroupOutcome:
+def _in_memory(
+    model: GroupModel, estimates: xr.Dataset, dependence: str
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """The estimates without their influence, which the posterior does not keep; and that, if it is wanted."""
+    wanted = influence_variables(model, estimates) if dependence == "auto" else []
+    names = ("estimate", "covariance", "status", "centre", "replicate_count")
+    results = [name for name in names if name in estimates]
+    computed = compute(estimates[[*results, *wanted]])[0]
+    if model.influence is not None:
+        estimates = estimates.drop_vars(
+            [model.influence.sums, model.influence.autocorrelation], errors="ignore"
+        )
+    return snapshot(estimates.assign(computed[results])), computed[wanted] if wanted else None
+
+
+def unexamined(model: GroupModel, estimates: xr.Dataset, dependence: str) -> Allowance:
+    """Why dependence between replicates is not allowed for, where no influence is at hand."""
+    if dependence == "none":
+        return Allowance("declined")
+    if "replicate_count" in estimates and estimates["replicate_count"].max() < FEWEST_BLOCKS:
+        return Allowance("too few")
+    if model.dependence != "auto" or model.influence is not None:
+        return Allowance("no influence")
+    return Allowance("no times" if model.groups else "too few")
+
+
+def corrected(
+    values: np.ndarray, covariances: np.ndarray, dependence: Dependence | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's estimates and their covariance, allowing for serial correlation."""
+    if dependence is None:
+        return values, covariances
+    return values + dependence.shift, dependence.covariances(covariances)
+
+
+def group_outcome(
+    model: GroupModel, data: Observations, order: Sequence[int], allowance: Allowance
+) -> GroupOutcome:
     places, sizes, centres = data.places, data.sizes, None
     if model.centres is not None:
         centres = places.ds["centre"].transpose(*sizes, ...).values.reshape(math.prod(sizes.values()), -1)
@@ -112,6 +172,7 @@ def group_outcome(model: GroupModel, data: Observations, order: Sequence[int]) -
         data.index,
         centres,
         flatten(places.ds["status"].variable, sizes),
+        allowance,
     )
 
 
@@ -123,6 +184,9 @@ def _by_parameter(argument: str, given: Any, model: GroupModel) -> list[Any]:
     for name in given:
         if name not in names and name not in model.parameters:
             raise InputError(f"{argument} names {name!r}, which is no parameter. {suggest(name, names)}")
+    for name, spelt in zip(names, model.parameters):
+        if name != spelt and name in given and spelt in given:
+            raise InputError(f"{argument} names both {name!r} and {spelt!r}, which are one parameter.")
     return [given.get(name, given.get(spelt)) for name, spelt in zip(names, model.parameters)]
 
 
@@ -151,23 +215,17 @@ def _parameters(
 
 def default_latent(model: GroupModel, places: Places, sizes: Mapping[str, int]) -> list[Component]:
     ordered = [
-        dim for dim in sizes if dim not in places.dims and sizes[dim] > 1 and _is_ordered(places.ds, dim)
+        dim for dim in sizes if dim not in places.dims and sizes[dim] > 1 and is_ordered(places.ds, dim)
     ]
     if model.groups:
-        ordered = [name for name in model.groups if _is_ordered(places.ds, name, by_name_only=True)]
-    walk = RandomWalk(ordered[0]) if len(ordered) == 1 else None
+        ordered = [name for name in model.groups if is_ordered(places.ds, name, by_name_only=True)]
+    walk = None
+    if len(ordered) == 1:
+        cyclic = ordered[0] == model.split_by and sizes[ordered[0]] > 2
+        walk = RandomWalk(ordered[0], period=period_of(places.ds, ordered[0]) if cyclic else None)
     if places.dims:
         return [(Besag if places.on_grid else Matern)(over=walk), Nugget()]
     return [walk, Nugget()] if walk else [Nugget()]
-
-
-def _is_ordered(ds: xr.Dataset, name: str, by_name_only: bool = False) -> bool:
-    """Dates are ordered, and so are numbers, unless their name says that they are only labels."""
-    values = ds[name].values
-    if values.dtype.kind in "mM" or hasattr(values.flat[0], "calendar"):
-        return True
-    numbered = name in ds.variables and not by_name_only and not _UNORDERED.search(name)
-    return values.dtype.kind in "fiu" and (numbered or bool(_ORDERED.search(name)))
 
 
 def _read_groups(
@@ -254,10 +312,8 @@ def as_data(values: np.ndarray, covariances: np.ndarray) -> Given:
     )
 
 
-def _smooth_set(
-    shared: tuple[Observations, Options], job: tuple[list[LinearPredictor], np.ndarray, np.ndarray]
-) -> Part:
-    (data, options), (predictors, values, covariances) = shared, job
+def _smooth_set(shared: tuple[Observations, Options], job: _Set) -> Part:
+    (data, options), (predictors, values, covariances, errors) = shared, job
     space = ThetaSpace(
         hyperparameter
         for each in predictors
@@ -267,7 +323,8 @@ def _smooth_set(
         prefixes = tuple(each.prefix for each in predictors)
         own = {name: grid for name, grid in options.integration.items() if name.startswith(prefixes)}
         options = replace(options, integration=own)
-    return infer(predictors, space, as_data(values, covariances), data, options)
+    part = infer(predictors, space, as_data(values, covariances), data, options)
+    return part if errors is None else with_shared_errors(part, errors, options.progress)
 
 
 def _group_index(model: GroupModel, places: Places, sizes: Mapping[str, int]) -> GroupIndex:

@@ -132,7 +132,13 @@ def _unsmoothed(fitted: Fitted) -> tuple[Joint, list[Source]]:
     covariances = (
         estimates["covariance"].transpose(*PARAMETER_DIMS, *data.sizes).values.reshape(1, count, count, -1)
     )
-    moments = PartMoments(np.ones(1), [{}], means[..., data.index], covariances[..., data.index])
+    means, covariances = means[..., data.index], covariances[..., data.index]
+    if fitted.dependence is not None:
+        means, covariances = (
+            means + fitted.dependence.shift,
+            fitted.dependence.covariances(covariances[0])[None],
+        )
+    moments = PartMoments(np.ones(1), [{}], means, covariances)
     return Joint([moments]), [Source(0, each) for each in range(count)]
 
 
