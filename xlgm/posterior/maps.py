@@ -171,6 +171,8 @@ def predict(
         attrs = {"long_name": "posterior " + words.format(band.quantity)}
         if band.statistic != "exceedance" and band.quantity in fitted.outcome.units:
             attrs["units"] = fitted.outcome.units[band.quantity]
+        if band.quantity != OBSERVATION:
+            attrs |= layout.query.quantities[band.quantity].attrs
         if band.dim is None:
             variable = xr.Variable(tuple(layout.sizes), layers[start], attrs)
         else:

@@ -71,6 +71,15 @@ class Outcome:
         """What the other methods need of each row, as (rows, inputs); NaN where it is lacking."""
         raise NotImplementedError
 
+    @property
+    def location_variables(self) -> tuple[str, ...]:
+        """The covariates that the quantities leave out, and that an observation or a return level needs."""
+        return ()
+
+    def location_inputs(self, rows: Rows) -> np.ndarray:
+        """The columns that those covariates make, then the offset, as (rows, inputs)."""
+        raise NotImplementedError
+
     def observation(self, joint: Joint, sources: Sequence[Source], inputs: np.ndarray) -> Marginals:
         raise NotImplementedError
 

@@ -18,10 +18,12 @@ from ..solvers.predictive import Predictive, Target
 from .fitted import Fitted
 from .joint import Joint, PartMoments, Source
 from .nested import IN_FULL, NestedPredictive
-from .quantities import with_derived
+from .return_levels import quantities_of
 
 OWN = "own row"
 """The column that gives each target row's position among the fitted rows, or −1."""
+KNOWN = "known predictors"
+"""The feature that holds the outcome's `location_inputs`, where a quantity reads them."""
 INSIDE = "inside the window"
 _LARGE_MAP = 10_000
 
@@ -43,6 +45,10 @@ class Wanted:
     observation: bool = False
     #: Whether to add views with a new value of every nugget and unnamed group, as an observation has.
     noisy: bool = False
+    #: Whether return levels are at the rows' covariates.
+    at_covariates: bool = False
+    #: Whether ``at`` also describes planned observations, as in a design.
+    planning: bool = False
 
     def picked(self, fitted: Fitted) -> list[set[str]]:
         """For each predictor, the full names of the terms in play."""
@@ -65,6 +71,7 @@ class Wanted:
     def needs(self, fitted: Fitted, present: Collection[str], at_sites: bool) -> Needs:
         """``present`` holds the grouping variables that the target names."""
         required: list[str] = list(fitted.outcome.observation_variables) if self.observation else []
+        required += fitted.outcome.location_variables if self.at_covariates else ()
         optional, spatial = list(fitted.outcome.own_variables), False
         for predictor, picked in zip(fitted.predictors, self.picked(fitted)):
             # A row's own noise depends on all its terms.
@@ -103,7 +110,8 @@ class Query:
     def __init__(self, fitted: Fitted, wanted: Wanted, columns: Collection[str], cells: int = 0) -> None:
         """``cells`` counts the whole target if it is a map, so that no choice depends on the tiles."""
         self.outcome, self.observation = fitted.outcome, wanted.observation
-        self.quantities = with_derived(fitted.outcome.quantities, wanted.derived)
+        self.quantities = quantities_of(fitted.outcome, wanted.derived, wanted.at_covariates)
+        self._at_covariates = wanted.at_covariates
         self._linearise = fitted.linearisation
         self._nested = any(part.nested for part in fitted.parts)
         self._is_map, self._is_large = cells > 0, cells > _LARGE_MAP
@@ -170,6 +178,8 @@ class Query:
             [np.isfinite(each).all(axis=1) for part in features for each in part.values()], axis=0
         )
         inputs = self.outcome.observation_inputs(rows) if self.observation else np.empty((rows.size, 0))
+        if self._at_covariates:
+            features[0][KNOWN] = self.outcome.location_inputs(rows)
         valid[valid] = finite
         return Placed(valid, [Target(each, own)[finite] for each in features], inputs[finite], unknown)
 
@@ -191,7 +201,7 @@ class Query:
                     for whole, values in zip(found, moments(chunk, views)):
                         whole[index, ..., rows] = values
             parts.append(PartMoments(weights, [each.theta for each in mixture], *found))
-        return Joint(parts)
+        return Joint(parts, targets[0].features[KNOWN].T if self._at_covariates else None)
 
 
 def warn_of_unknown(found: Sequence[Mapping[str, list[Any]]]) -> None:

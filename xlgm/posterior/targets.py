@@ -113,6 +113,7 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
     at_sites |= target is None and (home.grid is None or not home.dims)
     places = home if at_sites else _places_of(target, home)
     lookup, groups = Lookup(fitted, places, at, at_sites), grouping_variables(fitted)
+    wanted = lookup.settle(wanted)
     needs = wanted.needs(fitted, [name for name in groups if lookup.find(name) is not None], at_sites)
     axes = coordinate_axes(fitted.observations)[0]
     coordinate_names = {
@@ -142,6 +143,8 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
             for name in needs.optional
             if name in home.ds.data_vars and name not in lookup.fixed
         }
+    if lookup.changes_groups:
+        inputs[OWN] = xr.Variable((), -1)
     window = None if within is None else as_window(within, places.crs)
     labels = frozenset([*groups, *needs.optional])
     reader = Reader(

@@ -75,7 +75,7 @@ def thinned(sizes: np.ndarray, most: int, rng: np.random.Generator) -> tuple[np.
 def criterion_of(fitted: Fitted, aim: Aim, progress: bool | None) -> Criterion:
     rng = np.random.default_rng(check_count("seed", aim.seed, 0))
     plain = aim.quantity is None and aim.threshold is None and fitted.outcome.default is not None
-    layout = lay_out(fitted, aim.target, Wanted(), aim.at, aim.within)
+    layout = lay_out(fitted, aim.target, Wanted(planning=True), aim.at, aim.within)
     layout, name = narrowed(layout, "predictor" if plain else aim.quantity)
     query, quantity, threshold = layout.query, layout.query.quantities[name], None
     if quantity.link is None:
