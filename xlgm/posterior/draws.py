@@ -16,7 +16,7 @@ from ..parallel import map_tasks, require_memory
 from ..solvers.predictive import Predictive
 from .fitted import Fitted
 from .maps import OBSERVATION
-from .query import Placed, Query, warn_of_unknown
+from .query import KNOWN, Placed, Query, warn_of_unknown
 from .targets import Layout
 
 # About 100 MB an array. Kriging evaluates its kernel once a batch, so larger batches are faster.
@@ -73,6 +73,9 @@ class _Job:
             mapped, noisy = (
                 [values[part][view] for part, view in each] for each in (query.sources, query.noisy_sources)
             )
+            if KNOWN in targets[0].features:
+                known = targets[0].features[KNOWN].T[..., None]
+                mapped += list(np.broadcast_to(known, (len(known), *mapped[0].shape)))
             yield Batch(mapped, noisy, self.predictives[0][points[0, 0]], rng)
             # So that this batch is freed before the next is drawn.
             del mapped, noisy, values, pieces
@@ -134,4 +137,6 @@ def sample(fitted: Fitted, layout: Layout, draws: int, seed: int, progress: bool
         ).swapaxes(1, 2)
     dims, shape = ("draw", *layout.sizes), (draws, *layout.sizes.values())
     variables = {name: xr.Variable(dims, each.reshape(shape)) for name, each in zip(names, values)}
+    for name, quantity in query.quantities.items():
+        variables[name].attrs.update(quantity.attrs)
     return layout.wrap(variables, {"draw": np.arange(draws)})

@@ -47,6 +47,8 @@ def _even_points(dimensions: int, size: int) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Joint:
     parts: Sequence[PartMoments]
+    #: Further predictors that are known exactly, as (predictors, rows).
+    known: np.ndarray | None = None
 
     def __getitem__(self, rows: np.ndarray | slice) -> Joint:
         return Joint(
@@ -57,7 +59,8 @@ class Joint:
                     skewness=None if each.skewness is None else each.skewness[..., rows],
                 )
                 for each in self.parts
-            ]
+            ],
+            None if self.known is None else self.known[:, rows],
         )
 
     def marginal(self, source: Source) -> Normals:

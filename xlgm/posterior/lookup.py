@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError, list_some, suggest
+from ..errors import InputError, list_some, suggest, warn
 from ..geo.crs import transform
 from ..geo.labels import in_degrees, point_pairs
 from ..geo.sites import SITE_SUFFIX, Sites
@@ -19,6 +19,8 @@ from ..model.conform import conformed
 from ..model.observations import Observations
 from ..model.variables import Places
 from .fitted import Fitted
+from .query import Wanted
+from .return_levels import is_return_level
 
 
 def examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
@@ -51,6 +53,14 @@ def coordinate_axes(observations: Observations) -> tuple[dict[str, int], set[str
     return {name: axis for name, axis in axes.items() if name not in others}, others
 
 
+def _predictor_variables(fitted: Fitted) -> list[str]:
+    names: list[str] = []
+    for predictor in fitted.predictors:
+        names += predictor.design.formula.variables
+        names += [name for component in predictor.components for name in component.variables]
+    return names
+
+
 def _fixed_values(fitted: Fitted, at: Any) -> dict[str, xr.Variable]:
     if at is not None and not isinstance(at, Mapping):
         raise InputError(f"at= maps variables to values, as in {{'age': 730}}, not {at!r}.")
@@ -58,11 +68,7 @@ def _fixed_values(fitted: Fitted, at: Any) -> dict[str, xr.Variable]:
         return {}
     home, examples = fitted.observations.places, examples_of(fitted)
     known = [*fitted.outcome.observation_variables, *fitted.outcome.own_variables]
-    for predictor in fitted.predictors:
-        known += [
-            *predictor.design.formula.variables,
-            *(v for each in predictor.components for v in each.variables),
-        ]
+    known += _predictor_variables(fitted)
     # A raster's further dimension may be fixed too, to pick its layer.
     if (grid := home.grid) is not None:
         dims = [dim for name in known if (key := home.key(name)) is not None for dim in home.ds[key].dims]
@@ -89,6 +95,7 @@ class Lookup:
         self.fixed = _fixed_values(fitted, at)
         self._look_alikes = coordinate_axes(fitted.observations)[1]
         self._raster_coords: dict[str, xr.Variable] = {}
+        self._filled: list[str] = []
         self._open()
 
     def _open(self) -> None:
@@ -117,6 +124,43 @@ class Lookup:
         x, y = transform(places.sites.x, places.sites.y, places.crs, home.crs)
         return replace(home, ds=ds, sites=Sites(places.sites.dim, x, y)).from_sites()
 
+    def settle(self, wanted: Wanted) -> Wanted:
+        """What is wanted, once ``at`` has said whether return levels are at given covariates."""
+        if not self.fixed:
+            return wanted
+        outcome = self._fitted.outcome
+        functions = wanted.derived.values() if isinstance(wanted.derived, Mapping) else ()
+        at_covariates = any(map(is_return_level, functions)) and any(
+            name in self.fixed for name in outcome.location_variables
+        )
+        if not (wanted.observation or wanted.planning):
+            self._object_to_idle(outcome.location_variables if at_covariates else ())
+        return replace(wanted, at_covariates=at_covariates)
+
+    def _object_to_idle(self, used: Iterable[str]) -> None:
+        """Of the variables that a new observation needs, ``at`` may set some that nothing else reads."""
+        outcome = self._fitted.outcome
+        used = {*used, *outcome.own_variables, *_predictor_variables(self._fitted)}
+        idle = [name for name in outcome.observation_variables if name in self.fixed and name not in used]
+        if covariates := [name for name in idle if name in outcome.location_variables]:
+            raise InputError(
+                f"at= sets {list_some(covariates)}, on which the parameters do not depend, so it would have no "
+                "effect. It acts on observation=True, and on xlgm.GEV.return_level given directly in derived=. "
+                "A function of your own gets the parameters alone, so put the covariate's value in it."
+            )
+        if idle:
+            warn(
+                f"at= sets {list_some(idle)}, which has no effect here: only a new observation depends on it. "
+                "Pass observation=True to predict or sample, or leave it out."
+            )
+
+    @property
+    def changes_groups(self) -> bool:
+        """Whether ``at`` sets a covariate of the Smooth step, so that no row is a fitted group any more."""
+        outcome, columns = self._fitted.outcome, self._fitted.observations.rows.columns
+        labels = {*outcome.own_variables, *self._filled}
+        return outcome.keeps_nugget and any(name in columns and name not in labels for name in self.fixed)
+
     @property
     def added_coords(self) -> dict[str, xr.Variable]:
         return self._raster_coords | {name: each for name, each in self.fixed.items() if each.ndim}
@@ -132,6 +176,7 @@ class Lookup:
         for name in names:
             if name in times and name in observations.rows.columns and self.find(name) is None:
                 self.fixed[name] = xr.Variable(name, np.unique(observations.rows.columns[name]))
+                self._filled.append(name)
                 self._open()
 
     def find(self, name: str) -> xr.Variable | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
@@ -23,6 +23,8 @@ class Quantity:
     outputs: tuple[int, ...]
     function: Callable[..., np.ndarray]
     link: Link | None = None
+    #: What the variables of its results should say of it.
+    attrs: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def linked(cls, output: int, link: Link = LINKS["identity"]) -> Quantity:
@@ -33,7 +35,13 @@ class Quantity:
             return self.function(*(predictors[output] for output in self.outputs))
 
     def marginals(self, joint: Joint, sources: Sequence[Source]) -> Marginals:
-        own = [sources[output] for output in self.outputs]
+        """Outputs past the ``sources`` number the joint's known predictors."""
+        own = [sources[output] for output in self.outputs if output < len(sources)]
+        if len(own) < len(self.outputs):
+            assert joint.known is not None
+            sample = joint.sample(own)
+            known = [joint.known[output - len(sources), :, None] for output in self.outputs[len(own) :]]
+            return Sampled(self.function(*np.broadcast_arrays(*sample, *known)))
         if self.link is not None:
             return Linked(joint.marginal(own[0]), self.link)
         sampled = cache(lambda: Sampled(self.function(*joint.sample(own))))

@@ -87,7 +87,8 @@ class GEV(Family):
         """The level exceeded once in ``period`` blocks on average, for ``predict(derived=...)``.
 
         The result is a function of ``Intercept``, ``log_scale`` and ``shape``. With covariates in the
-        location it is the level at their centres. If the model fixed the shape, give that ``shape`` here.
+        location, it is the level at the values in ``at``, or else at each group's centre. If the model fixed
+        the shape, give that ``shape`` here.
 
         Examples
         --------
