@@ -1,13 +1,14 @@
 """The Smooth step on simulated cubes: its cost in the replicates and in the cells, and a million cells."""
 
 import argparse
+import sys
 import tempfile
 
 import dask.array
 import numpy as np
 import xarray as xr
 from measure import in_own_process, report, timed
-from scipy import fft, sparse
+from scipy import fft, ndimage, sparse
 from scipy.sparse.linalg import splu
 
 import xlgm  # noqa: F401
@@ -35,6 +36,55 @@ def smooth_seconds(side, years, repeats=1, integration="auto"):
     return timed(lambda: estimates.lgm.smooth(integration=integration).predict(), repeats)[0]
 
 
+def shared_weather(side, years):
+    """Estimates whose errors are blurred over three cells, and have the same size however many the years."""
+    ds = cube(side, side, years)
+    noise = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=(years, side, side)), (0, 3, 3))
+    observed = ds.observed.isel(year=0) + noise / noise.std() * np.sqrt(years / 50) * xr.ones_like(
+        ds.forecast
+    )
+    return ds.assign(observed=observed, year=np.arange(years)).lgm.maximize(
+        "observed ~ year", replicates="year"
+    )
+
+
+def station_estimates(count):
+    """Of stations that share their weather, and a grid to map them on."""
+    rng = np.random.default_rng(3)
+    x, y = rng.uniform(0, 300, (2, count))
+    values = np.sin(x / 40) + rng.normal(size=(50, 1)) + rng.normal(size=(50, count))
+    ds = xr.Dataset(
+        {"value": (("year", "site"), values)},
+        {"site_x": ("site", x), "site_y": ("site", y), "x": np.arange(300.0), "y": np.arange(300.0)},
+    )
+    return ds.lgm.maximize("value ~ 1", replicates="year")
+
+
+def cost_of_dependence():
+    def seconds(estimates, dependence="auto", integration="auto", repeats=2):
+        options = {"dependence": dependence, "integration": integration}
+        return timed(lambda: estimates.lgm.smooth(**options).predict(), repeats)[0]
+
+    cells, stations = shared_weather(100, 50), station_estimates(200)
+    for label, estimates, integration in (
+        ("100² cells", cells, "auto"),
+        ("100² cells", cells, "mode"),
+        ("200 stations on 300² cells", stations, "auto"),
+    ):
+        plain = seconds(estimates, "none", integration)
+        ratio = seconds(estimates, "auto", integration) / plain
+        report(f"{label}, {integration!r}, over 'none' ({plain:.1f} s)", ratio, at_most=3)
+    few, many = shared_weather(60, 50), shared_weather(60, 1000)
+    for integration in ("auto", "ccd"):
+        ratio = seconds(many, "auto", integration) / seconds(few, "auto", integration)
+        report(f"Shared weather at T = 1,000 over T = 50, by {integration!r}", ratio, at_most=1.3)
+    auto, none = (few.lgm.smooth(dependence=dependence) for dependence in ("auto", "none"))
+    plain = timed(lambda: none.sample(500), 2)[0]
+    report(
+        f"500 draws of 60² cells, over 'none' ({plain:.1f} s)", timed(lambda: auto.sample(500), 2)[0] / plain
+    )
+
+
 def both_steps(ds):
     return ds.lgm.max_and_smooth("observed ~ forecast", replicates="year")
 
@@ -52,7 +102,11 @@ def splu_seconds(side):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=1000, help="of the cube read from Zarr; 0 skips it")
+    parser.add_argument("--dependence", action="store_true", help="only the cost of shared replicates")
     side, paper = parser.parse_args().side, cube(21, 61, 23)
+    cost_of_dependence()
+    if parser.parse_args().dependence:
+        sys.exit()
     report(
         "1,281 cells × 23 years, with 1,000 draws",
         timed(lambda: both_steps(paper).sample(1000), 3)[0],
