@@ -18,6 +18,7 @@ from ..errors import InputError, TooLargeError, list_some, require_choice
 from ..parallel import progress_bar
 from .crs import satellite_height, with_unit
 from .grid import Grid, as_indexer, find_grid
+from .labels import NOT_A_MAP
 from .raster_file import Band, Piece, write_cog
 from .streaming import Advance, stream_blocks
 
@@ -120,6 +121,8 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid, columns: np.ndarray) -> 
     layers, count = [], 0
     for name, array in arrays.items():
         if not set(grid.dims) <= set(array.dims) or array.size == 0:
+            continue
+        if isinstance(obj, xr.Dataset) and array.attrs.get(NOT_A_MAP):
             continue
         if array.dtype.kind not in "biuf":
             raise InputError(

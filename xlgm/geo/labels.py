@@ -27,6 +27,8 @@ from .crs import (
 
 Labelled = xr.Dataset | xr.DataArray
 GRID_MAPPING = "spatial_ref"
+#: The attribute of a variable that lies on the grid and is only an input for later steps.
+NOT_A_MAP = "xlgm_not_a_map"
 
 
 class Role(NamedTuple):

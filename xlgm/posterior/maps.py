@@ -179,6 +179,8 @@ def predict(
         attrs = {"long_name": "posterior " + words.format(band.quantity)}
         units = layout.units_attribute(band.quantity)
         attrs |= {} if band.statistic == "exceedance" else units
+        if band.quantity != OBSERVATION:
+            attrs |= layout.query.quantities[band.quantity].attrs
         if band.dim is None:
             variable = xr.Variable(tuple(layout.sizes), layers[start], attrs)
         else:

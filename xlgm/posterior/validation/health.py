@@ -13,6 +13,7 @@ from . import findings_in_solver as in_solver
 from . import findings_in_theta as in_theta
 from .autocorrelation import residuals
 from .finding import Finding
+from .findings_in_dependence import dependence
 from .nugget import nugget
 
 _WIDTH = 100
@@ -81,6 +82,7 @@ _IN_EVERY_FIT = {
 }
 _EXAMINATIONS = _IN_EVERY_FIT | {
     "replicates": in_data.replicates,
+    "dependence": dependence,
     "priors": in_theta.priors,
     "range": in_theta.ranges,
     "signal": in_theta.signal,
