@@ -119,7 +119,7 @@ def test_on_the_sphere_across_the_date_line():
     table = survey(400).pipe(lambda t: t.assign(x=170 + 20 * t.x, y=60 + 15 * t.y))
     ds = xlgm.from_sites(table, x="x", y="y", crs=4326, resolution=1)
     post, exact = both([xlgm.Matern(sd=0.8, range=500, anisotropy=(2, 20))], ds, approximation=xlgm.Vecchia())
-    assert_maps_agree(post.predict(), exact.predict(), 0.1, 0.01)
+    assert_maps_agree(post.predict(at={"z": 0}), exact.predict(at={"z": 0}), 0.1, 0.01)
 
 
 @pytest.mark.parametrize("method", ["laplace", "ep", "nested"])

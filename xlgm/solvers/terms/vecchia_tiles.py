@@ -48,21 +48,21 @@ class Tiles:
         self._period_ends = (periods[:-1, 1] + periods[1:, 0]) / 2
         of_sites = self._periods_of(sites)
         self._sites_in = [np.flatnonzero(of_sites == period) for period in range(len(periods))]
+        #: For each depth of the tree, its squares' centres and which of them are split.
+        self._levels: list[tuple[np.ndarray, np.ndarray]] = []
         squares, self._period = self._split(sites, periods.mean(axis=1))
-        self._trees = [
-            (own, KDTree(squares[own, :2]))
-            for own in (np.flatnonzero(self._period == period) for period in range(len(periods)))
-        ]
         self.centres = self._sites_at(squares[:, :2], periods.mean(axis=1)[self._period])
         self.members = np.sort(self._choose(sites, squares, periods))
 
     def locate(self, sites: np.ndarray) -> np.ndarray:
         """The tile of each finite site."""
-        places, periods = self._places(sites), self._periods_of(sites)
-        tiles = np.empty(len(sites), int)
-        for period in np.unique(periods):
-            (own, tree), rows = self._trees[period], periods == period
-            tiles[rows] = own[tree.query(places[rows])[1]]
+        places, tiles = self._places(sites), np.empty(len(sites), int)
+        rows, squares, first = np.arange(len(sites)), self._periods_of(sites), 0
+        for centres, crowded in self._levels:
+            inner = crowded[squares]
+            tiles[rows[~inner]] = (first + np.cumsum(~crowded) - 1)[squares[~inner]]
+            rows, squares, first = rows[inner], squares[inner], first + np.count_nonzero(~crowded)
+            squares = 4 * (np.cumsum(crowded) - 1)[squares] + (places[rows] > centres[squares]) @ (2, 1)
         return tiles
 
     def _periods_of(self, sites: np.ndarray) -> np.ndarray:
@@ -101,6 +101,7 @@ class Tiles:
                 )
                 reach = np.minimum(reach, of_others)
             crowded = (reach < side) & (len(leaves) < _MOST_SPLITS)
+            self._levels.append((centres, crowded))
             leaves.append(np.column_stack([centres, np.full(len(centres), side), periods])[~crowded])
             centres = (centres[crowded, None] + side * _QUARTERS).reshape(-1, 2)
             periods, side = periods[crowded].repeat(4), side / 2
@@ -148,7 +149,8 @@ class Tiles:
         """For each tile, among the sites of the period ``shift`` after its own."""
         found = np.full((len(self.centres), count), -1)
         points, centres = self._metric.in_space(sites), self._metric.in_space(self.centres)
-        for period, (tiles, _) in enumerate(self._trees):
+        for period in range(len(self._sites_in)):
+            tiles = self._period == period
             if 0 <= period + shift < len(self._sites_in):
                 own = self._sites_in[period + shift]
                 found[tiles, : len(own)] = own[_nearest(points[own], centres[tiles], count)]
