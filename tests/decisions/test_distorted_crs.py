@@ -204,3 +204,11 @@ def test_counts_on_a_target_in_another_crs_are_those_on_the_fitted_grid(fitted, 
 def test_counts_on_a_target_with_the_same_areas_are_silent():
     post, _ = pattern(OSLO, 32632)
     assert not heard(post.aggregate, region(OSLO), how="total", target=dataset(OSLO, 3035, 400))[1]
+
+
+def test_blocks_of_a_stated_side():
+    ds = xlgm.from_sites(points_in(OSLO).to_crs(3857))
+    post = ds.lgm.fit("value ~ 1", xlgm.Gaussian(0.2), [])
+    _, (message,) = heard(post.cross_validate, 2, blocks=20_000)
+    assert_allclose(factors(message), np.cos(np.radians(60)), rtol=0.03)
+    assert not heard(post.cross_validate, 2, blocks=True)[1]

@@ -82,7 +82,7 @@ def test_maps_from_a_few_theta_points_match_those_of_a_fine_grid(data, monkeypat
     default = fit_rongelap(data)
     coarse = {name: values[::3] for name, values in PAPERS_GRID.items()}
     monkeypatch.setattr(
-        integrate, "compress", lambda space, values, weights, frugal: (np.arange(len(weights)), weights)
+        integrate, "compress", lambda space, values, weights, frugal, most: (np.arange(len(weights)), weights)
     )
     assert_maps_agree(
         default.predict(), fit_rongelap(data, integration=coarse).predict(), means=0.03, sds=0.03

@@ -14,7 +14,6 @@ import xlgm
 from xlgm import priors as P
 from xlgm.solvers import tapered
 from xlgm.solvers.assembly import build_solver, recipe_of
-from xlgm.workflows import choice
 
 TABLE = survey(90)
 TARGETS = survey(40, seed=1).assign(year=[2001, 2002, 2008, 2011] * 10)
@@ -187,10 +186,8 @@ def test_evangelous_simulated_example():
     assert (errors(full) < errors(low_rank) / 2).all()
 
 
-def test_a_large_survey_with_no_spde_form_goes_full_scale_and_can_be_rebuilt(monkeypatch):
-    monkeypatch.setattr(choice, "ALWAYS_EXACT", 30)
-    monkeypatch.setattr(choice, "STILL_EXACT", 50)
-    post = fit([xlgm.Spherical(sd=0.8, range=0.5)])
+def test_a_full_scale_fit_with_default_settings_can_be_rebuilt():
+    post = fit([xlgm.Spherical(sd=0.8, range=0.5, approximation=xlgm.FullScale())])
     assert "full-scale, 28 knots, taper" in repr(post)
     part, data = post._fitted.parts[0], post._fitted.observations
     theta, pseudo = part.support[0].theta, part.support[0].pseudo

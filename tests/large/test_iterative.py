@@ -222,3 +222,8 @@ def test_a_solve_that_does_not_converge_raises(monkeypatch):
 def test_what_needs_a_factor_is_refused_by_name(latent, options, words):
     with pytest.raises(xlgm.InputError, match=words):
         known(raster(10), [latent], solver="iterative", **options)
+
+
+def test_a_model_without_a_lattice_says_that_it_is_solved_directly():
+    with pytest.warns(xlgm.XlgmWarning, match="solved directly"):
+        assert np.isfinite(known(raster(10), [], solver="iterative").log_evidence)

@@ -111,7 +111,7 @@ def coverage(maps, truth):
     return float((abs(maps.predictor_mean - truth) < 1.96 * maps.predictor_sd).mean())
 
 
-def test_two_default_fields_find_two_scales_in_a_raster_with_gaps():
+def test_two_lattices_find_two_scales_in_a_raster_with_gaps():
     ds, rng = simulated_raster(64, 0, (1, 4), (2.5, 60))
     ds["value"] = (ds.truth + 0.1 * rng.normal(size=(64, 64))).where(
         np.sin(ds.x / 5) * np.sin(ds.y / 4) < 0.6
@@ -119,7 +119,7 @@ def test_two_default_fields_find_two_scales_in_a_raster_with_gaps():
     post = ds.lgm.fit(
         "value ~ 1",
         xlgm.Gaussian(0.1),
-        [xlgm.Matern(name="fine"), xlgm.Matern(name="broad")],
+        [xlgm.Matern(name=name, approximation=xlgm.SPDE()) for name in ("fine", "broad")],
         integration="mode",
     )
     ranges, gaps = post.summary()["median"], ds.value.isnull().values
@@ -151,7 +151,7 @@ def test_auto_takes_a_lattice_for_many_sites_and_refines_it_for_a_short_range():
 
 @pytest.mark.parametrize("field", [xlgm.Spherical, lambda **options: xlgm.Matern(4, **options)])
 def test_a_field_with_no_lattice_form_is_refused_with_the_way_out(field):
-    with pytest.raises(xlgm.InputError, match=r"SPDE needs a Matérn field.*FullScale"):
+    with pytest.raises(xlgm.InputError, match=r"SPDE needs a Matérn field.*Vecchia"):
         on_plane(TABLE).lgm.fit("value ~ 1", latent=[field(approximation=xlgm.SPDE())])
 
 

@@ -197,3 +197,17 @@ def test_it_serves_the_smooth_step():
 def test_the_count_of_neighbours_is_checked(neighbours):
     with pytest.raises(xlgm.InputError, match="whole number of at least 1"):
         xlgm.Vecchia(neighbours)
+
+
+def test_a_place_beside_a_lone_site_is_kriged_from_it_however_dense_the_next_cluster():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(clusters(rng, 1500), columns=["x", "y"]).assign(value=0.0)
+    table.loc[0, "value"] = 0.1
+    field = xlgm.Matern(0.5, sd=1, range=0.2)
+    post, exact = both(
+        [field], on_plane(table), "value ~ 1", xlgm.Gaussian(0.02), approximation=xlgm.Vecchia()
+    )
+    target = table + rng.normal(0, 0.002, table.shape)
+    np.testing.assert_allclose(
+        post.predict(target).predictor_sd, exact.predict(target).predictor_sd, rtol=0.03
+    )

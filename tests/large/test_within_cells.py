@@ -57,7 +57,9 @@ def test_a_field_that_does_not_change_has_the_same_part_at_every_time():
 def test_stations_over_years_are_forecast_and_drawn_as_the_exact_field_is(over):
     table = readings(3).assign(year=np.array([0, 1, 3]).repeat(len(TABLE)))
     field = xlgm.Exponential(sd=0.8, scale=0.2, over=over, approximation="exact")
-    exact = on_plane(table).lgm.fit("value ~ 1", xlgm.Gaussian(0.1), [field], coefficient_prior={"Intercept": 0.0})
+    exact = on_plane(table).lgm.fit(
+        "value ~ 1", xlgm.Gaussian(0.1), [field], coefficient_prior={"Intercept": 0.0}
+    )
     post = fit(table, 0.1, lattice=xlgm.SPDE(0.05), over=over)
     target = pd.concat([TABLE[:20].assign(year=year) for year in (2, 3, 4)])
     assert_maps_agree(post.predict(target), exact.predict(target), 0.25, 0.2)

@@ -197,12 +197,24 @@ def test_a_save_that_fails_leaves_the_earlier_file_whole(saved, tmp_path, monkey
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("name", ["fit", "lattice", "smooth"])
-def test_format_1_keeps_opening(name):
-    """These files, of simulated data, were written by the first release and are never to be rewritten."""
-    post = xlgm.load(STORED / f"format-1-{name}.nc")
-    expected = json.loads((STORED / "format-1-expected.json").read_text())[name]
+@pytest.mark.parametrize(
+    ("number", "name"),
+    [(1, "fit"), (1, "lattice"), (1, "smooth"), (2, "vecchia"), (2, "lattice"), (2, "smooth")],
+)
+def test_every_format_keeps_opening(number, name):
+    """These files, of simulated data, were written by their format's first release. Never rewrite them."""
+    post = xlgm.load(STORED / f"format-{number}-{name}.nc")
+    expected = json.loads((STORED / f"format-{number}-expected.json").read_text())[name]
     np.testing.assert_allclose(post.summary()["mean"], expected["summary"], rtol=1e-9)
     maps = post.predict().stack(cell=["y", "x"]).isel(cell=slice(None, None, 7))
     assert_maps_agree(maps, expected["maps"], quantity=expected["quantity"])
     assert np.isfinite(post.sample(2)[expected["quantity"]]).all()
+
+
+def test_a_lattice_of_format_1_is_advised_to_refit_even_after_saving_it_again(tmp_path):
+    def advice(path):
+        return {found.topic for found in xlgm.load(path).check().findings if "earlier release" in str(found)}
+
+    xlgm.load(STORED / "format-1-lattice.nc").save(tmp_path / "again.nc")
+    assert "solver" in advice(STORED / "format-1-lattice.nc") == advice(tmp_path / "again.nc")
+    assert not advice(STORED / "format-2-lattice.nc")

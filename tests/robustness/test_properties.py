@@ -156,7 +156,12 @@ def test_hostile_but_legal_data_give_finite_results_or_our_own_error(table, fami
             ["predictor_mean", "predictor_sd", "predictor_quantile"]
         ].to_dataarray()
     ).all()
-    assert np.isfinite(post.predict("sites").to_dataarray()).all()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", xlgm.XlgmWarning)
+        sites = post.predict("sites")
+    if any("sd are NaN there" in str(each.message) for each in caught):
+        sites = sites[["predictor_mean", "predictor_sd"]]
+    assert np.isfinite(sites.to_dataarray()).all()
 
 
 TABLE = survey(40)

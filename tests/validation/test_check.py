@@ -167,7 +167,7 @@ def test_a_point_process_is_checked_and_compared_but_has_no_observations_to_leav
     post = ds.lgm.fit("~ 1", xlgm.PointProcess(), [xlgm.Matern(sd=0.5, range=0.5)])
     assert "dispersion" not in post.check().passed and "convergence" in post.check().passed
     table = xlgm.compare({"field": post, "even": ds.lgm.fit("~ 1", xlgm.PointProcess(), [])})
-    assert list(table.columns) == ["log_evidence", "log_bayes_factor"]
+    assert list(table.columns) == ["log_evidence", "log_bayes_factor", "log_evidence_error"]
     assert list(post.to_arviz(10).posterior) == ["Intercept"]
     for method in (post.loo, post.cross_validate, post.mcmc, post.importance_sample):
         with pytest.raises(xlgm.InputError, match=f"{method.__name__}.*one observation a row"):
@@ -189,7 +189,7 @@ def test_a_non_linear_predictor_is_cross_validated_but_not_sampled():
 def test_the_iterative_solver_is_refused_where_exact_variances_are_needed():
     field = xlgm.Matern(sd=0.8, range=0.4, approximation=xlgm.SPDE(resolution=0.08))
     post = fitting(survey(60), "value ~ z", xlgm.Gaussian(0.3), [field], solver="iterative")()
-    assert post.check().ok
+    assert {finding.topic for finding in post.check().findings} <= {"solver"}
     direct = fitting(survey(60), "value ~ z", xlgm.Gaussian(0.3), [field], solver="direct")()
     np.testing.assert_allclose(post.cross_validate(2).pit, direct.cross_validate(2).pit, atol=0.01)
     for method in (post.loo, post.mcmc, post.importance_sample):

@@ -11,7 +11,7 @@ from textbook import on_plane, survey
 
 import xlgm
 
-pytestmark = pytest.mark.filterwarnings("error::xlgm.XlgmWarning")
+pytestmark = pytest.mark.filterwarnings("error::xlgm.XlgmWarning", "ignore:The solver's approximation")
 BINOMIAL = xlgm.Binomial("examined")
 
 

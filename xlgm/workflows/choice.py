@@ -129,7 +129,7 @@ class Chooser:
                     )
                     spacing = planner.affordable(field, wanted, theta, self._outputs)
                     unsuited |= automatic and self._is_unsuited(field, spacing, wanted, theta, weights)
-                if self._iterative or (automatic and not maps):
+                if automatic and (self._iterative or not maps):
                     plan[field.name] = planner.for_theta(field, spacing, theta)
                 else:
                     plan[field.name] = planner.for_maps(field, spacing, theta, weights, automatic)

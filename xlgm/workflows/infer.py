@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import NumericalError
+from ..errors import NumericalError, warn
 from ..inference.ep import ExpectationPropagation
 from ..inference.gradient_only import Summit, normal_posterior
 from ..inference.laplace import Laplace
@@ -49,6 +49,8 @@ def infer(
         found = search.run(verify)
         if isinstance(found, Summit):
             return _iterative_part(search, found, options)
+        if options.solver == "iterative" and verify:
+            warn("solver='iterative' is for lattices. This model has none, so it is solved directly.")
         problem, integrated, words = _integrate(*found, options)
         solver = search.solver
     theta = _with_rivals(integrated.theta, search.rivals, space)

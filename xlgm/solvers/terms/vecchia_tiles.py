@@ -61,7 +61,7 @@ class Tiles:
         for centres, crowded in self._levels:
             inner = crowded[squares]
             tiles[rows[~inner]] = (first + np.cumsum(~crowded) - 1)[squares[~inner]]
-            rows, squares, first = rows[inner], squares[inner], first + np.count_nonzero(~crowded)
+            rows, squares, first = rows[inner], squares[inner], first + int((~crowded).sum())
             squares = 4 * (np.cumsum(crowded) - 1)[squares] + (places[rows] > centres[squares]) @ (2, 1)
         return tiles
 
