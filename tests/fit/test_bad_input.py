@@ -131,7 +131,7 @@ def test_a_site_off_the_grid_needs_no_raster_unless_the_formula_does():
         {"y": np.arange(0.1, 1, 0.2), "x": np.arange(0.1, 0.8, 0.2)},
     )
     ds = grid.lgm.add_sites(TABLE, x="x", y="y")
-    with pytest.raises(xlgm.InputError, match=r"'height' is missing.*lie off the grid"):
+    with pytest.raises(xlgm.InputError, match=r"'height' is missing.*off the grid"):
         ds.lgm.fit("value ~ height")
     for component in (
         xlgm.Matern(),

@@ -63,6 +63,7 @@ def write_cog(
             for number, band in enumerate(bands, 1):
                 file.set_band_description(number, band.description)
                 file.update_tags(number, **band.tags)
+                file.set_band_unit(number, band.tags.get("units", ""))
             for piece in pieces:
                 values = np.ascontiguousarray(piece.values, profile["dtype"])
                 _, height, width = values.shape

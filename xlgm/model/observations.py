@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, describe_rows, list_some
+from ..errors import InputError, describe_rows, list_some, warn
 from ..parallel import require_memory
 from .components import Component
 from .design import Design, evaluate_response
 from .families import Complaints, Family, Responses
 from .formula import Formula
-from .levels import is_missing
+from .levels import distinct_levels, is_missing
 from .response import with_numeric_response
 from .variables import Places, Rows, clean_column, declared_classes, flatten, loaded, warn_of_use
 
@@ -212,8 +212,8 @@ def require_complete(found: Observations, names: Sequence[str], spatial: bool, m
             count = int((~places.grid.cell_of(rows.x[gap], rows.y[gap])[2]).sum()) if off else 0  # type: ignore[union-attr,index]
             raise InputError(
                 f"{what} is missing or not finite in {describe_rows(gap, found.index)}"
-                + (f", of which {count:,} lie off the grid" if count and what != "A coordinate" else "")
-                + ". Fill the gaps, or pass missing='drop' to leave those observations out."
+                + (f" ({count:,} off the grid)" if count and what != "A coordinate" else "")
+                + ". Supply the values, or pass missing='drop' to leave those observations out."
             )
     complete = ~np.any([np.zeros(rows.size, bool), *gaps.values()], axis=0)
     return _require_some(
@@ -226,6 +226,7 @@ def freeze_design(formula: Formula, found: Observations, missing: str) -> tuple[
     design = Design(formula, found.rows.columns, found.rows.size, found.factors)
     broken = np.isnan(np.column_stack([design.fitted.matrix, design.fitted.offset]))
     if not broken.any():
+        _warn_of_terms(design, found)
         return design, found
     if missing == "raise" or broken.any(axis=1).all():
         column = int(broken.sum(axis=0).argmax())
@@ -237,3 +238,22 @@ def freeze_design(formula: Formula, found: Observations, missing: str) -> tuple[
     return freeze_design(
         formula, found.subset(~broken.any(axis=1), "missing covariate or coordinate"), "raise"
     )
+
+
+def _warn_of_terms(design: Design, found: Observations) -> None:
+    """Of terms that can be computed, but not as they were meant."""
+    grid, variables = found.places.grid, design.formula.variables
+    if grid is not None and grid.x_dim in variables and grid.contiguous is not grid:
+        warn(
+            f"The formula uses {grid.x_dim!r}, which jumps by a whole turn within the region, and so will the maps. "
+            f"Make it continuous first, as by ds.assign_coords({grid.x_dim}=(ds.{grid.x_dim} + 180) % 360 - 180)"
+            f".sortby({grid.x_dim!r})."
+        )
+    for name, column in zip(design.names, design.fitted.matrix.T):
+        if ("==" in name or "!=" in name) and ":" not in name and not np.ptp(column):
+            classes = "".join(
+                f" {each!r} holds the classes {list_some(distinct_levels(found.rows.columns[each], order))}."
+                for each, order in found.factors.items()
+                if each in variables and each in name
+            )
+            warn(f"The comparison {name!r} is the same in every row, so the data say nothing of it.{classes}")

@@ -32,6 +32,10 @@ def described_variable(places: Places, name: str) -> xr.Variable | None:
     return next((places.ds[key].variable for key in map(places.key, spellings) if key is not None), None)
 
 
+def was_omitted(fitted: Fitted, name: str) -> bool:
+    return name + _KEPT_SUFFIX in fitted.observations.places.ds.variables
+
+
 def omitted_raster(fitted: Fitted, name: str, fixed: Collection[str]) -> xr.Variable | None:
     """Its values at the observations, or None if the fit did not use it. ``fixed`` names what ``at`` sets."""
     data = fitted.observations

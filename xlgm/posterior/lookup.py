@@ -19,7 +19,7 @@ from ..model.conform import conformed
 from ..model.observations import Observations
 from ..model.variables import Places
 from .fitted import Fitted
-from .lean import omitted_raster
+from .lean import omitted_raster, was_omitted
 from .query import Wanted
 from .return_levels import is_return_level
 
@@ -209,6 +209,8 @@ class Lookup:
             raise InputError(
                 f"The model needs {name!r}, and the target lacks it. Add it there, or fix its value with "
                 f"at={{{name!r}: ...}}."
+                + " The fit was saved with grid=False, without its rasters."
+                * was_omitted(self._fitted, name)
             )
         return found
 

@@ -120,7 +120,10 @@ def dispersion(fitted: Fitted) -> list[Finding] | None:
             f"Some observations lie much further from their predictions than the {family.name} family allows: "
             f"those at positions {list_some(fitted.observations.index[wild])}."
         )
-        advice = "Look for mistakes among the outliers of loo(). If they are real, use a family with heavier tails."
+        advice = (
+            "Look for mistakes among the outliers of loo(). If they are real, use a family with heavier tails, such "
+            "as StudentT or NegativeBinomial, or for amounts with many zeros Hurdle."
+        )
         return [Finding("dispersion", message, advice)]
     return []
 

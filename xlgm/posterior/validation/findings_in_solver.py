@@ -46,7 +46,7 @@ def _finding(part: Part, accuracy: Accuracy) -> Finding:
         f"{'all the sites' if accuracy.whole else 'patches of the sites'}: {missed}."
     )
     advice = (
-        "If you chose the approximation, leave it at 'auto'. Otherwise a closer one costs more than 'auto' spends: "
+        "If you chose the approximation, set it to 'auto'. Otherwise a closer one costs more than 'auto' spends: "
         "try approximation=xlgm.Vecchia() with more neighbours, xlgm.SPDE() with a finer resolution, or 'exact'."
     )
     return Finding("solver", message, advice, serious=True)

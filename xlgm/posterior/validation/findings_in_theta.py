@@ -7,14 +7,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from ...errors import list_some
 from ...linalg.dense import distinct_rows
 from ...model.approximations import FittedSPDE
 from ...model.components import Field, Scales, Spatial
 from ...model.hyperparameters import Hyperparameter
 from ..fitted import Fitted, Part
 from .finding import Finding
+from .scope import likelihood_of
 
 _EVEN = (np.arange(200) + 0.5) / 200
 # The share of the posterior in the prior's last twentieth that counts as piled against a bound.
@@ -61,12 +64,34 @@ def _components(fitted: Fitted, kind: type) -> list[tuple[Part, Any]]:
 
 def convergence(fitted: Fitted) -> list[Finding]:
     general = "Try more informative priors, a simpler model, or another integration= or solver=."
-    found = []
-    for trouble in dict.fromkeys(each for part in fitted.parts for each in part.integrated.theta.troubles):
+    troubles = dict.fromkeys(each for part in fitted.parts for each in part.integrated.theta.troubles)
+    found = _copied_rows(fitted) if troubles else []
+    for trouble in troubles:
         # A trouble of several sentences ends with its own next step.
         message, stop, advice = trouble.rpartition(". ")
         found.append(Finding("convergence", *((message + ".", advice) if stop else (trouble, general)), True))
     return found
+
+
+def _copied_rows(fitted: Fitted) -> list[Finding]:
+    """Two equal readings at one place make the likelihood grow without bound as the noise shrinks."""
+    data, likelihood = fitted.observations, likelihood_of(fitted)
+    if likelihood is None or likelihood.family.discrete or data.rows.x is None:
+        return []
+    if not any(name.startswith("family.") for name in fitted.parts[0].problem.space.names):
+        return []
+    table = pd.DataFrame(dict(enumerate([data.rows.x, data.rows.y, *data.rows.columns.values()])))
+    copies = table.duplicated().to_numpy()
+    # Where repeated readings mostly differ, those that agree do so by rounding.
+    if not copies.any() or copies.sum() < table.duplicated([0, 1]).sum() / 2:
+        return []
+    message = (
+        f"The observations at positions {list_some(data.index[copies])} repeat another's place and value, which "
+        "says that there is no noise."
+    )
+    return [
+        Finding("convergence", message, "Drop the copies, or give the family's spread a fixed value.", True)
+    ]
 
 
 def bounds(fitted: Fitted) -> list[Finding]:
