@@ -34,6 +34,8 @@ _MARGIN = 0.9
 _LEFT_AFTER_TILT, _MOST_TILT = 0.15, 2.0
 # Errors that were measured this many sds from the mode still hold there.
 _SAME_MODE = 2.0
+# In sds: a smaller tilt, or a shorter move of the mode, is not worth a second measurement.
+_NOTABLE_TILT = 0.3
 
 Found = tuple[Surface, Mode] | Summit
 
@@ -91,7 +93,24 @@ class ModeSearch:
         self._improve(reference, maps=True)
         if self.accuracy and in_theta:
             self.accuracy = in_theta._replace(means=self.accuracy.means, sds=self.accuracy.sds)
-        return self._tilted(found, errors.tilt) if errors and self._is_automatic else found, True
+        if errors and self._is_automatic:
+            found = self._tilted_to_exact(found, errors.tilt)
+        return found, True
+
+    def _tilted_to_exact(self, found: Found, tilt: Tilt) -> Found:
+        """A slope is only good near where it was measured, so a large one is measured again at the mode it gives."""
+        assert not isinstance(found, Summit)
+        surface, mode = self._tilted(found, tilt)
+        for _ in range(_MOST_REVISIONS):
+            if tilt.size < _NOTABLE_TILT or distance_between(mode, tilt.centre) < _NOTABLE_TILT:
+                break
+            anchor = (surface.start or self._pseudo_at(self._space.theta(mode.point))).anchor[0]
+            reference = ExactReference(self._model, self._space, mode, anchor, True)
+            if (errors := reference.measure(self._plan, surface.problem.solver, True, False)) is None:
+                break
+            tilt = errors.tilt
+            surface, mode = self._tilted(found, tilt)
+        return surface, mode
 
     def _against_patches(self, found: Found, reference: ExactReference) -> tuple[Found, bool]:
         """Choose a plan for maps and θ alike, and tilt the present likelihood to its own."""
@@ -107,7 +126,7 @@ class ModeSearch:
         assert self._mode is not None
         return distance_between(self._mode, reference.mode.point) > _SAME_MODE
 
-    def _tilted(self, found: Found, tilt: Tilt) -> Found:
+    def _tilted(self, found: Found, tilt: Tilt) -> tuple[Surface, Mode]:
         assert not isinstance(found, Summit)
         return tilted(*found, tilt, self._options, map_seconds=self.solver.map_seconds)
 
