@@ -13,6 +13,8 @@ import xlgm
 
 ds = xlgm.tutorial.open_dataset("heaton")
 
+# The fit warns: with data this precise, a lattice on the pixels is a measurably different model from the
+# continuous Matérn. Its hyperparameters are the lattice's own, and the held-out scores below test its maps.
 post = ds[["train"]].lgm.fit("train ~ 1", latent=[xlgm.Matern(name="fine"), xlgm.Matern(name="broad")])
 print(post)
 maps = post.predict(observation=True)

@@ -11,6 +11,7 @@ from textbook import distances, matern, on_plane, survey
 
 import xlgm
 from xlgm.model.priors import PCRange, PCRangeMixture
+from xlgm.posterior.accuracy import Accuracy
 from xlgm.workflows import choice, mode_search
 
 
@@ -150,3 +151,9 @@ def test_a_mean_that_only_the_far_tail_sets_is_left_out():
         maps = post.predict(table[:3].assign(depth=[20, 43, 120]), quantiles=[0.5])
     assert maps.rate_mean.isnull().values.tolist() == [False, False, True]
     assert np.isfinite(maps.rate_quantile).all() and np.isfinite(maps.predictor_mean).all()
+
+
+def test_a_dearer_plan_must_halve_an_error_or_meet_its_limit():
+    coarse = Accuracy(200, 0.12, 0.1, 0, False)
+    assert not Accuracy(170, 0.11, 0.09, 0, False).is_much_closer_than(coarse)
+    assert Accuracy(170, 0.05, 0.09, 0, False).is_much_closer_than(coarse)

@@ -33,3 +33,9 @@ class Accuracy(NamedTuple):
     @property
     def worst(self) -> float:
         return max(self.shares.values())
+
+    def is_much_closer_than(self, other: Accuracy) -> bool:
+        """Whether some error of ``other`` that is past its limit is here within it, or halved."""
+        return any(
+            share > 1 and self.shares[name] <= max(1.0, share / 2) for name, share in other.shares.items()
+        )

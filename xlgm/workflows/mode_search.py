@@ -202,6 +202,7 @@ class ModeSearch:
         to_be_tilted = self._is_automatic and reference.whole
         if maps:
             self._prepare_maps(theta, noise)
+        first: tuple[Accuracy, Errors, Floor, Plan, Solver | None] | None = None
         while self._is_approximate:
             solver = self.solver if reference.whole else None
             if (errors := reference.measure(self._plan, solver, not (maps and to_be_tilted), maps)) is None:
@@ -211,7 +212,11 @@ class ModeSearch:
             if self.accuracy.worst <= _MARGIN:
                 return errors
             if (floor := self._chooser.higher(self._floor, self._plan, theta, self.accuracy, maps)) is None:
+                if first and not reference.whole and not self.accuracy.is_much_closer_than(first[0]):
+                    # As when the error is that of a lattice which is already as fine as the raster.
+                    self.accuracy, errors, self._floor, self._plan, self._solver = first
                 return errors
+            first = first or (self.accuracy, errors, self._floor, self._plan, self._solver)
             self._floor = floor
             self._replan(self._plan_at(theta, noise, maps))
         self.accuracy = Accuracy(0, 0, 0, 0, reference.whole)
