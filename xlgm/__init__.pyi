@@ -5,8 +5,8 @@ from .errors import NumericalError as NumericalError
 from .errors import TooLargeError as TooLargeError
 from .errors import XlgmError as XlgmError
 from .errors import XlgmWarning as XlgmWarning
-from .geo.assemble import from_sites as from_sites
-from .geo.assemble import open_grid as open_grid
+from .geo.readers.assemble import from_sites as from_sites
+from .geo.readers.assemble import open_grid as open_grid
 from .model.approximations import SPDE as SPDE
 from .model.approximations import Circulant as Circulant
 from .model.approximations import FullScale as FullScale
@@ -37,10 +37,10 @@ from .model.families.point_process import PointProcess as PointProcess
 from .model.group_families import CustomFamily as CustomFamily
 from .model.nonlinear import NonLinear as NonLinear
 from .posterior.posterior import Posterior as Posterior
+from .workflows.approximations.taper import plot_taper_table as plot_taper_table
+from .workflows.approximations.taper import taper_table as taper_table
 from .workflows.calibration import calibrate as calibrate
 from .workflows.comparison import compare as compare
 from .workflows.load import load as load
-from .workflows.taper import plot_taper_table as plot_taper_table
-from .workflows.taper import taper_table as taper_table
 
 __version__: str

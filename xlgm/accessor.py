@@ -30,7 +30,7 @@ class RasterAccessor:
         maps stream to it. The options are ``dtype``, ``compress``, ``resampling`` (of the overviews) and
         ``progress``.
         """
-        from .geo.geotiff import to_geotiff
+        from .geo.writers.geotiff import to_geotiff
 
         return to_geotiff(self._obj, path, **options)
 
@@ -53,7 +53,7 @@ class DatasetAccessor(RasterAccessor):
         crs
             The CRS of those coordinates; by default a GeoDataFrame's own, or else the grid's.
         """
-        from .geo.assemble import add_sites
+        from .geo.readers.assemble import add_sites
 
         return add_sites(self._obj, table, x=x, y=y, **({} if crs is ... else {"crs": crs}))
 

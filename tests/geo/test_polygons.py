@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from xlgm.errors import InputError
 from xlgm.geo.crs import as_crs
-from xlgm.geo.grid import Grid
+from xlgm.geo.domains.grid import Grid
 from xlgm.geo.polygons import as_window, cell_fractions, contains, read_regions
 
 GLOBE = Grid("lon", "lat", np.arange(5.0, 360, 10), np.arange(85.0, -90, -10), as_crs(4326))

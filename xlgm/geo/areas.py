@@ -9,7 +9,7 @@ import numpy as np
 from pyproj import CRS
 
 from .crs import embed, same_crs, transform
-from .grid import Grid
+from .domains.grid import Grid
 
 # With more cells than this along both axes, each is small enough for the scale at its centre.
 _FINE = 200

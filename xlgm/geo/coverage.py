@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .grid import Grid
+from .domains.grid import Grid
 
 # Less than this share of a cell is rounding.
 _NOTHING = 1e-10

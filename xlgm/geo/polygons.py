@@ -12,8 +12,8 @@ from scipy import sparse
 from ..errors import InputError, describe_rows, list_some
 from .coverage import cover
 from .crs import as_crs, describe_crs, is_geographic, same_crs, transform, wrap_longitudes
-from .grid import Grid
-from .vector_files import read_vector_file
+from .domains.grid import Grid
+from .readers.vector_files import read_vector_file
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame

@@ -20,7 +20,7 @@ from ..caching import cached_property
 from ..errors import InputError, warn
 from .coverage import Shares, cover
 from .crs import central_longitude, describe_crs, same_crs, transform, wrap_longitudes
-from .grid import Grid, as_indexer, on_grid, take_cells
+from .domains.grid import Grid, as_indexer, on_grid, take_cells
 
 Window = tuple[np.ndarray, np.ndarray]
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -61,7 +61,7 @@ def regrid(
         )
         return take_cells(joined, grid.contiguous, grid, np.arange(len(grid.y)), columns)
     dtype = np.dtype(float) if rule == "sum" else np.result_type(array.dtype, np.float32)
-    plan = _Plan(own, grid, rule, dtype)
+    plan = _Regridding(own, grid, rule, dtype)
     source = array.variable.transpose(..., *own.dims)
     heights, widths = plan.tiling(tile)
     windows = [[plan.window(rows, columns) for columns in widths] for rows in heights]
@@ -79,7 +79,7 @@ def regrid(
 
 
 @dataclass(frozen=True, eq=False)
-class _Plan:
+class _Regridding:
     source: Grid
     target: Grid
     rule: str

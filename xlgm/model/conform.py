@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, list_some
-from ..geo.cells import looks_numeric
+from ..geo.readers.cell_text import looks_numeric
 from .levels import is_missing, plain_label
 from .variables import clean_column
 

@@ -13,11 +13,11 @@ import xarray as xr
 
 from ..caching import cached_property
 from ..errors import InputError, list_some, warn
-from .design import Columns
 from .families import GEV
-from .formula import DIALECT_KEY, Formula, parse_formula
+from .formula.design import Columns
+from .formula.parsing import DIALECT_KEY, Formula, parse_formula
+from .formula.stored_design import StoredDesign, decode, encode, require_harmless
 from .group_families import CustomFamily, GroupFamily, group_family_from
-from .stored_design import StoredDesign, decode, encode, require_harmless
 from .variables import Rows
 
 MODEL_ATTRIBUTE = "xlgm_max_step"

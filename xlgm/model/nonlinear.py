@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from .components import FIXED, Component, Nugget
-from .design import Columns, Design, DesignRows
+from .formula.design import Columns, Design, DesignRows
 from .priors import Normal
 from .variables import as_numbers
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .coefficients import CoefficientPrior
 from .components import FIXED, Component
-from .design import Design
+from .formula.design import Design
 
 
 @dataclass(frozen=True, eq=False)

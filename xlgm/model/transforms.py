@@ -13,9 +13,9 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from ..errors import InputError, TooLargeError
-from ..parallel import require_memory
+from ..parallel.tasks import require_memory
 from .dates import decimal_years, holds_dates
-from .formula_limits import MOST_COEFFICIENTS, too_many_coefficients
+from .formula.limits import MOST_COEFFICIENTS, too_many_coefficients
 
 _MOST_SPLINE_DEGREE = 20
 

@@ -10,7 +10,7 @@ import xarray as xr
 from formulaic.parser.types import Factor
 
 from .dates import holds_dates
-from .formula import Formula, syntax_tree
+from .formula.parsing import Formula, syntax_tree
 from .variables import declared_classes
 
 CONVENTIONS = {"Conventions": "CF-1.10"}

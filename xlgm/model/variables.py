@@ -14,13 +14,13 @@ import xarray as xr
 from ..caching import cached_property
 from ..errors import InputError, list_some, suggest, warn
 from ..geo.crs import embed
-from ..geo.decoding import decode, keep_packing
-from ..geo.grid import Grid, find_crs, find_grid
-from ..geo.identifiers import MERGED_SPELLINGS
-from ..geo.sites import SITE_SUFFIX, Sites, find_sites
-from ..geo.survey_files import describe_labelled_codes
-from ..geo.tables import require_clean_column
-from ..parallel import compute
+from ..geo.domains.grid import Grid, find_crs, find_grid
+from ..geo.domains.sites import SITE_SUFFIX, Sites, find_sites
+from ..geo.readers.decoding import decode, keep_packing
+from ..geo.readers.identifiers import MERGED_SPELLINGS
+from ..geo.readers.survey_files import describe_labelled_codes
+from ..geo.readers.tables import require_clean_column
+from ..parallel.tasks import compute
 from .levels import is_missing
 
 _MOST_COPIED_BYTES = 2**28

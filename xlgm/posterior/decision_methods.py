@@ -81,10 +81,10 @@ class DecisionMethods:
             region's weight on cells with a prediction; and ``share_on_grid``, of its area.
             ``attrs["unassigned"]`` is the share of the grid's weight that no region gets.
         """
-        from .decisions.regions import Settings, aggregate
+        from .decisions.regions import AggregateOptions, aggregate
 
         layout = lay_out(self._fitted, target, Wanted(terms, derived, noisy=True), at)
-        settings = Settings(
+        settings = AggregateOptions(
             weights, how, quantity, probability, exceedance, border, at, draws, seed, progress
         )
         table, values = aggregate(self._fitted, layout, regions, settings)
@@ -134,10 +134,10 @@ class DecisionMethods:
             ``contour_band`` is 1 where the threshold's contour may lie: outside it all cells at once are on
             their likelier side. ``contour_function`` is below the probability within the band.
         """
-        from .decisions.excursions import Settings, excursion
+        from .decisions.excursions import ExcursionOptions, excursion
 
         layout = lay_out(self._fitted, target, Wanted(terms, derived), at, within)
-        settings = Settings(probability, quantity, side, simultaneous, draws, seed, progress)
+        settings = ExcursionOptions(probability, quantity, side, simultaneous, draws, seed, progress)
         return excursion(self._fitted, layout, threshold, settings)
 
     def design(

@@ -12,19 +12,19 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..parallel import map_tasks, require_memory
+from ..parallel.tasks import map_tasks, require_memory
 from ..solvers.predictive import Predictive
 from .fitted import Fitted
 from .maps import OBSERVATION
 from .query import KNOWN, Placed, Query, warn_of_unknown
-from .targets import Layout
+from .targets import TargetLayout
 
 # About 100 MB an array. Kriging evaluates its kernel once a batch, so larger batches are faster.
 _BATCH_ELEMENTS = 3 << 22
 _MOST_DRAWS_A_TASK = 250
 
 
-class Batch(NamedTuple):
+class DrawBatch(NamedTuple):
     """Draws (valid rows, count) of each predictor, as mapped and with its noise, all at one θ of the first part."""
 
     predictors: list[np.ndarray]
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     rng: np.random.Generator
 
 
-Reduce = Callable[[Query, Placed, Batch], np.ndarray]
+Reduce = Callable[[Query, Placed, DrawBatch], np.ndarray]
 """Makes of a batch whatever is to be kept, with the draws along the last axis."""
 
 
@@ -44,13 +44,13 @@ def check_count(name: str, count: Any, least: int = 1) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _DrawInputs:
     query: Query
     placed: Placed
     predictives: Sequence[Sequence[Predictive]]
     reduce: Reduce
 
-    def batches(self, points: np.ndarray, rng: np.random.Generator) -> Iterator[Batch]:
+    def batches(self, points: np.ndarray, rng: np.random.Generator) -> Iterator[DrawBatch]:
         """``points`` (parts, draws) gives each draw's place in each part's support."""
         query, targets, samplers = self.query, self.placed.targets, {}
         widest = max(targets[0].size, *(len(mixture[0].states) for mixture in self.predictives))
@@ -76,12 +76,12 @@ class _Job:
             if KNOWN in targets[0].features:
                 known = targets[0].features[KNOWN].T[..., None]
                 mapped += list(np.broadcast_to(known, (len(known), *mapped[0].shape)))
-            yield Batch(mapped, noisy, self.predictives[0][points[0, 0]], rng)
+            yield DrawBatch(mapped, noisy, self.predictives[0][points[0, 0]], rng)
             # So that this batch is freed before the next is drawn.
             del mapped, noisy, values, pieces
 
 
-def _run(job: _Job, task: tuple[np.ndarray, np.random.SeedSequence]) -> np.ndarray:
+def _run(job: _DrawInputs, task: tuple[np.ndarray, np.random.SeedSequence]) -> np.ndarray:
     batches = job.batches(task[0], np.random.default_rng(task[1]))
     return np.concatenate(list(map(partial(job.reduce, job.query, job.placed), batches)), axis=-1)
 
@@ -99,7 +99,7 @@ def reduced_draws(
         for members in [np.flatnonzero(points[0] == point)]
         for piece in np.array_split(members, -(-len(members) // _MOST_DRAWS_A_TASK))
     ]
-    job = _Job(query, placed, [part.predictives(progress) for part in fitted.parts], reduce)
+    job = _DrawInputs(query, placed, [part.predictives(progress) for part in fitted.parts], reduce)
     tasks = [(points[:, group], own) for group, own in zip(groups, seeds.spawn(len(groups)))]
     found = map_tasks(_run, job, tasks, label="Drawing", progress=progress)
     out = np.empty((*found[0].shape[:-1], draws), found[0].dtype)
@@ -108,7 +108,7 @@ def reduced_draws(
     return out
 
 
-def all_quantities(query: Query, placed: Placed, batch: Batch) -> np.ndarray:
+def all_quantities(query: Query, placed: Placed, batch: DrawBatch) -> np.ndarray:
     values = [quantity(batch.predictors) for quantity in query.quantities.values()]
     if query.observation:
         known = np.isfinite(placed.inputs).all(axis=1)
@@ -118,7 +118,7 @@ def all_quantities(query: Query, placed: Placed, batch: Batch) -> np.ndarray:
     return np.array(values)
 
 
-def sample(fitted: Fitted, layout: Layout, draws: int, seed: int, progress: bool | None) -> xr.Dataset:
+def sample(fitted: Fitted, layout: TargetLayout, draws: int, seed: int, progress: bool | None) -> xr.Dataset:
     query, draws = layout.query, check_count("draws", draws)
     names = [*query.quantities, *[OBSERVATION] * query.observation]
     if "draw" in layout.sizes:

@@ -8,20 +8,20 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..inference.laplace import Laplace
-from ..inference.max_step.dependence import Dependence
+from ..inference.groups.dependence import Dependence
+from ..inference.latent.laplace import Laplace
 from ..inference.theta.integrate import Integrated, Support
-from ..inference.theta.surface import Problem
-from ..model.observations import Observations
+from ..inference.theta.surface import ThetaProblem
+from ..model.blocks.block import Observations
 from ..model.predictor import LinearPredictor
-from ..parallel import map_tasks
+from ..parallel.tasks import map_tasks
 from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
 from .accuracy import Accuracy
+from .linearisation import Linearisation
 from .nested import NestedPredictive, NestedSupport
-from .outcomes import Outcome
+from .outcomes.base import Outcome
 from .sandwich import SandwichPredictive, SandwichSupport, SharedErrors
-from .special_outcomes import Linearisation
 
 # Factorisations up to this size stay with the posterior, for the next map.
 _MOST_KEPT_BYTES = 2**30
@@ -46,7 +46,7 @@ class Part:
     """Predictors that were fitted together. The parts of one posterior are independent."""
 
     predictors: tuple[LinearPredictor, ...]
-    problem: Problem
+    problem: ThetaProblem
     integrated: Integrated
     #: What was chosen, in words, by topic.
     choices: Mapping[str, str] = field(default_factory=dict)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..inference.ep import ExpectationPropagation
-from ..inference.laplace import Laplace
-from ..inference.method import Given
-from ..parallel import warn_from_task
+from ..inference.latent.ep import ExpectationPropagation
+from ..inference.latent.laplace import Laplace
+from ..inference.latent.method import Given
+from ..parallel.tasks import warn_from_task
 from .fitted import Fitted
 from .marginals import Linked, Marginals
 

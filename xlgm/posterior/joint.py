@@ -11,14 +11,14 @@ import numpy as np
 from scipy import special
 
 from ..model.hyperparameters import Theta
-from ..solvers import blocks
+from ..solvers import batched
 from .marginals import Normals
 from .skewed import Skewed
 
 SAMPLE_SIZE = 4096
 
 
-class Source(NamedTuple):
+class ViewIndex(NamedTuple):
     """One view of one part."""
 
     part: int
@@ -63,13 +63,13 @@ class Joint:
             None if self.known is None else self.known[:, rows],
         )
 
-    def marginal(self, source: Source) -> Normals:
+    def marginal(self, source: ViewIndex) -> Normals:
         part = self.parts[source.part]
         variances = np.maximum(part.covariances[:, source.view, source.view], 0)
         normals = Normals(part.weights, part.means[:, source.view], np.sqrt(variances))
         return normals if part.skewness is None else Skewed.like(normals, part.skewness[:, source.view])
 
-    def sample(self, sources: Sequence[Source], size: int = SAMPLE_SIZE) -> np.ndarray:
+    def sample(self, sources: Sequence[ViewIndex], size: int = SAMPLE_SIZE) -> np.ndarray:
         """A quasi-random sample (sources, rows, size), in which each source has its exact mean and sd."""
         distinct = list(dict.fromkeys(sources))
         used = sorted({source.part for source in distinct})
@@ -81,7 +81,7 @@ class Joint:
             chosen = np.searchsorted(np.cumsum(part.weights)[:-1], points[len(distinct) + position])
             values = np.empty((len(views), part.means.shape[2], size))
             for point in np.unique(chosen):
-                root, columns = blocks.root(part.covariances[point][np.ix_(views, views)]), chosen == point
+                root, columns = batched.root(part.covariances[point][np.ix_(views, views)]), chosen == point
                 spread = np.einsum("abn,bs->ans", root, white[:, columns])
                 values[:, :, columns] = part.means[point, views, :, None] + spread
             for source, sample in zip(members, values):

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, warn
-from ..geo.sites import SITE_SUFFIX
-from ..model.observations import Observations
+from ..geo.domains.sites import SITE_SUFFIX
+from ..model.blocks.block import Observations
 from ..model.variables import Places
 from .fitted import Fitted
 

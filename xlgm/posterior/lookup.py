@@ -12,16 +12,16 @@ import xarray as xr
 
 from ..errors import InputError, list_some, suggest, warn
 from ..geo.crs import transform
+from ..geo.domains.sites import SITE_SUFFIX, Sites
 from ..geo.labels import in_degrees, point_pairs
-from ..geo.sites import SITE_SUFFIX, Sites
+from ..model.blocks.block import Observations
 from ..model.components import Spatial
 from ..model.conform import conformed
-from ..model.observations import Observations
 from ..model.variables import Places
 from .fitted import Fitted
 from .lean import omitted_raster, was_omitted
+from .outcomes.return_levels import is_return_level
 from .query import Wanted
-from .return_levels import is_return_level
 
 
 def examples_of(fitted: Fitted) -> dict[str, np.ndarray]:

@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, require_choice
-from ..parallel import as_task, map_tasks, require_memory, share, unwrap, worker_count
+from ..parallel.tasks import as_task, map_tasks, require_memory, share, unwrap, worker_count
 from ..solvers.predictive import Predictive
 from .fitted import Fitted, predictive_at
-from .group_outcome import GroupOutcome
 from .heavy_tails import highest_level, undetermined
 from .marginals import Marginals
+from .outcomes.groups import GroupOutcome
 from .query import Query, warn_of_unknown
-from .targets import Layout, Reader, X, Y
+from .targets import RowReader, TargetLayout, X, Y
 
 OBSERVATION = "observation"
 # Rows at a time: for mixtures in closed form, and for quantities that need a sample in each row.
@@ -27,7 +27,7 @@ _SAMPLED_ROWS = 256
 _DEFAULT_CHUNK = 512
 
 
-class Band(NamedTuple):
+class MapVariable(NamedTuple):
     """One variable of the result; ``levels`` lie along ``dim``."""
 
     quantity: str
@@ -59,7 +59,7 @@ def check_thresholds(name: str, query: Query, levels: Sequence[float], named: bo
         response.check(name, levels, named)
 
 
-def plan_bands(query: Query, quantiles: Any, exceedance: Any) -> list[Band]:
+def plan_bands(query: Query, quantiles: Any, exceedance: Any) -> list[MapVariable]:
     names, outcome = [*query.quantities, *[OBSERVATION] * query.observation], query.outcome
     probabilities = as_levels("quantiles", () if quantiles is None else quantiles)
     if any(not 0 < each < 1 for each in probabilities):
@@ -81,12 +81,12 @@ def plan_bands(query: Query, quantiles: Any, exceedance: Any) -> list[Band]:
             thresholds[OBSERVATION] = "threshold", levels
     bands = []
     for name in names:
-        bands += [Band(name, "mean"), Band(name, "sd")]
+        bands += [MapVariable(name, "mean"), MapVariable(name, "sd")]
         if probabilities:
-            bands.append(Band(name, "quantile", "quantile", probabilities))
+            bands.append(MapVariable(name, "quantile", "quantile", probabilities))
         if name in thresholds and thresholds[name][1]:
             check_thresholds(name, query, thresholds[name][1], isinstance(exceedance, Mapping))
-            bands.append(Band(name, "exceedance", *thresholds[name]))
+            bands.append(MapVariable(name, "exceedance", *thresholds[name]))
     return bands
 
 
@@ -94,9 +94,9 @@ def plan_bands(query: Query, quantiles: Any, exceedance: Any) -> list[Band]:
 class Mapper:
     """Turns flat inputs into the layers of all bands, stacked as (layers, rows)."""
 
-    reader: Reader
+    reader: RowReader
     query: Query
-    bands: Sequence[Band]
+    bands: Sequence[MapVariable]
     #: Whether a last layer holds the Max step's status.
     with_status: bool
     #: See `highest_level`.
@@ -143,7 +143,7 @@ class Mapper:
         return np.vstack(layers)
 
 
-def _statistics(marginals: Marginals, bands: Sequence[Band]) -> np.ndarray:
+def _statistics(marginals: Marginals, bands: Sequence[MapVariable]) -> np.ndarray:
     layers = [*marginals.moments()]
     for band in bands[2:]:
         layers += [
@@ -153,7 +153,7 @@ def _statistics(marginals: Marginals, bands: Sequence[Band]) -> np.ndarray:
 
 
 def predict(
-    fitted: Fitted, layout: Layout, quantiles: Any, exceedance: Any, chunks: Any, progress: bool | None
+    fitted: Fitted, layout: TargetLayout, quantiles: Any, exceedance: Any, chunks: Any, progress: bool | None
 ) -> xr.Dataset:
     mapper = Mapper(
         layout.reader,
@@ -199,7 +199,7 @@ def predict(
     return maps.assign_attrs(monte_carlo_error="; ".join(errors)) if errors else maps
 
 
-def _has_status(fitted: Fitted, layout: Layout) -> bool:
+def _has_status(fitted: Fitted, layout: TargetLayout) -> bool:
     """Whether the target's rows can be groups of the Max step, as a map's cells cannot be stations."""
     outcome, home = fitted.outcome, fitted.observations.places
     if not isinstance(outcome, GroupOutcome) or (layout.places.on_grid and not home.on_grid):
@@ -207,7 +207,7 @@ def _has_status(fitted: Fitted, layout: Layout) -> bool:
     return home.at_sites or all(name in layout.inputs for name in outcome.own_variables)
 
 
-def _status(fitted: Fitted, layout: Layout, layer: Any) -> xr.Variable:
+def _status(fitted: Fitted, layout: TargetLayout, layer: Any) -> xr.Variable:
     """On the dimensions that tell the groups apart, and no others."""
     attrs = dict(fitted.observations.places.ds["status"].attrs)
     attrs["flag_values"] = np.array([-1, *attrs.get("flag_values", ())], np.int8)
@@ -221,7 +221,7 @@ def _eager_tile(shared: tuple[Mapper, Any], tile: tuple[Mapping[str, np.ndarray]
     return shared[0](*tile, shared[1])
 
 
-def _eager(fitted: Fitted, layout: Layout, mapper: Mapper, progress: bool | None) -> np.ndarray:
+def _eager(fitted: Fitted, layout: TargetLayout, mapper: Mapper, progress: bool | None) -> np.ndarray:
     size = layout.size
     require_memory(
         8.0 * size * (2 * mapper.depth + len(layout.inputs)),
@@ -243,7 +243,7 @@ def _eager(fitted: Fitted, layout: Layout, mapper: Mapper, progress: bool | None
     return layers.reshape(mapper.depth, *layout.sizes.values())
 
 
-def _chunking(layout: Layout, chunks: Any) -> dict[str, tuple[int, ...]] | None:
+def _chunking(layout: TargetLayout, chunks: Any) -> dict[str, tuple[int, ...]] | None:
     """The result's chunks: as asked, else as the target's, else None for an eager result."""
     lazy = [each for each in layout.inputs.values() if each.chunks is not None]
     on_grid = (
@@ -309,7 +309,9 @@ def _lazy_tile(shared: Any, parts: _Bundle, *blocks: np.ndarray) -> np.ndarray:
     return layers.reshape(mapper.depth, *sizes.values())
 
 
-def _lazy(fitted: Fitted, layout: Layout, mapper: Mapper, chunking: Mapping[str, tuple[int, ...]]) -> Any:
+def _lazy(
+    fitted: Fitted, layout: TargetLayout, mapper: Mapper, chunking: Mapping[str, tuple[int, ...]]
+) -> Any:
     import dask
     import dask.array
 

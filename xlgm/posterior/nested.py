@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.laplace import Laplace
-from ..inference.nested import Correction, Expansion
+from ..inference.latent.laplace import Laplace
+from ..inference.latent.nested import Correction, Expansion
 from ..model.families import Likelihood
 from ..model.hyperparameters import Theta
-from ..solvers import blocks
+from ..solvers import batched
 from ..solvers.conditional import Conditional
 from ..solvers.interface import Pseudo, View
-from ..solvers.predictive import Predictive, Target
+from ..solvers.predictive import Predictive, TargetFeatures
 
 IN_FULL = "nested in full"
 """The feature that marks the rows which get the full form. The others get the simplified one."""
@@ -89,11 +89,11 @@ class NestedPredictive(Predictive):
         )
 
     def corrected_moments(
-        self, target: Target, views: Sequence[View]
+        self, target: TargetFeatures, views: Sequence[View]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `moments`, by the nested approximation, and the skewness (views, rows)."""
         mean, covariance = self.moments(target, views)
-        sd = np.sqrt(np.maximum(blocks.diagonal(covariance), 1e-300))
+        sd = np.sqrt(np.maximum(batched.diagonal(covariance), 1e-300))
         found, step = np.empty((3, *mean.shape)), max(16, _CHUNK_ELEMENTS // self.moved_states.shape[1])
         for rows in (slice(start, start + step) for start in range(0, target.size, step)):
             part = target if step >= target.size else target[rows]
@@ -106,7 +106,7 @@ class NestedPredictive(Predictive):
         shift, ratio, skewness = found
         return mean + shift * sd, covariance * ratio * ratio[:, None], skewness
 
-    def _responses(self, target: Target, views: Sequence[View]) -> np.ndarray:
+    def _responses(self, target: TargetFeatures, views: Sequence[View]) -> np.ndarray:
         """How each view moves with each column, as (views, rows, columns)."""
         count, (views, whole) = len(views), self._with_whole(target, views)
         values = self.core.moments(target.features, views, self.moved_states, target.memo)[0]
@@ -120,7 +120,7 @@ class NestedPredictive(Predictive):
             slopes = np.column_stack([np.equal.outer(own, self.expansion.rows), self.slopes[own]])
             force = slopes * (self.damping[own] * (own >= 0))[:, None]
             force -= self._own_pseudo(target).precision[0, 0, :, None] * values[whole[0]]
-            noise = blocks.diagonal(self._shared_residuals(target, [view.terms for view in views]))
+            noise = batched.diagonal(self._shared_residuals(target, [view.terms for view in views]))
             values += noise[..., None] * force
         return values[:count]
 

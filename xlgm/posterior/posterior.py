@@ -140,6 +140,6 @@ class Posterior(ValidationMethods, DecisionMethods):
         grid
             Whether to keep the fitted grid's variables, so that ``predict()`` needs no target.
         """
-        from .storage.save import save
+        from .save import save
 
         return save(self._fitted, path, grid)

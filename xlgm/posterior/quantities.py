@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from ..model.links import LINKS, Link
-from .joint import Joint, Source
+from .joint import Joint, ViewIndex
 from .marginals import Linked, Marginals, Sampled, Transformed
 
 
@@ -34,7 +34,7 @@ class Quantity:
         with np.errstate(over="ignore"):
             return self.function(*(predictors[output] for output in self.outputs))
 
-    def marginals(self, joint: Joint, sources: Sequence[Source]) -> Marginals:
+    def marginals(self, joint: Joint, sources: Sequence[ViewIndex]) -> Marginals:
         """Outputs past the ``sources`` number the joint's known predictors."""
         own = [sources[output] for output in self.outputs if output < len(sources)]
         if len(own) < len(self.outputs):

@@ -12,13 +12,13 @@ from ..errors import InputError, list_some, suggest
 from ..model.components import Component, Nugget
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
-from ..parallel import warn_from_task
-from ..solvers.interface import HASTY, View
-from ..solvers.predictive import Predictive, Target
+from ..parallel.tasks import warn_from_task
+from ..solvers.interface import SINGLE_PRECISION, View
+from ..solvers.predictive import Predictive, TargetFeatures
 from .fitted import Fitted
-from .joint import Joint, PartMoments, Source
+from .joint import Joint, PartMoments, ViewIndex
 from .nested import IN_FULL, NestedPredictive
-from .return_levels import quantities_of
+from .outcomes.return_levels import quantities_of
 
 OWN = "own row"
 """The column that gives each target row's position among the fitted rows, or −1."""
@@ -99,7 +99,7 @@ class Placed(NamedTuple):
     """The rows that can be predicted, as each part sees them, and the classes that barred others."""
 
     valid: np.ndarray
-    targets: list[Target]
+    targets: list[TargetFeatures]
     inputs: np.ndarray
     unknown: dict[str, list[Any]]
 
@@ -123,8 +123,8 @@ class Query:
         self.weights = [part.weights for part in fitted.parts]
         self.views: list[list[View]] = [[] for _ in fitted.parts]
         #: For each predictor: as mapped, and with all its noise drawn anew.
-        self.sources: list[Source] = []
-        self.noisy_sources: list[Source] = []
+        self.sources: list[ViewIndex] = []
+        self.noisy_sources: list[ViewIndex] = []
         self._terms: list[dict[str, Any]] = [{} for _ in fitted.parts]
         self._designs = {each.fixed_name: each.design.without_rows() for each in fitted.predictors}
         picked = iter(wanted.picked(fitted))
@@ -156,10 +156,10 @@ class Query:
         mapped = everything if wanted.terms is not None or OWN in columns else everything - noise
         return View(output, mapped), View(output, everything - nuggets, nuggets)
 
-    def _register(self, part: int, view: View) -> Source:
+    def _register(self, part: int, view: View) -> ViewIndex:
         if view not in self.views[part]:
             self.views[part].append(view)
-        return Source(part, self.views[part].index(view))
+        return ViewIndex(part, self.views[part].index(view))
 
     def place(self, rows: Rows) -> Placed:
         """A row is valid where every term in play knows what to make of it."""
@@ -186,9 +186,11 @@ class Query:
         if self._at_covariates:
             features[0][KNOWN] = self.outcome.location_inputs(rows)
         valid[valid] = finite
-        return Placed(valid, [Target(each, own)[finite] for each in features], inputs[finite], unknown)
+        return Placed(
+            valid, [TargetFeatures(each, own)[finite] for each in features], inputs[finite], unknown
+        )
 
-    def joint(self, targets: Sequence[Target], predictives: Sequence[Sequence[Predictive]]) -> Joint:
+    def joint(self, targets: Sequence[TargetFeatures], predictives: Sequence[Sequence[Predictive]]) -> Joint:
         parts = []
         for weights, views, target, mixture in zip(self.weights, self.views, targets, predictives):
             shape = (len(mixture), len(views))
@@ -200,7 +202,7 @@ class Query:
                 found.append(np.empty_like(means))
             for rows in (slice(start, start + step) for start in range(0, target.size, step)):
                 chunk = target[rows]
-                chunk.memo[HASTY] = self._is_large and len(mixture) > 1
+                chunk.memo[SINGLE_PRECISION] = self._is_large and len(mixture) > 1
                 for index, each in enumerate(mixture):
                     moments = each.corrected_moments if isinstance(each, NestedPredictive) else each.moments
                     for whole, values in zip(found, moments(chunk, views)):

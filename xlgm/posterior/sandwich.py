@@ -20,11 +20,11 @@ import numpy as np
 
 from ..caching import cached_property
 from ..model.hyperparameters import Theta
-from ..solvers import blocks
+from ..solvers import batched
 from ..solvers.assembly import is_iterative
 from ..solvers.conditional import Conditional, Factorization, Solver
-from ..solvers.interface import HASTY, Pseudo, View
-from ..solvers.predictive import Predictive, Target
+from ..solvers.interface import SINGLE_PRECISION, Pseudo, View
+from ..solvers.predictive import Predictive, TargetFeatures
 
 # S D S′ is the fall in P as the data's precision rises. The difference over this relative step errs by at most
 # a quarter of the step, as a share of P. The iterative core's variances are sampled, and need a long step.
@@ -60,8 +60,8 @@ def coefficient_variances(conditional: Conditional, errors: SharedErrors) -> np.
     where = dict(zip((term.name for term in solver.border), solver.slices))
     roots = np.vstack([term.prior.basis @ own.spread[where[term.name]] for term in solver.coefficients])
     # The coefficients' rows of S, as (M, rows, coefficients).
-    gains = blocks.multiply(own.folded, own.left_over @ (own.spread @ roots.T))
-    assumed = blocks.multiply(blocks.inverse_of_root(blocks.root(own.precision)), gains)
+    gains = batched.multiply(own.folded, own.left_over @ (own.spread @ roots.T))
+    assumed = batched.multiply(batched.inverse_of_root(batched.root(own.precision)), gains)
     missed = np.square(roots).sum(axis=1) - np.square(assumed[:, errors.linked]).sum(axis=(0, 1))
     return np.maximum(missed, 0) + np.square(np.tensordot(gains, errors.root, ((0, 1), (0, 1)))).sum(axis=1)
 
@@ -77,14 +77,14 @@ class SandwichPredictive(Predictive):
     #: `states`, followed by the core's part of S Ψ; and the border's part.
     all_states: np.ndarray
     moved_border: np.ndarray
-    simulator: _Simulator
+    simulator: _SandwichSampler
 
     @classmethod
     def of(cls, solver: Solver, support: SandwichSupport) -> SandwichPredictive:
         prior, errors, pseudo = solver.at(support.theta), support.errors, support.pseudo
         conditional = prior.condition(pseudo)
         plain, factorization = conditional.predictive(), conditional.factorization
-        border, moved = factorization.solve(blocks.multiply(factorization.folded, errors.root))
+        border, moved = factorization.solve(batched.multiply(factorization.folded, errors.root))
         states = np.hstack([plain.states, moved.state])
         # One factor at a time is held in memory.
         del conditional, factorization, moved
@@ -97,12 +97,12 @@ class SandwichPredictive(Predictive):
             step=step,
             all_states=states,
             moved_border=border,
-            simulator=_Simulator(solver, support),
+            simulator=_SandwichSampler(solver, support),
         )
 
-    def moments(self, target: Target, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, target: TargetFeatures, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
         # A difference of variances needs double precision.
-        target.memo[HASTY] = False
+        target.memo[SINGLE_PRECISION] = False
         (extended, whole), width = self._with_whole(target, views), self.states.shape[1]
         values, of_core = self.core.moments(target.features, extended, self.all_states, target.memo)
         mean, covariance = self.moments_from(target, views, values[:, :, :width], of_core)
@@ -117,19 +117,21 @@ class SandwichPredictive(Predictive):
         moved = moved[: len(views)]
         return mean, covariance - assumed + np.einsum("vnk,unk->vun", moved, moved)
 
-    def sampler(self, target: Target, views: Sequence[View]) -> Callable[..., np.ndarray]:
+    def sampler(self, target: TargetFeatures, views: Sequence[View]) -> Callable[..., np.ndarray]:
         return self.simulator.sampler(target, views)
 
 
-def _own_noise(predictive: Predictive, target: Target, views: Sequence[View], left: np.ndarray) -> np.ndarray:
+def _own_noise(
+    predictive: Predictive, target: TargetFeatures, views: Sequence[View], left: np.ndarray
+) -> np.ndarray:
     """The views' share of what the structured terms leave of the data (M, target rows, r) at fitted rows."""
-    force = blocks.multiply(predictive._own_pseudo(target).precision, left)
-    noise = blocks.diagonal(predictive._shared_residuals(target, [view.terms for view in views]))
+    force = batched.multiply(predictive._own_pseudo(target).precision, left)
+    noise = batched.diagonal(predictive._shared_residuals(target, [view.terms for view in views]))
     return noise[..., None] * force[[view.output for view in views]]
 
 
 @dataclass(eq=False)
-class _Simulator:
+class _SandwichSampler:
     """Joint draws, in two stages. Its factorisations are made when first needed, and do not travel.
 
     At the fitted rows, it simulates a truth and data with the shared errors, and takes the error of smoothing
@@ -142,7 +144,7 @@ class _Simulator:
     _lock: Any = field(default_factory=threading.RLock)
 
     def __reduce__(self) -> tuple[type, tuple[Solver, SandwichSupport]]:
-        return _Simulator, (self.solver, self.support)
+        return _SandwichSampler, (self.solver, self.support)
 
     def _once(self, name: str, make: Callable[[], Any]) -> Any:
         with self._lock:
@@ -170,14 +172,14 @@ class _Simulator:
         """Errors of the covariance D."""
         root = self._once(
             "root",
-            lambda: blocks.transposed(blocks.inverse_of_root(blocks.root(self.support.pseudo.precision))),
+            lambda: batched.transposed(batched.inverse_of_root(batched.root(self.support.pseudo.precision))),
         )
-        return blocks.multiply(root, rng.standard_normal((*root.shape[1:], count)))
+        return batched.multiply(root, rng.standard_normal((*root.shape[1:], count)))
 
     def _deviations(self) -> Callable[[np.random.Generator, int], np.ndarray]:
         """Makes draws (M, rows, count) of the truth less the fitted mean."""
         prior, fitted, errors = self._once("prior", self._prior), self._fitted, self.support.errors
-        rows = Target(self.solver.features, np.arange(self.solver.rows))
+        rows = TargetFeatures(self.solver.features, np.arange(self.solver.rows))
         from_prior = prior.sampler(rows, [View(*predictor) for predictor in enumerate(prior.members)])
         factorization, noise = fitted.factorization, fitted.prior.noise
 
@@ -186,14 +188,14 @@ class _Simulator:
             data = truth + errors.root @ rng.standard_normal((errors.root.shape[2], count))
             if not errors.linked.all():
                 data += self._white(rng, count) * ~errors.linked[:, None]
-            smooth = factorization.solve(blocks.multiply(factorization.folded, data))[1].at_rows
+            smooth = factorization.solve(batched.multiply(factorization.folded, data))[1].at_rows
             if noise is not None:
-                smooth += noise[..., None] * blocks.multiply(factorization.folded, data - smooth)
+                smooth += noise[..., None] * batched.multiply(factorization.folded, data - smooth)
             return truth - smooth
 
         return draw
 
-    def sampler(self, target: Target, views: Sequence[View]) -> Callable[..., np.ndarray]:
+    def sampler(self, target: TargetFeatures, views: Sequence[View]) -> Callable[..., np.ndarray]:
         draw = self._sampler(target, views)
         step = 2 * max(1, _BATCH_ELEMENTS // (2 * self.solver.outputs * self.solver.rows))
 
@@ -203,7 +205,7 @@ class _Simulator:
 
         return in_batches
 
-    def _sampler(self, target: Target, views: Sequence[View]) -> Callable[..., np.ndarray]:
+    def _sampler(self, target: TargetFeatures, views: Sequence[View]) -> Callable[..., np.ndarray]:
         deviations, mean, own = self._deviations(), self._fitted.mean[..., None], target.own
         if own is not None and self._are_fitted_rows(target, views):
             outputs = np.array([view.output for view in views])
@@ -214,13 +216,13 @@ class _Simulator:
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
             # With noise of the precision that conditioning assumes, weakly observed directions keep their variance.
             data = deviations(rng, count) + self._white(rng, count) / np.sqrt(_CONTRAST)
-            border, moved = factorization.solve(blocks.multiply(factorization.folded, data))
+            border, moved = factorization.solve(batched.multiply(factorization.folded, data))
             out = given_rows(rng, count, (moved.state, border))
             return out + _own_noise(pinned, target, views, data[:, own]) if keeps_noise else out
 
         return draw
 
-    def _are_fitted_rows(self, target: Target, views: Sequence[View]) -> bool:
+    def _are_fitted_rows(self, target: TargetFeatures, views: Sequence[View]) -> bool:
         """Whether only whole predictors at fitted rows are asked for, so that the first stage is enough."""
         members = self._once("prior", self._prior).members
         if target.own is None or (target.own < 0).any():

@@ -13,16 +13,16 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError
-from ..geo.assemble import sites_dataset
 from ..geo.crs import is_geographic, transform, wrap_longitudes
-from ..geo.grid import attach_crs, find_crs, find_grid
-from ..geo.identifiers import identifier_columns
+from ..geo.domains.grid import attach_crs, find_crs, find_grid
+from ..geo.domains.sites import site_layout
 from ..geo.labels import is_grid_mapping, point_pairs
 from ..geo.polygons import as_window, contains
-from ..geo.sites import site_layout
-from ..geo.tables import read_table
+from ..geo.readers.assemble import sites_dataset
+from ..geo.readers.identifiers import identifier_columns
+from ..geo.readers.tables import read_table
+from ..model.blocks.block import ordered_sizes
 from ..model.conform import conformed
-from ..model.observations import ordered_sizes
 from ..model.units import CONVENTIONS
 from ..model.variables import Places, Rows, flatten, loaded
 from .fitted import Fitted
@@ -34,7 +34,7 @@ X, Y = "x coordinate", "y coordinate"
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class RowReader:
     """Makes rows of a target's flat inputs, in the fit's own coordinates."""
 
     target_crs: Any
@@ -67,14 +67,14 @@ class Reader:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class TargetLayout:
     """A target's inputs, which may be lazy, on the dimensions ``sizes``."""
 
     places: Places
     sizes: Mapping[str, int]
     inputs: Mapping[str, xr.Variable]
     added_coords: Mapping[str, xr.Variable]
-    reader: Reader
+    reader: RowReader
     query: Query
     #: By quantity, where they are known.
     units: Mapping[str, str | None]
@@ -118,7 +118,7 @@ def labelled(
     )
 
 
-def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within: Any = None) -> Layout:
+def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within: Any = None) -> TargetLayout:
     home = fitted.observations.places
     at_sites = isinstance(target, str) and target == "sites"
     at_sites |= target is None and (home.grid is None or not home.dims)
@@ -158,7 +158,7 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
         inputs[OWN] = xr.Variable((), -1)
     window = None if within is None else as_window(within, places.crs)
     labels = frozenset([*groups, *needs.optional])
-    reader = Reader(
+    reader = RowReader(
         places.crs, home.crs, coordinate_names, window, examples_of(fitted), labels, _meridian(home)
     )
     query = Query(
@@ -171,7 +171,7 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
     if not sizes and not at_sites:
         sizes = {str(dim): size for dim, size in places.ds.sizes.items()}
     units = fitted.outcome.units(partial(described_variable, home), wanted.terms is None)
-    return Layout(places, sizes, inputs, added, reader, query, units)
+    return TargetLayout(places, sizes, inputs, added, reader, query, units)
 
 
 def _meridian(home: Places) -> float | None:

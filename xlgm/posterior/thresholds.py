@@ -9,8 +9,8 @@ import numpy as np
 from formulaic.parser.types import Factor
 
 from ..errors import warn
-from ..model.formula import Formula
-from ..model.observations import Observations
+from ..model.blocks.block import Observations
+from ..model.formula.parsing import Formula
 
 
 @dataclass(frozen=True)

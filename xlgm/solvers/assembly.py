@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..geo.grid import Grid
+from ..geo.domains.grid import Grid
 from ..model.approximations import KNOTS_AND_TAPER, Circulant, FittedSPDE, FittedVecchia
 from ..model.components import Besag, Component, Field, Indexed, Nugget, RandomWalk, Spatial
 from ..model.hyperparameters import Theta
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
-from ..parallel import require_memory
+from ..parallel.tasks import require_memory
 from .conditional import Solver
-from .dense import DenseCore
+from .cores.dense import DenseCore
 from .interface import Core
 from .memory import goes_iterative
 from .placement import place_terms
@@ -66,17 +66,17 @@ def build_solver(
     )
     core: Core
     if compact:
-        from .tapered import TaperedCore
+        from .cores.tapered import TaperedCore
 
         core = TaperedCore(compact, features, rows.size, len(predictors))
     elif goes_iterative([term for term in markov if isinstance(term, LatticeTerm)], rows.size, solver):
-        from .iterative import IterativeCore
+        from .cores.iterative import IterativeCore
 
         core = IterativeCore(
             markov, features, len(predictors), theta, _reserved(markov, rows, theta), seed=seed
         )
     elif markov:
-        from .sparse import SparseCore
+        from .cores.sparse import SparseCore
 
         core = SparseCore(markov, features, len(predictors), theta, _reserved(markov, rows, theta))
     else:
@@ -135,7 +135,7 @@ def _require_grid(grid: Grid | None, purpose: str) -> Grid:
 
 def _reserved(markov: Sequence[MarkovTerm], rows: Rows, theta: Theta) -> Callable[..., Any] | None:
     """A single lattice needs none, as its precision already joins the corners of each cell."""
-    from .reserved import MapPairs
+    from .cores.reserved import MapPairs
 
     copies = sum(term.mesh.copies for term in markov if isinstance(term, LatticeTerm))
     needed = copies > 1 or any(term.wide_stencils for term in markov)

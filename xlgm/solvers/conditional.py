@@ -11,7 +11,7 @@ import numpy as np
 from ..caching import cached_property
 from ..linalg.dense import Cholesky
 from ..model.hyperparameters import Theta
-from . import blocks
+from . import batched
 from .interface import Core, Features, Pseudo, Solved
 from .predictive import Predictive
 from .terms.base import Basis, BorderTerm, Term
@@ -109,14 +109,14 @@ class Factorization:
         self.prior, self.precision = prior, precision
         self.folded, self.damping, folding = precision, None, 0.0
         if prior.noise is not None:
-            self.folded, self.damping, folding = blocks.fold_noise(precision, prior.noise)
+            self.folded, self.damping, folding = batched.fold_noise(precision, prior.noise)
         self.core = prior.core.factorize(self.folded)
         # The core's fit to each border column, and what it leaves. Sums of squares of these cannot cancel.
-        self.absorbed = self.core.solve(blocks.multiply(self.folded, prior.columns))
+        self.absorbed = self.core.solve(batched.multiply(self.folded, prior.columns))
         self.left_over = prior.columns - self.absorbed.at_rows
         flat = (prior.mean.size, prior.solver.width)
         self._flat = self.left_over.reshape(flat)
-        schur = self._flat.T @ blocks.multiply(self.folded, self.left_over).reshape(flat)
+        schur = self._flat.T @ batched.multiply(self.folded, self.left_over).reshape(flat)
         self.schur = Cholesky(schur + self.absorbed.state.T @ self.absorbed.pull + prior.precision)
         self.log_determinant = (
             folding + self.core.log_determinant + self.schur.log_determinant - prior.log_determinant
@@ -125,13 +125,13 @@ class Factorization:
     def solve(self, linear: np.ndarray) -> tuple[np.ndarray, Solved]:
         """The border's and the core's means, for folded linear terms (M, rows, r)."""
         alone = self.core.solve(linear)
-        rest = (linear - blocks.multiply(self.folded, alone.at_rows)).reshape(len(self._flat), -1)
+        rest = (linear - batched.multiply(self.folded, alone.at_rows)).reshape(len(self._flat), -1)
         border = self.schur.solve(self._flat.T @ rest + self.absorbed.state.T @ alone.pull)
         state, pull = alone.state - self.absorbed.state @ border, alone.pull - self.absorbed.pull @ border
         return border, Solved(state, pull, alone.at_rows + (self._flat @ border).reshape(linear.shape))
 
     def fold(self, slope: np.ndarray) -> np.ndarray:
-        return slope if self.damping is None else blocks.multiply(self.damping, slope)
+        return slope if self.damping is None else batched.multiply(self.damping, slope)
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -166,9 +166,9 @@ class Conditional:
         self.log_determinant = factorization.log_determinant
         folded, distance = factorization.fold(slope[..., None]), (anchor - self.prior.mean)[..., None]
         self._folded_slope = folded[..., 0]
-        border, self._core = factorization.solve(folded + blocks.multiply(factorization.folded, distance))
+        border, self._core = factorization.solve(folded + batched.multiply(factorization.folded, distance))
         self._border = border[:, 0]
-        self.force = (folded + blocks.multiply(factorization.folded, distance - self._core.at_rows))[..., 0]
+        self.force = (folded + batched.multiply(factorization.folded, distance - self._core.at_rows))[..., 0]
         self.mean = self.prior.mean + self._core.at_rows[..., 0]
         self.penalty = float(
             np.vdot(self._core.state, self._core.pull) + self._border @ self.prior.precision @ self._border
@@ -186,7 +186,7 @@ class Conditional:
     def log_normaliser(self) -> float:
         """The log of the prior's expectation of the pseudo-observations."""
         distance = (self.mean - self.pseudo.anchor)[..., None]
-        bend = blocks.multiply(self.pseudo.precision, distance)[..., 0]
+        bend = batched.multiply(self.pseudo.precision, distance)[..., 0]
         at_mean = float(np.vdot(self.pseudo.slope - bend / 2, distance))
         return at_mean - (self.penalty + self.log_determinant) / 2
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
-from . import blocks
+from . import batched
 from .conditional import Conditional
 from .interface import Pseudo, View
-from .predictive import Predictive, Target
+from .predictive import Predictive, TargetFeatures
 
 _SOLVE_ELEMENTS = 1 << 22
 
@@ -39,7 +39,7 @@ def with_unobserved(pseudo: Pseudo, count: int) -> Pseudo:
 
 
 def covariances(
-    conditional: Conditional, predictive: Predictive, count: int, target: Target, view: View
+    conditional: Conditional, predictive: Predictive, count: int, target: TargetFeatures, view: View
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of the last ``count`` rows, which are unobserved: with each other, and with the view at the target.
 
@@ -57,7 +57,7 @@ def covariances(
         weights, solved = factorization.solve(slopes)
         at_rows = solved.at_rows
         if noise is not None:
-            at_rows = at_rows + noise[..., None] * (slopes - blocks.multiply(factorization.folded, at_rows))
+            at_rows = at_rows + noise[..., None] * (slopes - batched.multiply(factorization.folded, at_rows))
         values = predictive.core.moments(target.features, [view], solved.state, target.memo)[0][0]
         for name, basis, where in predictive.border:
             if name in view.terms and where.stop > where.start:

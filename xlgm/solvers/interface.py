@@ -25,7 +25,7 @@ Features: TypeAlias = Mapping[str, np.ndarray]
 Sampler: TypeAlias = Callable[[np.random.Generator, int], np.ndarray]
 """Makes that many joint draws, as (rows, draws)."""
 
-HASTY = "hasty"
+SINGLE_PRECISION = "hasty"
 """The key of a ``memo`` that allows single precision where its error is far below a thousandth of an sd."""
 
 

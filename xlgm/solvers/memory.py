@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..parallel import memory_limit, require_memory
+from ..parallel.tasks import memory_limit, require_memory
 from .terms.lattice import LatticeTerm
 
 # "auto" leaves room for the data and the maps.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..model.hyperparameters import Theta
-from . import blocks
+from . import batched
 from .interface import CoreMaps, Features, Pseudo, View
 from .terms.base import Basis, MarkovTerm
 
@@ -18,7 +18,7 @@ _CHUNK_ELEMENTS = 1 << 22
 
 
 @dataclass(eq=False)
-class Target:
+class TargetFeatures:
     """Rows to predict at, with finite features.
 
     ``own`` gives the fitted row that each one is, or −1. Such a row keeps that observation's noise.
@@ -33,9 +33,9 @@ class Target:
     def size(self) -> int:
         return len(next(iter(self.features.values())))
 
-    def __getitem__(self, rows: Any) -> Target:
+    def __getitem__(self, rows: Any) -> TargetFeatures:
         own = None if self.own is None else self.own[rows]
-        return Target({name: values[rows] for name, values in self.features.items()}, own)
+        return TargetFeatures({name: values[rows] for name, values in self.features.items()}, own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Predictive:
     weights: np.ndarray
     folded: Pseudo | None
 
-    def _residual_variances(self, target: Target, names: frozenset[str]) -> Iterator[tuple[str, Any]]:
+    def _residual_variances(self, target: TargetFeatures, names: frozenset[str]) -> Iterator[tuple[str, Any]]:
         """For the named terms, the variance at these rows that neither the core's nodes nor the border carry."""
         for term in self.markov:
             if term.name in names:
@@ -78,7 +78,7 @@ class Predictive:
                     total += np.multiply.outer(mean, means)
         return total
 
-    def _with_whole(self, target: Target, views: Sequence[View]) -> tuple[list[View], list[int]]:
+    def _with_whole(self, target: TargetFeatures, views: Sequence[View]) -> tuple[list[View], list[int]]:
         """The views, and where own noise matters also each whole predictor, with the positions of those."""
         if self.folded is None or target.own is None or not (target.own >= 0).any():
             return list(views), []
@@ -86,7 +86,7 @@ class Predictive:
         extended = [*views, *(view for view in whole if view not in views)]
         return extended, [extended.index(view) for view in whole]
 
-    def _own_pseudo(self, target: Target) -> Pseudo:
+    def _own_pseudo(self, target: TargetFeatures) -> Pseudo:
         assert self.folded is not None and target.own is not None
         own, known = target.own, target.own >= 0
         return Pseudo(
@@ -95,14 +95,14 @@ class Predictive:
             self.folded.precision[:, :, own] * known,
         )
 
-    def moments(self, target: Target, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, target: TargetFeatures, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
         """The views' means (views, rows), and their covariances within each row (views, views, rows)."""
         extended = self._with_whole(target, views)[0]
         of_core = self.core.moments(target.features, extended, self.states, target.memo)
         return self.moments_from(target, views, *of_core)
 
     def moments_from(
-        self, target: Target, views: Sequence[View], values: np.ndarray, covariance: np.ndarray
+        self, target: TargetFeatures, views: Sequence[View], values: np.ndarray, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """`moments` from the core's own, which are overwritten."""
         count, (views, whole) = len(views), self._with_whole(target, views)
@@ -115,19 +115,19 @@ class Predictive:
         residual = self._shared_residuals(target, [view.terms for view in views])
         if whole:
             own, outputs = self._own_pseudo(target), [view.output for view in views]
-            noise = blocks.diagonal(residual)
-            force = own.slope - blocks.multiply(own.precision, (mean[whole] - own.anchor)[..., None])[..., 0]
+            noise = batched.diagonal(residual)
+            force = own.slope - batched.multiply(own.precision, (mean[whole] - own.anchor)[..., None])[..., 0]
             mean += noise * force[outputs]
             change = np.eye(len(views))[:, :, None].repeat(target.size, axis=2)
             change[:, whole] -= noise[:, None] * own.precision[outputs]
-            covariance = blocks.product(blocks.product(change, covariance), blocks.transposed(change))
+            covariance = batched.product(batched.product(change, covariance), batched.transposed(change))
             covariance -= noise[:, None] * own.precision[outputs][:, outputs] * noise
         covariance += residual + self._shared_residuals(target, [view.fresh for view in views])
         if not whole:
             self._remove_ripple(target, views, covariance)
         return mean[:count], covariance[:count, :count]
 
-    def _remove_ripple(self, target: Target, views: Sequence[View], covariance: np.ndarray) -> None:
+    def _remove_ripple(self, target: TargetFeatures, views: Sequence[View], covariance: np.ndarray) -> None:
         """By scaling each view, so that correlations stay valid, and within bounds, as its size is a typical one."""
         extra = np.zeros((len(views), target.size))
         for term in self.markov:
@@ -135,10 +135,10 @@ class Predictive:
             if any(inside) and (ripple := term.ripple(self.theta, target.features[term.name])) is not None:
                 extra[inside] += ripple
         if extra.any():
-            factors = np.sqrt(np.clip(1 + extra / np.maximum(blocks.diagonal(covariance), 1e-300), 0.7, 1.3))
+            factors = np.sqrt(np.clip(1 + extra / np.maximum(batched.diagonal(covariance), 1e-300), 0.7, 1.3))
             covariance *= factors * factors[:, None]
 
-    def _shared_residuals(self, target: Target, sums: Sequence[frozenset[str]]) -> np.ndarray:
+    def _shared_residuals(self, target: TargetFeatures, sums: Sequence[frozenset[str]]) -> np.ndarray:
         """The covariances between sums of residuals."""
         wanted = frozenset().union(*sums)
         shared = np.zeros((len(sums), len(sums), target.size))
@@ -147,7 +147,7 @@ class Predictive:
             shared[np.ix_(inside, inside)] += variance
         return shared
 
-    def sampler(self, target: Target, views: Sequence[View]) -> Callable[..., np.ndarray]:
+    def sampler(self, target: TargetFeatures, views: Sequence[View]) -> Callable[..., np.ndarray]:
         """A function that makes joint draws of the views, as (views, rows, draws).
 
         Its optional ``moves`` are added to the core's and the border's means, with a column for each draw.
@@ -184,21 +184,22 @@ class Predictive:
         return draw
 
     def _noise_conditioner(
-        self, target: Target, views: Sequence[View], whole: list[int]
+        self, target: TargetFeatures, views: Sequence[View], whole: list[int]
     ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
         """Turns prior draws of the fitted rows' noise into draws given their pseudo-observations."""
         own, noise = (
             self._own_pseudo(target),
-            blocks.diagonal(self._shared_residuals(target, [view.terms for view in views])),
+            batched.diagonal(self._shared_residuals(target, [view.terms for view in views])),
         )
-        error = blocks.root(own.precision - blocks.product(own.precision * noise[whole], own.precision))
+        error = batched.root(own.precision - batched.product(own.precision * noise[whole], own.precision))
         outputs = [view.output for view in views]
 
         def correction(rng: np.random.Generator, draws: np.ndarray) -> np.ndarray:
             distance = draws[whole] - own.anchor[..., None]
-            force = own.slope[..., None] - blocks.multiply(own.precision, distance)
+            force = own.slope[..., None] - batched.multiply(own.precision, distance)
             return (
-                noise[..., None] * (force + blocks.multiply(error, rng.standard_normal(force.shape)))[outputs]
+                noise[..., None]
+                * (force + batched.multiply(error, rng.standard_normal(force.shape)))[outputs]
             )
 
         return correction

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from ..geo.assemble import add_sites
 from ..geo.crs import as_crs
-from ..geo.grid import Grid, attach_crs
+from ..geo.domains.grid import Grid, attach_crs
 from ..geo.polygons import read_regions
+from ..geo.readers.assemble import add_sites
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame

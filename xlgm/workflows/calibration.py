@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, NumericalError, XlgmWarning, list_some, warn
-from ..inference.laplace import Laplace
+from ..inference.latent.laplace import Laplace
 from ..inference.monte_carlo.proposals import States
+from ..model.blocks.block import Observations
 from ..model.families import Likelihood, Responses
 from ..model.hyperparameters import Hyperparameter, Theta
-from ..model.observations import Observations
-from ..parallel import map_tasks
+from ..parallel.tasks import map_tasks
 from ..posterior.draws import check_count
 from ..posterior.fitted import Fitted, Part
-from ..posterior.group_outcome import GroupOutcome
+from ..posterior.outcomes.groups import GroupOutcome
 from ..posterior.posterior import Posterior
 from ..posterior.summaries import coefficient_mixture
 from ..posterior.validation.held_out import require_refit
@@ -53,7 +53,10 @@ def calibrate(
 
     if not isinstance(posterior, Posterior):
         raise InputError(f"calibrate takes a fitted Posterior, not {type(posterior).__name__}.")
-    simulations, simulator = check_count("simulations", simulations, 2), _Simulator.of(posterior._fitted)
+    simulations, simulator = (
+        check_count("simulations", simulations, 2),
+        _CalibrationSimulator.of(posterior._fitted),
+    )
     if posterior._fitted.dependence is not None:
         warn(
             "The data's replicates are dependent, but the simulated ones are not. So calibrate() tests the two "
@@ -137,7 +140,7 @@ class _PriorsMoved(InputError):
 
 
 @dataclass(frozen=True, eq=False)
-class _Simulator:
+class _CalibrationSimulator:
     """``replicates`` are the observations behind a Max step."""
 
     fitted: Fitted
@@ -145,7 +148,7 @@ class _Simulator:
     replicates: Observations | None
 
     @classmethod
-    def of(cls, fitted: Fitted) -> _Simulator:
+    def of(cls, fitted: Fitted) -> _CalibrationSimulator:
         refit, outcome, replicates = require_refit(fitted, "calibrate()"), fitted.outcome, None
         flat = [
             name
@@ -250,7 +253,9 @@ class _Simulator:
         return found
 
 
-def _simulate(simulator: _Simulator, seed: np.random.SeedSequence) -> dict[str, tuple[float, float]] | str:
+def _simulate(
+    simulator: _CalibrationSimulator, seed: np.random.SeedSequence
+) -> dict[str, tuple[float, float]] | str:
     try:
         return simulator.ranks(np.random.default_rng(seed))
     except _PriorsMoved as error:

@@ -13,7 +13,7 @@ import xarray as xr
 from ..errors import InputError, list_some, warn
 from ..posterior import display
 from ..posterior.fitted import Fitted
-from ..posterior.group_outcome import GroupOutcome
+from ..posterior.outcomes.groups import GroupOutcome
 from ..posterior.posterior import Posterior
 from ..posterior.validation.findings_in_solver import approximated_fields
 from ..posterior.validation.scope import is_direct, likelihood_of

@@ -11,15 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError
-from ..inference.max_step.dependence import Dependence, Pairs, Replicates, find_dependence
+from ..inference.groups.dependence import Dependence, GroupPairs, Replicates, find_dependence
 from ..inference.theta.integrate import Support
+from ..model.blocks.block import Observations
 from ..model.estimates import GroupModel
 from ..model.families import GEV
-from ..model.observations import Observations
 from ..model.variables import flatten
-from ..parallel import map_tasks, single_threaded_blas
+from ..parallel.tasks import map_tasks, single_threaded_blas
 from ..posterior.fitted import Part, conditional_at
-from ..posterior.group_outcome import Allowance
+from ..posterior.outcomes.groups import Allowance
 from ..posterior.sandwich import SharedErrors, coefficient_variances
 from ..posterior.summaries import at_all_points
 from ..solvers.conditional import Solver
@@ -73,7 +73,7 @@ def examine(
     )
 
 
-def _neighbours(data: Observations) -> list[Pairs]:
+def _neighbours(data: Observations) -> list[GroupPairs]:
     """Lists of pairs of fitted groups: those adjacent along each dimension, and the nearest stations."""
     row_of = data.spread(np.arange(data.rows.size), -1).values
     found = []
@@ -86,7 +86,7 @@ def _neighbours(data: Observations) -> list[Pairs]:
     return [pairs for pairs in found if len(pairs[0])]
 
 
-def _nearest(points: np.ndarray) -> Pairs:
+def _nearest(points: np.ndarray) -> GroupPairs:
     from scipy.spatial import KDTree
 
     rows = np.flatnonzero(np.isfinite(points).all(axis=1))

@@ -9,21 +9,21 @@ import xarray as xr
 
 from ..errors import InputError, require_choice
 from ..geo.crs import area_unit
-from ..inference.laplace import Laplace
+from ..inference.latent.laplace import Laplace
+from ..model.blocks.block import Observations, freeze_design, read_observations
 from ..model.coefficients import coefficient_prior as resolve_coefficient_prior
 from ..model.components import Component, Matern, Scales, as_components, hyperparameters_of
 from ..model.families import Family, Likelihood, as_family
 from ..model.families.point_process import EventsAndAreas, PointProcess
-from ..model.formula import Formula, parse_formula
+from ..model.formula.parsing import Formula, parse_formula
 from ..model.hyperparameters import ThetaSpace
 from ..model.nonlinear import Bound, NonLinear
-from ..model.observations import Observations, freeze_design, read_observations
 from ..model.predictor import LinearPredictor
 from ..model.variables import Places, snapshot
 from ..posterior.fitted import Fitted, Part
-from ..posterior.outcomes import FamilyOutcome, Outcome
+from ..posterior.linearisation import PatternOutcome
+from ..posterior.outcomes.base import FamilyOutcome, Outcome
 from ..posterior.posterior import Posterior
-from ..posterior.special_outcomes import PatternOutcome
 from .infer import Options, infer
 from .linearise import infer_nonlinear, linearisation_of
 from .report import as_posterior
@@ -45,7 +45,7 @@ class Model:
         return fit_observations(self, data)
 
     def record(self, grid: bool) -> dict[str, Any]:
-        from ..posterior.storage.save import formula_record
+        from ..posterior.save import formula_record
 
         nonlinear = None
         if self.nonlinear is not None:
@@ -110,7 +110,7 @@ def _read(ds: xr.Dataset, model: Model) -> tuple[Model, Observations]:
         return model, read_observations(
             ds, formula, model.family, model.components, model.missing
         ).in_spatial_order()
-    from ..model.point_pattern import read_point_pattern
+    from ..model.blocks.point_pattern import read_point_pattern
 
     data, family = read_point_pattern(ds, formula, model.family, model.components, model.missing)
     return replace(model, family=family), data

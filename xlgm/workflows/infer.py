@@ -9,19 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import NumericalError, warn
-from ..inference.ep import ExpectationPropagation
-from ..inference.gradient_only import Summit, normal_posterior
-from ..inference.laplace import Laplace
-from ..inference.method import Given, Method
-from ..inference.refine import measure_error, refine_support
+from ..inference.latent.ep import ExpectationPropagation
+from ..inference.latent.laplace import Laplace
+from ..inference.latent.method import Given, Method
+from ..inference.latent.refine import measure_error, refine_support
+from ..inference.theta.gradient_only import Summit, normal_posterior
 from ..inference.theta.integrate import Integrated, check_integration, integrate
 from ..inference.theta.mode import Mode, distance_between, find_mode
 from ..inference.theta.result import ThetaPosterior
-from ..inference.theta.surface import Problem, Surface
+from ..inference.theta.surface import Surface, ThetaProblem
+from ..model.blocks.block import Observations
 from ..model.hyperparameters import ThetaSpace
-from ..model.observations import Observations
 from ..model.predictor import LinearPredictor
-from ..parallel import single_threaded_blas
+from ..parallel.tasks import single_threaded_blas
 from ..posterior.fitted import Part
 from ..solvers.interface import Pseudo
 from .mode_search import ModeSearch
@@ -111,7 +111,7 @@ def _iterative_part(search: ModeSearch, summit: Summit, options: Options) -> Par
     return part
 
 
-def _integrate(surface: Surface, mode: Mode, options: Options) -> tuple[Problem, Integrated, str]:
+def _integrate(surface: Surface, mode: Mode, options: Options) -> tuple[ThetaProblem, Integrated, str]:
     """Integrate by the method asked for. Also says which was used, and why."""
     problem, method = surface.problem, surface.problem.method
     if not isinstance(method, Laplace) or method.likelihood.family.quadratic:
@@ -153,7 +153,7 @@ def _integrate(surface: Surface, mode: Mode, options: Options) -> tuple[Problem,
 
 def _by_ep(
     laplace: Surface, mode: Mode, start: Pseudo | None, options: Options
-) -> tuple[Problem, Integrated]:
+) -> tuple[ThetaProblem, Integrated]:
     assert isinstance(laplace.problem.method, Laplace)
     method: Method = ExpectationPropagation(laplace.problem.method.likelihood)
     surface = surface_of(replace(laplace.problem, method=method), start or laplace.start, options)

@@ -11,19 +11,19 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import InputError, describe_rows, list_some
-from ..inference.laplace import Laplace
+from ..inference.latent.laplace import Laplace
+from ..model.blocks.block import Observations
 from ..model.coefficients import CoefficientPrior
 from ..model.components import FIXED
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.nonlinear import Bound, LinearisedDesign, slope_column, value_column
-from ..model.observations import Observations
 from ..model.predictor import LinearPredictor
-from ..parallel import single_threaded_blas
+from ..parallel.tasks import single_threaded_blas
 from ..posterior.fitted import Part, conditional_at
-from ..posterior.special_outcomes import Linearisation, component_values, unscaled, with_slopes
+from ..posterior.linearisation import Linearisation, component_values, unscaled, with_slopes
 from ..solvers.conditional import Conditional
 from ..solvers.interface import View
-from ..solvers.predictive import Target
+from ..solvers.predictive import TargetFeatures
 from .infer import Options, infer
 
 _MOST_STEPS = 40
@@ -36,15 +36,17 @@ _TOO_CURVED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _LinearisationPoint:
     """All coefficients, and the named components' values at the rows."""
 
     coefficients: np.ndarray
     values: Mapping[str, np.ndarray]
 
-    def towards(self, other: _Point, share: float) -> _Point:
+    def towards(self, other: _LinearisationPoint, share: float) -> _LinearisationPoint:
         values = {name: own + share * (other.values[name] - own) for name, own in self.values.items()}
-        return _Point(self.coefficients + share * (other.coefficients - self.coefficients), values)
+        return _LinearisationPoint(
+            self.coefficients + share * (other.coefficients - self.coefficients), values
+        )
 
 
 class _Iteration:
@@ -54,11 +56,11 @@ class _Iteration:
         self.linear, self.bound, self.method, self.data = linear, bound, method, data
         self.weights = {each.name: each.by for each in linear.components if each.name in bound.terms}
         self.prior = _joined(linear.coefficients, bound)
-        self.point = _Point(
+        self.point = _LinearisationPoint(
             self.prior.mean, {value_column(name): np.zeros(data.rows.size) for name in self.weights}
         )
 
-    def linearised(self, point: _Point) -> tuple[LinearPredictor, Observations]:
+    def linearised(self, point: _LinearisationPoint) -> tuple[LinearPredictor, Observations]:
         design = LinearisedDesign(self.linear.design, self.bound, point.coefficients, self.linear.spread)
         rows = replace(self.data.rows, columns={**self.data.rows.columns, **point.values})
         rows = with_slopes(design, self.weights, rows)
@@ -71,7 +73,7 @@ class _Iteration:
             self.data, rows=rows
         )
 
-    def tangent(self, around: _Point, at: _Point) -> np.ndarray:
+    def tangent(self, around: _LinearisationPoint, at: _LinearisationPoint) -> np.ndarray:
         """The terms that are linearised: their tangent ``around`` one point, ``at`` another."""
         predictor, data = self.linearised(around)
         total = predictor.design.fitted.matrix @ at.coefficients + predictor.design.fitted.offset
@@ -102,7 +104,9 @@ class _Iteration:
                 break
         return lengths[1], lengths[-1] < _CONVERGED
 
-    def _goal(self, part: Part, conditional: Conditional, data: Observations) -> tuple[_Point, float]:
+    def _goal(
+        self, part: Part, conditional: Conditional, data: Observations
+    ) -> tuple[_LinearisationPoint, float]:
         """The linearised model's mode, and its distance in posterior sds."""
         means, variances = conditional.coefficients()
         values = (
@@ -110,14 +114,14 @@ class _Iteration:
             if self.weights
             else {}
         )
-        goal = _Point(means, values)
+        goal = _LinearisationPoint(means, values)
         moved = self.tangent(self.point, goal) - self.tangent(self.point, self.point)
         lengths = np.abs(means - self.point.coefficients) / np.sqrt(np.maximum(variances, 1e-300))
         return goal, max(
             lengths.max(initial=0), math.sqrt(np.mean(moved**2 / np.maximum(conditional.variance, 1e-300)))
         )
 
-    def _share(self, goal: _Point, conditional: Conditional, longest: float) -> float:
+    def _share(self, goal: _LinearisationPoint, conditional: Conditional, longest: float) -> float:
         """The step whose true predictor is nearest to the one that the linearised model chose."""
         wanted, precision = (
             self.tangent(self.point, self.point.towards(goal, longest)),
@@ -174,7 +178,7 @@ class _Iteration:
         chosen = np.linspace(0, size - 1, max(min(size, 200), count)).astype(int)
         few = copy(self)
         few.data = replace(data, rows=data.rows[chosen])
-        point = _Point(
+        point = _LinearisationPoint(
             self.point.coefficients, {name: own[chosen] for name, own in self.point.values.items()}
         )
         plain = unscaled(few.data.rows, self.weights)
@@ -186,10 +190,12 @@ class _Iteration:
             else np.zeros((len(chosen), 1))
         )
         views = [View(0, frozenset([name])) for name in features]
-        draws = conditional.predictive().sampler(Target(features), views)(np.random.default_rng(0), 30)
+        draws = conditional.predictive().sampler(TargetFeatures(features), views)(
+            np.random.default_rng(0), 30
+        )
         misses = []
         for draw in np.moveaxis(draws, 2, 0):
-            trial = _Point(draw[-1, :count], dict(zip(map(value_column, self.weights), draw)))
+            trial = _LinearisationPoint(draw[-1, :count], dict(zip(map(value_column, self.weights), draw)))
             with np.errstate(all="ignore"):
                 miss = few.tangent(trial, trial) - few.tangent(point, trial)
                 misses.append(np.mean(miss**2 / np.maximum(conditional.variance[chosen], 1e-300)))

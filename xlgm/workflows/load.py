@@ -11,33 +11,33 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, XlgmError, list_some
-from ..geo.legacy import as_first_read
-from ..inference.ep import ExpectationPropagation
-from ..inference.laplace import Laplace
-from ..inference.max_step.dependence import Dependence
-from ..inference.method import Given, Method
+from ..inference.groups.dependence import Dependence
+from ..inference.latent.ep import ExpectationPropagation
+from ..inference.latent.laplace import Laplace
+from ..inference.latent.method import Given, Method
 from ..inference.theta.integrate import Integrated, NormalMixture, Support
 from ..inference.theta.result import Marginal, ThetaPosterior
-from ..inference.theta.surface import Problem
+from ..inference.theta.surface import ThetaProblem
+from ..model.blocks.block import Observations
 from ..model.coefficients import CoefficientPrior
-from ..model.design import Design
 from ..model.estimates import read_estimates
 from ..model.families import Likelihood, Responses
-from ..model.formula import DIALECT_KEY, Formula, parse_formula
+from ..model.formula.design import Design
+from ..model.formula.parsing import DIALECT_KEY, Formula, parse_formula
+from ..model.formula.stored_design import StoredDesign, require_harmless
 from ..model.hyperparameters import Hyperparameter, ThetaSpace
 from ..model.nonlinear import Bound, LinearisedDesign, NonLinear
-from ..model.observations import Observations
 from ..model.predictor import LinearPredictor
-from ..model.stored_design import StoredDesign, require_harmless
 from ..model.variables import Places, Rows
-from ..parallel import single_threaded_blas
+from ..parallel.tasks import single_threaded_blas
 from ..posterior.accuracy import Accuracy
 from ..posterior.fitted import Fitted, Part
-from ..posterior.group_outcome import Allowance
+from ..posterior.outcomes.groups import Allowance
 from ..posterior.posterior import Posterior
-from ..posterior.storage.container import FORMAT, damaged, read
 from ..solvers.assembly import build_solver
 from ..solvers.interface import Pseudo
+from ..storage.container import FORMAT, damaged, read
+from ..storage.legacy_dataset import as_first_read
 from .dependence import shared_errors
 from .fit import Model, assemble
 from .infer import Options
@@ -159,7 +159,7 @@ def _part(
     accuracy, made = record.get("accuracy") and Accuracy(**record["accuracy"]), record.get("fitted_under", 1)
     return Part(
         predictors,
-        Problem(solver, method, space),
+        ThetaProblem(solver, method, space),
         integrated,
         record["choices"],
         record["nested"],

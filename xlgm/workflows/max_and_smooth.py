@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..model.formula import Formula, formula_scope, parse_formula
+from ..model.formula.parsing import Formula, formula_scope, parse_formula
 from ..model.variables import Places, snapshot
 from ..posterior.fitted import Fitted
 from .max_step.maximize import maximize
@@ -47,7 +47,7 @@ class TwoSteps:
         ]
 
     def record(self, grid: bool) -> dict[str, Any] | None:
-        from ..posterior.storage.save import dataset_record, formula_record
+        from ..posterior.save import dataset_record, formula_record
 
         if not grid or self.ds.nbytes > _MOST_SAVED_BYTES:
             return None

@@ -7,23 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import XlgmError
-from ..inference.gradient_only import Summit, climb
-from ..inference.method import Given
+from ..inference.latent.method import Given
+from ..inference.theta.gradient_only import Summit, climb
 from ..inference.theta.mode import Mode, distance_between, find_mode, find_modes
-from ..inference.theta.surface import Problem, Surface
+from ..inference.theta.surface import Surface, ThetaProblem
 from ..inference.theta.tilt import Tilt
 from ..model.approximations import Circulant, FittedSPDE
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.predictor import LinearPredictor
 from ..posterior.accuracy import Accuracy
-from ..solvers import blocks
+from ..solvers import batched
 from ..solvers.assembly import build_solver, frozen_approximations, is_iterative
 from ..solvers.conditional import Solver
 from ..solvers.interface import Pseudo
-from .choice import Chooser, Floor, Plan, is_settled, with_plan
-from .exact_reference import Errors, ExactReference
+from .approximations.choice import Chooser, Floor, Plan, is_settled, with_plan
+from .approximations.exact_reference import Errors, ExactReference
+from .approximations.pilots import Pilot, sample_of, window_of
 from .options import Options, surface_of, tilted
-from .pilots import Pilot, sample_of, window_of
 
 _MOST_REVISIONS = 4
 # Up to this many sites, the exact model is evaluated on all of them.
@@ -172,7 +172,7 @@ class ModeSearch:
         return found
 
     def _search(self) -> Found:
-        problem = Problem(self.solver, self._method, self._space)
+        problem = ThetaProblem(self.solver, self._method, self._space)
         if is_iterative(problem.solver):
             self._options.require_iterable("The factor would not fit in memory, and the iterative solver")
             point = (
@@ -244,7 +244,7 @@ class ModeSearch:
         )
 
     def _precisions(self, theta: Theta) -> np.ndarray:
-        return blocks.diagonal(self._pseudo_at(theta).precision)
+        return batched.diagonal(self._pseudo_at(theta).precision)
 
     def _noise_at_mode(self) -> np.ndarray:
         assert self._mode is not None

@@ -7,9 +7,9 @@ from typing import Any
 
 from ..errors import InputError, require_choice
 from ..inference.theta.mode import Mode, mode_after
-from ..inference.theta.surface import Problem, Surface
+from ..inference.theta.surface import Surface, ThetaProblem
 from ..inference.theta.tilt import Tilt
-from ..parallel import Workers
+from ..parallel.tasks import Workers
 from ..posterior.draws import check_count
 from ..solvers.interface import Pseudo
 
@@ -45,7 +45,7 @@ class Options:
             )
 
 
-def surface_of(problem: Problem, start: Pseudo | None, options: Options) -> Surface:
+def surface_of(problem: ThetaProblem, start: Pseudo | None, options: Options) -> Surface:
     workers = Workers(problem, seconds=problem.seconds, label="Fitting", progress=options.progress)
     return Surface(workers, start)
 

@@ -12,9 +12,17 @@ import xarray as xr
 
 from ..errors import InputError, describe_rows, list_some, require_choice, suggest
 from ..geo.crs import embed
-from ..inference.max_step.dependence import Dependence
-from ..inference.max_step.results import Status
-from ..inference.method import Given
+from ..inference.groups.dependence import Dependence
+from ..inference.groups.results import Status
+from ..inference.latent.method import Given
+from ..model.blocks.block import (
+    Observations,
+    freeze_design,
+    ordered_sizes,
+    read_rows,
+    require_complete,
+    without_repeated_cells,
+)
 from ..model.coefficients import coefficient_prior as resolve_coefficient_prior
 from ..model.components import (
     Besag,
@@ -26,27 +34,19 @@ from ..model.components import (
     as_components,
     hyperparameters_of,
 )
-from ..model.design import Design
 from ..model.dimensions import is_ordered, period_of
 from ..model.estimates import DEPENDENCE_CHOICES, PARAMETER_DIMS, GroupModel, read_estimates
-from ..model.formula import Formula, parse_formula
+from ..model.formula.design import Design
+from ..model.formula.parsing import Formula, parse_formula
 from ..model.hyperparameters import ThetaSpace
-from ..model.observations import (
-    Observations,
-    freeze_design,
-    ordered_sizes,
-    read_rows,
-    require_complete,
-    without_repeated_cells,
-)
 from ..model.predictor import LinearPredictor
 from ..model.priors import Flat
 from ..model.variables import Places, flatten, snapshot
-from ..parallel import compute, map_tasks, worker_count
+from ..parallel.tasks import compute, map_tasks, worker_count
 from ..posterior.fitted import Fitted, Part
-from ..posterior.group_outcome import Allowance, GroupIndex, GroupOutcome, as_identifiers
+from ..posterior.outcomes.groups import Allowance, GroupIndex, GroupOutcome, as_identifiers
 from ..posterior.sandwich import SharedErrors
-from ..solvers import blocks
+from ..solvers import batched
 from ..solvers.interface import Pseudo
 from .dependence import examine, influence_variables, shared_errors, with_shared_errors
 from .infer import Options, infer
@@ -110,7 +110,7 @@ def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
         dependence, allowance = examine(model, influence, data, own_covariances, sets)
     values, covariances = corrected(values, own_covariances, dependence)
     predictors = [
-        _predictor(*each) for each in zip(parameters, designs, values, blocks.diagonal(covariances))
+        _predictor(*each) for each in zip(parameters, designs, values, batched.diagonal(covariances))
     ]
     jobs = [
         _Set(
@@ -277,7 +277,7 @@ def read_pseudo_data(estimates: xr.Dataset, data: Observations) -> tuple[np.ndar
     )
     covariances = covariances[:, :, data.index].astype(float)
     usable = np.isfinite(values).all(axis=0) & np.isfinite(covariances).all(axis=(0, 1))
-    usable &= (blocks.diagonal(blocks.root(np.nan_to_num(covariances, posinf=0, neginf=0))) > 0).all(axis=0)
+    usable &= (batched.diagonal(batched.root(np.nan_to_num(covariances, posinf=0, neginf=0))) > 0).all(axis=0)
     if not usable.all():
         raise InputError(
             f"The covariance is not positive definite in {describe_rows(~usable, data.index)}, whose status is 0. "
@@ -303,7 +303,7 @@ def _predictor(
 def _independent_sets(covariances: np.ndarray) -> list[np.ndarray]:
     from scipy.sparse.csgraph import connected_components
 
-    sds = np.sqrt(blocks.diagonal(covariances))
+    sds = np.sqrt(batched.diagonal(covariances))
     count, labels = connected_components(
         (np.abs(covariances) > _UNCORRELATED * sds * sds[:, None]).any(axis=2)
     )
@@ -312,10 +312,10 @@ def _independent_sets(covariances: np.ndarray) -> list[np.ndarray]:
 
 def as_data(values: np.ndarray, covariances: np.ndarray) -> Given:
     """Estimates with known covariances, as pseudo-observations with their normalising constant."""
-    inverse = blocks.inverse_of_root(blocks.root(covariances))
-    constant = np.log(blocks.diagonal(inverse)).sum() - values.size / 2 * math.log(2 * math.pi)
+    inverse = batched.inverse_of_root(batched.root(covariances))
+    constant = np.log(batched.diagonal(inverse)).sum() - values.size / 2 * math.log(2 * math.pi)
     return Given(
-        Pseudo(values, np.zeros_like(values), blocks.product(blocks.transposed(inverse), inverse)),
+        Pseudo(values, np.zeros_like(values), batched.product(batched.transposed(inverse), inverse)),
         float(constant),
     )
 

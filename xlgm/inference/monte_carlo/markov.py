@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import NumericalError
-from ...parallel import map_tasks
+from ...parallel.tasks import map_tasks
 from .proposals import LatentProposal, Proposals, States
 
 _TRIES = 24
@@ -23,7 +23,7 @@ _MOST_LEAPS = 12
 _WANTED_ACCEPTANCE = 0.8
 
 
-class Chain(NamedTuple):
+class ChainDraws(NamedTuple):
     """For each kept iteration. The rates are the moves' probabilities of acceptance."""
 
     states: np.ndarray
@@ -123,7 +123,7 @@ class _Walker:
         return rate
 
 
-def _run(proposals: Proposals, task: tuple[int, int, np.random.SeedSequence]) -> Chain:
+def _run(proposals: Proposals, task: tuple[int, int, np.random.SeedSequence]) -> ChainDraws:
     draws, warmup, seed = task
     walker, kept = _Walker(proposals, np.random.default_rng(seed)), []
     for done in range(warmup):
@@ -133,14 +133,14 @@ def _run(proposals: Proposals, task: tuple[int, int, np.random.SeedSequence]) ->
     for _ in range(draws):
         rates = walker.jump(), walker.glide()
         kept.append((walker.state, proposals.values(walker.here.point), *rates))
-    return Chain(*map(np.array, zip(*kept)))
+    return ChainDraws(*map(np.array, zip(*kept)))
 
 
 def run_chains(
     proposals: Proposals, draws: int, chains: int, warmup: int, seed: int, progress: bool | None
-) -> Chain:
+) -> ChainDraws:
     """Each array is (chains, draws, ...). A chain is one task, with a seed of its own."""
     tasks = [(draws, warmup, own) for own in np.random.SeedSequence(seed).spawn(chains)]
     seconds = proposals.problem.seconds
     found = map_tasks(_run, proposals, tasks, seconds=seconds, label="Sampling", progress=progress)
-    return Chain(*map(np.array, zip(*found)))
+    return ChainDraws(*map(np.array, zip(*found)))

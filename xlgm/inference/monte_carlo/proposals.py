@@ -19,11 +19,11 @@ from ...model.families import Likelihood
 from ...model.hyperparameters import ThetaSpace
 from ...solvers.conditional import Conditional, Solver
 from ...solvers.interface import Pseudo, View
-from ...solvers.predictive import Predictive, Target
+from ...solvers.predictive import Predictive, TargetFeatures
 from ..theta.integrate import Support
 from ..theta.metropolis import _DEGREES, StudentProposal
 from ..theta.result import ThetaPosterior
-from ..theta.surface import Problem
+from ..theta.surface import ThetaProblem
 
 _CHUNK_ELEMENTS = 1 << 21
 
@@ -40,7 +40,7 @@ class States:
         self._picks = [slice(*ends[number : number + 2]) for number in range(len(counts))]
         for term, rows in zip(solver.coefficients, self._picks):
             features[term.name][rows] = np.column_stack([term.prior.basis, term.prior.mean])
-        self._target = Target(features, np.where(np.arange(len(index)) < solver.rows, index, -1))
+        self._target = TargetFeatures(features, np.where(np.arange(len(index)) < solver.rows, index, -1))
         self._fixed = [View(term.output, frozenset([term.name])) for term in solver.coefficients]
         self.size = self.outputs * self.rows + sum(counts)
 
@@ -136,7 +136,7 @@ class ThetaProposal(StudentProposal):
 class Proposals:
     """All that a task needs. Without ``theta``, the one point of the ``support`` is held fixed."""
 
-    problem: Problem
+    problem: ThetaProblem
     likelihood: Likelihood
     support: Sequence[Support]
     theta: ThetaProposal | None

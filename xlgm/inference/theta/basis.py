@@ -47,7 +47,7 @@ class Terms(NamedTuple):
     positions: slice
 
 
-class Basis:
+class ProfileBasis:
     """For each axis, functions for the log slope of its profile, for its shift, and for its log scale.
 
     ``skews`` are the sizes of the log ratios of drops that were seen on each axis to a Gaussian's. ``doubt``
@@ -158,6 +158,6 @@ def _tail(frame: Frame, axis: int) -> tuple[np.ndarray, np.ndarray]:
         return np.ones_like(NODES), np.zeros_like(NODES)
     index, log_ratio = frame.order[axis], frame.root[axis, axis] * NODES
     centre, share = frame.centre[index], np.expm1(2 * np.minimum(log_ratio, 0)) ** 2
-    # What lies below the quadratic is counted by `Basis.prior_excess`.
+    # What lies below the quadratic is counted by `ProfileBasis.prior_excess`.
     log_prior = np.maximum(*_log_priors(frame.space.free[index], centre, centre + log_ratio))
     return 1 - share, -share * np.maximum(np.gradient(log_prior, NODES), 0)

@@ -11,12 +11,12 @@ import math
 import numpy as np
 from scipy import special
 
-from .basis import BOTTOM, Basis
+from .basis import BOTTOM, ProfileBasis
 from .cubature import matching_log_weights
 from .frame import Frame
 from .mode import Mode
 from .probes import Uncertainty
-from .result import TOO_WIDE, Design, Marginal
+from .result import TOO_WIDE, IntegrationPoints, Marginal
 from .surface import REACH, Surface
 from .surrogate import Sample, Surrogate, normal_scores
 
@@ -49,7 +49,7 @@ class _Exploration:
         star = _STAR * np.vstack([axes, -axes])
         ratios = (mode.height - surface.heights(frame.unbounded(star), keep)) / (_STAR**2 / 2)
         skews = np.abs(np.log(np.fmax(ratios, 0.01))).reshape(2, -1).max(axis=0)
-        self._rivals = [Surrogate(Basis(frame, skews, doubt)) for doubt in (1.0, _DOUBT)]
+        self._rivals = [Surrogate(ProfileBasis(frame, skews, doubt)) for doubt in (1.0, _DOUBT)]
         self.surrogate = self._rivals[0]
         self.x, self.drops = star[:0], np.zeros(0)
         #: The same points on the unbounded scale, to the last bit as the surface remembers them.
@@ -114,7 +114,7 @@ def _explore(surface: Surface, mode: Mode, keep: bool) -> _Exploration:
     return explored
 
 
-def composite_design(surface: Surface, mode: Mode, keep: bool) -> Design:
+def composite_design(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoints:
     space, explored = surface.space, _explore(surface, mode, keep)
     surrogate, frame = explored.surrogate, explored.surrogate.frame
     sample = surrogate.transport(normal_scores(len(space), 13))
@@ -128,6 +128,6 @@ def composite_design(surface: Surface, mode: Mode, keep: bool) -> Design:
     x = np.vstack([np.zeros(len(space)), explored.x[counted]])
     points = np.vstack([mode.point, explored.points[counted]])
     log_weights = mode.height + log_integral + matching_log_weights(surrogate, x, sample)
-    return Design(
+    return IntegrationPoints(
         space.values(points), log_weights, surface.evaluations(points), marginals, explored.troubles(sample)
     )

@@ -13,7 +13,7 @@ from ...errors import InputError, NumericalError, TooLargeError, list_some, sugg
 from ...model.hyperparameters import ThetaSpace
 from ...solvers.interface import Pseudo
 from .mode import Mode
-from .result import MARGINAL_POINTS, TOO_WIDE, Design, Marginal
+from .result import MARGINAL_POINTS, TOO_WIDE, IntegrationPoints, Marginal
 from .surface import Surface
 
 MOST_GRID_DIMENSIONS = 4
@@ -25,7 +25,7 @@ _LONGEST_STEP = 0.7
 _MOST_POINTS = {1: 400, 2: 1_500, 3: 4_000, 4: 12_000}
 
 
-def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> Design:
+def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoints:
     """A lattice along the principal axes, filled outwards, so that it follows skew, ridges and bounds."""
     count = len(mode.point)
     sds = np.linalg.norm(mode.axes, axis=0)
@@ -54,7 +54,7 @@ def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> Design:
         )
     }
     log_weights = heights + np.linalg.slogdet(steps)[1]
-    return Design(surface.space.values(points), log_weights, evaluations, marginals, troubles)
+    return IntegrationPoints(surface.space.values(points), log_weights, evaluations, marginals, troubles)
 
 
 def _flood(
@@ -146,7 +146,7 @@ def check_own_grid(given: Mapping[str, Any], space: ThetaSpace) -> list[np.ndarr
     return axes
 
 
-def own_grid(surface: Surface, axes: list[np.ndarray]) -> Design:
+def own_grid(surface: Surface, axes: list[np.ndarray]) -> IntegrationPoints:
     """The trapezoid rule on the product of the user's values (Eidsvik and Rue 2006, section 3.2)."""
     space, shape = surface.space, [len(axis) for axis in axes]
     values = np.array(list(itertools.product(*axes))).reshape(math.prod(shape), len(axes))
@@ -157,7 +157,7 @@ def own_grid(surface: Surface, axes: list[np.ndarray]) -> Design:
         raise NumericalError(f"No point of the grid could be evaluated. {evaluations[0].failure}")
     for each, axis, width, index in zip(space.free, axes, widths, np.indices(shape)):
         log_weights += (each.log_prior(axis) + np.log(width))[index.ravel()]
-    design = Design(values, log_weights, evaluations, {})
+    design = IntegrationPoints(values, log_weights, evaluations, {})
     for position, (each, axis, width) in enumerate(zip(space.free, axes, widths)):
         mass = np.moveaxis(design.weights.reshape(shape), position, 0).reshape(len(axis), -1).sum(axis=1)
         density = mass / width

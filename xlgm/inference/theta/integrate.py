@@ -11,14 +11,14 @@ import numpy as np
 from ...errors import NumericalError, TooLargeError, require_choice
 from ...model.hyperparameters import Theta, ThetaSpace
 from ...solvers.interface import Pseudo
-from ..method import Given
+from ..latent.method import Given
 from .composite import composite_design
 from .compress import compress
 from .grid import MOST_GRID_DIMENSIONS, adaptive_grid, check_own_grid, own_grid
 from .metropolis import metropolis
 from .mode import Mode
-from .result import Design, Marginal, ThetaPosterior
-from .surface import REACH, Evaluation, Problem, Surface
+from .result import IntegrationPoints, Marginal, ThetaPosterior
+from .surface import REACH, Evaluation, Surface, ThetaProblem
 
 MOST_HYPERPARAMETERS = 40
 MOST_COMPOSITE_DIMENSIONS = 17
@@ -80,7 +80,7 @@ def check_integration(integration: Any, space: ThetaSpace) -> None:
         )
 
 
-def choose_rule(problem: Problem) -> str:
+def choose_rule(problem: ThetaProblem) -> str:
     """The most faithful rule that is affordable."""
     count = len(problem.space)
     if (
@@ -137,13 +137,13 @@ def integrate(surface: Surface, mode: Mode, integration: Any, seed: int) -> Inte
     return Integrated(theta, NormalMixture.of(weights, evaluations), support)
 
 
-def _plug_in(surface: Surface, mode: Mode) -> Design:
+def _plug_in(surface: Surface, mode: Mode) -> IntegrationPoints:
     values, evaluations = surface.space.values(mode.point[None]), surface.evaluations([mode.point])
     marginals = {name: Marginal(column, np.ones(1)) for name, column in zip(surface.space.names, values.T)}
-    return Design(values, np.array([evaluations[0].log_likelihood]), evaluations, marginals)
+    return IntegrationPoints(values, np.array([evaluations[0].log_likelihood]), evaluations, marginals)
 
 
-def _troubles_at(mode: Mode, problem: Problem) -> list[str]:
+def _troubles_at(mode: Mode, problem: ThetaProblem) -> list[str]:
     escaped = np.abs(mode.point - problem.start) > REACH - 0.5
     troubles = [
         f"{name} ran to {value:.3g}, the end of its range: nothing in the data or the prior stops it."

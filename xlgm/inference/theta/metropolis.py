@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from ...solvers.interface import Pseudo
-from ..chains import effective_size, potential_scale_reduction
+from ..monte_carlo.diagnostics import effective_size, potential_scale_reduction
 from .mode import Mode
-from .result import Design, Marginal
-from .surface import Evaluation, Problem, Surface
+from .result import IntegrationPoints, Marginal
+from .surface import Evaluation, Surface, ThetaProblem
 
 _CHAINS = 4
 # Lengths in sweeps, each of which proposes a new value for every block.
@@ -72,7 +72,7 @@ def _blocks(names: list[str]) -> list[np.ndarray]:
 
 
 def _run(
-    problem: Problem,
+    problem: ThetaProblem,
     chain: tuple[_State, np.random.SeedSequence],
     proposal: StudentProposal,
     sweeps: int,
@@ -98,7 +98,7 @@ def _run(
     return states, ratios
 
 
-def metropolis(surface: Surface, mode: Mode, seed: int) -> Design:
+def metropolis(surface: Surface, mode: Mode, seed: int) -> IntegrationPoints:
     """Random-walk steps alternate with independent proposals, block by block, which the warm-up fits."""
     seeds, proposal = np.random.SeedSequence(seed), StudentProposal(mode.point, mode.axes)
     latest = [_State(mode.point, mode.height, surface.evaluations([mode.point])[0])] * _CHAINS
@@ -128,7 +128,7 @@ def metropolis(surface: Surface, mode: Mode, seed: int) -> Design:
         hyperparameter.name: Marginal.from_sample(hyperparameter, column, np.ones(len(column)), size)
         for hyperparameter, column in zip(surface.space.free, sample.T)
     }
-    design = Design(
+    design = IntegrationPoints(
         surface.space.values(distinct), log_weights, [states[i].evaluation for i in first], marginals
     )
     if size < 100 or potential_scale_reduction(points).max() > 1.05:

@@ -79,7 +79,7 @@ class ThetaPosterior:
 
 
 @dataclass(eq=False)
-class Design:
+class IntegrationPoints:
     """What an integration rule returns: points with log weights that sum to the evidence."""
 
     values: np.ndarray

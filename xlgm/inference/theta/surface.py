@@ -14,10 +14,10 @@ import numpy as np
 from ...caching import cached_property
 from ...errors import NumericalError
 from ...model.hyperparameters import ThetaSpace
-from ...parallel import Workers
+from ...parallel.tasks import Workers
 from ...solvers.conditional import Solver
 from ...solvers.interface import Pseudo
-from ..method import Approximation, Given, Method
+from ..latent.method import GaussianApproximation, Given, Method
 from .tilt import Tilt
 
 # This far from its start, on the unbounded scale, a hyperparameter is a millionth or a million times it.
@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class ThetaProblem:
     """Everything that a worker needs to evaluate any θ."""
 
     solver: Solver
@@ -86,7 +86,7 @@ class Problem:
     def _tilt(self, z: np.ndarray) -> float:
         return sum(tilt(z) for tilt in self.tilts)
 
-    def gradient(self, approximation: Approximation, z: np.ndarray) -> np.ndarray | None:
+    def gradient(self, approximation: GaussianApproximation, z: np.ndarray) -> np.ndarray | None:
         """Only the prior's matrices are differenced, so no further system is factorised."""
         score = None if self.solver.varies else self.method.score(approximation)
         if score is None:
@@ -100,12 +100,16 @@ class Problem:
         return gradient if np.isfinite(gradient).all() else None
 
 
-def _at_values(problem: Problem, values: np.ndarray, start: Pseudo | None, keep: bool) -> Evaluation:
+def _at_values(problem: ThetaProblem, values: np.ndarray, start: Pseudo | None, keep: bool) -> Evaluation:
     return problem.evaluate(values, start, keep)
 
 
 def _at_point(
-    problem: Problem, item: tuple[np.ndarray, Pseudo | None], start: Pseudo | None, keep: bool, gradient: bool
+    problem: ThetaProblem,
+    item: tuple[np.ndarray, Pseudo | None],
+    start: Pseudo | None,
+    keep: bool,
+    gradient: bool,
 ) -> Evaluation:
     z, nearer = item
     found = problem.evaluate(problem.space.values(z), nearer or start, keep, z if gradient else None)
@@ -119,7 +123,7 @@ class Surface:
     ones that its caller names. It is never from whichever task ended last, so the scheduler cannot matter.
     """
 
-    def __init__(self, workers: Workers[Problem], start: Pseudo | None = None) -> None:
+    def __init__(self, workers: Workers[ThetaProblem], start: Pseudo | None = None) -> None:
         self.workers, self.problem, self.start = workers, workers.shared, start
         self.space = self.problem.space
         self._known: dict[bytes, Evaluation] = {}

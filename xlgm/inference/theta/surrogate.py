@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .basis import NODES, Basis
+from .basis import NODES, ProfileBasis
 from .surface import REACH
 
 # Drops are fitted as log(drop + _OFFSET), so that steep walls do not outweigh the bulk. On that scale the
@@ -57,7 +57,7 @@ def _integral(values: np.ndarray) -> np.ndarray:
 class Surrogate:
     """With no ``coefficients``, it is the best guess from the curvature at the mode and the prior."""
 
-    def __init__(self, basis: Basis, coefficients: np.ndarray | None = None) -> None:
+    def __init__(self, basis: ProfileBasis, coefficients: np.ndarray | None = None) -> None:
         self.basis, self.frame = basis, basis.frame
         self.coefficients = np.zeros(basis.size) if coefficients is None else coefficients
         by_axis = np.array([self.coefficients[positions] for positions in basis.profiles])

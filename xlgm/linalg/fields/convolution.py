@@ -17,7 +17,7 @@ _TILE = 2048
 _BATCH_CELLS = 2**19
 
 
-class _Piece(NamedTuple):
+class _TileProduct(NamedTuple):
     """What one tile of nodes adds to one tile of points."""
 
     members: np.ndarray
@@ -34,7 +34,7 @@ def _checked(nodes: np.ndarray) -> np.ndarray:
     return nodes.astype(np.int64)
 
 
-def _pieces(lattice: Lattice, nodes: np.ndarray) -> Iterator[_Piece]:
+def _pieces(lattice: Lattice, nodes: np.ndarray) -> Iterator[_TileProduct]:
     if len(nodes) == 0:
         return
     tiles = (nodes - nodes.min(axis=0)) // _TILE
@@ -48,7 +48,7 @@ def _pieces(lattice: Lattice, nodes: np.ndarray) -> Iterator[_Piece]:
                 fft.next_fast_len(int(part.stop - part.start + more), real=True)
                 for part, more in zip(window, span)
             )
-            yield _Piece(members, window, corner, span, (height, width))
+            yield _TileProduct(members, window, corner, span, (height, width))
 
 
 def convolve(

@@ -49,7 +49,7 @@ class _PointPlan:
 
 
 @dataclass(frozen=True)
-class _Cover:
+class _EnclosingLattice:
     """The targets' lattice, enlarged to surround the sites."""
 
     lattice: Lattice
@@ -62,7 +62,7 @@ class _Cover:
 @dataclass(frozen=True)
 class _LatticePlan:
     embedding: Embedding
-    cover: _Cover
+    cover: _EnclosingLattice
     given_nodes: np.ndarray
     sampler: SequentialSampler
     method = "circulant"
@@ -145,7 +145,7 @@ def _checked(name: str, points: np.ndarray) -> np.ndarray:
     return points
 
 
-def _cover_of(lattice: Lattice, sites: np.ndarray) -> _Cover | None:
+def _cover_of(lattice: Lattice, sites: np.ndarray) -> _EnclosingLattice | None:
     """None where an embedding would not pay, or the lattice does not span a plane of two coordinates."""
     if lattice.size + len(sites) <= EXACT_POINTS or len(lattice.origin) != 2:
         return None
@@ -166,7 +166,7 @@ def _cover_of(lattice: Lattice, sites: np.ndarray) -> _Cover | None:
         return None
     rows, columns = (slice(-int(at), n - int(at)) for at, n in zip(corner, lattice.shape))
     cover = Lattice(lattice.origin + corner @ lattice.steps, lattice.steps, (shape[0], shape[1]))
-    return _Cover(
+    return _EnclosingLattice(
         cover, (rows, columns), (nearest - corner).astype(np.intp), between, positions[between] - corner
     )
 
@@ -179,7 +179,7 @@ def _window(lattice: Lattice) -> np.ndarray:
     return offsets[chosen]
 
 
-def _between_nodes(cover: _Cover) -> tuple[np.ndarray, Sequence]:
+def _between_nodes(cover: _EnclosingLattice) -> tuple[np.ndarray, Sequence]:
     """The nodes round the sites that lie between nodes, and the sequence that draws those sites."""
     width, steps = cover.lattice.shape[1], cover.lattice.steps
     cells = np.floor(cover.positions).astype(np.intp) @ (width, 1)

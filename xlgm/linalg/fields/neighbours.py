@@ -29,7 +29,7 @@ _BLOCK_OVERHEAD = 6000
 _HASH = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], dtype=np.uint64)
 
 
-class Block(NamedTuple):
+class ConditioningSet(NamedTuple):
     """``members`` lists the earlier neighbours, and then the block's own ``size`` points."""
 
     members: np.ndarray
@@ -42,7 +42,7 @@ class Sequence:
 
     points: np.ndarray
     source: np.ndarray
-    blocks: list[Block]
+    blocks: list[ConditioningSet]
 
 
 def sequence_of(points: np.ndarray, anchors: np.ndarray | None = None) -> Sequence:
@@ -63,7 +63,7 @@ def sequence_of(points: np.ndarray, anchors: np.ndarray | None = None) -> Sequen
         )
         earlier, levels = np.concatenate(levels[:merged]), levels[merged:]
         turn[earlier] = -1
-        blocks.append(Block(earlier, len(earlier)))
+        blocks.append(ConditioningSet(earlier, len(earlier)))
     coarser, taken = _Search(points, earlier), 0
     for level in levels:
         current = _Search(points, np.concatenate([coarser.indices, level]))
@@ -142,12 +142,12 @@ def _clusters(points: np.ndarray, indices: np.ndarray, most: int) -> Iterator[np
     yield from _clusters(points, indices[cut:], most)
 
 
-def _cheapest_blocks(group: np.ndarray, candidates: np.ndarray, turn: np.ndarray) -> list[Block]:
+def _cheapest_blocks(group: np.ndarray, candidates: np.ndarray, turn: np.ndarray) -> list[ConditioningSet]:
     """One block where the group's points share their neighbours, and several where they lie apart."""
 
-    def block(part: slice) -> Block:
+    def block(part: slice) -> ConditioningSet:
         own, near = group[part], candidates[part]
-        return Block(np.concatenate([np.unique(near[turn[near] < turn[own[0]]]), own]), len(own))
+        return ConditioningSet(np.concatenate([np.unique(near[turn[near] < turn[own[0]]]), own]), len(own))
 
     whole = block(slice(None))
     if len(group) == 1 or len(whole.members) ** 2 < 16 * candidates.size + _BLOCK_OVERHEAD:

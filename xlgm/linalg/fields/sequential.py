@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from ...errors import NumericalError
 from .lattice import Correlation, evaluate
-from .neighbours import Block, Sequence
+from .neighbours import ConditioningSet, Sequence
 
 # Weights past this many bytes are worked out afresh in each call, so that memory stays bounded.
 _KEPT_BYTES = 2**29
@@ -33,7 +33,7 @@ class SequentialSampler:
             weights = self._kept[index] if index < len(self._kept) else self._weights(block)
             values[block.members[-block.size :]] = weights @ values.take(block.members, axis=0)
 
-    def _weights(self, block: Block) -> np.ndarray:
+    def _weights(self, block: ConditioningSet) -> np.ndarray:
         """The map from the neighbours' values and the block's own noise to the block's values."""
         distances = pdist(self.sequence.points[block.members])
         pairs = evaluate(self._correlation, distances) if len(distances) else distances

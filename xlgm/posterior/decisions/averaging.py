@@ -10,31 +10,31 @@ import numpy as np
 
 from ...linalg.dense import distinct_rows
 from ...solvers.interface import View
-from ...solvers.predictive import Target
-from ..draws import Batch
+from ...solvers.predictive import TargetFeatures
+from ..draws import DrawBatch
 from ..fitted import Fitted
 from ..quantities import Quantity
 from ..query import Placed, Query, Wanted
-from ..targets import Layout
+from ..targets import TargetLayout
 
 _TABLE_POINTS = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class AveragedNoise:
     """The terms to average over, the distinct rows of their features, and each row's place among those."""
 
     view: View
     features: dict[str, np.ndarray]
     index: np.ndarray
 
-    def average(self, quantity: Quantity, batch: Batch) -> np.ndarray:
-        variance = batch.predictive.moments(Target(self.features), [self.view])[1][0, 0]
+    def average(self, quantity: Quantity, batch: DrawBatch) -> np.ndarray:
+        variance = batch.predictive.moments(TargetFeatures(self.features), [self.view])[1][0, 0]
         sd = np.sqrt(np.maximum(variance, 0))
         return smeared(quantity, batch.predictors[0], sd[self.index, None] if np.ptp(sd) else sd[0])
 
 
-def without_noise(fitted: Fitted, layout: Layout, placed: Placed) -> tuple[Query, Noise | None]:
+def without_noise(fitted: Fitted, layout: TargetLayout, placed: Placed) -> tuple[Query, AveragedNoise | None]:
     """A query that draws no noise, and the noise that it leaves. The layout has the noisy views."""
     query = copy.copy(layout.query)
     if fitted.outcome.keeps_nugget:
@@ -49,7 +49,7 @@ def without_noise(fitted: Fitted, layout: Layout, placed: Placed) -> tuple[Query
         return query, None
     features = placed.targets[0].features
     first, index = distinct_rows(np.hstack([features[name] for name in names]))
-    return query, Noise(view, {name: features[name][first] for name in names}, index)
+    return query, AveragedNoise(view, {name: features[name][first] for name in names}, index)
 
 
 def smeared(quantity: Quantity, predictor: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -12,32 +12,32 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import InputError, describe_rows, list_some, warn
-from ...geo.identifiers import identifier_columns
-from ...geo.sites import SITE_SUFFIX
-from ...geo.tables import read_table
+from ...geo.domains.sites import SITE_SUFFIX
+from ...geo.readers.identifiers import identifier_columns
+from ...geo.readers.tables import read_table
 from ...inference.theta.integrate import Support
 from ...model.families import Family, Gaussian
 from ...model.hyperparameters import Theta
 from ...model.variables import Places, Rows
-from ...parallel import map_tasks, require_memory
-from ...solvers import blocks
+from ...parallel.tasks import map_tasks, require_memory
+from ...solvers import batched
 from ...solvers.assembly import build_solver, recipe_of
 from ...solvers.conditional import Solver
 from ...solvers.covariances import covariances, on_rows, with_unobserved
 from ...solvers.interface import View
-from ...solvers.predictive import Target
+from ...solvers.predictive import TargetFeatures
 from ..fitted import Fitted
-from ..group_outcome import GroupOutcome
-from ..outcomes import FamilyOutcome
+from ..outcomes.base import FamilyOutcome
+from ..outcomes.groups import GroupOutcome
 from ..query import Query, Wanted, warn_of_unknown
-from ..targets import Layout, lay_out
+from ..targets import TargetLayout, lay_out
 from .criterion import Criterion
 
 
-class Plan(NamedTuple):
+class PlannedSurvey(NamedTuple):
     """Candidate observations. ``size`` is each one's trials, exposure or sd."""
 
-    layout: Layout
+    layout: TargetLayout
     rows: Rows
     size: np.ndarray
 
@@ -78,7 +78,7 @@ def measuring_family(fitted: Fitted) -> Family:
 
 def read_plan(
     fitted: Fitted, criterion: Criterion, table: Any, at: Mapping[str, Any] | None, guess: bool
-) -> Plan:
+) -> PlannedSurvey:
     """``at`` fills what the table lacks. With ``guess``, a size that nothing gives is the fitted median."""
     if isinstance(table, str | os.PathLike):
         table = read_table(table, labels=identifier_columns(fitted.observations.places.ds))
@@ -114,7 +114,7 @@ def read_plan(
     warn_of_unknown([placed.unknown])
     size = np.full(rows.size, np.nan)
     size[placed.valid] = _typical_sd(fitted, criterion) if stations else placed.inputs[:, 0]
-    return Plan(layout, rows, size)
+    return PlannedSurvey(layout, rows, size)
 
 
 def _is_raster(home: Places, name: str) -> bool:
@@ -122,7 +122,7 @@ def _is_raster(home: Places, name: str) -> bool:
     return found is not None and bool(set(found.dims) & set(home.from_grid().dims))
 
 
-def require_complete(plan: Plan, whose: str) -> Plan:
+def require_complete(plan: PlannedSurvey, whose: str) -> PlannedSurvey:
     if (lacking := np.isnan(plan.size)).any():
         raise InputError(
             f"{whose} lack a coordinate or a value that the model needs in {describe_rows(lacking)}, as "
@@ -135,7 +135,7 @@ def _typical_sd(fitted: Fitted, criterion: Criterion) -> float:
     """That of the median station's estimate."""
     part, view = criterion.source
     precision = fitted.parts[part].support[0].pseudo.precision
-    inverse = blocks.inverse_of_root(blocks.root(precision))
+    inverse = batched.inverse_of_root(batched.root(precision))
     return float(
         np.sqrt(np.median(np.square(inverse[:, criterion.layout.query.views[part][view].output]).sum(axis=0)))
     )
@@ -168,14 +168,14 @@ def _joined(fitted: Fitted, plans: Sequence[Rows]) -> Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _ProspectInputs:
     solver: Solver
     count: int
-    target: Target
+    target: TargetFeatures
     view: View
 
 
-def _prospect(job: _Job, point: tuple[Support, np.ndarray | None]) -> Prospect:
+def _prospect(job: _ProspectInputs, point: tuple[Support, np.ndarray | None]) -> Prospect:
     support, cell_weights = point
     conditional = job.solver.at(support.theta).condition(with_unobserved(support.pseudo, job.count))
     predictive = conditional.predictive()
@@ -209,7 +209,7 @@ def prospects(
     parts[number] = replace(part, predictors=predictors, problem=replace(part.problem, solver=solver))
     query = Query(replace(fitted, parts=tuple(parts)), Wanted(), criterion.layout.inputs)
     target = query.place(criterion.rows).targets[number]
-    job = _Job(solver, count, target, query.views[number][view])
+    job = _ProspectInputs(solver, count, target, query.views[number][view])
     points: list[Any] = [
         (each, slopes if gram else None) for each, slopes in zip(part.support, criterion.slopes)
     ]

@@ -12,10 +12,10 @@ from ...errors import InputError, warn
 from ...model.variables import Rows
 from ..draws import check_count
 from ..fitted import Fitted
-from ..joint import Source
+from ..joint import ViewIndex
 from ..marginals import Linked
 from ..query import Wanted, warn_of_unknown
-from ..targets import Layout, lay_out
+from ..targets import TargetLayout, lay_out
 from .distorted_areas import warn_of_criterion
 from .scope import check_threshold, narrowed, row_weights
 from .spread import OfExceeding, OfLink, positive_sd
@@ -41,8 +41,8 @@ class Aim(NamedTuple):
 class Criterion:
     """The weighted sum, over some cells, of the variance of a function of one predictor."""
 
-    layout: Layout
-    source: Source
+    layout: TargetLayout
+    source: ViewIndex
     function: OfLink | OfExceeding
     rows: Rows
     weights: np.ndarray

@@ -17,9 +17,9 @@ from ...geo.distortion import (
     screened,
     variation,
 )
-from ...geo.grid import Grid
+from ...geo.domains.grid import Grid
 from ..fitted import Fitted
-from ..special_outcomes import PatternOutcome
+from ..linearisation import PatternOutcome
 
 # The area scale changes slowly, so only the largest regions can see it vary.
 _MOST_REGIONS, _CELLS_IN_A_REGION = 48, 8

@@ -14,11 +14,11 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, require_choice
-from ..draws import Batch, check_count, reduced_draws
+from ..draws import DrawBatch, check_count, reduced_draws
 from ..fitted import Fitted
 from ..maps import predict
 from ..query import Placed, Query
-from ..targets import Layout
+from ..targets import TargetLayout
 from .distorted_areas import is_intensity, warn_of_intensity
 from .scope import check_probability, check_threshold, narrowed
 
@@ -27,7 +27,7 @@ _LEAST_FAILURES = 10
 _USUAL_FAILURES = 100
 
 
-class Settings(NamedTuple):
+class ExcursionOptions(NamedTuple):
     """The arguments of `Posterior.excursion` that the layout does not hold."""
 
     probability: float
@@ -64,7 +64,7 @@ class _FirstFailures:
     threshold: float
     claims: Sequence[_Claims]
 
-    def __call__(self, query: Query, placed: Placed, batch: Batch) -> np.ndarray:
+    def __call__(self, query: Query, placed: Placed, batch: DrawBatch) -> np.ndarray:
         quantity = query.quantities[self.name]
         if quantity.link is None:
             above = quantity(batch.predictors) > self.threshold
@@ -85,7 +85,7 @@ def _draw_count(draws: int | None, probability: float) -> int:
     return draws
 
 
-def excursion(fitted: Fitted, layout: Layout, threshold: Any, settings: Settings) -> xr.Dataset:
+def excursion(fitted: Fitted, layout: TargetLayout, threshold: Any, settings: ExcursionOptions) -> xr.Dataset:
     require_choice("side", settings.side, ("above", "below"))
     probability = check_probability(settings.probability)
     layout, name = narrowed(layout, settings.quantity)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ...errors import InputError
 from ...model.families import Family, Responses
-from ...parallel import single_threaded_blas
+from ...parallel.tasks import single_threaded_blas
 from ..draws import check_count
 from ..fitted import Fitted
-from .candidates import Plan, Prospect, measuring_family, prospects, read_plan, require_complete
+from .candidates import PlannedSurvey, Prospect, measuring_family, prospects, read_plan, require_complete
 from .criterion import Aim, Criterion, criterion_of, thinned
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ def _greedy(
     return chosen, gains
 
 
-def _as_table(plan: Plan, chosen: np.ndarray, reduction: np.ndarray, given: Any) -> GeoDataFrame:
+def _as_table(plan: PlannedSurvey, chosen: np.ndarray, reduction: np.ndarray, given: Any) -> GeoDataFrame:
     """The user's own candidates keep their columns and their index."""
     rows, layout = plan.rows[chosen], plan.layout
     table = pd.DataFrame(index=pd.RangeIndex(len(chosen)) if given is None else pd.Index(chosen))

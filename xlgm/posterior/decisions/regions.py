@@ -14,16 +14,16 @@ from scipy import sparse
 from ...errors import describe_rows, require_choice, warn
 from ...geo.areas import cell_areas_in
 from ...geo.crs import transform
-from ...geo.grid import Grid
+from ...geo.domains.grid import Grid
 from ...geo.polygons import as_frame, cell_fractions, read_regions
-from ...parallel import require_memory
-from ..draws import Batch, check_count, reduced_draws
+from ...parallel.tasks import require_memory
+from ..draws import DrawBatch, check_count, reduced_draws
 from ..fitted import Fitted
 from ..maps import as_levels, check_thresholds
 from ..query import Placed, Query, warn_of_unknown
-from ..targets import Layout
+from ..targets import TargetLayout
 from . import distorted_areas
-from .averaging import Noise, without_noise
+from .averaging import AveragedNoise, without_noise
 from .scope import check_probability, narrowed, require_grid, row_weights, slice_labels
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ _ROUNDING = 1e-6
 _SLIVER = 0.01
 
 
-class Settings(NamedTuple):
+class AggregateOptions(NamedTuple):
     """The arguments of `Posterior.aggregate` that the layout does not hold."""
 
     weights: Any
@@ -53,9 +53,9 @@ class Settings(NamedTuple):
 class _WeightedSums:
     name: str
     matrix: sparse.csr_array
-    noise: Noise | None
+    noise: AveragedNoise | None
 
-    def __call__(self, query: Query, placed: Placed, batch: Batch) -> np.ndarray:
+    def __call__(self, query: Query, placed: Placed, batch: DrawBatch) -> np.ndarray:
         quantity = query.quantities[self.name]
         return self.matrix @ (
             self.noise.average(quantity, batch) if self.noise else quantity(batch.predictors)
@@ -63,7 +63,7 @@ class _WeightedSums:
 
 
 def aggregate(
-    fitted: Fitted, layout: Layout, regions: Any, settings: Settings
+    fitted: Fitted, layout: TargetLayout, regions: Any, settings: AggregateOptions
 ) -> tuple[GeoDataFrame, xr.DataArray]:
     """The table, and the draws behind it."""
     require_choice("how", settings.how, ("mean", "total"))
@@ -191,7 +191,12 @@ def _warn_of_gaps(
 
 
 def _warn_of_distortion(
-    fitted: Fitted, grid: Grid, shapes: np.ndarray, fractions: sparse.csr_array, name: str, settings: Settings
+    fitted: Fitted,
+    grid: Grid,
+    shapes: np.ndarray,
+    fractions: sparse.csr_array,
+    name: str,
+    settings: AggregateOptions,
 ) -> None:
     cells, fitted_crs = fractions.indices, fitted.observations.places.crs
     by_area, total = settings.weights is None, settings.how == "total"

@@ -12,14 +12,14 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, list_some, require_choice
-from ...geo.grid import Grid, align_to, attach_crs
+from ...geo.domains.grid import Grid, align_to, attach_crs
 from ...model.variables import Places, flatten, loaded
 from ..maps import as_levels, check_thresholds
 from ..query import Query
-from ..targets import Layout
+from ..targets import TargetLayout
 
 
-def narrowed(layout: Layout, quantity: str | None) -> tuple[Layout, str]:
+def narrowed(layout: TargetLayout, quantity: str | None) -> tuple[TargetLayout, str]:
     """The layout with one quantity alone, by default the family's, and that quantity's name."""
     query = copy.copy(layout.query)
     name = query.outcome.default if quantity is None else quantity
@@ -44,7 +44,7 @@ def check_threshold(threshold: Any, name: str, query: Query) -> float:
     return levels[0]
 
 
-def require_grid(layout: Layout, purpose: str) -> Grid:
+def require_grid(layout: TargetLayout, purpose: str) -> Grid:
     if not layout.places.on_grid or layout.places.grid is None:
         raise InputError(
             f"{purpose} needs a grid, and there is none here. Fit to a Dataset that has one "
@@ -53,7 +53,7 @@ def require_grid(layout: Layout, purpose: str) -> Grid:
     return layout.places.grid
 
 
-def slice_labels(layout: Layout) -> dict[str, np.ndarray]:
+def slice_labels(layout: TargetLayout) -> dict[str, np.ndarray]:
     """The labels along each dimension beyond the places' own, such as the times. Those dimensions come first."""
     coords = layout.wrap({}).coords
     return {
@@ -63,7 +63,7 @@ def slice_labels(layout: Layout) -> dict[str, np.ndarray]:
     }
 
 
-def row_weights(layout: Layout, home: Places, weights: Any, at: Mapping[str, Any] | None) -> np.ndarray:
+def row_weights(layout: TargetLayout, home: Places, weights: Any, at: Mapping[str, Any] | None) -> np.ndarray:
     """A weight for each row of the layout: by default its cell's area, or 1 off a grid. Missing is zero."""
     places = layout.places
     if weights is None:

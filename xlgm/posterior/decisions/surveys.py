@@ -15,14 +15,14 @@ import pandas as pd
 from scipy import special
 
 from ...errors import InputError, NumericalError
-from ...inference.ep import ExpectationPropagation, tilted_moments
-from ...inference.laplace import Laplace
+from ...inference.latent.ep import ExpectationPropagation, tilted_moments
+from ...inference.latent.laplace import Laplace
 from ...model.families import Family, Likelihood, Responses
-from ...parallel import map_tasks, require_memory, single_threaded_blas
-from ...solvers.replicas import ReplicaFactor, replica_solver
+from ...parallel.tasks import map_tasks, require_memory, single_threaded_blas
+from ...solvers.cores.replicas import ReplicaFactor, replica_solver
 from ..draws import check_count
 from ..fitted import Fitted
-from .candidates import Plan, Prospect, measuring_family, prospects, read_plan, require_complete
+from .candidates import PlannedSurvey, Prospect, measuring_family, prospects, read_plan, require_complete
 from .criterion import Aim, Criterion, criterion_of
 from .spread import OfExceeding, OfLink, positive_sd
 
@@ -78,8 +78,8 @@ def _holds_tables(candidates: Any) -> bool:
 
 
 def _with_prospects(
-    fitted: Fitted, criterion: Criterion, plans: Sequence[Plan], progress: bool | None
-) -> Iterator[tuple[Plan, list[Prospect]]]:
+    fitted: Fitted, criterion: Criterion, plans: Sequence[PlannedSurvey], progress: bool | None
+) -> Iterator[tuple[PlannedSurvey, list[Prospect]]]:
     waiting = list(plans)
     while waiting:
         ends = np.cumsum([each.rows.size for each in waiting])

@@ -14,10 +14,10 @@ from ...geo.polygons import read_regions
 from ...model.variables import Places, flatten
 from ..decisions.scope import check_threshold, narrowed, slice_labels
 from ..fitted import Fitted
-from ..group_outcome import GroupOutcome, as_identifiers
 from ..maps import predict
+from ..outcomes.groups import GroupOutcome, as_identifiers
 from ..query import Wanted
-from ..targets import Layout, lay_out
+from ..targets import TargetLayout, lay_out
 from .canvas import MAIN, SECOND, colour_bar, label, panels, pyplot
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 _ASKED = ("target", "at", "terms", "within", "derived")
 
 
-def one_slice(fitted: Fitted, asked: Mapping[str, Any]) -> Layout:
+def one_slice(fitted: Fitted, asked: Mapping[str, Any]) -> TargetLayout:
     """The layout of a map. Of the fitted times it takes the last, unless ``at`` names another."""
     target, at, terms, within, derived = map(asked.get, _ASKED)
     layout = lay_out(fitted, target, Wanted(terms, derived), at, within)
@@ -42,7 +42,7 @@ def one_slice(fitted: Fitted, asked: Mapping[str, Any]) -> Layout:
     return layout
 
 
-def _when(layout: Layout, at: Mapping[str, Any] | None) -> str:
+def _when(layout: TargetLayout, at: Mapping[str, Any] | None) -> str:
     chosen = {**(at or {}), **{dim: each[-1] for dim, each in slice_labels(layout).items()}}
     return "".join(
         f", {name} {np.datetime_as_string(value, 'auto') if isinstance(value, np.datetime64) else value}"

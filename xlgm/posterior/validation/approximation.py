@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ...inference.refine import LaplaceError, measure_error
+from ...inference.latent.refine import LaplaceError, measure_error
 from ...inference.theta.mode import Mode
-from ...parallel import single_threaded_blas
+from ...parallel.tasks import single_threaded_blas
 from ..fitted import Part
 
 

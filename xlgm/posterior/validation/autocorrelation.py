@@ -17,7 +17,7 @@ from ...errors import XlgmError
 from ...linalg.dense import distinct_rows
 from ...model.components import Field, Spatial
 from ...model.hyperparameters import Theta
-from ...parallel import single_threaded_blas
+from ...parallel.tasks import single_threaded_blas
 from ...solvers.interface import Pseudo
 from ..fitted import Fitted, Part
 from .finding import Finding

@@ -6,7 +6,7 @@ from ...errors import list_some
 from ...geo.distortion import TOLERANCE, Distortion, describe_scales, distortion_over, is_distorted, variation
 from ...model.components import Field
 from ..fitted import Fitted
-from ..special_outcomes import PatternOutcome
+from ..linearisation import PatternOutcome
 from .finding import Finding
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from ...errors import list_some
-from ...inference.laplace import Laplace
+from ...inference.latent.laplace import Laplace
 from ...linalg.dense import distinct_rows
 from ...model.components import Nugget
 from ...model.variables import flatten
-from ...parallel import single_threaded_blas
+from ...parallel.tasks import single_threaded_blas
 from ..fitted import Fitted, conditional_at
 from ..nested import NestedPredictive
 from .finding import Finding
@@ -191,7 +191,7 @@ def groups(fitted: Fitted) -> list[Finding] | None:
     """Groups with no data at all, such as ocean cells, are no failure."""
     if not fitted.outcome.keeps_nugget:
         return None
-    from ...inference.max_step.results import Status
+    from ...inference.groups.results import Status
 
     counts = np.bincount(
         fitted.observations.places.ds["status"].values.ravel().astype(int), minlength=len(Status)
@@ -215,7 +215,7 @@ def groups(fitted: Fitted) -> list[Finding] | None:
 
 def replicates(fitted: Fitted) -> list[Finding] | None:
     """The Max step takes each group's likelihood for a Gaussian, which needs enough data in the group."""
-    from ..group_outcome import GroupOutcome
+    from ..outcomes.groups import GroupOutcome
 
     if not isinstance(fitted.outcome, GroupOutcome) or "replicate_count" not in fitted.observations.places.ds:
         return None

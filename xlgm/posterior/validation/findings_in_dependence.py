@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.variables import flatten
 from ..fitted import Fitted
-from ..group_outcome import GroupOutcome
+from ..outcomes.groups import GroupOutcome
 from .finding import Finding
 
 # With fewer independent replicates than this, simulated 95% intervals cover too seldom.

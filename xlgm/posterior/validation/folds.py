@@ -12,8 +12,8 @@ import xarray as xr
 from ...errors import InputError, describe_rows, list_some, warn
 from ...geo.distortion import describe_scales, distortion_over, is_distorted
 from ...linalg.dense import distinct_rows
+from ...model.blocks.block import Observations
 from ...model.levels import codes_of, distinct_levels, is_missing
-from ...model.observations import Observations
 from ...model.variables import clean_column, flatten, loaded
 from ...solvers.terms.field import local_axes
 from ..draws import check_count

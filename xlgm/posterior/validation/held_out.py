@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, NumericalError, describe_rows, warn
+from ...model.blocks.block import Observations
 from ...model.families import Family
-from ...model.observations import Observations
-from ...parallel import map_tasks
+from ...parallel.tasks import map_tasks
 from ..draws import check_count
 from ..fitted import Fitted
-from ..group_outcome import GroupOutcome
+from ..outcomes.groups import GroupOutcome
 from ..query import Query, Wanted
 from .folds import deal
 from .replicates import SCHEMES, ReplicateFolds

@@ -12,17 +12,17 @@ import xarray as xr
 from scipy import special
 
 from ...errors import InputError, describe_rows, warn
-from ...inference.ep import ExpectationPropagation
-from ...inference.method import Method
+from ...inference.latent.ep import ExpectationPropagation
+from ...inference.latent.method import Method
 from ...model.families import Likelihood
 from ...model.hyperparameters import Theta
-from ...parallel import map_tasks
+from ...parallel.tasks import map_tasks
 from ...solvers.conditional import Solver
 from ..draws import check_count
 from ..fitted import Fitted, Part, conditional_at
 from ..marginals import Normals, Reweighted
 from ..nested import NestedSupport, with_corrected_mean
-from ..outcomes import average_over
+from ..outcomes.base import average_over
 from .held_out import refit_folds, require_refit
 from .scope import is_refined, require_direct, require_likelihood
 from .scores import (

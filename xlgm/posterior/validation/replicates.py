@@ -11,17 +11,17 @@ import xarray as xr
 from scipy import special
 
 from ...errors import InputError
-from ...model.design import evaluate_response
+from ...model.blocks.block import Observations, ordered_sizes, read_rows
+from ...model.blocks.response import with_numeric_response
 from ...model.estimates import PARAMETER_DIMS, GroupModel
 from ...model.families import Responses
+from ...model.formula.design import evaluate_response
 from ...model.levels import is_missing
-from ...model.observations import Observations, ordered_sizes, read_rows
-from ...model.response import with_numeric_response
 from ...model.variables import Places
 from ..fitted import Fitted
-from ..group_outcome import GroupOutcome, location, predictive
-from ..joint import Joint, PartMoments, Source
+from ..joint import Joint, PartMoments, ViewIndex
 from ..marginals import ByCdf
+from ..outcomes.groups import GroupOutcome, location, predictive
 from ..query import OWN, Query, Wanted
 from .scores import Columns, Forecast, Scorer, in_pieces
 
@@ -111,7 +111,7 @@ class ReplicateFolds:
         return in_pieces(piece, np.flatnonzero(np.isfinite(inputs).all(axis=1)), len(held))
 
 
-def at_fitted_rows(fitted: Fitted) -> tuple[Joint, list[Source]]:
+def at_fitted_rows(fitted: Fitted) -> tuple[Joint, list[ViewIndex]]:
     """The posterior of each predictor at the fitted rows, each with its own nugget."""
     rows = fitted.observations.rows
     rows = replace(rows, columns={**rows.columns, OWN: np.arange(rows.size)})
@@ -121,12 +121,12 @@ def at_fitted_rows(fitted: Fitted) -> tuple[Joint, list[Source]]:
     ), query.sources
 
 
-def _smoothed(fitted: Fitted, outcome: GroupOutcome) -> tuple[Joint, list[Source]]:
+def _smoothed(fitted: Fitted, outcome: GroupOutcome) -> tuple[Joint, list[ViewIndex]]:
     joint, sources = at_fitted_rows(fitted)
     return joint, [sources[output] for output in outcome.order]
 
 
-def _unsmoothed(fitted: Fitted) -> tuple[Joint, list[Source]]:
+def _unsmoothed(fitted: Fitted) -> tuple[Joint, list[ViewIndex]]:
     """Each group's parameters by its own estimate and covariance alone."""
     data, estimates = fitted.observations, fitted.observations.places.ds
     count = estimates.sizes["parameter"]
@@ -141,7 +141,7 @@ def _unsmoothed(fitted: Fitted) -> tuple[Joint, list[Source]]:
             fitted.dependence.covariances(covariances[0])[None],
         )
     moments = PartMoments(np.ones(1), [{}], means, covariances)
-    return Joint([moments]), [Source(0, each) for each in range(count)]
+    return Joint([moments]), [ViewIndex(0, each) for each in range(count)]
 
 
 def _forecast(

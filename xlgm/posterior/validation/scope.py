@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError
+from ...model.blocks.block import Observations
 from ...model.families import Likelihood
-from ...model.observations import Observations
 from ...solvers.assembly import is_iterative
 from ..fitted import Fitted, Part
-from ..outcomes import FamilyOutcome
+from ..outcomes.base import FamilyOutcome
 from ..targets import labelled
 
 

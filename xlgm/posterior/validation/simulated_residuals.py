@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...inference.method import Given
+from ...inference.latent.method import Given
 from ...linalg.dense import distinct_rows
 from ...model.components import RandomWalk
 from ...model.families import Family, Gaussian, Poisson, Responses
 from ...model.hyperparameters import Theta
-from ...solvers import blocks
+from ...solvers import batched
 from ...solvers.interface import Pseudo, View
-from ...solvers.predictive import Target
+from ...solvers.predictive import TargetFeatures
 from ..fitted import Fitted, Part, conditional_at
 from .scope import likelihood_of
 from .subsample import Subsample, across_scales, separated_in_time, times_of
@@ -49,7 +49,7 @@ def _observed(fitted: Fitted, sample: Subsample) -> tuple[Family, Responses]:
     """A point pattern is counts in the pieces of its window, and Smooth's data are estimates of known sd."""
     if isinstance(method := sample.part.problem.method, Given):
         precision = method.pseudo.precision[..., sample.index]
-        variance = np.square(blocks.inverse_of_root(blocks.root(precision))[:, sample.output]).sum(axis=0)
+        variance = np.square(batched.inverse_of_root(batched.root(precision))[:, sample.output]).sum(axis=0)
         return Gaussian("sd"), Responses(method.pseudo.anchor[sample.output, sample.index], np.sqrt(variance))
     if (likelihood := likelihood_of(fitted)) is not None:
         return likelihood.family, likelihood.data[sample.index]
@@ -67,7 +67,7 @@ def _walks(sample: Subsample) -> np.ndarray | float:
     if not (names := {component.name for component in components if isinstance(component, RandomWalk)}):
         return 0.0
     predictive = conditional_at(part.solver, part.support[int(part.weights.argmax())]).predictive()
-    target = Target({name: part.solver.features[name][sample.index] for name in names})
+    target = TargetFeatures({name: part.solver.features[name][sample.index] for name in names})
     return predictive.moments(target, [View(sample.output, frozenset(names))])[0][0]
 
 
@@ -96,7 +96,7 @@ class Residuals:
         ]
         solver, zeros = sample.solver(drawn, thetas[0], free_coefficients=False), np.zeros(sample.rows.size)
         view = View(0, frozenset(component.name for component in drawn))
-        target, latent, values = Target(solver.features), [], []
+        target, latent, values = TargetFeatures(solver.features), [], []
         for position, theta in enumerate(thetas):
             if not position or theta != thetas[position - 1]:
                 # The prior is the conditional on no information.

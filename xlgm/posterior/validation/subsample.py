@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...geo.grid import Grid
+from ...geo.domains.grid import Grid
 from ...linalg.dense import distinct_rows
 from ...model.coefficients import CoefficientPrior
 from ...model.components import Besag, Component, Field, Spatial

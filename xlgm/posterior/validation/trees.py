@@ -11,18 +11,18 @@ import xarray as xr
 from scipy import special
 
 from ...errors import warn
-from ...inference.chains import effective_size, potential_scale_reduction
-from ...inference.ep import ExpectationPropagation
-from ...inference.laplace import Laplace
+from ...inference.latent.ep import ExpectationPropagation
+from ...inference.latent.laplace import Laplace
 from ...inference.monte_carlo import importance
+from ...inference.monte_carlo.diagnostics import effective_size, potential_scale_reduction
 from ...inference.monte_carlo.markov import run_chains
 from ...inference.monte_carlo.proposals import Proposals, States, ThetaProposal
 from ...model.families import Likelihood
-from ...parallel import map_tasks, require_memory
+from ...parallel.tasks import map_tasks, require_memory
 from ...solvers.predictive import Predictive
 from ..draws import check_count
 from ..fitted import Fitted, Part
-from ..group_outcome import GroupOutcome
+from ..outcomes.groups import GroupOutcome
 from .approximation import laplace_error
 from .scope import (
     as_dataset,

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 from ...errors import InputError
 from ...linalg.dense import distinct_rows
-from ...parallel import single_threaded_blas
+from ...parallel.tasks import single_threaded_blas
 from ...solvers.interface import Pseudo
 from ..draws import check_count
 from ..fitted import Fitted
@@ -28,7 +28,7 @@ _FEWEST_PAIRS = 30
 _GAP = 3.0
 
 
-class _Pairs(NamedTuple):
+class _VariogramPairs(NamedTuple):
     """In order of distance."""
 
     first: np.ndarray
@@ -82,7 +82,7 @@ def _units(crs: Any) -> dict[str, str]:
     return {} if crs is None else {"units": "km" if crs.is_geographic else crs.axis_info[0].unit_name}
 
 
-def _pairs(samples: list[Subsample], max_distance: float | None) -> _Pairs:
+def _pairs(samples: list[Subsample], max_distance: float | None) -> _VariogramPairs:
     """If a spatial component changes over time, only rows of one time are paired."""
     rows = samples[0].rows
     components = [component for sample in samples for component in sample.predictor.components]
@@ -100,7 +100,7 @@ def _pairs(samples: list[Subsample], max_distance: float | None) -> _Pairs:
         raise InputError(
             f"No two observations lie within max_distance={max_distance:g}. The closest are {ordered[0]:.3g} apart."
         )
-    return _Pairs(first[usable], second[usable], distance[usable])
+    return _VariogramPairs(first[usable], second[usable], distance[usable])
 
 
 def _ends_of_lags(distance: np.ndarray, bins: int, rows: int) -> np.ndarray:
@@ -150,7 +150,7 @@ def _residuals(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> n
     return np.column_stack([residuals.observed, simulated])
 
 
-def _semivariances(residuals: np.ndarray, pairs: _Pairs, ends: np.ndarray) -> np.ndarray:
+def _semivariances(residuals: np.ndarray, pairs: _VariogramPairs, ends: np.ndarray) -> np.ndarray:
     """Half the mean squared difference, as (lags, columns), without an array of pairs by columns."""
     residuals, size, values = residuals - residuals.mean(axis=0), len(residuals), []
     for start, end in zip([0, *ends[:-1]], ends):

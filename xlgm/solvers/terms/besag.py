@@ -9,11 +9,11 @@ from scipy import sparse
 
 from ...caching import cached_property
 from ...geo.crs import embed
-from ...geo.grid import Grid
+from ...geo.domains.grid import Grid
 from ...model.components import Besag
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ...parallel import require_memory
+from ...parallel.tasks import require_memory
 from .base import Stencil
 from .lattice import Mesh, Perturber, edge_root
 from .spde_axes import cell_sizes

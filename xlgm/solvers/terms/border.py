@@ -10,7 +10,7 @@ from scipy import linalg
 from ...linalg.dense import Cholesky, distinct_rows, multiply_rows
 from ...model.coefficients import CoefficientPrior
 from ...model.components import Nugget
-from ...model.design import DesignRows
+from ...model.formula.design import DesignRows
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Sampler
@@ -56,11 +56,11 @@ class NuggetTerm(BorderTerm):
 
     def at(self, theta: Theta) -> Basis:
         if self._field is None:
-            return _Noise(theta[f"{self.name}.sd"] ** 2)
-        return _Noise(theta[f"{self.name}.ratio"] * theta[f"{self._field}.sd"] ** 2)
+            return _NuggetBasis(theta[f"{self.name}.sd"] ** 2)
+        return _NuggetBasis(theta[f"{self.name}.ratio"] * theta[f"{self._field}.sd"] ** 2)
 
 
-class _Noise(Basis):
+class _NuggetBasis(Basis):
     precision = np.zeros((0, 0))
     log_determinant = 0.0
 

@@ -50,7 +50,7 @@ def is_scattered(knots: np.ndarray) -> bool:
     return len(gaps) > 1 and bool(np.median(gaps) > 8 * gaps.min())
 
 
-class Chain(KernelTerm, MarkovTerm):
+class ChainTerm(KernelTerm, MarkovTerm):
     """Features are (group, value, weight). ``name`` prefixes the hyperparameters.
 
     A walk is intrinsic, unless ``start`` gives its first value a prior: a fixed sd, or ``"step"`` for
@@ -87,7 +87,7 @@ class Chain(KernelTerm, MarkovTerm):
         nodes = np.arange(self.size)
         self.entries = np.r_[nodes, self._links, self._links + 1], np.r_[nodes, self._links + 1, self._links]
 
-    def replicated(self, features: np.ndarray) -> Chain:
+    def replicated(self, features: np.ndarray) -> ChainTerm:
         """An independent copy of this proper process for each group of these features."""
         other, keys = copy.copy(self), _keys(features)
         # A walk's first node has the prior of the first time.

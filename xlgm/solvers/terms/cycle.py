@@ -11,17 +11,17 @@ from ...errors import InputError
 from ...model.components import Indexed, RandomWalk
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from .chain import Chain
+from .chain import ChainTerm
 
 
-def chain_of(component: Indexed, rows: Rows, name: str, start: float | str | None = None) -> Chain:
+def chain_of(component: Indexed, rows: Rows, name: str, start: float | str | None = None) -> ChainTerm:
     """The term of a first-order component."""
     if isinstance(component, RandomWalk) and component.period is not None:
         return CyclicWalk(component, rows, name, start)
-    return Chain(component, rows, name, start)
+    return ChainTerm(component, rows, name, start)
 
 
-class CyclicWalk(Chain):
+class CyclicWalk(ChainTerm):
     """A walk whose last node is linked to its first.
 
     A cycle has no first value, so ``start`` is the sd of the mean over the cycle. The walk then reverts to

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...caching import cached_property
-from ...geo.grid import Grid
+from ...geo.domains.grid import Grid
 from ...linalg.dense import distinct_rows
 from ...model.components import Field
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from .base import KernelTerm, PairSampler
-from .chain import Chain
+from .chain import ChainTerm
 
 # More than a tile of `predict`, so only draws are interpolated, and maps cannot depend on their chunks.
 _LEAST_TILED_ROWS = 50_000
@@ -51,7 +51,9 @@ class FieldKernel(KernelTerm):
     With ``grid``, the fitted sites move to their cells' centres.
     """
 
-    def __init__(self, component: Field, rows: Rows, time: Chain | None, grid: Grid | None = None) -> None:
+    def __init__(
+        self, component: Field, rows: Rows, time: ChainTerm | None, grid: Grid | None = None
+    ) -> None:
         self.name, self.component, self.time, self._grid = component.name, component, time, grid
         self.dimensions = rows.points.shape[1]
         self._axes = local_axes(

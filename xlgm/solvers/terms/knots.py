@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from ...errors import NumericalError
 from ...geo.crs import embed
 from ...linalg.dense import Cholesky, distinct_rows, multiply_rows
-from ...linalg.fields.neighbours import Block, Sequence, sequence_of
+from ...linalg.fields.neighbours import ConditioningSet, Sequence, sequence_of
 from ...linalg.fields.sequential import SequentialSampler
 from ...linalg.sparse.products import paired_dots
 from ...model.components import Field
@@ -23,11 +23,11 @@ from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Sampler
 from .base import Basis, BorderTerm, Form, KernelTerm, PairSampler
-from .chain import Chain
+from .chain import ChainTerm
 from .field import FieldKernel
 
 
-class Pairs(NamedTuple):
+class RowPairs(NamedTuple):
     """Row ``first[k]`` of ``left`` with row ``second[k]`` of ``right``, for each k."""
 
     left: np.ndarray
@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
 class CompactTerm(KernelTerm):
     """A kernel term under which most pairs of rows are uncorrelated."""
 
-    def near(self, left: np.ndarray, right: np.ndarray) -> Pairs:
+    def near(self, left: np.ndarray, right: np.ndarray) -> RowPairs:
         """The pairs that may be correlated."""
         raise NotImplementedError
 
@@ -47,7 +47,7 @@ class CompactTerm(KernelTerm):
         """About how many pairs `near` would find among these rows."""
         raise NotImplementedError
 
-    def on_pairs(self, theta: Theta, pairs: Pairs) -> np.ndarray:
+    def on_pairs(self, theta: Theta, pairs: RowPairs) -> np.ndarray:
         """The covariance of each pair."""
         raise NotImplementedError
 
@@ -77,7 +77,7 @@ class Residual(FieldKernel, CompactTerm):
 
     form = Form.TAPERED
 
-    def __init__(self, component: Field, rows: Rows, time: Chain | None) -> None:
+    def __init__(self, component: Field, rows: Rows, time: ChainTerm | None) -> None:
         super().__init__(component, rows, time)
         self.taper: float = getattr(component.approximation, "taper", 0.0)
         places = np.reshape(getattr(component.approximation, "knots", ()), (-1, 2))
@@ -121,9 +121,9 @@ class Residual(FieldKernel, CompactTerm):
     def _tree(self, features: np.ndarray) -> KDTree:
         return KDTree(features[:, : self.dimensions], balanced_tree=False)
 
-    def near(self, left: np.ndarray, right: np.ndarray) -> Pairs:
+    def near(self, left: np.ndarray, right: np.ndarray) -> RowPairs:
         found = self._tree(left).sparse_distance_matrix(self._tree(right), self.taper, output_type="ndarray")
-        return Pairs(left, right, found["i"].copy(), found["j"].copy())
+        return RowPairs(left, right, found["i"].copy(), found["j"].copy())
 
     def count_near(self, features: np.ndarray) -> float:
         step = -(-len(features) // 500)
@@ -133,7 +133,7 @@ class Residual(FieldKernel, CompactTerm):
         found = self._tree(features).query_pairs(2 * self.taper * (1 + 1e-9), output_type="ndarray")
         return found[:, 0], found[:, 1]
 
-    def on_pairs(self, theta: Theta, pairs: Pairs) -> np.ndarray:
+    def on_pairs(self, theta: Theta, pairs: RowPairs) -> np.ndarray:
         left, right, first, second = pairs
         offsets = left[:, : self.dimensions].take(first, 0) - right[:, : self.dimensions].take(second, 0)
         distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
@@ -186,7 +186,7 @@ class _Sequential(SequentialSampler):
         self._covariance = covariance
         super().__init__(covariance, sequence)
 
-    def _weights(self, block: Block) -> np.ndarray:
+    def _weights(self, block: ConditioningSet) -> np.ndarray:
         covariance = self._covariance(self.sequence.points[block.members])
         # At a knot the residual is zero, so the matrix is singular.
         for jitter in (1e-12, 1e-10, 1e-8, 1e-6):
@@ -262,9 +262,9 @@ class _KnotBasis(Basis):
 
 
 class Grouped(CompactTerm):
-    """A stationary `Chain`, whose groups are independent."""
+    """A stationary `ChainTerm`, whose groups are independent."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: ChainTerm) -> None:
         self._chain, self.name, self.output = chain, chain.name, chain.output
 
     def features(self, rows: Rows) -> np.ndarray:
@@ -279,16 +279,16 @@ class Grouped(CompactTerm):
     def count_near(self, features: np.ndarray) -> float:
         return float(np.square(np.bincount(features[:, 0].astype(int)), dtype=float).sum())
 
-    def near(self, left: np.ndarray, right: np.ndarray) -> Pairs:
+    def near(self, left: np.ndarray, right: np.ndarray) -> RowPairs:
         groups = int(max(left[:, 0].max(initial=0), right[:, 0].max())) + 1
         one, other = (
             sparse.csr_array((np.ones(len(e)), e[:, 0].astype(int), np.arange(len(e) + 1)), (len(e), groups))
             for e in (left, right)
         )
         found = sparse.coo_array(one @ other.T)
-        return Pairs(left, right, found.row, found.col)
+        return RowPairs(left, right, found.row, found.col)
 
-    def on_pairs(self, theta: Theta, pairs: Pairs) -> np.ndarray:
+    def on_pairs(self, theta: Theta, pairs: RowPairs) -> np.ndarray:
         one, other = pairs.left[pairs.first], pairs.right[pairs.second]
         lags = np.column_stack([np.zeros(len(one)), np.abs(one[:, 1] - other[:, 1]), np.ones(len(one))])
         from_origin = self._chain.covariance(theta, self._chain.pair(lags, np.array([[0.0, 0.0, 1.0]])))

@@ -16,7 +16,7 @@ from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Sampler
 from .base import Cover, MarkovTerm, Stencil, independent_sampler
-from .chain import Chain
+from .chain import ChainTerm
 
 Perturber = Callable[[np.random.Generator], np.ndarray]
 """Draws noise whose covariance is a precision."""
@@ -114,7 +114,7 @@ class LatticeTerm(MarkovTerm):
 
     over_space = True
 
-    def __init__(self, component: Spatial, mesh: Mesh, time: Chain | None) -> None:
+    def __init__(self, component: Spatial, mesh: Mesh, time: ChainTerm | None) -> None:
         self.name, self._by, self.mesh, self.time = component.name, component.by, mesh, time
         self._over = component.over
         self.size = mesh.size * (time.size if time else 1)
@@ -241,7 +241,7 @@ class LatticeTerm(MarkovTerm):
         within, (places, rest), time = self._cell_sampler(theta, features), self._split(features), self.time
         if not time or not (new := time.residual_variance(theta, rest) > 0).any():
             return within
-        from ..pattern import SymmetricPattern
+        from ..cores.pattern import SymmetricPattern
 
         factor = SymmetricPattern(*self.mesh.entries, self.mesh.size).factorize(self.mesh.values(theta))
         times, slots = np.unique(rest[new, 1], return_inverse=True)

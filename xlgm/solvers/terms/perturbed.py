@@ -87,7 +87,7 @@ def perturber_of(term: MarkovTerm, theta: Theta, strength: np.ndarray) -> Pertur
 
 def _root(term: MarkovTerm, theta: Theta, strength: np.ndarray) -> Callable[[Any], np.ndarray]:
     """Terms along one variable are banded, so their factors are small."""
-    from ..pattern import SymmetricPattern
+    from ..cores.pattern import SymmetricPattern
 
     pattern = SymmetricPattern(*term.entries, term.size)
     data = pattern.fill(term.values(theta))

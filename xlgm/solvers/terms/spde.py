@@ -16,12 +16,12 @@ from scipy import linalg, sparse
 
 from ...caching import cached_property
 from ...geo.crs import embed
-from ...geo.grid import Grid
+from ...geo.domains.grid import Grid
 from ...model.approximations import FittedSPDE
 from ...model.components import Field
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ...parallel import require_memory
+from ...parallel.tasks import require_memory
 from ..interface import Sampler
 from .base import Stencil
 from .lattice import Mesh
@@ -202,7 +202,7 @@ class SpdeMesh(Mesh):
     @cached_property
     def _first_order(self) -> tuple[Any, np.ndarray]:
         """C + G / κ², whose determinant has no closed form once x and y are mixed."""
-        from ..pattern import SymmetricPattern
+        from ..cores.pattern import SymmetricPattern
 
         parts = [sparse.diags_array(self._mass, format="csr"), *self._operators]
         pattern = sparse.coo_array(sum(abs(each) for each in parts))

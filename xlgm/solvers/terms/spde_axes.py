@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from ...caching import cached_property
 from ...geo.crs import EARTH_RADIUS_KM, degrees_in_unit, radius_km
-from ...geo.grid import Grid
+from ...geo.domains.grid import Grid
 from ...model.variables import Rows
 from .base import Stencil
 from .field import local_axes

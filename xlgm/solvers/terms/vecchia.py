@@ -15,13 +15,13 @@ from ...linalg.vecchia import VecchiaPattern
 from ...model.approximations import FittedVecchia
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ...parallel import require_memory
+from ...parallel.tasks import require_memory
 from ..interface import Sampler
 from .base import Cover, Interpolation, MarkovTerm, Stencil
 from .field import FieldKernel
 from .neighbours import Metric, neighbours_of, order_of
 from .spde_axes import Chart
-from .vecchia_tiles import Tiles
+from .vecchia_tiles import Quadtree
 
 # Added to each variance as a share of it, since sites that nearly coincide would have no variance left. All do
 # under a range far beyond the survey, so the share then grows, up to the second number.
@@ -74,8 +74,8 @@ class VecchiaTerm(MarkovTerm):
         }
 
     @cached_property
-    def tiles(self) -> Tiles:
-        return Tiles(self._metric, self.sites, self._chart, max(self.plan.neighbours, 25))
+    def tiles(self) -> Quadtree:
+        return Quadtree(self._metric, self.sites, self._chart, max(self.plan.neighbours, 25))
 
     def features(self, rows: Rows) -> np.ndarray:
         own = self.kernel.features(rows)

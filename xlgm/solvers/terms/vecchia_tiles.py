@@ -29,7 +29,7 @@ _QUARTERS = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 4
 _PROBES = np.array([(x, y) for x in (-3, -1, 1, 3) for y in (-3, -1, 1, 3)]) / 6.5
 
 
-class Tiles:
+class Quadtree:
     """A quadtree over the sites, and under ``over`` one for each period of time.
 
     Attributes

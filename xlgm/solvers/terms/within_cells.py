@@ -11,7 +11,7 @@ from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Sampler
 from .base import MarkovTerm, Stencil
-from .chain import Chain
+from .chain import ChainTerm
 from .lattice import LatticeTerm
 
 
@@ -23,7 +23,7 @@ class WithinCells(MarkovTerm):
 
     def __init__(self, lattice: LatticeTerm, features: np.ndarray) -> None:
         self.name, self._lattice, self.description = lattice.name, lattice, lattice.description
-        process = lattice.time or Chain(IID("place"), Rows(1, {"place": np.zeros(1)}), lattice.name)
+        process = lattice.time or ChainTerm(IID("place"), Rows(1, {"place": np.zeros(1)}), lattice.name)
         self._chain = process.replicated(self._as_chain(features)[lattice.place_numbers(features) >= 0])
         self.size, self.entries = self._chain.size, self._chain.entries
 

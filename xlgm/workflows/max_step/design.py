@@ -15,11 +15,11 @@ import xarray as xr
 from ...errors import InputError, list_some
 from ...model.dates import first_present, holds_dates
 from ...model.estimates import DESIGN_VARIABLE
-from ...model.formula import Formula, variables_in
+from ...model.formula.parsing import Formula, variables_in
+from ...model.formula.stored_design import StoredDesign, decode, encode, freeze, is_plain, learns_from_data
 from ...model.levels import is_missing
-from ...model.stored_design import StoredDesign, decode, encode, freeze, is_plain, learns_from_data
 from ...model.variables import clean_column, declared_classes
-from ...parallel import compute, share, unwrap
+from ...parallel.tasks import compute, share, unwrap
 
 # Transforms such as scale() learn from at most this many rows, evenly spread.
 _MOST_ROWS = 1_000_000

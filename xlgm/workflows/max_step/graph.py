@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ... import parallel
-from ...inference.max_step.problem import Problem
-from ...inference.max_step.step import result_type
-from ...model.formula import Formula
-from ...model.stored_design import StoredDesign
-from .blocks import (
-    Block,
-    Job,
+from ...inference.groups.problem import GroupProblem
+from ...inference.groups.step import result_type
+from ...model.formula.parsing import Formula
+from ...model.formula.stored_design import StoredDesign
+from ...parallel import tasks
+from .chunks import (
+    GroupChunk,
+    MaxStepInputs,
     block_size,
     boxed,
     choose_groups,
@@ -27,15 +27,19 @@ from .blocks import (
     run_block,
     survey_block,
 )
-from .layout import Layout, Panel
+from .grouping import Grouping, Panel
 
 
 def _run_chunk(
-    job: Job, extra: Any, positions: np.ndarray, *arrays: np.ndarray, task: tuple[Any, Sequence[str], int]
+    job: MaxStepInputs,
+    extra: Any,
+    positions: np.ndarray,
+    *arrays: np.ndarray,
+    task: tuple[Any, Sequence[str], int],
 ) -> np.ndarray:
     function, names, length = task
-    whole = Block.flattened(dict(zip(names, arrays)), positions, length)
-    with parallel.as_task():
+    whole = GroupChunk.flattened(dict(zip(names, arrays)), positions, length)
+    with tasks.as_task():
         results = [run_block(function, (job, extra), block) for block in whole.split(block_size(job))]
     if function is gather_sample:
         return boxed([part for part in results if part is not None] or [None]).reshape(
@@ -44,9 +48,9 @@ def _run_chunk(
     return np.concatenate(results).reshape(*positions.shape, -1)
 
 
-def _make_job(parcel: Any, text: str | None) -> Job:
-    problem, formula, sizes, block_of_rank = parallel.unwrap(parcel)
-    return Job(problem, formula, StoredDesign(formula, text), sizes, block_of_rank)
+def _make_job(parcel: Any, text: str | None) -> MaxStepInputs:
+    problem, formula, sizes, block_of_rank = tasks.unwrap(parcel)
+    return MaxStepInputs(problem, formula, StoredDesign(formula, text), sizes, block_of_rank)
 
 
 def _second(first: Any, second: Any) -> Any:
@@ -151,11 +155,11 @@ def _lazy_pass(function: Any, job: Any, extra: Any, panel: Panel, dtype: Any, wi
     )
 
 
-def run_lazily(layout: Layout, problem: Problem, formula: Formula, text: Any) -> list[dict[str, Any]]:
+def run_lazily(layout: Grouping, problem: GroupProblem, formula: Formula, text: Any) -> list[dict[str, Any]]:
     """As `run_now`, with Dask arrays. ``text`` is the design's, perhaps delayed."""
     from dask import delayed
 
-    parcel = parallel.share((problem, formula, layout.sizes, layout.block_of_rank))
+    parcel = tasks.share((problem, formula, layout.sizes, layout.block_of_rank))
     job, pool = delayed(_make_job)(parcel, text), None
     if len(problem.weak):
         choice = delayed(choose_groups)(

@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, list_some, require_choice, suggest, warn
-from ...geo.grid import attach_crs, find_grid
+from ...geo.domains.grid import attach_crs, find_grid
+from ...geo.domains.sites import SITE_SUFFIX
 from ...geo.labels import NOT_A_MAP
-from ...geo.sites import SITE_SUFFIX
-from ...inference.max_step.problem import Problem
-from ...inference.max_step.results import Status
-from ...inference.max_step.step import result_type
+from ...inference.groups.problem import GroupProblem
+from ...inference.groups.results import Status
+from ...inference.groups.step import result_type
+from ...model.blocks.response import with_numeric_response
 from ...model.dates import holds_dates
 from ...model.estimates import (
     DEPENDENCE_CHOICES,
@@ -26,17 +27,16 @@ from ...model.estimates import (
     describe_model,
 )
 from ...model.families import Family
-from ...model.formula import Formula, parse_formula, variables_in
+from ...model.formula.parsing import Formula, parse_formula, variables_in
 from ...model.group_families import CustomFamily, GroupFamily, as_group_family
 from ...model.levels import distinct_levels
 from ...model.priors import Prior
-from ...model.response import with_numeric_response
 from ...model.variables import Places, clean_column, declared_classes
-from ...parallel import compute, require_memory
-from .blocks import run_now
+from ...parallel.tasks import compute, require_memory
+from .chunks import run_now
 from .design import date_examples, design_variable, freeze_design
 from .graph import run_lazily
-from .layout import Layout, along_dimensions, as_names, by_labels, split_replicates
+from .grouping import Grouping, along_dimensions, as_names, by_labels, split_replicates
 from .timeline import with_date_part
 from .units import parameter_units, with_units
 
@@ -109,7 +109,7 @@ def maximize(
     design = freeze_design(parsed, variables)
     names = _parameter_names(parsed, design.names, likelihood)
     priors, moments = _index_priors(prior, names, likelihood, approximation), approximation == "moments"
-    problem = Problem(likelihood, len(design.names), parsed.has_intercept, bool(center), moments, priors)
+    problem = GroupProblem(likelihood, len(design.names), parsed.has_intercept, bool(center), moments, priors)
     _require_variation(parsed, problem, layout)
     centred = bool(center) and parsed.has_intercept and problem.columns > 1
     fields = _run(layout, problem, parsed, design.text, progress)
@@ -144,7 +144,7 @@ def _lay_out(
     replicates: Any,
     groups: Any,
     timed: bool,
-) -> Layout:
+) -> Grouping:
     if groups is None:
         return along_dimensions(places, variables, response, replicates, timed)
     if replicates is None:
@@ -216,7 +216,7 @@ def _index_priors(prior: Any, names: list[str], family: GroupFamily, approximati
     return {names.index(name): each for name, each in (prior or {}).items()}
 
 
-def _require_variation(formula: Formula, problem: Problem, layout: Layout) -> None:
+def _require_variation(formula: Formula, problem: GroupProblem, layout: Grouping) -> None:
     """Refuse a term that is constant within every group, which would give them all a status."""
     if not formula.has_intercept or problem.prior.touches(problem.columns) or layout.order is not None:
         return
@@ -231,7 +231,7 @@ def _require_variation(formula: Formula, problem: Problem, layout: Layout) -> No
 
 
 def _run(
-    layout: Layout, problem: Problem, formula: Formula, text: Any, progress: bool | None
+    layout: Grouping, problem: GroupProblem, formula: Formula, text: Any, progress: bool | None
 ) -> dict[str, Any]:
     """Each field of the results, on the layout's dimensions and then its own."""
     if layout.panels[0].chunks is None:
@@ -255,7 +255,7 @@ def _run(
 
 
 def _as_dataset(
-    fields: Mapping[str, Any], layout: Layout, names: list[str], centred: list[str]
+    fields: Mapping[str, Any], layout: Grouping, names: list[str], centred: list[str]
 ) -> xr.Dataset:
     dims = layout.dims
     flags = {
@@ -280,7 +280,7 @@ def _as_dataset(
     return xr.Dataset(variables, coords)
 
 
-def _add_influence(results: xr.Dataset, fields: Mapping[str, Any], layout: Layout) -> dict[str, Any] | None:
+def _add_influence(results: xr.Dataset, fields: Mapping[str, Any], layout: Grouping) -> dict[str, Any] | None:
     """Adds the variables that Smooth needs for dependent replicates, and returns their record."""
     if layout.timeline is None:
         return None

@@ -13,11 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import InputError, describe_rows
-from ...geo.sites import SITE_SUFFIX
+from ...geo.domains.sites import SITE_SUFFIX
 from ...model.dimensions import is_dated, is_ordered
 from ...model.levels import codes_of, distinct_levels, is_missing
 from ...model.variables import Places, clean_column
-from ...parallel import compute
+from ...parallel.tasks import compute
 
 MOST_BLOCKS = 32
 # Fewer leave next to no residuals to correlate.

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ...model.formula import Formula
+from ...model.formula.parsing import Formula
 from ...model.group_families import GroupFamily
 from ...model.units import CONVENTIONS, RESPONSE, coefficient_units, response_units
 

@@ -1,0 +1,1 @@
+"""From tables, rasters and vector files to a Dataset."""

@@ -1,0 +1,1 @@
+"""Writing GeoTIFF and NetCDF files, whole or not at all."""

@@ -1,0 +1,223 @@
+"""The log generalized likelihood of many groups, with its derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...model.group_families import GroupFamily
+from ...model.group_families.base import Derivatives
+from ...model.hyperparameters import REAL, Hyperparameter
+from ...model.priors import Flat, Normal, Prior
+from . import stacks
+from .groups import Groups
+
+# Elements in one array operation: few enough for the cache, and enough that threads seldom want the GIL.
+BATCH = 2**17
+# Finite differences step by this share of a parameter's sd.
+_STEP = 3e-3
+
+
+@dataclass(frozen=True)
+class ExtraPrior:
+    """Independent priors: normal ones by ``mean`` and ``precision``, and the ``others`` by index.
+
+    Searches and quadrature run on a scale z on which a bounded parameter is unbounded.
+    """
+
+    mean: np.ndarray
+    precision: np.ndarray
+    others: Mapping[int, Hyperparameter]
+
+    @classmethod
+    def of(cls, priors: Mapping[int, Prior], count: int) -> ExtraPrior:
+        mean, precision, others = np.zeros(count), np.zeros(count), {}
+        for index, prior in priors.items():
+            if isinstance(prior, Normal):
+                mean[index], precision[index] = prior.mean, prior.sd**-2
+            elif not isinstance(prior, Flat):
+                others[index] = Hyperparameter("", prior, 0.0, REAL)
+        return cls(mean, precision, others)
+
+    def with_normal(self, indices: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> ExtraPrior:
+        means, precisions = self.mean.copy(), self.precision.copy()
+        means[indices], precisions[indices] = mean, 1 / variance
+        return replace(self, mean=means, precision=precisions)
+
+    def touches(self, count: int) -> bool:
+        """Whether any of the first ``count`` parameters has a prior."""
+        return bool(self.precision[:count].any()) or any(index < count for index in self.others)
+
+    def to_values(self, z: np.ndarray) -> np.ndarray:
+        values = z.copy() if self.others else z
+        for index, each in self.others.items():
+            values[..., index] = each.to_value(z[..., index])
+        return values
+
+    def to_unbounded(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `to_values`, after moving values that are out of bounds inside."""
+        z = values.copy()
+        for index, each in self.others.items():
+            (low, high), column = each.bounds, values[..., index]
+            if math.isfinite(high):
+                column = np.clip(column, low + 0.02 * (high - low), high - 0.02 * (high - low))
+            elif math.isfinite(low):
+                column = low + np.maximum(np.abs(column - low), 1e-2)
+            z[..., index] = each.to_unbounded(column)
+        return z
+
+
+@dataclass
+class GroupObjective:
+    """Each group's log likelihood, plus its extra prior, plus ``jacobian`` times the log Jacobian of z."""
+
+    family: GroupFamily
+    groups: Groups
+    prior: ExtraPrior
+    jacobian: float
+    #: For numerical derivatives: each group's steps in the location and the family's own parameters.
+    steps: np.ndarray | None = None
+
+    def __getitem__(self, index: Any) -> GroupObjective:
+        return replace(
+            self, groups=self.groups[index], steps=None if self.steps is None else self.steps[index]
+        )
+
+    @property
+    def columns(self) -> int:
+        return self.groups.matrix.shape[2]
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """At points (groups, points, P); minus infinity wherever it is not finite."""
+        values, total = self.prior.to_values(z), np.empty(z.shape[:2])
+        points = min(z.shape[1], max(1, BATCH // self.groups.value.shape[1]))
+        rows = max(1, BATCH // (points * self.groups.value.shape[1]))
+        for first in range(0, len(z), rows):
+            some = slice(first, first + rows)
+            groups = self.groups if rows >= len(z) else self.groups[some]
+            for start in range(0, z.shape[1], points):
+                total[some, start : start + points] = self._likelihood(
+                    groups, values[some, start : start + points]
+                )
+        for index in np.flatnonzero(self.prior.precision).tolist():
+            total -= self.prior.precision[index] / 2 * (values[..., index] - self.prior.mean[index]) ** 2
+        for index, each in self.prior.others.items():
+            total += each.log_prior(values[..., index]) + self.jacobian * each.log_jacobian(z[..., index])
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def _likelihood(self, groups: Groups, values: np.ndarray) -> np.ndarray:
+        own = [values[..., index, None] for index in range(self.columns, values.shape[2])]
+        location = groups.location(values[..., : self.columns])
+        terms = self.family.log_kernel(groups.value[:, None], location, own, groups.size[:, None])
+        return (
+            np.einsum("gkt->gk", terms)
+            if groups.complete
+            else np.einsum("gkt,gt->gk", terms, 1.0 * groups.present)
+        )
+
+    def derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the negated Hessian at z (groups, P)."""
+        gradient, information = self.value_derivatives(self.prior.to_values(z))
+        for index, each in self.prior.others.items():
+            if math.isinf(each.bounds[0]):
+                continue
+            two_bounds = math.isfinite(each.bounds[1])
+            slope, growth = np.exp(each.log_jacobian(z[:, index])), -z[:, index] if two_bounds else 1.0
+            information[:, index] *= slope[:, None]
+            information[:, :, index] *= slope[:, None]
+            information[:, index, index] += self.jacobian * two_bounds - gradient[:, index] * slope * growth
+            gradient[:, index] = gradient[:, index] * slope + self.jacobian * growth
+        return gradient, information
+
+    def value_derivatives(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the observed information, on the parameters' own scales."""
+        gradient, information = np.empty_like(values), np.empty((*values.shape, values.shape[1]))
+        # Derivatives hold many arrays at once.
+        rows = max(1, BATCH // (2 * self.groups.value.shape[1]))
+        for first in range(0, len(values), rows):
+            some = slice(first, first + rows)
+            self._fill_derivatives(some, values[some], gradient[some], information[some])
+        gradient -= self.prior.precision * (values - self.prior.mean)
+        stacks.diagonal(information)[:] += self.prior.precision
+        for index, each in self.prior.others.items():
+            step = 2e-4 * (np.abs(values[:, index]) if each.bounds[0] == 0 else 1.0)
+            below, here, above = (each.log_prior(values[:, index] + sign * step) for sign in (-1, 0, 1))
+            gradient[:, index] += (above - below) / (2 * step)
+            information[:, index, index] -= (above - 2 * here + below) / step**2
+        return gradient, information
+
+    def scores(self, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """Each observation's gradient in the location and the own parameters, and its curvature in the former.
+
+        Last comes each group's observed information. The prior plays no part.
+        """
+        found = np.empty((2 + len(self.family.names), *self.groups.value.shape))
+        gradient, information = np.empty_like(values), np.empty((*values.shape, values.shape[1]))
+        rows = max(1, BATCH // (2 * self.groups.value.shape[1]))
+        for start in range(0, len(values), rows):
+            some = slice(start, start + rows)
+            first, second = self._fill_derivatives(some, values[some], gradient[some], information[some])
+            for whole, part in zip(found, [*first, -second[0][0]]):
+                whole[some] = part
+        return list(found[:-1]), found[-1], information
+
+    def _fill_derivatives(
+        self, some: slice, values: np.ndarray, gradient: np.ndarray, information: np.ndarray
+    ) -> Derivatives:
+        groups, columns = self.groups[some], self.columns
+        own = [values[:, index, None] for index in range(columns, values.shape[1])]
+        location = groups.location(values[:, None, :columns])[:, 0]
+        first, second = self.family.derivatives(
+            groups.value, location, own, groups.size
+        ) or self._differences(some, groups, [location, *own])
+        gradient[:, :columns] = groups.project(first[0])
+        information[:, :columns, :columns] = -groups.gram(second[0][0])
+        for row, index in enumerate(range(columns, values.shape[1]), 1):
+            gradient[:, index] = groups.total(first[row])
+            information[:, index, :columns] = information[:, :columns, index] = -groups.project(
+                second[row][0]
+            )
+            for other, terms in enumerate(second[row][1:], columns):
+                information[:, index, other] = information[:, other, index] = -groups.total(terms)
+        return first, second
+
+    def _differences(self, some: slice, groups: Groups, arguments: list[np.ndarray]) -> Derivatives:
+        """Central differences of each observation's log density, with steps that follow the curvature."""
+        if self.steps is None:
+            self.steps = np.full((len(self.groups), len(arguments)), np.nan)
+        steps = self.steps[some]
+        sizes = np.column_stack([np.abs(each).max(axis=1) for each in arguments])
+        largest = 0.02 * np.maximum(sizes, 1)
+        largest[:, 0] = np.maximum(largest[:, 0], 0.02 * np.ptp(groups.value, axis=1))
+        steps[:] = np.where(np.isnan(steps), 1e-2 * largest, steps)
+
+        def at(*moves: tuple[int, int]) -> np.ndarray:
+            moved = list(arguments)
+            for index, sign in moves:
+                moved[index] = moved[index] + sign * steps[:, index, None]
+            return self.family.log_kernel(groups.value, moved[0], moved[1:], groups.size)
+
+        here, first, second = at(), [], []
+        bends: list[np.ndarray] = []
+        for index in range(len(arguments)):
+            for attempt in range(12):
+                above, below = at((index, 1)), at((index, -1))
+                bend = above + below - 2 * here
+                size = np.sqrt(groups.total(np.abs(bend)))
+                change = np.clip(np.where(np.isfinite(size), _STEP / size, 0), 0.01, 100)
+                better = np.minimum(steps[:, index] * change, largest[:, index])
+                if attempt == 11 or not (poor := np.abs(np.log(better / steps[:, index])) > 1.2).any():
+                    break
+                steps[poor, index] = better[poor]
+            step, row = steps[:, index, None], []
+            for other in range(index):
+                diagonal = at((index, 1), (other, 1)) + at((index, -1), (other, -1)) - 2 * here
+                row.append((diagonal - bend - bends[other]) / (2 * step * steps[:, other, None]))
+            first.append((above - below) / (2 * step))
+            bends.append(bend)
+            second.append([*row, bend / step**2])
+        return first, second

@@ -1,0 +1,1 @@
+"""The latent Gaussian at one θ: Laplace's method, EP and nested marginals."""

@@ -1,0 +1,196 @@
+"""The Gaussian approximation at the mode, by damped Newton steps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import NumericalError
+from ...model.families import Likelihood
+from ...model.hyperparameters import Theta
+from ...solvers.conditional import Conditional, LatentPrior
+from ...solvers.interface import Pseudo
+from .method import GaussianApproximation, Score
+
+# The Newton decrement is the squared distance to the mode, in posterior sds.
+_CONVERGED = 1e-8
+_SAFE_WITHOUT_SEARCH = 1e-3
+_MOST_STEPS = 200
+
+
+class _NewtonIterate(NamedTuple):
+    """A latent value, as far as the objective can tell. No solver's insides are needed to move along a line."""
+
+    predictor: np.ndarray
+    force: np.ndarray
+    penalty: float
+
+    @classmethod
+    def of(cls, conditional: Conditional) -> _NewtonIterate:
+        return cls(conditional.mean[0], conditional.force[0], conditional.penalty)
+
+    def towards(self, other: _NewtonIterate, share: float, prior_mean: np.ndarray) -> _NewtonIterate:
+        rest, cross = 1 - share, float(self.force @ (other.predictor - prior_mean))
+        return _NewtonIterate(
+            rest * self.predictor + share * other.predictor,
+            rest * self.force + share * other.force,
+            rest**2 * self.penalty + 2 * share * rest * cross + share**2 * other.penalty,
+        )
+
+
+def _slopes_for_true_curvature(
+    conditional: Conditional, excess: np.ndarray, slopes: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """The slopes that move the mean as ``slopes`` would if the precisions were lower by ``excess``.
+
+    Solvers take no negative precision, so conjugate gradients make up for it, with no new factorisation.
+    They stop short, and say so, on a direction in which the posterior is not concave.
+    """
+
+    def moved(by: np.ndarray) -> np.ndarray:
+        return (conditional.response(by[None]).mean - conditional.prior.mean)[0]
+
+    found, residual, direction, move = np.zeros_like(slopes), slopes, slopes, moved(slopes)
+    size = first = residual @ move
+    for step in range(50):
+        image = direction - excess * move
+        if not (bend := move @ image) > 0:
+            return found if step else slopes, False
+        found, residual = found + size / bend * direction, residual - size / bend * image
+        onward = moved(residual)
+        size, before = residual @ onward, size
+        if size < tolerance * first:
+            return found, True
+        direction, move = residual + size / before * direction, onward + size / before * move
+    return found, False
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace:
+    likelihood: Likelihood
+    name = "laplace"
+
+    @property
+    def passes(self) -> float:
+        return 1.0 if self.likelihood.family.quadratic else 3.0
+
+    def pseudo_at(self, predictor: np.ndarray, theta: Theta) -> Pseudo:
+        return Pseudo.scalar(predictor, *self.likelihood.newton_terms(predictor, theta))
+
+    def approximate(self, prior: LatentPrior, start: Pseudo | None) -> GaussianApproximation:
+        family, theta = self.likelihood.family, prior.theta
+        if start is None or family.quadratic:
+            start = self.pseudo_at(family.rough_predictor(self.likelihood.data), theta)
+        conditional = prior.condition(start)
+        if not family.quadratic:
+            conditional = self._find_mode(conditional)
+        at_mode = self.likelihood.log_total(conditional.mean[0], theta)
+        return GaussianApproximation(
+            conditional, at_mode - (conditional.penalty + conditional.log_determinant) / 2
+        )
+
+    def _find_mode(self, conditional: Conditional) -> Conditional:
+        """Steps reuse the last factor while they converge fast. The factor returned is the mode's own."""
+        prior = conditional.prior
+        origin = _NewtonIterate(prior.mean[0], np.zeros(prior.solver.rows), 0.0)
+        point, value, _ = self._search(
+            origin, self._objective(origin, prior), _NewtonIterate.of(conditional), prior
+        )
+        refactor, previous = False, math.inf
+        for _ in range(_MOST_STEPS):
+            pseudo = self.pseudo_at(point.predictor, prior.theta)
+            if refactor:
+                conditional = prior.condition(pseudo)
+                if not self.likelihood.family.log_concave:
+                    conditional = self._with_full_step(conditional, point)
+            else:
+                conditional = conditional.with_slope(pseudo.anchor, pseudo.slope)
+            proposal = _NewtonIterate.of(conditional)
+            decrement = abs(float((pseudo.slope[0] - point.force) @ (proposal.predictor - point.predictor)))
+            if not math.isfinite(decrement):
+                break
+            # Near the mode Newton's error is squared by each step, so a stall there is rounding.
+            stalled = previous / 1.05 < decrement < _SAFE_WITHOUT_SEARCH / 10
+            if refactor and (decrement < _CONVERGED or stalled):
+                return conditional
+            damped = False
+            if decrement < _SAFE_WITHOUT_SEARCH and decrement < previous:
+                point, value = proposal, -math.inf
+            else:
+                value = value if value > -math.inf else self._objective(point, prior)
+                point, value, damped = self._search(point, value, proposal, prior)
+            rate = decrement / previous
+            refactor = damped or rate > 0.03 or decrement * (rate or 1.0) < _CONVERGED
+            previous = decrement or _CONVERGED
+        raise NumericalError(
+            "Newton's method found no mode. With flat coefficient priors, a covariate may separate the "
+            "outcomes; the default coefficient_prior keeps such a fit finite."
+        )
+
+    def _with_full_step(self, conditional: Conditional, point: _NewtonIterate) -> Conditional:
+        """Newton's step by the true curvature. One by the raised precisions alone would creep."""
+        pseudo = conditional.pseudo
+        excess = self._excess(point.predictor, conditional.prior.theta)
+        if not excess.any():
+            return conditional
+        gradient = pseudo.slope[0] - point.force
+        slopes = _slopes_for_true_curvature(conditional, excess, gradient, 1e-3)[0]
+        return conditional.with_slope(pseudo.anchor, pseudo.slope + (slopes - gradient))
+
+    def _excess(self, predictor: np.ndarray, theta: Theta) -> np.ndarray:
+        """How far each precision lies above the likelihood's curvature."""
+        with np.errstate(all="ignore"):
+            curvature = self.likelihood.family.derivatives(predictor, self.likelihood.data, theta)[1]
+        return self.likelihood.newton_terms(predictor, theta)[1] - curvature
+
+    def _objective(self, point: _NewtonIterate, prior: LatentPrior) -> float:
+        return self.likelihood.log_total(point.predictor, prior.theta) - point.penalty / 2
+
+    def _search(
+        self, start: _NewtonIterate, floor: float, goal: _NewtonIterate, prior: LatentPrior
+    ) -> tuple[_NewtonIterate, float, bool]:
+        """Halve the step until the objective does not fall."""
+        point = goal
+        for halvings in range(1, 50):
+            value = self._objective(point, prior)
+            if value > -math.inf and value >= floor - 1e-11 * abs(floor) - 1e-9:
+                return point, value, halvings > 1
+            point = start.towards(goal, 0.5**halvings, prior.mean[0])
+        if floor == -math.inf:
+            # Outside a family's support nothing can be compared, but its Newton terms lead back.
+            return goal, floor, True
+        return start, floor, True
+
+    def skew_slopes(self, conditional: Conditional) -> np.ndarray:
+        """Half the variance times the third derivative: the slope in the predictor of −log determinant / 2."""
+        mean, theta, variance = conditional.mean[0], conditional.prior.theta, conditional.variance
+        step = 1e-3 * np.sqrt(variance) + 1e-9
+        above, below = (self.likelihood.newton_terms(mean + shift, theta)[1] for shift in (step, -step))
+        return variance * (below - above) / (4 * step)
+
+    def score(self, approximation: GaussianApproximation) -> Score | None:
+        """The gradient of Evangelou (2019, appendix), with the mode's own movement as one adjoint solve."""
+        conditional, likelihood = approximation.conditional, self.likelihood
+        mean, theta, variance = conditional.mean[0], conditional.prior.theta, conditional.variance
+        adjoint, shift = None, np.zeros_like(mean)
+        if not likelihood.family.quadratic:
+            slopes = self.skew_slopes(conditional)
+            if not likelihood.family.log_concave and (excess := self._excess(mean, theta)).any():
+                slopes, solved = _slopes_for_true_curvature(conditional, excess, slopes, 1e-8)
+                if not solved:
+                    return None
+            adjoint = conditional.response(slopes[None])
+            shift = (adjoint.mean - conditional.prior.mean)[0]
+        of_prior = conditional.score(adjoint)
+        if not any(name.startswith("family.") for name in theta):
+            return of_prior
+
+        def score(prior: LatentPrior) -> float:
+            slope, precision = likelihood.newton_terms(mean, prior.theta)
+            own = likelihood.log_total(mean, prior.theta) - variance @ precision / 2 + shift @ slope
+            return of_prior(prior) + float(own)
+
+        return score

@@ -1,0 +1,1 @@
+"""A response's rows, read from a Dataset."""

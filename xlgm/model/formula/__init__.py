@@ -1,0 +1,1 @@
+"""Formulas: parsing them, and the design matrices that they give."""

@@ -1,0 +1,1 @@
+"""Schedulers, BLAS threads, memory limits and progress bars."""

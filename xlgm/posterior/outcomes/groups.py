@@ -1,0 +1,231 @@
+"""The outcome of Max-and-Smooth: each parameter is a quantity, and a group keeps its own nugget."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...caching import cached_property
+from ...geo.domains.grid import Grid
+from ...model.blocks.block import Observations
+from ...model.estimates import GroupModel
+from ...model.hyperparameters import Theta
+from ...model.levels import codes_of, distinct_levels
+from ...model.units import RESPONSE, Find
+from ...model.variables import Rows
+from ...parallel.tasks import warn_from_task
+from ..joint import Joint, ViewIndex
+from ..marginals import ByCdf, Marginals
+from ..quantities import Quantity
+from ..thresholds import TransformedResponse
+from .base import Outcome
+
+_PREDICTIVE_SAMPLE = 512
+
+
+def as_identifiers(names: Sequence[str]) -> tuple[str, ...]:
+    """Each run of other characters becomes ``_``, with none at the ends: ``np.log(x)`` is ``np_log_x``.
+
+    A name that starts with a digit gains a leading ``_``; a keyword or a repeat gains a trailing one.
+    """
+    taken = {name for name in names if name.isidentifier()}
+    made = []
+    for name in names:
+        if not name.isidentifier() or keyword.iskeyword(name) or name == "observation":
+            name = re.sub(r"\W+", "_", name).strip("_")
+            name = name if name.isidentifier() else f"_{name}"
+            while name in taken or keyword.iskeyword(name) or name == "observation":
+                name += "_"
+            taken.add(name)
+        made.append(name)
+    return tuple(made)
+
+
+def _matching(labels: Mapping[str, np.ndarray], rows: Rows) -> np.ndarray:
+    """The position of the group whose labels each row has, or −1."""
+    levels = {name: distinct_levels(values) for name, values in labels.items()}
+    known, asked = (
+        pd.MultiIndex.from_arrays([codes_of(columns[name], levels[name]) for name in labels])
+        for columns in (labels, rows.columns)
+    )
+    first = np.flatnonzero(~known.duplicated())
+    return np.append(first, -1)[known[first].get_indexer(asked)]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupIndex:
+    """Finds the group that a row belongs to, as a flat position among ``sizes``, or −1."""
+
+    sizes: Mapping[str, int]
+    grid: Grid | None
+    #: By dimension: the variables that together name its groups, with their labels.
+    labels: Mapping[str, Mapping[str, np.ndarray]]
+    #: The dimension of the stations, and their places.
+    stations: tuple[str, np.ndarray] | None
+
+    def positions(self, rows: Rows) -> np.ndarray:
+        found = {
+            dim: _matching(labels, rows)
+            for dim, labels in self.labels.items()
+            if set(labels) <= set(rows.columns)
+        }
+        if self.grid is not None and rows.x is not None and rows.y is not None:
+            row, column, inside = self.grid.cell_of(rows.x, rows.y)
+            found |= {self.grid.y_dim: np.where(inside, row, -1), self.grid.x_dim: column}
+        if self.stations is not None and self.stations[0] not in found and rows.x is not None:
+            found[self.stations[0]] = self._station_at(rows.points)
+        along = np.array([found.get(dim, np.full(rows.size, -1)) for dim in self.sizes])
+        flat = np.ravel_multi_index(tuple(np.maximum(along, 0)), tuple(self.sizes.values()))
+        return np.where((along >= 0).all(axis=0), flat, -1)
+
+    def _station_at(self, points: np.ndarray) -> np.ndarray:
+        from scipy.spatial import KDTree
+
+        assert self.stations is not None
+        known = np.flatnonzero(np.isfinite(self.stations[1]).all(axis=1))
+        places, finite = self.stations[1][known], np.isfinite(points).all(axis=1)
+        slack = 1e-7 * np.ptp(places, axis=0).max() + 1e-12 if len(known) else 0.0
+        nearest = KDTree(places).query(np.nan_to_num(points), distance_upper_bound=slack)[1]
+        return np.where(finite, np.append(known, -1)[nearest], -1)
+
+
+class Allowance(NamedTuple):
+    """Whether dependence between replicates was examined, or else why not; and what was found."""
+
+    state: Literal["examined", "declined", "no influence", "no times", "too few"]
+    #: The blocks of time in which a typical group has replicates.
+    blocks: int = 0
+    shared: bool = False
+    autocorrelation: float = 0.0
+    #: The greatest, over the parameters, of the typical factor on a group's variance.
+    inflation: float = 1.0
+
+    def __str__(self) -> str:
+        if self.state != "examined":
+            return "taken to be independent"
+        if not self.shared and self.inflation == 1:
+            return "no dependence found"
+        serial = f"lag-1 correlation {self.autocorrelation:.2f}, variances up to {self.inflation:.2f} times"
+        return f"shared between groups; {serial}" if self.shared else serial
+
+
+@dataclass(frozen=True, eq=False)
+class GroupOutcome(Outcome):
+    """``order`` gives, for each of the model's parameters, its number among the smoothed predictors."""
+
+    model: GroupModel
+    order: Sequence[int]
+    index: GroupIndex
+    #: The flat positions of the groups that have an estimate, in ascending order.
+    fitted_groups: np.ndarray
+    #: The covariates' centres, as (groups, coefficients), or None.
+    centres: np.ndarray | None
+    #: Each group's status in the Max step, flat.
+    statuses: np.ndarray
+    allowance: Allowance
+    keeps_nugget = True
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:  # type: ignore[override]
+        return dict(zip(as_identifiers(self.model.parameters), map(Quantity.linked, self.order)))
+
+    def units(self, find: Find, all_terms: bool) -> Mapping[str, str | None]:
+        names = [*self.quantities, "observation"]
+        return dict(zip(names, map(self.model.units.get, [*self.model.parameters, RESPONSE])))
+
+    def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:
+        is_amount = quantity == "observation" and not self.model.discrete
+        return TransformedResponse.of(self.model.parsed_formula, data) if is_amount else None
+
+    @property
+    def headline(self) -> dict[str, str]:
+        return {
+            "formula": self.model.formula,
+            "family": repr(self.model.family),
+            "Max step": self.model.approximation,
+            "replicates": str(self.allowance),
+        }
+
+    @property
+    def observation_variables(self) -> tuple[str, ...]:
+        return self.model.variables
+
+    @property
+    def observation_examples(self) -> Mapping[str, np.ndarray]:
+        return self.model.dates
+
+    @property
+    def own_variables(self) -> tuple[str, ...]:
+        return tuple(name for labels in self.index.labels.values() for name in labels)
+
+    def own_rows(self, rows: Rows) -> np.ndarray:
+        return pd.Index(self.fitted_groups).get_indexer(self.index.positions(rows))
+
+    def status_of(self, rows: Rows) -> np.ndarray:
+        """The status of each row's group, or −1 where there is no group."""
+        return np.append(self.statuses, -1)[self.index.positions(rows)]
+
+    @property
+    def location_variables(self) -> tuple[str, ...]:
+        return self.model.covariates
+
+    def location_inputs(self, rows: Rows) -> np.ndarray:
+        return self.observation_inputs(rows)[:, :-1]
+
+    def observation_inputs(self, rows: Rows) -> np.ndarray:
+        """The design's columns, centred as in each row's group, then the offset and the size."""
+        matrix, offset, size = self.model.design(rows.columns, rows.size)
+        if self.centres is not None:
+            groups = self.index.positions(rows)
+            centres = np.where(groups[:, None] >= 0, self.centres[groups], np.nan)
+            centres = np.where(np.isnan(centres), self._common_centres, centres)
+            if (np.isnan(centres) & np.isfinite(matrix)).any():
+                warn_from_task(
+                    "A new observation, or a return level at given covariates, is NaN where there is no group, "
+                    "since each group centred its covariates in its own way. To predict there, fit with "
+                    "center=False."
+                )
+            matrix = matrix - centres
+        return np.column_stack([matrix, offset, size])
+
+    @cached_property
+    def _common_centres(self) -> np.ndarray:
+        """Those centres that all groups share, as for a complete series of years; NaN for the rest."""
+        assert self.centres is not None
+        known = self.centres[self.fitted_groups]
+        return np.where(np.ptp(known, axis=0) <= 1e-9 * np.abs(known).max(axis=0), known[0], np.nan)
+
+    def observation(self, joint: Joint, sources: Sequence[ViewIndex], inputs: np.ndarray) -> Marginals:
+        parameters = joint.sample([sources[output] for output in self.order], _PREDICTIVE_SAMPLE)
+        return predictive(self.model, parameters, inputs)
+
+    def draw(self, rng: np.random.Generator, predictors: Any, inputs: np.ndarray, theta: Theta) -> np.ndarray:
+        parameters = np.array([predictors[output] for output in self.order])
+        return self.model.draw(rng, location(parameters, inputs), parameters, inputs[:, -1:])
+
+
+def location(parameters: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """The linear predictor (rows, sample), for parameters (parameters, rows, sample)."""
+    matrix = inputs[:, :-2]
+    return np.einsum("np,pns->ns", matrix, parameters[: matrix.shape[1]]) + inputs[:, -2:-1]
+
+
+def predictive(model: GroupModel, parameters: np.ndarray, inputs: np.ndarray) -> ByCdf:
+    """The distribution of a new observation, averaged over a sample of the parameters."""
+    centre, size = location(parameters, inputs), inputs[:, -1:]
+    with np.errstate(all="ignore"):
+        means, variances = model.moments(centre, parameters, size)
+        mean, sd = means.mean(axis=1), np.sqrt(variances.mean(axis=1) + means.var(axis=1))
+
+    def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return model.cdf(values[:, None], centre[rows], parameters[:, rows], size[rows]).mean(axis=1)
+
+    return ByCdf(
+        mean, np.where(np.isinf(mean), np.inf, sd), cdf, model.discrete, getattr(model.family, "atom", None)
+    )

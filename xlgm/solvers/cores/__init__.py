@@ -1,0 +1,1 @@
+"""The ways to hold the large part of the latent Gaussian."""

@@ -1,0 +1,321 @@
+"""The core in precision form: Markov terms, through the sparse Cholesky factor of Q + A'WA."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...caching import cached_property
+from ...errors import NumericalError
+from ...linalg.dense import Cholesky
+from ...linalg.sparse import bilinear_forms, weighted_gram
+from ...linalg.sparse.products import paired_dots
+from ...model.hyperparameters import Theta
+from ..interface import Features, Solved, View
+from ..terms.base import MarkovTerm, Stencil
+from .pattern import Pairs, SelectedInverse, SymmetricPattern, WiderInverse, pairs_in_rows
+
+
+class Nodes:
+    """The nodes of several Markov terms, one term after another."""
+
+    def __init__(self, terms: Sequence[MarkovTerm]) -> None:
+        self.terms = list(terms)
+        self.starts = np.cumsum([0, *(term.size for term in terms)])
+        self.size = int(self.starts[-1])
+        self.pins = np.concatenate([term.pins + start for term, start in zip(terms, self.starts)])
+        self.constraints = sparse.block_diag(
+            [
+                sparse.csr_array((0, term.size)) if term.constraints is None else term.constraints
+                for term in terms
+            ],
+            format="csr",
+        )
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = (
+            np.concatenate([term.entries[side] + int(start) for term, start in zip(self.terms, self.starts)])
+            for side in (0, 1)
+        )
+        return rows, columns
+
+    def values(self, theta: Theta) -> np.ndarray:
+        values = [term.values(theta) for term in self.terms]
+        return values[0] if len(values) == 1 else np.concatenate(values)
+
+    def projector(
+        self, theta: Theta, features: Features, names: Any, memo: dict | None = None
+    ) -> sparse.csr_array:
+        """The sum of the named terms at the rows, as a matrix on the nodes."""
+        stencils = []
+        for term, start in zip(self.terms, self.starts):
+            if term.name in names:
+                stencil = term.interpolation(theta, features[term.name], {} if memo is None else memo).stencil
+                stencils.append(stencil._replace(nodes=stencil.nodes + start) if start else stencil)
+        if not stencils:
+            return sparse.csr_array((len(next(iter(features.values()))), self.size))
+        return (stencils[0] if len(stencils) == 1 else Stencil(*map(np.hstack, zip(*stencils)))).matrix(
+            self.size
+        )
+
+
+class MarkovCore:
+    """What the direct and the iterative core share: the nodes, their projectors to the rows, and the pattern.
+
+    ``reserved`` gives further pairs of nodes for the pattern, so that maps' variances need no solves.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[MarkovTerm],
+        features: Features,
+        outputs: int,
+        theta: Theta,
+        reserved: Callable[[Nodes], Pairs] | None = None,
+    ) -> None:
+        self.nodes = Nodes(terms)
+        self.markov: Sequence[Any] = self.nodes.terms
+        self.projectors = [
+            self.nodes.projector(theta, features, {term.name for term in terms if term.output == output})
+            for output in range(outputs)
+        ]
+        self._noisy = [(term, features[term.name]) for term in terms if term.noisy]
+        pairs = [pairs_in_rows(sum(abs(projector) for projector in self.projectors))]
+        #: Pairs that would slow the fit, which only the factorisations for maps make room for.
+        self._for_maps = reserved if any(term.wide_stencils for term in terms) else None
+        if reserved and not self._for_maps:
+            pairs.append(reserved(self.nodes))
+        self.pattern = SymmetricPattern(*self.nodes.entries(), self.nodes.size, pairs)
+
+    def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
+        return [(term.output, term.noise(theta, features)) for term, features in self._noisy]
+
+    def to_nodes(self, linear: np.ndarray) -> np.ndarray:
+        return sum(projector.T @ each for projector, each in zip(self.projectors, linear))  # type: ignore[return-value]
+
+    def to_rows(self, state: np.ndarray) -> np.ndarray:
+        return np.array([projector @ state for projector in self.projectors])
+
+
+class SparseCore(MarkovCore):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        analysis = self.pattern.analysis
+        self.description = f"sparse Cholesky on {self.nodes.size:,} nodes"
+        self.seconds = analysis.flops / 3e10 + 1.5e-8 * analysis.nonzeros + 5e-4
+        self.bytes = float(analysis.factor_bytes + 8 * analysis.nonzeros)
+
+    @cached_property
+    def map_pattern(self) -> SymmetricPattern:
+        """The fit's pattern, with any pairs that only maps need."""
+        pattern = self.pattern
+        if self._for_maps is None:
+            return pattern
+        return SymmetricPattern(pattern.indices, pattern.columns, pattern.size, [self._for_maps(self.nodes)])
+
+    def at(self, theta: Theta) -> SparsePrior:
+        return SparsePrior(self, theta)
+
+
+class SparsePrior:
+    def __init__(self, core: MarkovCore, theta: Theta) -> None:
+        self.core, self.theta = core, theta
+        self.data = core.pattern.fill(core.nodes.values(theta))
+        self.log_determinant = sum(term.normaliser(theta) for term in core.nodes.terms)
+
+    def factorize(self, precision: np.ndarray) -> SparseFactor:
+        return SparseFactor(self, precision)
+
+
+class Corrections:
+    """Constraints and pins as low-rank terms: the covariance is H⁻¹ − down·down' + up·up'.
+
+    H holds the ``pins``' extra ``strength``, which makes it invertible. Conditioning on the constraints
+    gives ``down``, and taking the pins out again gives ``up``. Both steps are exact.
+    """
+
+    def __init__(self, nodes: Nodes, strength: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.down = self.up = np.zeros((nodes.size, 0))
+        self.log_determinant = 0.0
+        self._constraints = constraints = nodes.constraints
+        if not len(pins := nodes.pins):
+            return
+        count = constraints.shape[0]
+        right = np.zeros((nodes.size, count + len(pins)))
+        right[:, :count], right[pins, count + np.arange(len(pins))] = constraints.T.toarray(), 1
+        solved = solve(right)
+        held = Cholesky(constraints @ solved[:, :count])
+        self._whitening = held.inverse_root
+        self.down = solved[:, :count] @ held.inverse_root.T
+        at_pins = solved[:, count:] - self.down @ self.down[pins].T
+        slack = np.diag(1 / strength) - at_pins[pins]
+        if (slack.diagonal() * strength).min() < 1e-12:
+            raise NumericalError("The data do not determine the trend of a second-order random walk.")
+        freed = Cholesky(slack)
+        self.up = at_pins @ freed.inverse_root.T
+        self.log_determinant = held.log_determinant + freed.log_determinant + float(np.log(strength).sum())
+        self.log_determinant -= float(np.log(constraints.multiply(constraints).sum(axis=1)).sum())
+
+    def of_solution(self, solution: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        if not self.up.size:
+            return solution
+        return solution - self.down @ (self.down.T @ linear) + self.up @ (self.up.T @ linear)
+
+    def of_draws(self, rng: np.random.Generator, draws: np.ndarray) -> np.ndarray:
+        if not self.up.size:
+            return draws
+        freed = self.up @ rng.standard_normal((self.up.shape[1], draws.shape[1]))
+        return draws - self.down @ (self._whitening @ (self._constraints @ draws)) + freed
+
+    def of_covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        if not self.up.size:
+            return np.zeros(left.shape[0])
+        return np.vecdot(left @ self.up, right @ self.up) - np.vecdot(left @ self.down, right @ self.down)
+
+
+def pin_strength(diagonal: np.ndarray, nodes: Nodes, from_data: np.ndarray) -> np.ndarray:
+    """No stronger than the prior's own links, nor than all the data, so that it comes out again cleanly."""
+    totals = np.add.reduceat(from_data, nodes.starts[:-1])[
+        np.searchsorted(nodes.starts, nodes.pins, "right") - 1
+    ]
+    strength = np.minimum(np.where(diagonal > 0, diagonal, np.inf), np.where(totals > 0, totals, np.inf))
+    return np.where(np.isfinite(strength), strength, 1.0)
+
+
+class SparseFactor:
+    """A state is the mean at the nodes."""
+
+    def __init__(self, prior: SparsePrior, precision: np.ndarray) -> None:
+        self.prior, self.core = prior, prior.core
+        pattern, nodes, projectors = self.core.pattern, self.core.nodes, self.core.projectors
+        self.data = np.zeros_like(prior.data)
+        for first, second in np.ndindex(precision.shape[:2]):
+            weights = np.ascontiguousarray(precision[first, second])
+            weighted_gram(
+                pattern.indptr, pattern.indices, projectors[first], projectors[second], weights, self.data
+            )
+        pinned = pattern.diagonal[nodes.pins]
+        self.strength = strength = pin_strength(prior.data[pinned], nodes, self.data[pattern.diagonal])
+        self.data += prior.data
+        self.data[pinned] += strength
+        self.factor = self._factorize()
+        self.corrections = Corrections(nodes, strength, self.factor.solve)
+        self.log_determinant = (
+            self.factor.log_determinant + self.corrections.log_determinant - prior.log_determinant
+        )
+
+    def _factorize(self) -> Any:
+        return self.core.pattern.analysis.factorize(self.data)
+
+    def solve(self, linear: np.ndarray) -> Solved:
+        linear = self.core.to_nodes(linear)
+        state = self.corrections.of_solution(self.factor.solve(linear), linear)
+        return Solved(state, self.core.pattern.multiply(self.prior.data, state), self.core.to_rows(state))
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return self.factor.selected_inverse()
+
+    def row_covariance(self, first: int, second: int) -> np.ndarray:
+        """Between two of the predictors."""
+        pattern, left, right = self.core.pattern, self.core.projectors[first], self.core.projectors[second]
+        covariance = bilinear_forms(pattern.indptr, pattern.indices, self.inverse, left, right)
+        return covariance + self.corrections.of_covariance(left, right)
+
+    def row_variance(self) -> np.ndarray:
+        return np.maximum(self.row_covariance(0, 0), 0)
+
+    def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
+        pattern, (down, up) = self.core.pattern, (self.corrections.down, self.corrections.up)
+        rows, columns = pattern.indices, pattern.columns
+        first, second = (
+            np.hstack([left.state, spread.state, up, down]),
+            np.hstack([right.state, spread.state, up, -down]),
+        )
+        first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+        moments = paired_dots(first, second, rows, columns)
+        moments += paired_dots(first, second, columns, rows)
+        moments /= 2
+        moments += self.inverse
+        return lambda prior: 0.5 * (prior.log_determinant - pattern.inner(prior.data, moments))
+
+    def maps(self) -> SparseMaps:
+        assert isinstance(self.core, SparseCore)
+        if (pattern := self.core.map_pattern) is self.core.pattern:
+            return SparseMaps(self, SelectedInverse(pattern, self.data, self.inverse))
+        return SparseMaps(self, WiderInverse(self.core.pattern, self.data, pattern))
+
+
+class MarkovMaps:
+    """Prediction from the nodes. A subclass gives the nodes' covariances and draws."""
+
+    nodes: Nodes
+    theta: Theta
+    chunk = 1 << 15
+
+    def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        raise NotImplementedError
+
+    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        raise NotImplementedError
+
+    def moments(
+        self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
+    ) -> tuple[np.ndarray, np.ndarray]:
+        # Views often differ only in terms outside the core.
+        names = [view.terms & {term.name for term in self.nodes.terms} for view in views]
+        parts = list(dict.fromkeys(names))
+        members = np.array([[terms == part for part in parts] for terms in names], float)
+        if any(term.wide_stencils for term in self.nodes.terms):
+            # Rows share a wide stencil's nodes only if other terms' are kept apart from them.
+            parts = [frozenset([name]) for name in sorted(frozenset().union(*names))] or parts
+            members = np.array([[part <= terms for part in parts] for terms in names], float)
+        projectors = [self.nodes.projector(self.theta, features, terms, memo) for terms in parts]
+        covariance = np.zeros((len(views), len(views), projectors[0].shape[0]))
+        for first, second in zip(*np.tril_indices(len(parts))):
+            shares = np.outer(members[:, first], members[:, second])
+            shares = shares if first == second else shares + shares.T
+            covariance += shares[..., None] * self._covariance(projectors[first], projectors[second])
+        values = [projector @ states for projector in projectors]
+        return np.array([sum(compress(values, row), np.zeros_like(values[0])) for row in members]), covariance
+
+    def sampler(
+        self, features: Features, views: Sequence[View], memo: dict
+    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
+        size, wanted = len(next(iter(features.values()))), frozenset().union(*(view.terms for view in views))
+        parts = [
+            (term.interpolation(self.theta, features[term.name], memo), slice(start, start + term.size))
+            for term, start in zip(self.nodes.terms, self.nodes.starts)
+            if term.name in wanted
+        ]
+
+        def draw(rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
+            at_nodes, out = (
+                states + self._draw(rng, states.shape[1]),
+                np.zeros((len(views), size, states.shape[1])),
+            )
+            for interpolation, nodes in parts:
+                values = interpolation(at_nodes[nodes])
+                for index, view in enumerate(views):
+                    if interpolation.term.name in view.terms:
+                        out[index] += values
+            return out
+
+        return draw
+
+
+class SparseMaps(MarkovMaps):
+    def __init__(self, factor: SparseFactor, inverse: SelectedInverse) -> None:
+        self.nodes, self.theta = factor.core.nodes, factor.prior.theta
+        self._corrections, self._inverse = factor.corrections, inverse
+
+    def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        return self._inverse.forms(left, right) + self._corrections.of_covariance(left, right)
+
+    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        white = rng.standard_normal((self.nodes.size, count))
+        return self._corrections.of_draws(rng, self._inverse.factor.sample(white))

@@ -1,0 +1,300 @@
+"""What ``approximation="auto"`` becomes, and how a choice is revised once θ is roughly known."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.approximations import (
+    KNOTS_AND_TAPER,
+    SPDE,
+    Approximation,
+    FittedSPDE,
+    FittedVecchia,
+    FullScale,
+    Tapered,
+    Vecchia,
+)
+from ...model.blocks.block import Observations
+from ...model.components import Besag, Field
+from ...model.hyperparameters import Theta
+from ...model.predictor import LinearPredictor
+from ...posterior.accuracy import Accuracy
+from ...solvers.terms.spde import why_no_spde
+from .knots import settle
+from .lattices import LatticePlanner, suits
+from .pilots import field_sites
+
+# Counts of distinct sites. Up to the first, exact is also the fastest. Up to the second it is as fast as many
+# neighbours, and up to the third it is affordable.
+ALWAYS_EXACT, _SOON_EXACT, _STILL_EXACT = 800, 1_600, 4_000
+# Vecchia's approximation replaces any lattice that misses up to the first count, and a poor one up to the second.
+_READILY_VECCHIA, _STILL_VECCHIA = 30_000, 200_000
+_POOR = 4.0
+# The first count of neighbours is tried only on many sites.
+_NEIGHBOURS = (12, 25, 50, 80)
+# A site of a Vecchia field costs as much as this many nodes of a lattice: in the search for θ, and in maps.
+_NODES_FOR_A_SITE, _NODES_FOR_A_MAPPED_SITE = 8, 30
+# A lattice is not tried where the variance within its cells is a larger share than this of a row's noise.
+_MOST_WITHIN_CELLS = 0.12
+# The first lattice is only for finding θ roughly.
+_FIRST_COARSENING = 1.2
+# How much coarser than planned a lattice may stay: a stated one, and one whose θ will be tested.
+_COARSEST, _COARSEST_IF_TESTED = 1.25, 1.8
+# A lattice is refined at most this often, each time for errors of this share of their limits.
+_MOST_REFINEMENTS, _AIM = 3, 0.75
+
+Plan = dict[str, str | Approximation]
+
+
+class Floor(NamedTuple):
+    """The least that "auto" must do, after cheaper choices have missed the exact model."""
+
+    #: By field, the spacing of its lattice.
+    spacings: Mapping[str, float] = {}
+    refinements: int = 0
+    neighbours: int = 0
+    exact: bool = False
+
+    def is_above(self, other: Floor) -> bool:
+        return (self.exact, self.neighbours, self.refinements) > (
+            other.exact,
+            other.neighbours,
+            other.refinements,
+        )
+
+
+class Chooser:
+    """Plans each field's approximation, given θ and the pseudo-observations' precisions (M, rows)."""
+
+    def __init__(
+        self, predictors: Sequence[LinearPredictor], data: Observations, solver: str = "auto"
+    ) -> None:
+        self._outputs, self._rows, self._iterative = len(predictors), data.rows, solver == "iterative"
+        self._planner = LatticePlanner(data.rows, data.places.grid)
+        self._fields = [
+            [part for part in predictor.components if isinstance(part, Field)] for predictor in predictors
+        ]
+        fields = [field for own in self._fields for field in own]
+        for field in fields:
+            if isinstance(field.approximation, SPDE) and (reason := why_no_spde(field)):
+                raise InputError(f"{reason}, and {field.name!r} is not one. Use xlgm.Vecchia(), or 'auto'.")
+            if self._iterative and not isinstance(field.approximation, SPDE | FittedSPDE):
+                _require_markov(field)
+        #: The distinct sites, counted once for each predictor that they are coupled with.
+        self.sites = len(field_sites(fields, data.rows)[0]) * len(predictors) if fields else 0
+        self.automatic = [field.name for field in fields if field.approximation == "auto"]
+        self._beside_sparse = any(
+            isinstance(part, Besag) for predictor in predictors for part in predictor.components
+        ) or any(
+            isinstance(field.approximation, SPDE | FittedSPDE | Vecchia | FittedVecchia) for field in fields
+        )
+        # A taper cannot share a solver with a sparse precision, so one field that has it decides for all.
+        self._beside_taper = not self._beside_sparse and any(
+            isinstance(field.approximation, FullScale | Tapered) for field in fields
+        )
+        self._settled: Plan = {}
+        self._by_name = {field.name: field for field in fields}
+        few = self.sites <= _STILL_EXACT or any(field.over for field in fields)
+        self._neighbours = _NEIGHBOURS[1:] if few else _NEIGHBOURS
+
+    @property
+    def can_afford_vecchia(self) -> bool:
+        return self.sites <= _READILY_VECCHIA and not self._iterative
+
+    def plan(
+        self, theta: Theta, precision: np.ndarray, floor: Floor, first: bool = False, maps: bool = False
+    ) -> Plan:
+        """With ``maps`` the automatic lattices are fit for maps, and otherwise only for finding θ."""
+        plan: Plan = {}
+        unsuited, planner = False, self._planner
+        for fields, weights in zip(self._fields, precision):
+            for field in fields:
+                plan[field.name] = asked = self._asked(field, theta, floor)
+                if not isinstance(asked, SPDE):
+                    continue
+                automatic, spacing = (
+                    field.name in self.automatic,
+                    asked.resolution or floor.spacings.get(field.name),
+                )
+                if spacing is None:
+                    others = [other for other in fields if other is not field]
+                    wanted = planner.wanted_spacing(field, others, theta, weights) * (
+                        _FIRST_COARSENING if first else 1
+                    )
+                    spacing = planner.affordable(field, wanted, theta, self._outputs)
+                    unsuited |= automatic and self._is_unsuited(field, spacing, wanted, theta, weights)
+                if automatic and (self._iterative or not maps):
+                    plan[field.name] = planner.for_theta(field, spacing, theta)
+                else:
+                    plan[field.name] = planner.for_maps(field, spacing, theta, weights, automatic)
+        if unsuited or any(isinstance(plan[name], FittedVecchia) for name in self.automatic):
+            # Fields of one kind are the cheaper to map together.
+            plan |= {
+                name: _vecchia(name, floor.neighbours or self._neighbours[0], theta)
+                for name in self.automatic
+            }
+        return plan
+
+    def _asked(self, field: Field, theta: Theta, floor: Floor) -> str | Approximation:
+        """The field's approximation, as far as it can be settled without planning a lattice."""
+        asked = self._kind_for(field, floor) if field.approximation == "auto" else field.approximation
+        if isinstance(asked, Vecchia):
+            return _vecchia(field.name, asked.neighbours, theta)
+        if isinstance(asked, KNOTS_AND_TAPER):
+            if field.name not in self._settled:
+                self._settled[field.name] = settle(field, asked, self._rows, theta)
+            return self._settled[field.name]
+        return asked
+
+    def _kind_for(self, field: Field, floor: Floor) -> str | Approximation:
+        if self._iterative:
+            return SPDE()
+        if floor.exact or self.sites <= ALWAYS_EXACT * math.sqrt(self._outputs):
+            return "exact"
+        if self._beside_taper:
+            return FullScale()
+        return (
+            Vecchia(floor.neighbours or self._neighbours[0])
+            if floor.neighbours or why_no_spde(field)
+            else SPDE()
+        )
+
+    def _is_unsuited(
+        self, field: Field, spacing: float, wanted: float, theta: Theta, precision: np.ndarray
+    ) -> bool:
+        """Whether Vecchia's approximation is plainly better than a lattice that should be ``wanted`` apart."""
+        if self._iterative or self.sites > _STILL_VECCHIA:
+            return False
+        aligned = self._planner.is_aligned(spacing)
+        if not aligned and spacing > 3 * wanted:
+            return True
+        share = 0.0 if aligned else self._planner.share_within_cells(field, spacing, theta, precision)
+        return self.can_afford_vecchia and (
+            share > _MOST_WITHIN_CELLS or self._is_dear(field, spacing, False)
+        )
+
+    def _is_dear(self, field: Field, spacing: float, maps: bool) -> bool:
+        nodes = (
+            (_NODES_FOR_A_MAPPED_SITE if maps else _NODES_FOR_A_SITE) * self.sites * (3 if field.over else 1)
+        )
+        return self._planner.cost(field, spacing) > nodes
+
+    def revised(self, old: Plan, new: Plan, tested: bool) -> Plan:
+        """The old plan if all its lattices and neighbours still suit, and otherwise the new one."""
+        for name, choice in old.items():
+            lenient = tested and name in self.automatic and not self._iterative
+            if isinstance(better := new[name], FittedSPDE) and self._planner.is_aligned(better.resolution):
+                lenient = False
+            if not _still_suits(choice, better, _COARSEST_IF_TESTED if lenient else _COARSEST):
+                return new
+        return old
+
+    def higher(self, floor: Floor, plan: Plan, theta: Theta, accuracy: Accuracy, maps: bool) -> Floor | None:
+        """A floor above this plan for ``maps`` or for θ, whose errors are too large; None if none is affordable."""
+        choices = {name: plan[name] for name in self.automatic}
+        lattices = {name: choice for name, choice in choices.items() if isinstance(choice, FittedSPDE)}
+        counts = [choice.neighbours for choice in choices.values() if isinstance(choice, FittedVecchia)]
+        miss = accuracy.worst
+        if self._iterative or not (lattices or counts):
+            return None
+        if counts:
+            return self._after_vecchia(counts[0], miss)
+        spacings = {
+            name: self._finer(self._by_name[name], lattice.resolution, theta, accuracy)
+            for name, lattice in lattices.items()
+        }
+        finer = floor.refinements < _MOST_REFINEMENTS and any(
+            spacings[name] < 0.95 * lattice.resolution for name, lattice in lattices.items()
+        )
+        dear = any(self._is_dear(self._by_name[name], spacing, maps) for name, spacing in spacings.items())
+        if self.can_afford_vecchia and (dear or not finer):
+            return Floor(neighbours=self._neighbours[0])
+        if finer:
+            return Floor(spacings, floor.refinements + 1)
+        aligned = all(map(self._planner.is_aligned, spacings.values()))
+        poor = miss > _POOR and self.sites <= _STILL_VECCHIA and not aligned
+        return Floor(neighbours=self._neighbours[0]) if poor else None
+
+    def _finer(self, field: Field, spacing: float, theta: Theta, accuracy: Accuracy) -> float:
+        """Each kind of error falls as about some power of the spacing."""
+        powers = {
+            "means": min(field.smoothness or 1, 1) + 0.75,
+            "sds": 1.3,
+            "parameters": 1.8,
+            "evidence": 1.5,
+        }
+        factor = min(
+            (_AIM / max(accuracy.shares.get(name, 0), 1e-9)) ** (1 / power) for name, power in powers.items()
+        )
+        return min(
+            spacing, self._planner.affordable(field, spacing * min(factor, 0.88), theta, self._outputs)
+        )
+
+    def _after_vecchia(self, neighbours: int, miss: float) -> Floor | None:
+        more = [count for count in self._neighbours if count > neighbours]
+        # Beside a sparse core an exact field is dense columns, which cost far more.
+        exact = self.sites <= (_SOON_EXACT if self._beside_sparse else _STILL_EXACT)
+        if exact and (self.sites <= _SOON_EXACT or len(more) < 2 or miss > _POOR):
+            return Floor(exact=True)
+        # The cost grows with the square of the neighbours.
+        if more and self.sites * (more[0] / 25) ** 2 <= (_STILL_VECCHIA if miss > 1 else _READILY_VECCHIA):
+            return Floor(neighbours=more[0])
+        return None
+
+
+def _vecchia(name: str, neighbours: int, theta: Theta) -> FittedVecchia:
+    return FittedVecchia(
+        neighbours, {key: value for key, value in theta.items() if key.rpartition(".")[0] == name}
+    )
+
+
+def with_plan(predictors: Sequence[LinearPredictor], plan: Plan) -> list[LinearPredictor]:
+    return [
+        replace(
+            predictor,
+            components=tuple(
+                replace(part, approximation=plan[part.name]) if isinstance(part, Field) else part
+                for part in predictor.components
+            ),
+        )
+        for predictor in predictors
+    ]
+
+
+def _require_markov(field: Field) -> None:
+    reason = why_no_spde(field) if field.approximation == "auto" else f"it has {field.approximation!r}"
+    if reason:
+        raise InputError(
+            f"solver='iterative' takes {field.name!r} only in SPDE form, but {reason}. "
+            "Leave the solver at 'auto'."
+        )
+
+
+def is_settled(plan: Plan) -> bool:
+    """Whether nothing in the plan depends on θ."""
+    return not any(isinstance(choice, FittedSPDE | FittedVecchia) for choice in plan.values())
+
+
+def _still_suits(old: str | Approximation, new: str | Approximation, coarsest: float) -> bool:
+    if isinstance(old, FittedSPDE) and isinstance(new, FittedSPDE):
+        return suits(old, new, coarsest)
+    if isinstance(old, FittedVecchia) and isinstance(new, FittedVecchia):
+        return old.neighbours == new.neighbours and all(
+            _is_near(name.rpartition(".")[2], value, new.theta[name]) for name, value in old.theta.items()
+        )
+    return old == new
+
+
+def _is_near(parameter: str, old: float, new: float) -> bool:
+    """Whether the two values of a field's hyperparameter choose much the same neighbours."""
+    if parameter == "rho":
+        old, new = (-math.log(float(np.clip(abs(rho), 1e-3, 1 - 1e-12))) for rho in (old, new))
+    if parameter.startswith("anisotropy"):
+        return abs(new - old) < 0.2
+    return parameter == "sd" or 1 / 3 < new / old < 3

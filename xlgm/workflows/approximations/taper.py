@@ -1,0 +1,120 @@
+"""The error and the cost of a taper, for choosing one by hand (Evangelou 2019, section 3.4)."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from ...errors import InputError
+from ...geo.domains.sites import find_sites
+from ...model.approximations import FullScale, Tapered
+from ...model.components import Field, Scales
+from ...model.hyperparameters import ThetaSpace
+from ...model.variables import Places, Rows
+from ...parallel.tasks import single_threaded_blas
+from ...posterior.maps import as_levels
+from .knots import distinct_sites, settle, taper_for
+
+# The norm is summed over at most this many rows of the matrix, a few at a time.
+_MOST_ROWS = 2_000
+_BLOCK_ROWS = 64
+
+
+def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFrame:
+    """The Frobenius error of a full-scale approximation, and the time to factorise it, by taper range.
+
+    Parameters
+    ----------
+    ds
+        A Dataset with sites.
+    field
+        A field whose range or scale is a number. Its ``approximation`` gives the knots: `FullScale` (the
+        default) or `Tapered`. Its sd counts as 1 unless it is a number.
+    tapers
+        The distances to try. By default, ten that give a site from 3 to 300 neighbours.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By ``taper``: the mean number of ``neighbours``; the ``error`` ‖Σ − Σ̃‖, estimated from 2,000 rows
+        when there are more sites; ``relative_error``, which is that over ‖Σ‖; the ``seconds`` of one
+        factorisation; and ``scaled_error`` and ``scaled_seconds``, which run from 0 to 1.
+
+    See Also
+    --------
+    plot_taper_table
+    """
+    from ...solvers.cores.tapered import TaperedCore
+    from ...solvers.terms.knots import Residual, taper_of
+
+    sites = _sites_of(ds)
+    if not isinstance(field, Field) or not isinstance(getattr(field, field.length_name), Real):
+        raise InputError(f"field must have a known range, as xlgm.Exponential(scale=0.5) has, not {field!r}.")
+    asked: Any = FullScale() if field.approximation == "auto" else field.approximation
+    if not isinstance(asked, FullScale | Tapered):
+        raise InputError(f"approximation={asked!r} has no taper. Use xlgm.FullScale or xlgm.Tapered.")
+    field = replace(field, by=None, over=None, sd=field.sd if isinstance(field.sd, Real) else 1.0)
+    space = ThetaSpace(field.hyperparameters(Scales(sites, 1.0)))
+    theta = space.theta(space.start())
+    asked = settle(field, asked, sites, theta)
+    if tapers is None:
+        tapers = [taper_for(sites, each) for each in np.geomspace(3, min(300, sites.size), 10)]
+    if not (tapers := sorted(as_levels("tapers", tapers))):
+        raise InputError("tapers is empty. Give some distances, or leave it out.")
+    terms = [Residual(replace(field, approximation=replace(asked, taper=t)), sites, None) for t in tapers]
+    term, points, found = terms[0], sites.points, []
+    with single_threaded_blas():
+        for each in terms:
+            core = TaperedCore([each], {each.name: each.features(sites)}, sites.size, 1)
+            prior, laps = core.at(theta), []
+            for _ in range(3):
+                start = time.perf_counter()
+                prior.factorize(np.ones((1, 1, sites.size)))
+                laps.append(time.perf_counter() - start)
+            found.append((core.neighbours - 1, min(laps)))
+        explained, stretched = term.explainer(theta)(points), term.stretched(theta, points)
+        sample = np.arange(0, sites.size, -(-sites.size // _MOST_ROWS))
+        errors, whole = np.zeros(len(tapers)), 0.0
+        for rows in np.array_split(sample, -(-len(sample) // _BLOCK_ROWS)):
+            exact = term.correlation(theta)(cdist(stretched[rows], stretched))
+            left, distance = exact - explained[rows] @ explained.T, cdist(points[rows], points)
+            errors += [np.square(left * (1 - taper_of(field, distance / each))).sum() for each in tapers]
+            whole += np.square(exact).sum()
+    neighbours, seconds = np.transpose(found)
+    error = theta[f"{field.name}.sd"] ** 2 * np.sqrt(errors * sites.size / len(sample))
+    columns = {"neighbours": neighbours, "error": error, "relative_error": np.sqrt(errors / whole)}
+    columns |= {"seconds": seconds, "scaled_error": _scaled(error), "scaled_seconds": _scaled(seconds)}
+    return pd.DataFrame(columns, pd.Index(tapers, name="taper"))
+
+
+def _sites_of(ds: xr.Dataset) -> Rows:
+    if not isinstance(ds, xr.Dataset) or (sites := find_sites(ds)) is None:
+        raise InputError("taper_table needs a Dataset with sites. xlgm.from_sites makes one.")
+    known = np.isfinite(sites.x) & np.isfinite(sites.y)
+    return distinct_sites(Rows(int(known.sum()), {}, sites.x[known], sites.y[known], Places.of(ds).crs))
+
+
+def _scaled(values: np.ndarray) -> np.ndarray:
+    return (values - values.min()) / (np.ptp(values) or 1.0)
+
+
+def plot_taper_table(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """Plot the scaled error and time of a `taper_table` against the taper, and return the axes."""
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib: pip install 'xlgm[plot]'.") from error
+        ax = pyplot.subplots()[1]
+    ax.plot(table.index, table["scaled_error"], "o-", label="Frobenius error")
+    ax.plot(table.index, table["scaled_seconds"], "+-", label="time to factorise")
+    ax.set(xlabel="taper range", ylabel="scaled from 0 to 1")
+    ax.legend()
+    return ax
