@@ -10,7 +10,7 @@ import xlgm
 from xlgm.geo import distortion as module
 from xlgm.geo.crs import as_crs, transform
 from xlgm.geo.distortion import distortion_at, distortion_over, is_distorted
-from xlgm.geo.domains.grid import attach_crs
+from xlgm.geo.marking import attach_crs
 
 WGS84 = Geod(ellps="WGS84")
 SINUSOIDAL = "+proj=sinu +R=6371007.181"

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import xlgm
 from xlgm.geo.crs import radius_km
-from xlgm.geo.domains.grid import find_crs
+from xlgm.geo.labels import find_crs
 
 STORED = Path(__file__).parent / "stored" / "grids"
 EXPECTED = json.loads((STORED / "expected.json").read_text())

@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from xlgm import tutorial
 from xlgm.errors import InputError, XlgmError
 from xlgm.geo.crs import transform
-from xlgm.geo.domains.grid import find_crs, find_grid
+from xlgm.geo.domains.grid import find_grid
+from xlgm.geo.labels import find_crs
 from xlgm.geo.polygons import cell_fractions
 from xlgm.geo.readers.assemble import open_grid
 from xlgm.tutorial import sources

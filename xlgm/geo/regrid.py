@@ -20,7 +20,8 @@ from ..caching import cached_property
 from ..errors import InputError, warn
 from .coverage import Shares, cover
 from .crs import central_longitude, describe_crs, same_crs, transform, wrap_longitudes
-from .domains.grid import Grid, as_indexer, on_grid, take_cells
+from .domains.alignment import as_indexer, on_grid, take_cells
+from .domains.grid import Grid
 
 Window = tuple[np.ndarray, np.ndarray]
 Operator = Callable[[np.ndarray], np.ndarray]

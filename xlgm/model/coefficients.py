@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..errors import InputError, list_some, suggest
 from .priors import Flat, MultivariateNormal, Normal
@@ -33,6 +34,18 @@ class CoefficientPrior:
     precision: np.ndarray
     log_determinant: float
     proper: bool
+
+    @classmethod
+    def independent(cls, priors: Sequence[CoefficientPrior]) -> CoefficientPrior:
+        """Several sets of coefficients, one after another."""
+        return cls(
+            tuple(name for prior in priors for name in prior.names),
+            np.concatenate([prior.mean for prior in priors]),
+            block_diag(*(prior.basis for prior in priors)),
+            block_diag(*(prior.precision for prior in priors)),
+            sum(prior.log_determinant for prior in priors),
+            all(prior.proper for prior in priors),
+        )
 
 
 def coefficient_prior(

@@ -1,9 +1,9 @@
-"""Finding a model's variables in a Dataset, and laying them out as rows."""
+"""A model's variables, laid out as rows."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,18 +12,16 @@ import pandas as pd
 import xarray as xr
 
 from ..caching import cached_property
-from ..errors import InputError, list_some, suggest, warn
-from ..geo.crs import embed
-from ..geo.domains.grid import Grid, find_crs, find_grid
-from ..geo.domains.sites import SITE_SUFFIX, Sites, find_sites
-from ..geo.readers.decoding import decode, keep_packing
+from ..errors import InputError, list_some, warn
+from ..geo.crs import embed, transform
+from ..geo.readers.decoding import keep_packing
 from ..geo.readers.identifiers import MERGED_SPELLINGS
 from ..geo.readers.survey_files import describe_labelled_codes
 from ..geo.readers.tables import require_clean_column
 from ..parallel.tasks import compute
 from .levels import is_missing
 
-_MOST_COPIED_BYTES = 2**28
+MOST_COPIED_BYTES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +38,30 @@ class Rows:
         size = len(range(self.size)[index]) if isinstance(index, slice) else np.arange(self.size)[index].size
         x, y = (None if each is None else each[index] for each in (self.x, self.y))
         return Rows(size, {name: values[index] for name, values in self.columns.items()}, x, y, self.crs)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Rows]) -> Rows:
+        """One after another. Rows that lack a column take its first value, which their terms must not use."""
+        columns = {}
+        for name in dict.fromkeys(name for rows in parts for name in rows.columns):
+            filler = next(rows.columns[name][:1] for rows in parts if name in rows.columns)
+            pieces = [
+                rows.columns[name] if name in rows.columns else filler.repeat(rows.size) for rows in parts
+            ]
+            if any(piece.dtype == object for piece in pieces):
+                pieces = [pd.Series(piece).to_numpy(object) for piece in pieces]
+            columns[name] = np.concatenate(pieces)
+        size, crs = sum(rows.size for rows in parts), parts[0].crs
+        located = [
+            transform(rows.x, rows.y, rows.crs, crs)
+            for rows in parts
+            if rows.x is not None and rows.y is not None
+        ]
+        x, y = np.hstack(located) if len(located) == len(parts) else (None, None)
+        return cls(size, columns, x, y, crs)
+
+    def with_columns(self, columns: Mapping[str, np.ndarray]) -> Rows:
+        return replace(self, columns={**self.columns, **columns})
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -128,124 +150,6 @@ def warn_of_use(name: str, variable: xr.Variable, values: np.ndarray, as_labels:
         warn(message)
 
 
-def _is_large_and_unread(variable: xr.Variable) -> bool:
-    """Whether a look at all its values would load a large file, of which the sites need little."""
-    return variable.chunks is None and not variable._in_memory and variable.nbytes > _MOST_COPIED_BYTES
-
-
-@dataclass(frozen=True, eq=False)
-class Places:
-    """A Dataset seen from its sites, from its grid's cells, or from neither. Nothing lazy is computed."""
-
-    ds: xr.Dataset
-    grid: Grid | None
-    sites: Sites | None
-    crs: Any
-    at_sites: bool = False
-    on_grid: bool = False
-
-    @classmethod
-    def of(cls, ds: xr.Dataset) -> Places:
-        return cls(ds, find_grid(ds), find_sites(ds), find_crs(ds))
-
-    def from_sites(self) -> Places:
-        return replace(self, at_sites=True, on_grid=False)
-
-    def from_grid(self) -> Places:
-        return replace(self, at_sites=False, on_grid=True)
-
-    def where_lies(self, name: str) -> Places:
-        """Seen from wherever the variable ``name`` lies; the sites if it lies on both."""
-        key = self.key(name + SITE_SUFFIX) or self.key(name)
-        if key is None:
-            raise self.not_found(name)
-        dims = set(self.ds[key].dims)
-        if self.sites is not None and self.sites.dim in dims:
-            return self.from_sites()
-        return self.from_grid() if self.grid is not None and dims >= set(self.grid.dims) else self
-
-    @property
-    def dims(self) -> tuple[str, ...]:
-        if self.at_sites and self.sites is not None:
-            return (self.sites.dim,)
-        return self.grid.dims if self.on_grid and self.grid is not None else ()
-
-    @cached_property
-    def names(self) -> list[str]:
-        """Every name that a formula may use."""
-        keys = [*self.ds.variables, *self.ds.dims]
-        return list(dict.fromkeys(str(key).removesuffix(SITE_SUFFIX) for key in keys))
-
-    def coordinates(self) -> tuple[xr.Variable, xr.Variable] | None:
-        if self.at_sites and self.sites is not None:
-            return xr.Variable(self.sites.dim, self.sites.x), xr.Variable(self.sites.dim, self.sites.y)
-        if self.on_grid and self.grid is not None:
-            return xr.Variable(self.grid.x_dim, self.grid.x), xr.Variable(self.grid.y_dim, self.grid.y)
-        return None
-
-    def key(self, name: str) -> Hashable | None:
-        """The Dataset's own spelling of ``name``, which may differ in case and stray spaces."""
-        if name in self.ds.variables or name in self.ds.dims:
-            return name
-        # Never onto a dimension: a covariate X that a target lacks is not its coordinate x.
-        others = (key for key in self.ds.variables if key not in self.ds.dims)
-        near = [key for key in others if str(key).strip().casefold() == name.strip().casefold()]
-        return near[0] if len(near) == 1 else None
-
-    def not_found(self, name: str) -> InputError:
-        return InputError(f"There is no variable {name!r} in the Dataset. {suggest(name, self.names)}")
-
-    def find(self, name: str) -> xr.Variable | None:
-        """The variable that ``name`` means here, or None. At sites, rasters are read at each site's cell."""
-        key = (self.key(name + SITE_SUFFIX) if self.at_sites else None) or self.key(name)
-        if key is None:
-            return None
-        coordinates = self.coordinates()
-        if coordinates and self.grid is not None and key in self.grid.dims:
-            return coordinates[key == self.grid.y_dim]
-        variable = self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable
-        if self.sites is not None and self.sites.dim in variable.dims and not self.at_sites:
-            return None
-        variable = decode(variable, name, examine=variable.ndim > 1 and not _is_large_and_unread(variable))
-        if (raster := self.key(name)) not in (None, key) and self.ds[raster].attrs.get("categorical"):
-            variable = xr.Variable(variable.dims, variable.data, {"categorical": 1} | variable.attrs)
-        kept = {key, *self.dims, *(self.grid.dims if self.grid else ())}
-        if leftover := [dim for dim, size in variable.sizes.items() if size == 1 and dim not in kept]:
-            variable = variable.squeeze(leftover)
-        return self.read_at_sites(variable) if self.at_sites else variable
-
-    def require(self, name: str) -> xr.Variable:
-        if (variable := self.find(name)) is not None:
-            return variable
-        if self.key(name) or self.key(name + SITE_SUFFIX):
-            raise InputError(f"{name!r} is known only at the sites, and is needed on the grid.")
-        raise self.not_found(name)
-
-    @cached_property
-    def off_grid(self) -> np.ndarray:
-        assert self.grid is not None and self.sites is not None
-        return ~self.grid.cell_of(self.sites.x, self.sites.y)[2]
-
-    def read_at_sites(self, variable: xr.Variable) -> xr.Variable:
-        """Index each dimension for which the sites have a value: the grid's two, and any such as a year."""
-        assert self.sites is not None
-        site, found = self.sites.dim, np.ones(len(self.sites.x), bool)
-        positions = {}
-        if self.grid is not None and set(self.grid.dims) & set(variable.dims):
-            row, column, found = self.grid.cell_of(self.sites.x, self.sites.y)
-            positions = {dim: at for dim, at in zip(self.grid.dims, (row, column)) if dim in variable.dims}
-        for dim in variable.dims:
-            labels = self.ds.variables.get(f"{dim}{SITE_SUFFIX}")
-            if site not in variable.dims and dim not in positions and labels is not None:
-                positions[str(dim)] = self.ds.get_index(dim).get_indexer(labels.values)
-                found = found & (positions[str(dim)] >= 0)
-        if not positions:
-            return variable
-        picked = variable.isel({dim: xr.Variable(site, at) for dim, at in positions.items()})
-        picked = picked if found.all() else picked.where(xr.Variable(site, found))
-        return xr.Variable(picked.dims, picked.data, variable.attrs)
-
-
 def flatten(variable: xr.Variable, sizes: Mapping[str, int]) -> np.ndarray:
     """The variable's values broadcast to ``sizes``, in row-major order."""
     return np.asarray(variable.set_dims(dict(sizes)).values).ravel()
@@ -263,6 +167,6 @@ def snapshot(ds: xr.Dataset) -> xr.Dataset:
     copy = ds.copy()
     for name, variable in copy.variables.items():
         keep_packing(variable)
-        if name not in copy.xindexes and variable._in_memory and variable.nbytes <= _MOST_COPIED_BYTES:
+        if name not in copy.xindexes and variable._in_memory and variable.nbytes <= MOST_COPIED_BYTES:
             variable.data = variable.data.copy()
     return copy

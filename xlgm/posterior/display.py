@@ -21,16 +21,14 @@ def evidence_caveats(fitted: Fitted) -> tuple[str, ...]:
     parts = fitted.parts
     flat = [not each.coefficients.proper for each in fitted.predictors]
     flat += [not part.problem.space.proper for part in parts]
-    flat += [
-        getattr(each, "order", 1) == 2 for predictor in fitted.predictors for each in predictor.components
-    ]
+    flat += [not each.proper for each in fitted.components]
     caveats = {
         "conditional on θ": any(part.integrated.theta.design == "mode" for part in parts),
-        "of the Max step's estimates": fitted.outcome.keeps_nugget,
+        fitted.outcome.evidence_caveat: True,
         "as if groups shared no replicates": any(part.errors is not None for part in parts),
         "up to a constant": any(flat),
     }
-    return tuple(words for words, holds in caveats.items() if holds)
+    return tuple(words for words, holds in caveats.items() if words and holds)
 
 
 def _declared(component: Component) -> str:
@@ -40,23 +38,15 @@ def _declared(component: Component) -> str:
 
 def facts(fitted: Fitted) -> dict[str, str]:
     observations, parts = fitted.observations, fitted.parts
-    left_out = ", ".join(f"{count:,} with {cause}" for cause, count in (observations.left_out or {}).items())
     found = dict(fitted.outcome.headline)
-    found["latent"] = (
-        ", ".join(_declared(each) for predictor in fitted.predictors for each in predictor.components)
-        or "none"
-    )
-    found["groups" if fitted.outcome.keeps_nugget else "observations"] = f"{observations.rows.size:,}" + (
-        f" (left out: {left_out})" if left_out else ""
-    )
-    if not fitted.outcome.rows_are_observations:
-        found["observations"] = f"{(observations.index < 0).sum():,} pieces of the window" + (
-            f" (events left out: {left_out})" if left_out else ""
-        )
+    found["latent"] = ", ".join(_declared(each) for each in fitted.components) or "none"
+    found |= fitted.outcome.describe_rows(observations)
     for topic in dict.fromkeys(topic for part in parts for topic in part.choices):
         found[topic] = "; ".join(
             dict.fromkeys(part.choices[topic] for part in parts if topic in part.choices)
         )
+    if errors := dict.fromkeys(part.monte_carlo_error for part in parts if part.monte_carlo_error):
+        found["Monte Carlo"] = "; ".join(errors)
     found["integration"] = "; ".join(
         f"{theta.design}, {len(theta.weights):,} points ({len(part.support)} for maps)"
         if len(theta.weights) > 1

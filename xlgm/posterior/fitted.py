@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
 from ..inference.groups.dependence import Dependence
 from ..inference.latent.laplace import Laplace
 from ..inference.theta.integrate import Integrated, Support
+from ..inference.theta.result import Trouble
 from ..inference.theta.surface import ThetaProblem
-from ..model.blocks.block import Observations
+from ..model.blocks.observations import Observations
+from ..model.components import Component
+from ..model.families import Likelihood
+from ..model.hyperparameters import Theta
 from ..model.predictor import LinearPredictor
 from ..parallel.tasks import map_tasks
 from ..solvers.conditional import Conditional, Solver
@@ -22,6 +26,12 @@ from .linearisation import Linearisation
 from .nested import NestedPredictive, NestedSupport
 from .outcomes.base import Outcome
 from .sandwich import SandwichPredictive, SandwichSupport, SharedErrors
+
+if TYPE_CHECKING:
+    from .validation.held_out import Folds
+    from .validation.scores import Scorer
+
+MarginalMethod = Literal["laplace", "ep", "nested"]
 
 # Factorisations up to this size stay with the posterior, for the next map.
 _MOST_KEPT_BYTES = 2**30
@@ -50,15 +60,30 @@ class Part:
     integrated: Integrated
     #: What was chosen, in words, by topic.
     choices: Mapping[str, str] = field(default_factory=dict)
-    #: Whether marginals get the nested Laplace correction.
-    nested: bool = False
+    #: What gave the latent field's marginals. It may be EP while θ's posterior is Laplace's.
+    marginal_method: MarginalMethod = "laplace"
     #: The errors of its fields' approximations, if it has any and they were measured.
     accuracy: Accuracy | None = None
     #: The stored format of the release that fitted it, if that was an earlier one.
     format: int | None = None
     #: In the Smooth step, the errors that groups share.
     errors: SharedErrors | None = None
+    #: In words, where the solver estimates variances from draws.
+    monte_carlo_error: str | None = None
     _kept: list[Predictive] = field(default_factory=list, init=False)
+
+    @property
+    def nested(self) -> bool:
+        return self.marginal_method == "nested"
+
+    def with_troubles(self, *troubles: Trouble) -> Part:
+        theta = replace(self.integrated.theta, troubles=(*self.integrated.theta.troubles, *troubles))
+        return replace(self, integrated=replace(self.integrated, theta=theta))
+
+    @property
+    def likeliest(self) -> Support | NestedSupport | SandwichSupport:
+        """The point of the support that has the most weight."""
+        return self.support[int(self.weights.argmax())]
 
     @property
     def solver(self) -> Solver:
@@ -101,6 +126,18 @@ class Refit(Protocol):
     def record(self, grid: bool) -> dict[str, Any] | None:
         """What a saved fit keeps of it."""
 
+    def observed(self, fitted: Fitted, method: str) -> Observations:
+        """The single observations behind the fit, on behalf of ``method``."""
+
+    def folds(self, fitted: Fitted, data: Observations, scorer: Scorer, uniforms: np.ndarray) -> Folds:
+        """What refits without some of those observations, and scores its predictions of them."""
+
+    def simulator(self, fitted: Fitted) -> Simulator:
+        """What fits new data, which it draws from given predictors (predictors, rows) and θ."""
+
+
+Simulator = Callable[[np.ndarray, Theta, np.random.Generator], "Fitted"]
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
@@ -117,3 +154,18 @@ class Fitted:
     @property
     def predictors(self) -> list[LinearPredictor]:
         return [predictor for part in self.parts for predictor in part.predictors]
+
+    @property
+    def components(self) -> list[Component]:
+        return [component for predictor in self.predictors for component in predictor.components]
+
+    @property
+    def troubles(self) -> list[Trouble]:
+        return list(
+            dict.fromkeys(trouble for part in self.parts for trouble in part.integrated.theta.troubles)
+        )
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """That of the fitted rows, if each is an observation of one linear predictor."""
+        return self.outcome.likelihood(self.observations)

@@ -9,8 +9,8 @@ import xarray as xr
 
 from ..errors import InputError, warn
 from ..geo.domains.sites import SITE_SUFFIX
-from ..model.blocks.block import Observations
-from ..model.variables import Places
+from ..model.blocks.observations import Observations
+from ..model.places import Places
 from .fitted import Fitted
 
 _KEPT_SUFFIX = "_of_omitted_raster"
@@ -20,15 +20,15 @@ def without_rasters(data: Observations, rasters: Collection[Hashable]) -> xr.Dat
     """The Dataset without ``rasters``. Those that the model uses leave their attributes and values at the sites."""
     places, kept = data.places, {}
     for name in data.rows.columns:
-        if places.key(name) in rasters and not (places.at_sites and places.key(name + SITE_SUFFIX)):
+        if places.own_key(name) in rasters:
             variable = places.require(name)
-            kept[name + _KEPT_SUFFIX] = variable if places.at_sites else xr.Variable((), 0, variable.attrs)
+            kept[name + _KEPT_SUFFIX] = variable if places.at_points else xr.Variable((), 0, variable.attrs)
     return places.ds.drop_vars(rasters).assign(kept)
 
 
 def described_variable(places: Places, name: str) -> xr.Variable | None:
     """The variable whose attributes describe ``name``, with nothing read from it."""
-    spellings = [*[name + SITE_SUFFIX] * places.at_sites, name, name + _KEPT_SUFFIX]
+    spellings = [name + places.domain.suffix, name, name + _KEPT_SUFFIX]
     return next((places.ds[key].variable for key in map(places.key, spellings) if key is not None), None)
 
 

@@ -12,12 +12,12 @@ import xarray as xr
 
 from ..errors import InputError, list_some, suggest, warn
 from ..geo.crs import transform
-from ..geo.domains.sites import SITE_SUFFIX, Sites
+from ..geo.domains.sites import SITE_SUFFIX
 from ..geo.labels import in_degrees, point_pairs
-from ..model.blocks.block import Observations
+from ..model.blocks.observations import Observations
 from ..model.components import Spatial
 from ..model.conform import conformed
-from ..model.variables import Places
+from ..model.places import Places
 from .fitted import Fitted
 from .lean import omitted_raster, was_omitted
 from .outcomes.return_levels import is_return_level
@@ -34,18 +34,18 @@ def examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
 
 
 def grouping_variables(fitted: Fitted) -> list[str]:
-    return [each.group for predictor in fitted.predictors for each in predictor.components if each.group]
+    return [each.group for each in fitted.components if each.group]
 
 
 def coordinate_axes(observations: Observations) -> tuple[dict[str, int], set[str]]:
     """The names that meant a coordinate at the fit, with its axis; and those that only look like one."""
     home, rows = observations.places, observations.rows
-    pairs = [("site_x", "site_y"), *([(home.grid.x_dim, home.grid.y_dim)] if home.grid else [])]
+    pairs = [("site_x", "site_y"), *([home.grid.coordinate_names] if home.grid else [])]
     geographic = home.crs is not None and home.crs.is_geographic
     pairs += [(str(x), str(y)) for x, y in point_pairs(home.ds) if in_degrees(home.ds, (x, y)) == geographic]
     axes, others = {name: axis for pair in pairs for axis, name in enumerate(pair)}, set()
     for name in [
-        name for name in axes if name in rows.columns and home.at_sites and home.key(name + SITE_SUFFIX)
+        name for name in axes if name in rows.columns and home.at_points and home.key(name + SITE_SUFFIX)
     ]:
         column, place = rows.columns[name], (rows.x, rows.y)[axes[name]]
         slack = 0.0 if home.grid is None else abs(home.grid.spacing[axes[name]])
@@ -91,8 +91,8 @@ def _fixed_values(fitted: Fitted, at: Any) -> dict[str, xr.Variable]:
 class Lookup:
     """``fixed`` holds what ``at`` gave, and the fitted times where the target has none."""
 
-    def __init__(self, fitted: Fitted, places: Places, at: Any, at_sites: bool) -> None:
-        self._fitted, self._target, self._at_sites = fitted, places, at_sites
+    def __init__(self, fitted: Fitted, places: Places, at: Any, at_observations: bool) -> None:
+        self._fitted, self._target, self._at_observations = fitted, places, at_observations
         self.fixed = _fixed_values(fitted, at)
         self._look_alikes = coordinate_axes(fitted.observations)[1]
         self._raster_coords: dict[str, xr.Variable] = {}
@@ -105,25 +105,20 @@ class Lookup:
         self._places = self._target
         if overridden:
             self._places = replace(self._target, ds=self._target.ds.drop_vars(overridden, errors="ignore"))
-        self._rasters = None if self._at_sites else self._fitted_rasters()
+        self._rasters = None if self._at_observations else self._fitted_rasters()
 
     def _fitted_rasters(self) -> Places | None:
         """The fitted grid's variables, seen from the target's sites."""
         places, home = self._places, self._fitted.observations.places
-        if not places.at_sites or places.sites is None or home.grid is None:
+        if not places.at_points or home.grid is None:
             return None
-        ds, examples = (
-            home.ds if home.sites is None else home.ds.drop_dims(home.sites.dim),
-            examples_of(self._fitted),
-        )
-        for dim in map(str, list(ds.dims)):
+        rasters = home.with_sites(places.dims[0], *transform(*places.domain.centres(), places.crs, home.crs))
+        examples, columns = examples_of(self._fitted), {}
+        for dim in map(str, rasters.ds.dims):
             labels = None if dim in home.grid.dims or dim in self.fixed else places.find(dim)
             if labels is not None and labels.dims == places.dims:
-                ds = ds.assign(
-                    {dim + SITE_SUFFIX: (labels.dims, conformed(dim, labels.values, examples.get(dim)))}
-                )
-        x, y = transform(places.sites.x, places.sites.y, places.crs, home.crs)
-        return replace(home, ds=ds, sites=Sites(places.sites.dim, x, y)).from_sites()
+                columns[dim + SITE_SUFFIX] = labels.dims, conformed(dim, labels.values, examples.get(dim))
+        return replace(rasters, ds=rasters.ds.assign(columns))
 
     def settle(self, wanted: Wanted) -> Wanted:
         """What is wanted, once ``at`` has said whether return levels are at given covariates."""
@@ -169,7 +164,7 @@ class Lookup:
     def fill_in_times(self, names: Iterable[str]) -> None:
         """Give each fitted time a map of its own, where the model needs a time and the target has none."""
         observations = self._fitted.observations
-        components = (each for predictor in self._fitted.predictors for each in predictor.components)
+        components = self._fitted.components
         times = {
             *observations.sizes,
             *(each.over.variable for each in components if isinstance(each, Spatial) and each.over),
@@ -183,14 +178,14 @@ class Lookup:
     def find(self, name: str) -> xr.Variable | None:
         if name in self.fixed:
             return self.fixed[name]
-        if name in self._look_alikes and self._places.on_grid:
+        if name in self._look_alikes and self._places.domain.has_cells:
             raise InputError(
                 f"The model's {name!r} is a column of the sites' table, which differs from the grid's "
                 "coordinate of that name, so it cannot be mapped. "
                 "Remove the column to mean the coordinate, or rename it."
             )
         holder, found = self._places, self._places.find(name)
-        if found is None and self._at_sites:
+        if found is None and self._at_observations:
             return omitted_raster(self._fitted, name, self.fixed)
         if found is None and self._rasters is not None and name not in self._look_alikes:
             holder, found = self._rasters, self._rasters.find(name)

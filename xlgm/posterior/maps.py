@@ -16,7 +16,6 @@ from ..solvers.predictive import Predictive
 from .fitted import Fitted, predictive_at
 from .heavy_tails import highest_level, undetermined
 from .marginals import Marginals
-from .outcomes.groups import GroupOutcome
 from .query import Query, warn_of_unknown
 from .targets import RowReader, TargetLayout, X, Y
 
@@ -118,7 +117,7 @@ class Mapper:
             if placed.valid.any():
                 found = self._layers(self.query.joint(placed.targets, predictives), placed.inputs)
                 layers[: len(found), start + np.flatnonzero(placed.valid)] = found
-            if self.with_status and isinstance(self.query.outcome, GroupOutcome):
+            if self.with_status:
                 layers[-1, rows] = self.query.outcome.status_of(read)
         return layers, unknown
 
@@ -155,11 +154,12 @@ def _statistics(marginals: Marginals, bands: Sequence[MapVariable]) -> np.ndarra
 def predict(
     fitted: Fitted, layout: TargetLayout, quantiles: Any, exceedance: Any, chunks: Any, progress: bool | None
 ) -> xr.Dataset:
+    status = fitted.outcome.status_attributes(fitted.observations.places, layout.places.domain, layout.inputs)
     mapper = Mapper(
         layout.reader,
         layout.query,
         plan_bands(layout.query, quantiles, exceedance),
-        _has_status(fitted, layout),
+        status is not None,
         highest_level(fitted),
     )
     for band in mapper.bands:
@@ -190,28 +190,15 @@ def predict(
             )
         variables[f"{band.quantity}_{band.statistic}"] = variable
         start += len(band.levels) or 1
-    errors = dict.fromkeys(
-        part.choices["Monte Carlo"] for part in fitted.parts if "Monte Carlo" in part.choices
-    )
-    if mapper.with_status:
-        variables["status"] = _status(fitted, layout, layers[-1])
+    errors = dict.fromkeys(part.monte_carlo_error for part in fitted.parts if part.monte_carlo_error)
+    if status is not None:
+        variables["status"] = _status(fitted, layout, layers[-1], status)
     maps = layout.wrap(variables, coords)
     return maps.assign_attrs(monte_carlo_error="; ".join(errors)) if errors else maps
 
 
-def _has_status(fitted: Fitted, layout: TargetLayout) -> bool:
-    """Whether the target's rows can be groups of the Max step, as a map's cells cannot be stations."""
-    outcome, home = fitted.outcome, fitted.observations.places
-    if not isinstance(outcome, GroupOutcome) or (layout.places.on_grid and not home.on_grid):
-        return False
-    return home.at_sites or all(name in layout.inputs for name in outcome.own_variables)
-
-
-def _status(fitted: Fitted, layout: TargetLayout, layer: Any) -> xr.Variable:
+def _status(fitted: Fitted, layout: TargetLayout, layer: Any, attrs: Mapping[str, Any]) -> xr.Variable:
     """On the dimensions that tell the groups apart, and no others."""
-    attrs = dict(fitted.observations.places.ds["status"].attrs)
-    attrs["flag_values"] = np.array([-1, *attrs.get("flag_values", ())], np.int8)
-    attrs["flag_meanings"] = f"no_group {attrs.get('flag_meanings', '')}"
     telling = [layout.inputs[name] for name in (*fitted.outcome.own_variables, X, Y) if name in layout.inputs]
     others = {dim: 0 for dim in layout.sizes if layout.size and not any(dim in each.dims for each in telling)}
     return xr.Variable(tuple(layout.sizes), layer.astype(np.int8), attrs).isel(others)

@@ -5,23 +5,27 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
 from . import display, maps, summaries
 from . import draws as drawing
-from .decision_methods import DecisionMethods
 from .fitted import Fitted
 from .query import Wanted
 from .targets import lay_out
-from .validation_methods import ValidationMethods
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
+    from .plots.plotter import Plotter
+    from .validation.health import Health
 
 Derived = Mapping[str, Callable[..., Any]] | None
 
 
-class Posterior(ValidationMethods, DecisionMethods):
+class Posterior:
     """An immutable posterior: a mixture, over the hyperparameters θ, of Gaussian latent fields."""
 
     __slots__ = ("_fitted",)
@@ -131,6 +135,396 @@ class Posterior(ValidationMethods, DecisionMethods):
         """Joint draws of each quantity on the dimension ``draw``. Other arguments are those of `predict`."""
         layout = lay_out(self._fitted, target, Wanted(terms, derived, observation), at, within)
         return drawing.sample(self._fitted, layout, draws, seed, progress)
+
+    def aggregate(
+        self,
+        regions: Any,
+        *,
+        weights: str | xr.DataArray | None = None,
+        how: str = "mean",
+        quantity: str | None = None,
+        probability: float = 0.95,
+        exceedance: float | Sequence[float] = (),
+        border: str = "area",
+        target: Any = None,
+        at: Mapping[str, Any] | None = None,
+        terms: str | Sequence[str] | None = None,
+        derived: Derived = None,
+        draws: int = 1000,
+        seed: int = 0,
+        return_draws: bool = False,
+        progress: bool | None = None,
+    ) -> Any:
+        """Each polygon's weighted mean or total of a quantity, from joint draws of the whole grid.
+
+        A cell's weight goes to the polygons by the exact share of its area in each. The quantity is averaged
+        over the nugget and over the effects of groups that the grid does not name, so that totals are unbiased.
+        One seed gives one set of fields whatever the polygons, so nested levels add up draw by draw.
+
+        Parameters
+        ----------
+        regions
+            A file of polygons, a GeoDataFrame or shapely geometries, in any CRS.
+        weights
+            A variable of the grid or a DataArray on it, such as people in each cell; missing is zero. By
+            default each cell's area, in the CRS's units squared, or in km² on longitude and latitude. There
+            is a warning if the CRS distorts those areas enough to matter.
+        how
+            ``"mean"``, or ``"total"`` for the sum of weight × quantity.
+        quantity
+            By default the family's own. After Max-and-Smooth it must be named.
+        probability
+            That of the interval from ``lower`` to ``upper``.
+        exceedance
+            Thresholds for the polygon's figure. Each adds a column such as ``exceedance_0.3``.
+        border
+            ``"area"`` leaves unassigned the part of a cell that lies in no polygon. ``"full"`` shares all of
+            such a cell's weight among the polygons that touch it.
+        target, at, terms, derived
+            As in `predict`. The target must be a grid.
+        draws, seed
+            How many joint draws to make, and from which seed.
+        return_draws
+            Whether to return ``(table, draws)``, the latter a DataArray on ``draw``, ``region`` and any times.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The regions' own columns and CRS, with a row for each region and time: ``mean``, ``sd``, ``lower``,
+            ``median`` and ``upper``; the ``weight`` that those rest on; ``share_predicted``, the share of the
+            region's weight on cells with a prediction; and ``share_on_grid``, of its area.
+            ``attrs["unassigned"]`` is the share of the grid's weight that no region gets.
+        """
+        from .decisions.regions import AggregateOptions, aggregate
+
+        layout = lay_out(self._fitted, target, Wanted(terms, derived, noisy=True), at)
+        settings = AggregateOptions(
+            weights, how, quantity, probability, exceedance, border, at, draws, seed, progress
+        )
+        table, values = aggregate(self._fitted, layout, regions, settings)
+        return (table, values) if return_draws else table
+
+    def excursion(
+        self,
+        threshold: float,
+        *,
+        probability: float = 0.95,
+        quantity: str | None = None,
+        side: str = "above",
+        simultaneous: bool = False,
+        target: Any = None,
+        at: Mapping[str, Any] | None = None,
+        terms: str | Sequence[str] | None = None,
+        within: Any = None,
+        derived: Derived = None,
+        draws: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The region that exceeds a threshold everywhere at once (Bolin and Lindgren 2015).
+
+        Parameters
+        ----------
+        threshold
+            On the scale of the quantity.
+        probability
+            The joint probability that the statement holds in every cell of the region.
+        quantity
+            By default the family's own. After Max-and-Smooth it must be named.
+        side
+            ``"above"`` or ``"below"``.
+        simultaneous
+            Whether one statement covers all times together. By default each time has its own.
+        target, at, terms, within, derived
+            As in `predict`.
+        draws, seed
+            How many joint draws to make, by default 100 / (1 − probability), and from which seed.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``region`` is 1 inside and 0 outside. ``excursion_function`` gives the region of any other
+            probability, as the cells where it is at least that; ``marginal_probability`` is each cell's own.
+            ``contour_band`` is 1 where the threshold's contour may lie: outside it all cells at once are on
+            their likelier side. ``contour_function`` is below the probability within the band.
+        """
+        from .decisions.excursions import ExcursionOptions, excursion
+
+        layout = lay_out(self._fitted, target, Wanted(terms, derived), at, within)
+        settings = ExcursionOptions(probability, quantity, side, simultaneous, draws, seed, progress)
+        return excursion(self._fitted, layout, threshold, settings)
+
+    def design(
+        self,
+        candidates: Any,
+        *,
+        weights: str | xr.DataArray | None = None,
+        quantity: str | None = None,
+        threshold: float | None = None,
+        target: Any = None,
+        at: Mapping[str, Any] | None = None,
+        within: Any = None,
+        simulations: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The integrated prediction variance that each planned survey is expected to leave.
+
+        The criterion is Σⱼ wⱼ E Var(xⱼ | y, new data) over the map's cells, with weights that sum to 1. The
+        expectation is over the data not yet seen, which also reweigh the hyperparameters.
+
+        Parameters
+        ----------
+        candidates
+            A planned survey, laid out as the sites' table was, without the response; or a mapping from names
+            to several. It needs what an observation needs, such as its trials.
+        weights
+            As in `aggregate`; by default each cell's area.
+        quantity
+            Whose variance counts. By default the ``predictor``, or with ``threshold`` the family's quantity.
+            After Max-and-Smooth it must be named, and each candidate is a new station of typical precision.
+        threshold
+            Makes the criterion the variance p (1 − p) of whether the quantity exceeds it.
+        target, within
+            The map, as in `predict`.
+        at
+            Values for the map's variables, and for those that the candidates lack: ``{"examined": 30}``.
+        simulations, seed
+            How many sets of new data to average over, by default from 400 for a small survey down to 24 for
+            a large one, and from which seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each survey: its ``sites``, the ``current_variance``, the ``expected_variance`` with its
+            ``monte_carlo_error``, and the ``reduction`` as a share.
+        """
+        from .decisions.criterion import Aim
+        from .decisions.surveys import compare_surveys
+
+        aim = Aim(weights, quantity, threshold, target, at, within, seed)
+        return compare_surveys(self._fitted, candidates, aim, simulations, progress)
+
+    def propose_sites(
+        self,
+        count: int,
+        *,
+        candidates: Any = None,
+        weights: str | xr.DataArray | None = None,
+        quantity: str | None = None,
+        threshold: float | None = None,
+        target: Any = None,
+        at: Mapping[str, Any] | None = None,
+        within: Any = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> GeoDataFrame:
+        """The next sites to observe, each the one that most lowers the criterion of `design`.
+
+        Parameters
+        ----------
+        count
+            How many sites to choose.
+        candidates
+            A table of the sites that could be visited. By default a sample of the map's cells.
+        at
+            As in `design`. Trials or an exposure that nothing gives are the median of the fitted ones.
+        weights, quantity, threshold, target, within, seed
+            As in `design`.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The sites in the order chosen, as points in the fit's CRS, ready for `design`. ``reduction`` is a
+            first-order estimate of the share of the criterion that the sites up to each one remove.
+        """
+        from .decisions.criterion import Aim
+        from .decisions.proposals import propose_sites
+
+        aim = Aim(weights, quantity, threshold, target, at, within, seed)
+        return propose_sites(self._fitted, count, candidates, aim, progress)
+
+    @property
+    def plot(self) -> Plotter:
+        """Figures: ``post.plot()``, or one kind such as ``post.plot.mean()``. They need matplotlib."""
+        from .plots.plotter import Plotter
+
+        return Plotter(self._fitted, self.loo)
+
+    def check(self) -> Health:
+        """A health report in plain words, with a next step for each finding.
+
+        It looks at convergence, the hyperparameters against their priors, ranges against the domain and the
+        lattice, the spatial signal, a missing nugget, spatial correlation in the residuals, separation,
+        overdispersion, the Gaussian approximation, and after Max-and-Smooth the groups.
+        ``.ok`` is True when ``.findings`` is empty.
+        """
+        from .validation.health import check
+
+        return check(self._fitted)
+
+    def variogram(self, *, bins: int = 15, max_distance: float | None = None, seed: int = 0) -> xr.Dataset:
+        """The variogram of the residuals from the fixed effects, beside that of data simulated from the fit.
+
+        The semivariance at a lag is half the mean squared difference between the residuals of its pairs of
+        observations. Residuals are on the scale of the predictor. With ``latent=[]``, a semivariance below
+        ``lower`` at short lags is a sign of spatial correlation.
+
+        Parameters
+        ----------
+        bins
+            The number of lags, if the pairs have that many distinct distances. Short lags are narrower than
+            long ones. Rows at one place have a lag of zero to themselves.
+        max_distance
+            The longest distance in a pair, in the units of a range; by default half the longest of all.
+        seed
+            For the simulations, and for the sample of pairs that is used past 1,500 observations.
+
+        Returns
+        -------
+        xarray.Dataset
+            On ``lag``, the mean distance of its pairs: the number of ``pairs``, their ``semivariance``, and the
+            2.5%, 50% and 97.5% points of that in the simulated data, as ``lower``, ``median`` and ``upper``.
+            After Max-and-Smooth these are of the groups' estimates, with a dimension ``parameter``.
+        """
+        from .validation.variogram import variogram
+
+        return variogram(self._fitted, bins, max_distance, seed)
+
+    def loo(
+        self,
+        *,
+        level: float = 0.95,
+        outlier_level: float = 0.98,
+        refit: bool = False,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Predict each observation from all the others, without refitting.
+
+        At each θ the observation's own pseudo-observation is divided out of its marginal, and θ is
+        reweighted by the inverse of the predictive density.
+
+        Parameters
+        ----------
+        level
+            The probability between ``lower`` and ``upper``.
+        outlier_level
+            An ``outlier`` lies outside the central predictive interval of this probability.
+        refit
+            Whether to refit after all without each ``influential`` observation: one that moves θ further
+            than reweighting can follow.
+        seed
+            For ``pit``, which is drawn within the step of the distribution function at a count.
+        progress
+            Whether to show a progress bar; by default only on long, interactive work.
+
+        Returns
+        -------
+        xarray.Dataset
+            On the response's dimensions: ``observed``, ``predicted_mean``, ``predicted_sd``, ``lower``,
+            ``upper``, ``log_density``, ``pit``, ``outlier``, ``influential``, and WAIC's estimate of the same
+            log density as ``waic``. ``scores`` sums them up; see it with ``.scores.to_pandas()``.
+        """
+        from .validation.leave_one_out import loo
+
+        return loo(self._fitted, level, outlier_level, refit, seed, progress)
+
+    def cross_validate(
+        self,
+        folds: Any = 5,
+        *,
+        blocks: bool | float = False,
+        level: float = 0.95,
+        outlier_level: float = 0.98,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Refit without each fold, as one Dask task each, and score the predictions of that fold.
+
+        Parameters
+        ----------
+        folds
+            A number of random folds; or the name of a variable or dimension, or a DataArray, each of whose
+            labels is a fold.
+        blocks
+            Makes a number of folds spatial. True gives as many compact regions. A distance, in the units
+            of a range, gives squares of that side, dealt to the folds at random.
+        level, outlier_level, seed, progress
+            As for `loo`. The seed also deals the folds.
+
+        Returns
+        -------
+        xarray.Dataset
+            As `loo`, with ``fold`` and ``crps``. After ``max_and_smooth`` the dimension ``scheme`` sets the
+            smoothed forecast beside the unsmoothed and the climatological one.
+        """
+        from .validation.held_out import cross_validate
+
+        return cross_validate(self._fitted, folds, blocks, level, outlier_level, seed, progress)
+
+    def importance_sample(
+        self, draws: int = 4000, *, seed: int = 0, progress: bool | None = None
+    ) -> xr.DataTree:
+        """Draw from the approximation, and resample by Pareto-smoothed weights towards the exact posterior.
+
+        Returns
+        -------
+        xarray.DataTree
+            As `to_arviz`, with one chain. Its ``attrs`` hold ``effective_size``, ``pareto_k`` (trust the
+            sample below 0.7) and an estimate of ``log_evidence``; the group ``proposals`` holds the weights.
+        """
+        from .validation.trees import importance_sample
+
+        return importance_sample(self._fitted, draws, seed, progress)
+
+    def mcmc(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        warmup: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> xr.DataTree:
+        """Sample the exact posterior, with the approximation as the proposal (Eidsvik and Rue 2006).
+
+        θ is sampled with the field, unless it is fixed by numbers or by ``integration="mode"``.
+
+        Parameters
+        ----------
+        draws
+            How many to keep of each chain.
+        chains
+            How many chains to run, each as a Dask task.
+        warmup
+            The iterations that come first and tune the gradient move; by default 50 and a tenth of ``draws``.
+
+        Returns
+        -------
+        xarray.DataTree
+            As `to_arviz`. Its ``attrs`` hold ``acceptance_rate``, ``gradient_acceptance_rate``, and the worst
+            ``r_hat`` and ``effective_size``.
+        """
+        from .validation.trees import mcmc
+
+        return mcmc(self._fitted, draws, chains, warmup, seed, progress)
+
+    def to_arviz(
+        self, draws: int = 1000, *, chains: int = 4, seed: int = 0, progress: bool | None = None
+    ) -> xr.DataTree:
+        """Independent draws from the fitted approximation, ``draws`` in each chain, in ArviZ's layout.
+
+        Returns
+        -------
+        xarray.DataTree
+            ``posterior`` holds the rows of `summary` and the ``predictor`` at the observations (after
+            Max-and-Smooth, each parameter at the groups). Where there is a likelihood for each observation,
+            there are also ``log_likelihood``, ``posterior_predictive`` and ``observed_data``.
+        """
+        from .validation.trees import to_arviz
+
+        return to_arviz(self._fitted, draws, chains, seed, progress)
 
     def save(self, path: str | os.PathLike[str], *, grid: bool = True) -> Path:
         """Write one NetCDF file, which `xlgm.load` opens. An earlier file is replaced only by a whole one.

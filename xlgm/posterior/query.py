@@ -18,7 +18,6 @@ from ..solvers.predictive import Predictive, TargetFeatures
 from .fitted import Fitted
 from .joint import Joint, PartMoments, ViewIndex
 from .nested import IN_FULL, NestedPredictive
-from .outcomes.return_levels import quantities_of
 
 OWN = "own row"
 """The column that gives each target row's position among the fitted rows, or −1."""
@@ -68,14 +67,14 @@ class Wanted:
             {full for short, full in names.items() if short in asked or full in asked} for names in everything
         ]
 
-    def needs(self, fitted: Fitted, present: Collection[str], at_sites: bool) -> Needs:
+    def needs(self, fitted: Fitted, present: Collection[str], at_observations: bool) -> Needs:
         """``present`` holds the grouping variables that the target names."""
         required: list[str] = list(fitted.outcome.observation_variables) if self.observation else []
         required += fitted.outcome.location_variables if self.at_covariates else ()
         optional, spatial = list(fitted.outcome.own_variables), False
         for predictor, picked in zip(fitted.predictors, self.picked(fitted)):
             # A row's own noise depends on all its terms.
-            whole = at_sites or fitted.outcome.keeps_nugget
+            whole = at_observations or fitted.outcome.keeps_nugget
             if predictor.fixed_name in picked or whole:
                 required += predictor.design.formula.variables
             for each in predictor.components:
@@ -110,7 +109,7 @@ class Query:
     def __init__(self, fitted: Fitted, wanted: Wanted, columns: Collection[str], cells: int = 0) -> None:
         """``cells`` counts the whole target if it is a map, so that no choice depends on the tiles."""
         self.outcome, self.observation = fitted.outcome, wanted.observation
-        self.quantities = quantities_of(fitted.outcome, wanted.derived, wanted.at_covariates)
+        self.quantities = fitted.outcome.with_derived(wanted.derived, wanted.at_covariates)
         self._at_covariates = wanted.at_covariates
         #: The formula's left side, for each quantity that is on the scale of a transformed variable.
         self.transformed = {

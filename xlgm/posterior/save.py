@@ -15,7 +15,7 @@ import xarray as xr
 
 from ..errors import InputError
 from ..inference.latent.method import Given
-from ..model.blocks.block import Observations
+from ..model.blocks.observations import Observations
 from ..model.formula.design import Design
 from ..model.formula.parsing import Formula
 from ..model.formula.stored_design import freeze, require_harmless
@@ -66,7 +66,7 @@ def dataset_record(ds: xr.Dataset) -> dict[str, Any]:
 def _observations_record(data: Observations) -> dict[str, Any]:
     rows, places = data.rows, data.places
     return {
-        "where": "sites" if places.at_sites else "grid" if places.on_grid else None,
+        "where": "sites" if places.at_points else "grid" if places.domain.has_cells else None,
         "sizes": dict(data.sizes),
         "index": data.index,
         "columns": dict(rows.columns),
@@ -138,7 +138,8 @@ def _part_record(part: Part, data: Observations) -> dict[str, Any]:
         "accuracy": part.accuracy and part.accuracy._asdict(),
         "fitted_under": part.format or FORMAT,
         "solver": recipe_of(part.solver),
-        "choices": dict(part.choices),
+        "choices": dict(part.choices)
+        | ({"Monte Carlo": part.monte_carlo_error} if part.monte_carlo_error else {}),
         "theta": {
             "design": theta.design,
             "values": theta.values,
@@ -148,7 +149,7 @@ def _part_record(part: Part, data: Observations) -> dict[str, Any]:
             "log_evidence": theta.log_evidence,
             "mode": theta.mode,
             "axes": theta.axes,
-            "troubles": theta.troubles,
+            "troubles": tuple(map(str, theta.troubles)),
         },
         "coefficients": list(integrated.coefficients),
         "support": [

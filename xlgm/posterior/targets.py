@@ -14,17 +14,18 @@ import xarray as xr
 
 from ..errors import InputError
 from ..geo.crs import is_geographic, transform, wrap_longitudes
-from ..geo.domains.grid import attach_crs, find_crs, find_grid
+from ..geo.domains import find_raster
 from ..geo.domains.sites import site_layout
 from ..geo.labels import is_grid_mapping, point_pairs
 from ..geo.polygons import as_window, contains
 from ..geo.readers.assemble import sites_dataset
 from ..geo.readers.identifiers import identifier_columns
 from ..geo.readers.tables import read_table
-from ..model.blocks.block import ordered_sizes
+from ..model.blocks.observations import ordered_sizes
 from ..model.conform import conformed
+from ..model.places import Places
 from ..model.units import CONVENTIONS
-from ..model.variables import Places, Rows, flatten, loaded
+from ..model.variables import Rows, flatten, loaded
 from .fitted import Fitted
 from .lean import described_variable
 from .lookup import Lookup, coordinate_axes, examples_of, grouping_variables
@@ -111,21 +112,17 @@ def labelled(
         if set(each.dims) <= set(sizes) - set(coords or {}) and not is_grid_mapping(name, each)
         if each.dims or not (name in variables or name in sizes or name == "band")
     }
-    return attach_crs(
-        xr.Dataset(variables, own | dict(coords or {}), dict(CONVENTIONS)),
-        places.crs,
-        places.grid if places.on_grid else None,
-    )
+    return places.domain.label(xr.Dataset(variables, own | dict(coords or {}), dict(CONVENTIONS)))
 
 
 def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within: Any = None) -> TargetLayout:
     home = fitted.observations.places
-    at_sites = isinstance(target, str) and target == "sites"
-    at_sites |= target is None and (home.grid is None or not home.dims)
-    places = home if at_sites else _places_of(target, home)
-    lookup, groups = Lookup(fitted, places, at, at_sites), grouping_variables(fitted)
+    at_observations = isinstance(target, str) and target == "sites"
+    at_observations |= target is None and (home.grid is None or not home.dims)
+    places = home if at_observations else _places_of(target, home)
+    lookup, groups = Lookup(fitted, places, at, at_observations), grouping_variables(fitted)
     wanted = lookup.settle(wanted)
-    needs = wanted.needs(fitted, [name for name in groups if lookup.find(name) is not None], at_sites)
+    needs = wanted.needs(fitted, [name for name in groups if lookup.find(name) is not None], at_observations)
     axes = coordinate_axes(fitted.observations)[0]
     coordinate_names = {
         name: axes[name] for name in needs.required if name in axes and name not in lookup.fixed
@@ -134,7 +131,7 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
     lookup.fill_in_times(names)
     inputs = {name: lookup.require(name) for name in names}
     inputs |= {name: found for name in needs.optional if (found := lookup.find(name)) is not None}
-    if coordinates := places.coordinates():
+    if coordinates := places.domain.coordinates():
         inputs[X], inputs[Y] = coordinates
         transform(
             np.zeros(0), np.zeros(0), places.crs, home.crs
@@ -142,7 +139,7 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
     elif needs.spatial or coordinate_names or within is not None:
         raise InputError("The target has no coordinates. Give it a grid, or sites with xlgm.from_sites.")
     added, spanned = lookup.added_coords, []
-    if at_sites and fitted.outcome.rows_are_observations:
+    if at_observations and fitted.outcome.rows_are_observations:
         data = fitted.observations
         # Under `at`, a row is no longer the observation that was made, so its noise is a new value.
         kept = {dim: size for dim, size in data.sizes.items() if dim not in lookup.fixed or dim in home.dims}
@@ -165,25 +162,26 @@ def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within:
         fitted,
         wanted,
         {*inputs, *coordinate_names},
-        places.grid.size if places.on_grid and places.grid else 0,
+        places.domain.size if places.domain.has_cells else 0,
     )
     sizes = ordered_sizes([*spanned, *inputs.values()], places)
-    if not sizes and not at_sites:
+    if not sizes and not at_observations:
         sizes = {str(dim): size for dim, size in places.ds.sizes.items()}
-    units = fitted.outcome.units(partial(described_variable, home), wanted.terms is None)
+    units = fitted.outcome.units(partial(described_variable, home), home.crs, wanted.terms is None)
     return TargetLayout(places, sizes, inputs, added, reader, query, units)
 
 
 def _meridian(home: Places) -> float | None:
-    longitudes = home.grid.x if home.grid is not None else None if home.sites is None else home.sites.x
-    if longitudes is None or not is_geographic(home.crs):
+    coordinates = home.domains[-1].coordinates() if home.domains else None
+    if coordinates is None or not is_geographic(home.crs):
         return None
+    longitudes = coordinates[0].values
     return float(np.nanmin(longitudes) + np.nanmax(longitudes)) / 2
 
 
 def _places_of(target: Any, home: Places) -> Places:
     if target is None:
-        return home.from_grid()
+        return home.on_grid()
     if isinstance(target, xr.DataArray):
         target = target.to_dataset(name=target.name or "target")
     if isinstance(target, pd.DataFrame | os.PathLike) or (isinstance(target, str) and os.path.isfile(target)):
@@ -192,12 +190,12 @@ def _places_of(target: Any, home: Places) -> Places:
         raise InputError(
             f"The target must be left out, 'sites', a Dataset, or a table of sites, not {target!r:.80}."
         )
-    if (grid := find_grid(target)) is not None:
+    if (grid := find_raster(target)) is not None:
         # Its sites play no part, and their coordinates may be lazy.
         site_dims = {target[x].dims[0] for x, _ in point_pairs(target)}
-        return Places(target.drop_dims(site_dims), grid, None, find_crs(target)).from_grid()
+        return Places(target.drop_dims(site_dims), (grid,), grid)
     places = Places.of(target)
-    return places.from_sites() if places.sites is not None else places
+    return places.on(next(iter(places.domains), None))
 
 
 def _table_as_dataset(table: Any, home: Places) -> xr.Dataset:
@@ -210,6 +208,6 @@ def _table_as_dataset(table: Any, home: Places) -> xr.Dataset:
         return sites_dataset(
             table, x=layout.x, y=layout.y, crs=layout.crs, target_crs=home.crs, near=home.grid, labels=labels
         )
-    pairs = [("site_x", "site_y"), *([(home.grid.x_dim, home.grid.y_dim)] if home.grid else [])]
+    pairs = [("site_x", "site_y"), *([home.grid.coordinate_names] if home.grid else [])]
     x, y = next((pair for pair in pairs if columns >= set(pair)), (None, None))
     return sites_dataset(table, x=x, y=y, crs=home.crs, target_crs=home.crs, near=home.grid, labels=labels)

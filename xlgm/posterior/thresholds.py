@@ -9,7 +9,7 @@ import numpy as np
 from formulaic.parser.types import Factor
 
 from ..errors import warn
-from ..model.blocks.block import Observations
+from ..model.blocks.observations import Observations
 from ..model.formula.parsing import Formula
 
 

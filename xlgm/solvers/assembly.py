@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..geo.domains.grid import Grid
+from ..geo.domains import Raster
 from ..model.approximations import KNOTS_AND_TAPER, Circulant, FittedSPDE, FittedVecchia
 from ..model.components import Besag, Component, Field, Indexed, Nugget, RandomWalk, Spatial
 from ..model.hyperparameters import Theta
@@ -38,7 +38,7 @@ _START_SD = 2.0
 def build_solver(
     predictors: Sequence[LinearPredictor],
     rows: Rows,
-    grid: Grid | None,
+    grid: Raster | None,
     theta: Theta,
     solver: str = "auto",
     seed: int = 0,
@@ -84,7 +84,7 @@ def build_solver(
     return Solver(core, [*compact, *kernels, *markov], border, features, len(predictors))
 
 
-def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Grid | None) -> list[Term]:
+def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Raster | None) -> list[Term]:
     grid = grid and grid.contiguous
     if isinstance(component, Nugget):
         fields = (each.name for each in predictor.components if isinstance(each, Field))
@@ -103,7 +103,7 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
         return [LatticeTerm(component, BesagMesh(component, _require_grid(grid, "Besag"), rows), time)]
     assert isinstance(component, Field)
     if isinstance(component.approximation, Circulant):
-        if (grid := _require_grid(grid, "Circulant")).is_geographic:
+        if (grid := _require_grid(grid, "Circulant").require_regular("Circulant")).is_geographic:
             raise InputError(
                 "Circulant needs a planar grid, and this one is in longitude and latitude. Reproject the "
                 "rasters, or leave the approximation at 'auto'."
@@ -126,10 +126,9 @@ def _bind(component: Component, predictor: LinearPredictor, rows: Rows, grid: Gr
     return [FieldKernel(component, rows, time)]
 
 
-def _require_grid(grid: Grid | None, purpose: str) -> Grid:
+def _require_grid(grid: Raster | None, purpose: str) -> Raster:
     if grid is None:
         raise InputError(f"{purpose} needs a grid, and the Dataset has none. xlgm.from_sites makes one.")
-    grid.require_regular(purpose)
     return grid
 
 

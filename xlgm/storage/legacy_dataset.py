@@ -5,8 +5,8 @@ from __future__ import annotations
 import xarray as xr
 
 from ..geo.crs import EARTH_RADIUS_KM, as_legacy, degrees_in_unit, radius_km
-from ..geo.domains.grid import find_crs, find_grid
-from ..geo.labels import GRID_MAPPING, is_grid_mapping
+from ..geo.domains.grid import find_grid
+from ..geo.labels import GRID_MAPPING, find_crs, is_grid_mapping
 from ..geo.readers.valid_range import VALID_KEYS
 
 _UNREAD_KEYS = {*VALID_KEYS, "_Unsigned"}

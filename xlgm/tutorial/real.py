@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..geo.domains.grid import attach_crs
+from ..geo.marking import attach_crs
 from ..geo.polygons import read_regions
 from ..geo.readers.assemble import add_sites, from_sites, open_grid
 from .sources import fetch, read_r_objects

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ..geo.crs import as_crs
-from ..geo.domains.grid import Grid, attach_crs
+from ..geo.domains.grid import Grid
+from ..geo.marking import attach_crs
 from ..geo.polygons import read_regions
 from ..geo.readers.assemble import add_sites
 

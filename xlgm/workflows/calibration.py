@@ -3,29 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError, NumericalError, XlgmWarning, list_some, warn
-from ..inference.latent.laplace import Laplace
 from ..inference.monte_carlo.proposals import States
-from ..model.blocks.block import Observations
-from ..model.families import Likelihood, Responses
 from ..model.hyperparameters import Hyperparameter, Theta
 from ..parallel.tasks import map_tasks
 from ..posterior.draws import check_count
-from ..posterior.fitted import Fitted, Part
-from ..posterior.outcomes.groups import GroupOutcome
+from ..posterior.fitted import Fitted, Part, Simulator
 from ..posterior.posterior import Posterior
 from ..posterior.summaries import coefficient_mixture
 from ..posterior.validation.held_out import require_refit
-from ..posterior.validation.replicates import at_fitted_rows, read_replicates, with_response
-from ..posterior.validation.scope import require_direct, require_likelihood, require_linear
+from ..posterior.validation.replicates import at_fitted_rows
+from ..posterior.validation.scope import require_direct
 from ..solvers.interface import Pseudo
-from .infer import infer
 
 _ROWS_WATCHED = 3
 
@@ -141,15 +136,12 @@ class _PriorsMoved(InputError):
 
 @dataclass(frozen=True, eq=False)
 class _CalibrationSimulator:
-    """``replicates`` are the observations behind a Max step."""
-
     fitted: Fitted
-    refit: Any
-    replicates: Observations | None
+    simulator: Simulator
 
     @classmethod
     def of(cls, fitted: Fitted) -> _CalibrationSimulator:
-        refit, outcome, replicates = require_refit(fitted, "calibrate()"), fitted.outcome, None
+        refit = require_refit(fitted, "calibrate()")
         flat = [
             name
             for each in fitted.predictors
@@ -159,7 +151,7 @@ class _CalibrationSimulator:
         flat += [
             each.name for part in fitted.parts for each in part.problem.space.free if not each.prior.proper
         ]
-        flat += [c.name for each in fitted.predictors for c in each.components if getattr(c, "order", 1) == 2]
+        flat += [c.name for each in fitted.predictors for c in each.components if not c.proper]
         if flat:
             raise InputError(
                 f"calibrate() draws from the priors, and that of {list_some(flat)} is improper. Refit with proper "
@@ -167,53 +159,17 @@ class _CalibrationSimulator:
             )
         for part in fitted.parts:
             require_direct(part, "calibrate()")
-        if isinstance(outcome, GroupOutcome):
-            formula = outcome.model._design.formula
-            if formula.response is None or formula.response_variables != (formula.response.expr,):
-                raise InputError(
-                    "calibrate() needs a response that is one variable. Assign the transformed values to one."
-                )
-            replicates = read_replicates(outcome, refit.ds)  # type: ignore[attr-defined]
-        else:
-            require_likelihood(fitted, "calibrate()")
-            require_linear(fitted, "calibrate()")
-        return cls(fitted, refit, replicates)
+        return cls(fitted, refit.simulator(fitted))
 
     def refitted(self, predictors: np.ndarray, theta: Theta, rng: np.random.Generator) -> Fitted:
-        fitted, outcome = self.fitted, self.fitted.outcome
-        if self.replicates is not None:
-            assert isinstance(outcome, GroupOutcome)
-            groups, values = (
-                outcome.own_rows(self.replicates.rows),
-                np.full(self.replicates.rows.size, np.nan),
+        new = self.simulator(predictors, theta, rng)
+        before, after = _priors_of(self.fitted), _priors_of(new)
+        if moved := [name for name in before if before[name] != after.get(name)]:
+            raise _PriorsMoved(
+                f"The default priors of {list_some(moved)} follow the data, so each simulation would be fitted "
+                "under others than it was drawn from. State them, and refit."
             )
-            known = groups >= 0
-            inputs = outcome.observation_inputs(self.replicates.rows[known])
-            values[known] = outcome.draw(rng, predictors[:, groups[known], None], inputs, theta)[:, 0]
-            name = outcome.model._design.formula.response_variables[0]
-            new = self.refit(with_response(self.replicates, name, np.arange(len(values)), values))
-            before, after = _priors_of(fitted), _priors_of(new)
-            if moved := [name for name in before if before[name] != after.get(name)]:
-                raise _PriorsMoved(
-                    f"The default priors of {list_some(moved)} follow the data, so each simulation would be fitted "
-                    "under others than it was drawn from. State them, and refit."
-                )
-            return new
-        likelihood, part = require_likelihood(fitted, "calibrate()"), fitted.parts[0]
-        size = likelihood.data.size
-        responses = Responses(
-            outcome.draw(rng, predictors[..., None], size[:, None], theta)[:, 0].astype(float), size
-        )
-        data, method = (
-            replace(fitted.observations, responses=responses),
-            Laplace(Likelihood(likelihood.family, responses)),
-        )
-        options = self.refit.options
-        return replace(
-            fitted,
-            parts=(infer(part.predictors, part.problem.space, method, data, options, verify=False),),
-            observations=data,
-        )
+        return new
 
     def ranks(self, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
         """Each quantity's true value, and the posterior probability below it."""
@@ -237,9 +193,8 @@ class _CalibrationSimulator:
                 if len(marginal.values) > 1:
                     found[name] = truths[name], np.interp(truths[name], marginal.values, marginal.cdf())
         index, (joint, sources) = fitted.observations.index, at_fitted_rows(new)
-        for name, quantity in fitted.outcome.quantities.items():
-            if self.replicates is None and name != "predictor":
-                continue
+        for name in fitted.outcome.latent_quantities:
+            quantity = fitted.outcome.quantities[name]
             mixture = joint.marginal(sources[new.outcome.quantities[name].outputs[0]])
             for row in np.unique(np.linspace(0, len(index) - 1, _ROWS_WATCHED).astype(int)):
                 truth, at = (

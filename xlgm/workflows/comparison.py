@@ -13,10 +13,9 @@ import xarray as xr
 from ..errors import InputError, list_some, warn
 from ..posterior import display
 from ..posterior.fitted import Fitted
-from ..posterior.outcomes.groups import GroupOutcome
 from ..posterior.posterior import Posterior
 from ..posterior.validation.findings_in_solver import approximated_fields
-from ..posterior.validation.scope import is_direct, likelihood_of
+from ..posterior.validation.scope import is_direct
 
 # No choice between models turns on a smaller error in the log evidence.
 _NEGLIGIBLE_ERROR = 0.5
@@ -61,7 +60,7 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
             table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
             table["log_evidence_error"] = [_approximation_error(fit) for fit in fitted.values()]
             _warn_of_evidences(table, fitted)
-        if all(likelihood_of(each) and is_direct(each.parts[0]) for each in fitted.values()):
+        if all(each.likelihood and is_direct(each.parts[0]) for each in fitted.values()):
             results = {name: each.loo() for name, each in fits.items()}
         elif not evidence:
             raise InputError(
@@ -121,31 +120,8 @@ def _same(left: Any, right: Any) -> bool:
     return np.shape(left) == np.shape(right) and np.allclose(left, right, rtol=1e-9, atol=0, equal_nan=True)
 
 
-def _data_of(fitted: Fitted) -> dict[str, Any]:
-    """What must agree for two fits' densities to be of the same thing."""
-    data, likelihood = fitted.observations, likelihood_of(fitted)
-    if isinstance(fitted.outcome, GroupOutcome):
-        estimates = data.places.ds
-        return {f"Max step's {name}": estimates[name].values for name in ("estimate", "covariance")} | {
-            "choice of groups": data.index,
-            "allowance for dependent replicates": fitted.dependence and fitted.dependence.inflation,
-        }
-    if likelihood is None:
-        # Rows that only integrate over a window may differ between fits; its area and the events may not.
-        assert data.responses is not None and data.rows.x is not None and data.rows.y is not None
-        values = data.responses.value
-        return {
-            "events": np.sort((data.rows.x + 1j * data.rows.y)[values > 0]),
-            "overdispersion": values.max(),
-            "window": float(f"{data.responses.size.sum():.4g}"),
-        }
-    family, values = likelihood.family, likelihood.data.value
-    masses = np.full(len(values), family.discrete) | (values == family.atom)
-    return {"response": values, "kind of response (a probability cannot be set against a density)": masses}
-
-
 def _require_same_data(fits: Mapping[str, Fitted]) -> None:
-    (first, expected), *others = ((name, _data_of(each)) for name, each in fits.items())
+    (first, expected), *others = ((name, fit.outcome.compared(fit)) for name, fit in fits.items())
     for name, found in others:
         for what in expected | found:
             if not _same(expected.get(what), found.get(what)):
@@ -173,8 +149,8 @@ def _improper_parts(fitted: Fitted) -> list[Any]:
         for each in part.problem.space.free
         if not each.prior.proper
     ]
-    components = (each for predictor in fitted.predictors for each in predictor.components)
-    return found + [each.variables for each in components if getattr(each, "order", 1) == 2]
+    components = fitted.components
+    return found + [each.variables for each in components if not each.proper]
 
 
 def _flat_count(precision: np.ndarray) -> int:

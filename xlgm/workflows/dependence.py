@@ -13,10 +13,9 @@ import xarray as xr
 from ..errors import InputError
 from ..inference.groups.dependence import Dependence, GroupPairs, Replicates, find_dependence
 from ..inference.theta.integrate import Support
-from ..model.blocks.block import Observations
+from ..model.blocks.observations import Observations
 from ..model.estimates import GroupModel
 from ..model.families import GEV
-from ..model.variables import flatten
 from ..parallel.tasks import map_tasks, single_threaded_blas
 from ..posterior.fitted import Part, conditional_at
 from ..posterior.outcomes.groups import Allowance
@@ -53,7 +52,7 @@ def examine(
     replicates = Replicates(
         sums.values.reshape(len(sums), size, -1)[:, data.index].astype(np.float32, copy=False),
         autocorrelation.values.reshape(len(sums), size)[:, data.index],
-        flatten(data.places.ds["replicate_count"].variable, data.sizes)[data.index].astype(float),
+        data.at_rows(data.places.ds["replicate_count"].variable).astype(float),
         model.influence.series,
         model.coefficient_count,
         model.scale_parameter,
@@ -81,7 +80,7 @@ def _neighbours(data: Observations) -> list[GroupPairs]:
         lines = np.moveaxis(row_of, axis, 0)
         both = (lines[1:] >= 0) & (lines[:-1] >= 0)
         found.append((lines[1:][both], lines[:-1][both]))
-    if data.places.at_sites and data.rows.x is not None:
+    if data.places.at_points and data.rows.x is not None:
         found.append(_nearest(data.rows.points))
     return [pairs for pairs in found if len(pairs[0])]
 

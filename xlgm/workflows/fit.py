@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..errors import InputError, require_choice
-from ..geo.crs import area_unit
 from ..inference.latent.laplace import Laplace
-from ..model.blocks.block import Observations, freeze_design, read_observations
-from ..model.coefficients import coefficient_prior as resolve_coefficient_prior
-from ..model.components import Component, Matern, Scales, as_components, hyperparameters_of
-from ..model.families import Family, Likelihood, as_family
-from ..model.families.point_process import EventsAndAreas, PointProcess
-from ..model.formula.parsing import Formula, parse_formula
-from ..model.hyperparameters import ThetaSpace
+from ..model.blocks.block import Block, read_block
+from ..model.blocks.observations import Observations
+from ..model.blocks.stack import stack
+from ..model.components import Component, Matern, as_components
+from ..model.families import Family, Likelihood, Responses, as_family
+from ..model.formula.parsing import parse_formula
+from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.nonlinear import Bound, NonLinear
-from ..model.predictor import LinearPredictor
-from ..model.variables import Places, snapshot
-from ..posterior.fitted import Fitted, Part
-from ..posterior.linearisation import PatternOutcome
-from ..posterior.outcomes.base import FamilyOutcome, Outcome
+from ..model.places import Places
+from ..model.variables import snapshot
+from ..posterior.fitted import Fitted, Part, Simulator
+from ..posterior.outcomes.response import ResponseOutcome
 from ..posterior.posterior import Posterior
+from ..posterior.validation.held_out import Folds, ObservationFolds
+from ..posterior.validation.scope import require_likelihood, require_linear
+from ..posterior.validation.scores import Scorer
 from .infer import Options, infer
 from .linearise import infer_nonlinear, linearisation_of
 from .report import as_posterior
@@ -31,18 +34,49 @@ from .report import as_posterior
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The arguments of `fit`, checked."""
+    """Blocks, the components that they share, and how to fit them. Called on other data, a model of one refits."""
 
-    formula: Formula
-    family: Family
-    components: tuple[Component, ...]
+    blocks: tuple[Block, ...]
+    shared: tuple[Component, ...]
     nonlinear: Bound | None
-    coefficient_prior: Any
     missing: str
     options: Options
 
+    def with_data(self, data: Observations) -> Model:
+        (block,) = self.blocks
+        return replace(self, blocks=(replace(block, data=data),))
+
     def __call__(self, data: Observations) -> Fitted:
-        return fit_observations(self, data)
+        return assemble(*infer_blocks(self.with_data(data)))
+
+    def observed(self, fitted: Fitted, method: str) -> Observations:
+        require_likelihood(fitted, method)
+        return fitted.observations
+
+    def folds(self, fitted: Fitted, data: Observations, scorer: Scorer, uniforms: np.ndarray) -> Folds:
+        data = data.without_dataset()
+        return ObservationFolds(self.with_data(data), data, scorer, uniforms, self.blocks[0].family)
+
+    def simulator(self, fitted: Fitted) -> Simulator:
+        likelihood = require_likelihood(fitted, "calibrate()")
+        require_linear(fitted, "calibrate()")
+        return partial(self._fit_simulated, fitted, likelihood)
+
+    def _fit_simulated(
+        self,
+        fitted: Fitted,
+        likelihood: Likelihood,
+        predictors: np.ndarray,
+        theta: Theta,
+        rng: np.random.Generator,
+    ) -> Fitted:
+        """Under the priors of ``fitted``, which the new data must not rescale."""
+        (part,), size = fitted.parts, likelihood.data.size
+        values = fitted.outcome.draw(rng, predictors[..., None], size[:, None], theta)[:, 0].astype(float)
+        data = replace(fitted.observations, responses=Responses(values, size))
+        method = Laplace(data.likelihood(likelihood.family))
+        part = infer(part.predictors, part.problem.space, method, data, self.options, verify=False)
+        return assemble(self.with_data(data), part, data)
 
     def record(self, grid: bool) -> dict[str, Any]:
         from ..posterior.save import formula_record
@@ -57,11 +91,13 @@ class Model:
                 "terms": self.nonlinear.terms,
                 "variables": self.nonlinear.variables,
             }
-        plain = {
-            name: getattr(self, name) for name in ("family", "components", "coefficient_prior", "missing")
-        }
-        return plain | {
-            "formula": formula_record(self.formula),
+        (block,) = self.blocks
+        return {
+            "family": block.family,
+            "components": block.components,
+            "coefficient_prior": block.coefficient_prior,
+            "missing": self.missing,
+            "formula": formula_record(block.formula),
             "nonlinear": nonlinear,
             "options": vars(self.options),
         }
@@ -91,55 +127,40 @@ def fit(
     if not isinstance(predictor, NonLinear | None):
         raise InputError(f"predictor= takes xlgm.NonLinear(function, coefficients), not {predictor!r}.")
     names, components = Places.of(ds).names, as_components([Matern()] if latent is None else latent)
-    model = Model(
-        parse_formula(formula, names),
-        as_family(family),
-        components,
-        None if predictor is None else predictor.bind(components, names),
-        coefficient_prior,
-        missing,
-        Options(integration, solver, seed, progress, method),
+    parsed, family = parse_formula(formula, names), as_family(family)
+    nonlinear = None if predictor is None else predictor.bind(components, names)
+    options = Options(integration, solver, seed, progress, method)
+    needed = replace(parsed, variables=(*parsed.variables, *(nonlinear.variables if nonlinear else ())))
+    block = read_block(family, snapshot(ds), needed, components, missing)
+    block = replace(block, formula=parsed, components=components, coefficient_prior=coefficient_prior)
+    return as_posterior(assemble(*infer_blocks(Model((block,), (), nonlinear, missing, options))))
+
+
+def infer_blocks(model: Model) -> tuple[Model, Part, Observations]:
+    """The model with the rows that were fitted, its posterior, and those rows stacked."""
+    system = stack(model.blocks, model.shared, model.missing)
+    model, space, method = (
+        replace(model, blocks=system.blocks),
+        ThetaSpace(system.hyperparameters),
+        Laplace(system.likelihood),
     )
-    return as_posterior(fit_observations(*_read(snapshot(ds), model)))
-
-
-def _read(ds: xr.Dataset, model: Model) -> tuple[Model, Observations]:
-    covariates = model.nonlinear.variables if model.nonlinear else ()
-    formula = replace(model.formula, variables=(*model.formula.variables, *covariates))
-    if not isinstance(model.family, PointProcess):
-        return model, read_observations(
-            ds, formula, model.family, model.components, model.missing
-        ).in_spatial_order()
-    from ..model.blocks.point_pattern import read_point_pattern
-
-    data, family = read_point_pattern(ds, formula, model.family, model.components, model.missing)
-    return replace(model, family=family), data
-
-
-def fit_observations(model: Model, data: Observations) -> Fitted:
-    family = model.family
-    design, data = freeze_design(model.formula, data, model.missing)
-    assert data.responses is not None
-    weights, (level, spread) = family.weights(data.responses), family.typical_predictor(data.responses)
-    level -= weights @ design.fitted.offset / weights.sum()
-    prior = resolve_coefficient_prior(
-        model.coefficient_prior, design.names, design.fitted.matrix, weights, level, spread
-    )
-    predictor = LinearPredictor(design, prior, model.components, spread)
-    latent = hyperparameters_of(model.components, Scales(data.rows, spread, weights))
-    space = ThetaSpace([*latent, *family.hyperparameters(data.responses)])
-    method = Laplace(Likelihood(family, data.responses))
     if model.nonlinear is None:
-        return assemble(model, infer([predictor], space, method, data, model.options), data)
-    return assemble(model, *infer_nonlinear(predictor, model.nonlinear, space, method, data, model.options))
+        return model, infer([system.predictor], space, method, system.data, model.options), system.data
+    return model, *infer_nonlinear(
+        system.predictor, model.nonlinear, space, method, system.data, model.options
+    )
 
 
 def assemble(model: Model, part: Part, data: Observations) -> Fitted:
-    outcome: Outcome = FamilyOutcome(model.formula, model.family)
-    if isinstance(model.family, EventsAndAreas):
-        outcome = PatternOutcome(model.formula, model.family, area_unit(data.places.crs))
-    linearisation = None
+    """The result of a model of one block."""
+    (block,), linearisation = model.blocks, None
     if model.nonlinear is not None:
-        weights = {each.name: each.by for each in model.components if each.name in model.nonlinear.terms}
+        weights = {
+            component.name: component.by
+            for component in block.components
+            if component.name in model.nonlinear.terms
+        }
         linearisation = linearisation_of(part, weights)
-    return Fitted((part,), outcome, data, model, linearisation)
+    return Fitted(
+        (part,), ResponseOutcome(block.formula, block.family, block.footprint), data, model, linearisation
+    )

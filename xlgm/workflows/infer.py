@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,13 +16,13 @@ from ..inference.latent.refine import measure_error, refine_support
 from ..inference.theta.gradient_only import Summit, normal_posterior
 from ..inference.theta.integrate import Integrated, check_integration, integrate
 from ..inference.theta.mode import Mode, distance_between, find_mode
-from ..inference.theta.result import ThetaPosterior
+from ..inference.theta.result import ThetaPosterior, Trouble
 from ..inference.theta.surface import Surface, ThetaProblem
-from ..model.blocks.block import Observations
+from ..model.blocks.observations import Observations
 from ..model.hyperparameters import ThetaSpace
 from ..model.predictor import LinearPredictor
 from ..parallel.tasks import single_threaded_blas
-from ..posterior.fitted import Part
+from ..posterior.fitted import MarginalMethod, Part
 from ..solvers.interface import Pseudo
 from .mode_search import ModeSearch
 from .options import Options as Options
@@ -51,25 +51,18 @@ def infer(
             return _iterative_part(search, found, options)
         if options.solver == "iterative" and verify:
             warn("solver='iterative' is for lattices. This model has none, so it is solved directly.")
-        problem, integrated, words = _integrate(*found, options)
+        part = _integrate(search.predictors, *found, options)
         solver = search.solver
-    theta = _with_rivals(integrated.theta, search.rivals, space)
-    choices = {"method": words, "solver": solver.description}
-    if solver.description != problem.solver.description:
-        choices["solver for θ"] = problem.solver.description
-    integrated = replace(integrated, theta=theta)
-    return Part(
-        search.predictors,
-        replace(problem, solver=solver, tilts=()),
-        integrated,
-        choices,
-        words == "nested",
-        search.accuracy,
-    )
+    choices = {**part.choices, "solver": solver.description}
+    if solver.description != part.solver.description:
+        choices["solver for θ"] = part.solver.description
+    problem = replace(part.problem, solver=solver, tilts=())
+    part = replace(part, problem=problem, choices=choices, accuracy=search.accuracy)
+    return part.with_troubles(*_missed_modes(part.integrated.theta, search.rivals, space))
 
 
-def _with_rivals(theta: ThetaPosterior, rivals: Sequence[Mode], space: ThetaSpace) -> ThetaPosterior:
-    """With a trouble for each other mode that has notable mass, and that the integration did not reach."""
+def _missed_modes(theta: ThetaPosterior, rivals: Sequence[Mode], space: ThetaSpace) -> Iterator[Trouble]:
+    """Each other mode that has notable mass, and that the integration did not reach."""
     for rival in rivals:
         mass = rival.height + np.linalg.slogdet(math.sqrt(2 * math.pi) * rival.axes)[1]
         reached = min(distance_between(rival, point) for point in space.unbounded(theta.values)) < 2
@@ -77,12 +70,10 @@ def _with_rivals(theta: ThetaPosterior, rivals: Sequence[Mode], space: ThetaSpac
             where = ", ".join(
                 f"{name} = {value:.3g}" for name, value in zip(space.names, space.values(rival.point))
             )
-            trouble = (
-                f"The hyperparameters' posterior has a second mode, at {where}, which the result leaves out. "
-                "Add a second field for that scale, or choose between the two with a prior on the range."
+            yield Trouble(
+                f"The hyperparameters' posterior has a second mode, at {where}, which the result leaves out.",
+                "Add a second field for that scale, or choose between the two with a prior on the range.",
             )
-            theta = replace(theta, troubles=(*theta.troubles, trouble))
-    return theta
 
 
 def _iterative_part(search: ModeSearch, summit: Summit, options: Options) -> Part:
@@ -98,57 +89,70 @@ def _iterative_part(search: ModeSearch, summit: Summit, options: Options) -> Par
     choices = {
         "method": "laplace" if isinstance(method, Laplace) and method.passes > 1 else "exact given θ",
         "solver": f"{problem.solver.description}, which gives no log evidence",
-        "Monte Carlo": error if draws else "no error, as one tile holds the lattice",
     }
+    error = error if draws else "no error, as one tile holds the lattice"
+    part = Part(
+        search.predictors, problem, integrated, choices, accuracy=search.accuracy, monte_carlo_error=error
+    )
     if worst > _NOTABLE_ERROR:
-        trouble = f"Far from the data, a cell's sd has a Monte Carlo error of up to {worst:.0%}."
-        theta = replace(integrated.theta, troubles=(*integrated.theta.troubles, trouble))
-        integrated = replace(integrated, theta=theta)
-    part = Part(search.predictors, problem, integrated, choices, accuracy=search.accuracy)
+        part = part.with_troubles(
+            Trouble(f"Far from the data, a cell's sd has a Monte Carlo error of up to {worst:.0%}.")
+        )
     if len(integrated.support) == 1:
         # It has cost as much as a map, and is the one that maps need.
         part._kept.append(predictive)
     return part
 
 
-def _integrate(surface: Surface, mode: Mode, options: Options) -> tuple[ThetaProblem, Integrated, str]:
-    """Integrate by the method asked for. Also says which was used, and why."""
-    problem, method = surface.problem, surface.problem.method
+def _integrate(
+    predictors: tuple[LinearPredictor, ...], surface: Surface, mode: Mode, options: Options
+) -> Part:
+    """Integrate over θ by the method asked for."""
+    method = surface.problem.method
     if not isinstance(method, Laplace) or method.likelihood.family.quadratic:
-        with surface.workers:
-            return problem, integrate(surface, mode, options.integration, options.seed), "exact given θ"
-    if options.method == "ep":
-        return *_by_ep(surface, mode, None, options), "ep"
-    plain, words, error = (surface, mode), "nested" if options.method == "nested" else "laplace", None
-    try:
-        if options.method == "auto":
-            error, start = measure_error(problem, mode, surface.start)
-            why = f"Laplace's means are off by {error.latent:.2g} sd"
-            if error.in_theta and error.tilt and problem.seconds > _COSTLY and error.tilt.size < _MOST_TILT:
-                surface, mode = tilted(surface, mode, error.tilt, options)
-                why += f", and its θ by {error.theta:.2g} sd, which is corrected"
-            elif error.in_theta:
-                return *_by_ep(surface, mode, start, options), f"ep ({why})"
-        with surface.workers:
-            integrated = integrate(surface, mode, options.integration, options.seed)
-            if error is not None and (error.in_latent or error.in_theta):
-                integrated, words = (
-                    refine_support(surface, integrated, problem.tilts),
-                    f"ep, with θ by Laplace ({why})",
-                )
-        return problem, integrated, words
-    except NumericalError as failure:
-        if options.method != "auto":
-            raise
-        problem, integrated, words = _integrate(*plain, replace(options, method="laplace"))
-        trouble = f"Laplace's approximation could not be refined, and may be off. {failure}"
-        return (
-            problem,
-            replace(
-                integrated, theta=replace(integrated.theta, troubles=(*integrated.theta.troubles, trouble))
-            ),
-            words,
+        return Part(
+            predictors, surface.problem, _over_theta(surface, mode, options), {"method": "exact given θ"}
         )
+    if options.method == "ep":
+        return Part(predictors, *_by_ep(surface, mode, None, options), {"method": "ep"}, "ep")
+    troubles = []
+    if options.method == "auto":
+        try:
+            return _refined_as_needed(predictors, surface, mode, options)
+        except NumericalError as failure:
+            troubles.append(
+                Trouble("Laplace's approximation could not be refined, and may be off.", str(failure))
+            )
+    marginals: MarginalMethod = "nested" if options.method == "nested" else "laplace"
+    part = Part(
+        predictors, surface.problem, _over_theta(surface, mode, options), {"method": marginals}, marginals
+    )
+    return part.with_troubles(*troubles)
+
+
+def _over_theta(surface: Surface, mode: Mode, options: Options) -> Integrated:
+    with surface.workers:
+        return integrate(surface, mode, options.integration, options.seed)
+
+
+def _refined_as_needed(
+    predictors: tuple[LinearPredictor, ...], surface: Surface, mode: Mode, options: Options
+) -> Part:
+    """Laplace's approximation where it is accurate; else EP, for the latent field alone or for θ too."""
+    problem = surface.problem
+    error, start = measure_error(problem, mode, surface.start)
+    why = f"Laplace's means are off by {error.latent:.2g} sd"
+    if error.in_theta and error.tilt and problem.seconds > _COSTLY and error.tilt.size < _MOST_TILT:
+        surface, mode = tilted(surface, mode, error.tilt, options)
+        why += f", and its θ by {error.theta:.2g} sd, which is corrected"
+    elif error.in_theta:
+        return Part(predictors, *_by_ep(surface, mode, start, options), {"method": f"ep ({why})"}, "ep")
+    with surface.workers:
+        integrated = integrate(surface, mode, options.integration, options.seed)
+        if not (error.in_latent or error.in_theta):
+            return Part(predictors, problem, integrated, {"method": "laplace"})
+        integrated = refine_support(surface, integrated, problem.tilts)
+    return Part(predictors, problem, integrated, {"method": f"ep, with θ by Laplace ({why})"}, "ep")
 
 
 def _by_ep(

@@ -8,11 +8,11 @@ from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from ..errors import InputError, describe_rows, list_some
 from ..inference.latent.laplace import Laplace
-from ..model.blocks.block import Observations
+from ..inference.theta.result import Trouble
+from ..model.blocks.observations import Observations
 from ..model.coefficients import CoefficientPrior
 from ..model.components import FIXED
 from ..model.hyperparameters import Theta, ThetaSpace
@@ -62,7 +62,7 @@ class _Iteration:
 
     def linearised(self, point: _LinearisationPoint) -> tuple[LinearPredictor, Observations]:
         design = LinearisedDesign(self.linear.design, self.bound, point.coefficients, self.linear.spread)
-        rows = replace(self.data.rows, columns={**self.data.rows.columns, **point.values})
+        rows = self.data.rows.with_columns(point.values)
         rows = with_slopes(design, self.weights, rows)
         design.fitted = design.at(rows.columns, rows.size)
         components = tuple(
@@ -173,7 +173,7 @@ class _Iteration:
 
     def curvature(self, part: Part, data: Observations) -> float:
         """What the tangent misses for posterior draws, as a root mean square in the predictor's sds."""
-        conditional = conditional_at(part.solver, part.support[int(part.weights.argmax())])
+        conditional = conditional_at(part.solver, part.likeliest)
         size, count = data.rows.size, len(self.prior.mean)
         chosen = np.linspace(0, size - 1, max(min(size, 200), count)).astype(int)
         few = copy(self)
@@ -203,15 +203,9 @@ class _Iteration:
 
 
 def _joined(formula: CoefficientPrior, bound: Bound) -> CoefficientPrior:
-    free = bound.free.values()
-    return CoefficientPrior(
-        (*formula.names, *bound.free),
-        np.r_[formula.mean, [each.mean for each in free]],
-        linalg.block_diag(formula.basis, np.diag([each.sd for each in free])),
-        linalg.block_diag(formula.precision, np.eye(len(free))),
-        formula.log_determinant,
-        formula.proper,
-    )
+    means, sds = np.reshape([(prior.mean, prior.sd) for prior in bound.free.values()], (-1, 2)).T
+    own = CoefficientPrior(tuple(bound.free), means, np.diag(sds), np.eye(len(sds)), 0.0, True)
+    return CoefficientPrior.independent([formula, own])
 
 
 def infer_nonlinear(
@@ -244,21 +238,23 @@ def infer_nonlinear(
         troubles = []
         if not converged or (len(space) and moved > 5 * _THETA_STANDS):
             troubles.append(
-                "The linearisation of the non-linear predictor did not converge, so the result is not to be trusted. "
-                "Give its coefficients priors whose means are nearer the answer."
+                Trouble(
+                    "The linearisation of the non-linear predictor did not converge, so the result is not "
+                    "to be trusted.",
+                    "Give its coefficients priors whose means are nearer the answer.",
+                )
             )
         elif (curved := iteration.curvature(part, data)) > _TOO_CURVED:
             troubles.append(
-                f"The predictor is far from linear across the posterior (the tangent misses by {curved:.2g} sd), "
-                "so the intervals are rough. Tighter priors, or other coefficients such as logarithms, may help."
+                Trouble(
+                    f"The predictor is far from linear across the posterior (the tangent misses by "
+                    f"{curved:.2g} sd), so the intervals are rough.",
+                    "Tighter priors, or other coefficients such as logarithms, may help.",
+                )
             )
-    integrated = part.integrated
-    integrated = replace(
-        integrated, theta=replace(integrated.theta, troubles=(*integrated.theta.troubles, *troubles))
-    )
     name = getattr(bound.declared.function, "__name__", "function")
     choices = {"predictor": f"{name}({', '.join(bound.declared.arguments)}), linearised", **part.choices}
-    return replace(part, integrated=integrated, choices=choices), data
+    return replace(part, choices=choices).with_troubles(*troubles), data
 
 
 def linearisation_of(part: Part, weights: Mapping[str, str | None]) -> Linearisation:

@@ -16,19 +16,23 @@ from ..inference.latent.ep import ExpectationPropagation
 from ..inference.latent.laplace import Laplace
 from ..inference.latent.method import Given, Method
 from ..inference.theta.integrate import Integrated, NormalMixture, Support
-from ..inference.theta.result import Marginal, ThetaPosterior
+from ..inference.theta.result import Marginal, ThetaPosterior, Trouble
 from ..inference.theta.surface import ThetaProblem
-from ..model.blocks.block import Observations
+from ..model.blocks.block import Block
+from ..model.blocks.footprints import Footprint, WindowFootprint
+from ..model.blocks.observations import Observations
 from ..model.coefficients import CoefficientPrior
 from ..model.estimates import read_estimates
-from ..model.families import Likelihood, Responses
+from ..model.families import Responses
+from ..model.families.point_process import EventsAndAreas
 from ..model.formula.design import Design
 from ..model.formula.parsing import DIALECT_KEY, Formula, parse_formula
 from ..model.formula.stored_design import StoredDesign, require_harmless
 from ..model.hyperparameters import Hyperparameter, ThetaSpace
 from ..model.nonlinear import Bound, LinearisedDesign, NonLinear
+from ..model.places import Places
 from ..model.predictor import LinearPredictor
-from ..model.variables import Places, Rows
+from ..model.variables import Rows
 from ..parallel.tasks import single_threaded_blas
 from ..posterior.accuracy import Accuracy
 from ..posterior.fitted import Fitted, Part
@@ -82,7 +86,7 @@ def _dataset(record: Record) -> xr.Dataset:
 
 def _observations(record: Record, ds: xr.Dataset) -> Observations:
     places = Places.of(ds)
-    places = {"sites": places.from_sites(), "grid": places.from_grid(), None: places}[record["where"]]
+    places = places.on({"sites": places.sites, "grid": places.grid, None: None}[record["where"]])
     rows = Rows(len(record["index"]), record["columns"], record["x"], record["y"], places.crs)
     responses = record["responses"] and Responses(*record["responses"])
     return Observations(
@@ -138,6 +142,11 @@ def _predictor(
     return LinearPredictor(design, prior, record["components"], record["spread"], record["prefix"])
 
 
+def _trouble(text: str) -> Trouble:
+    message, stop, advice = text.rpartition(". ")
+    return Trouble(message + ".", advice) if stop else Trouble(text)
+
+
 def _part(
     record: Record, data: Observations, method: Method, bound: Bound | None, functions: Mapping[str, Any]
 ) -> Part:
@@ -153,7 +162,10 @@ def _part(
     solver = build_solver(predictors, data.rows, data.places.grid, support[0].theta, **record["solver"])
     space = ThetaSpace(Hyperparameter(*each) for each in record["hyperparameters"])
     marginals = {name: Marginal(*each) for name, each in record["theta"]["marginals"].items()}
-    theta = ThetaPosterior(**record["theta"] | {"marginals": marginals})
+    theta = ThetaPosterior(
+        **record["theta"]
+        | {"marginals": marginals, "troubles": tuple(map(_trouble, record["theta"]["troubles"]))}
+    )
     integrated = Integrated(theta, NormalMixture(*record["coefficients"]), support)
     # Format 1 has neither key.
     accuracy, made = record.get("accuracy") and Accuracy(**record["accuracy"]), record.get("fitted_under", 1)
@@ -161,10 +173,11 @@ def _part(
         predictors,
         ThetaProblem(solver, method, space),
         integrated,
-        record["choices"],
-        record["nested"],
+        {topic: words for topic, words in record["choices"].items() if topic != "Monte Carlo"},
+        "nested" if record["nested"] else "ep" if record["choices"]["method"].startswith("ep") else "laplace",
         accuracy,
         None if made == FORMAT else made,
+        monte_carlo_error=record["choices"].get("Monte Carlo"),
     )
 
 
@@ -174,17 +187,12 @@ def _from_fit(tree: Record, data: Observations, functions: Mapping[str, Any]) ->
         own = _given_back([nonlinear["function"]], functions)[nonlinear["function"]]
         declared = NonLinear(own, nonlinear["coefficients"], jacobian=functions.get(nonlinear["jacobian"]))
         bound = Bound(declared, nonlinear["terms"], nonlinear["variables"])
-    model = Model(
-        _formula(record["formula"], functions),
-        record["family"],
-        record["components"],
-        bound,
-        record["coefficient_prior"],
-        record["missing"],
-        Options(**record["options"]),
-    )
-    assert data.responses is not None
-    likelihood = Likelihood(model.family, data.responses)
+    family = record["family"]
+    footprint = WindowFootprint() if isinstance(family, EventsAndAreas) else Footprint()
+    formula = _formula(record["formula"], functions)
+    block = Block(formula, family, data, footprint, record["components"], record["coefficient_prior"])
+    model = Model((block,), (), bound, record["missing"], Options(**record["options"]))
+    likelihood = block.likelihood
     method = ExpectationPropagation(likelihood) if part["method"] == "ep" else Laplace(likelihood)
     return assemble(model, _part(part, data, method, bound, functions), data)
 

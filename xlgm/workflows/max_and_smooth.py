@@ -4,13 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
+import numpy as np
 import xarray as xr
 
+from ..errors import InputError
+from ..model.blocks.observations import Observations
 from ..model.formula.parsing import Formula, formula_scope, parse_formula
-from ..model.variables import Places, snapshot
-from ..posterior.fitted import Fitted
+from ..model.hyperparameters import Theta
+from ..model.places import Places
+from ..model.variables import snapshot
+from ..posterior.fitted import Fitted, Simulator
+from ..posterior.outcomes.base import Outcome
+from ..posterior.outcomes.groups import GroupOutcome
+from ..posterior.validation.held_out import Folds
+from ..posterior.validation.replicates import ReplicateFolds, read_replicates, with_response
+from ..posterior.validation.scores import Scorer
 from .max_step.maximize import maximize
 from .max_step.timeline import with_date_part
 from .smooth import Smoothing, smooth
@@ -33,6 +44,37 @@ class TwoSteps:
         with formula_scope(self.scope):
             estimates = maximize(ds, **self.arguments, progress=self.smoothing.options.progress)
             return smooth(estimates, self.smoothing)
+
+    def observed(self, fitted: Fitted, method: str) -> Observations:
+        return read_replicates(cast(GroupOutcome, fitted.outcome), self.ds)
+
+    def folds(self, fitted: Fitted, data: Observations, scorer: Scorer, uniforms: np.ndarray) -> Folds:
+        return ReplicateFolds(self, data, scorer, uniforms, cast(GroupOutcome, fitted.outcome))
+
+    def simulator(self, fitted: Fitted) -> Simulator:
+        formula = self.formulas()[0]
+        if formula.response is None or formula.response_variables != (formula.response.expr,):
+            raise InputError(
+                "calibrate() needs a response that is one variable. Assign the transformed values to one."
+            )
+        return partial(
+            self._fit_simulated, fitted.outcome, self.observed(fitted, "calibrate()"), formula.response.expr
+        )
+
+    def _fit_simulated(
+        self,
+        outcome: Outcome,
+        data: Observations,
+        response: str,
+        predictors: np.ndarray,
+        theta: Theta,
+        rng: np.random.Generator,
+    ) -> Fitted:
+        groups, values = cast(np.ndarray, outcome.own_rows(data.rows)), np.full(data.rows.size, np.nan)
+        known = groups >= 0
+        inputs = outcome.observation_inputs(data.rows[known])
+        values[known] = outcome.draw(rng, predictors[:, groups[known], None], inputs, theta)[:, 0]
+        return self(with_response(data, response, np.arange(len(values)), values))
 
     def formulas(self) -> list[Formula]:
         covariates = self.smoothing.covariates

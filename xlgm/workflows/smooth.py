@@ -11,11 +11,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, describe_rows, list_some, require_choice, suggest
-from ..geo.crs import embed
 from ..inference.groups.dependence import Dependence
 from ..inference.groups.results import Status
 from ..inference.latent.method import Given
-from ..model.blocks.block import (
+from ..model.blocks.observations import (
     Observations,
     freeze_design,
     ordered_sizes,
@@ -39,9 +38,10 @@ from ..model.estimates import DEPENDENCE_CHOICES, PARAMETER_DIMS, GroupModel, re
 from ..model.formula.design import Design
 from ..model.formula.parsing import Formula, parse_formula
 from ..model.hyperparameters import ThetaSpace
+from ..model.places import Places
 from ..model.predictor import LinearPredictor
 from ..model.priors import Flat
-from ..model.variables import Places, flatten, snapshot
+from ..model.variables import flatten, snapshot
 from ..parallel.tasks import compute, map_tasks, worker_count
 from ..posterior.fitted import Fitted, Part
 from ..posterior.outcomes.groups import Allowance, GroupIndex, GroupOutcome, as_identifiers
@@ -121,8 +121,7 @@ def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
         )
         for own in sets
     ]
-    # Workers have no use for the Dataset, only for its grid.
-    shared = replace(data, places=replace(places, ds=xr.Dataset())), settings.options
+    shared = data.without_dataset(), settings.options
     if len(jobs) > 1 and worker_count() <= len(jobs) and data.rows.size > 5_000:
         parts = map_tasks(_smooth_set, shared, jobs, label="Smoothing", progress=settings.options.progress)
     else:
@@ -231,7 +230,7 @@ def default_latent(model: GroupModel, places: Places, sizes: Mapping[str, int]) 
         cyclic = ordered[0] == model.split_by and sizes[ordered[0]] > 2
         walk = RandomWalk(ordered[0], period=period_of(places.ds, ordered[0]) if cyclic else None)
     if places.dims:
-        return [(Besag if places.on_grid else Matern)(over=walk), Nugget()]
+        return [(Besag if places.domain.has_cells else Matern)(over=walk), Nugget()]
     return [walk, Nugget()] if walk else [Nugget()]
 
 
@@ -336,10 +335,8 @@ def _smooth_set(shared: tuple[Observations, Options], job: _Set) -> Part:
 
 
 def _group_index(model: GroupModel, places: Places, sizes: Mapping[str, int]) -> GroupIndex:
-    ds, stations = places.ds, None
+    ds = places.ds
     labels = {dim: {dim: ds[dim].values} for dim in sizes if dim not in places.dims}
     if model.groups:
         labels[next(iter(sizes))] = {name: ds[name].values for name in model.groups}
-    if places.at_sites and places.sites is not None:
-        stations = places.sites.dim, embed(places.sites.x, places.sites.y, places.crs)
-    return GroupIndex(sizes, places.grid if places.on_grid else None, labels, stations)
+    return GroupIndex(sizes, places.domain, labels)

@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xlgm
 from xlgm.geo.areas import cell_areas_in
 from xlgm.geo.crs import EARTH_RADIUS_KM, embed, transform
-from xlgm.geo.domains.grid import attach_crs, find_grid
+from xlgm.geo.domains.grid import find_grid
+from xlgm.geo.marking import attach_crs
 from xlgm.geo.polygons import cell_fractions
 
 pytestmark = pytest.mark.filterwarnings("error::xlgm.errors.XlgmWarning")
@@ -125,11 +126,11 @@ def test_a_map_cut_at_greenwich_is_drawn_in_one_piece():
     pytest.importorskip("matplotlib")
     from matplotlib.figure import Figure
 
-    from xlgm.model.variables import Places
+    from xlgm.model.places import Places
     from xlgm.posterior.plots.rasters import draw_layer
 
     (stored, joined), axes = map(globe, STORED["cut at Greenwich"]), Figure().subplots()
-    draw_layer(axes, Places.of(stored.to_dataset()).from_grid(), stored.values, "t", {})
+    draw_layer(axes, Places.of(stored.to_dataset()).on_grid(), stored.values, "t", {})
     assert axes.get_xlim() == (-35, 25)
     assert_allclose(axes.collections[0].get_array(), joined)
 

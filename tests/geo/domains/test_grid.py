@@ -10,7 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from xlgm.errors import InputError
 from xlgm.geo.crs import EARTH_RADIUS_KM, as_crs, embed, transform
-from xlgm.geo.domains.grid import align_to, attach_crs, find_crs, find_grid
+from xlgm.geo.domains.alignment import align_to
+from xlgm.geo.domains.grid import find_grid
+from xlgm.geo.labels import find_crs
+from xlgm.geo.marking import attach_crs
 
 
 def raster(x, y, names=("x", "y")):

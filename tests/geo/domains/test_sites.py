@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from xlgm.errors import InputError, XlgmWarning
 from xlgm.geo.crs import as_crs, transform
-from xlgm.geo.domains.grid import attach_crs, find_crs, find_grid
+from xlgm.geo.domains.grid import find_grid
 from xlgm.geo.domains.sites import SiteLayout, find_sites, site_layout
+from xlgm.geo.labels import find_crs
+from xlgm.geo.marking import attach_crs
 from xlgm.geo.readers.assemble import add_sites, from_sites, open_grid, sites_dataset
 
 pytestmark = pytest.mark.filterwarnings("error::xlgm.errors.XlgmWarning")

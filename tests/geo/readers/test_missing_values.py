@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xlgm
 from xlgm import InputError, XlgmWarning, open_grid
-from xlgm.geo.domains.grid import attach_crs, find_crs
+from xlgm.geo.labels import find_crs
+from xlgm.geo.marking import attach_crs
 
 pytestmark = pytest.mark.filterwarnings("error::xlgm.errors.XlgmWarning")
 HEIGHTS = np.arange(20, 68).reshape(6, 8)

@@ -7,7 +7,8 @@ from rasterio.transform import Affine
 
 from xlgm.errors import InputError
 from xlgm.geo.crs import transform
-from xlgm.geo.domains.grid import attach_crs, find_grid
+from xlgm.geo.domains.grid import find_grid
+from xlgm.geo.marking import attach_crs
 from xlgm.geo.readers.assemble import open_grid
 
 NORTH_UP = Affine(10, 0, 500_000, 0, -10, 40)

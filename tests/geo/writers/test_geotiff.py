@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rio_cogeo.cogeo import cog_validate
 
 from xlgm.errors import InputError
-from xlgm.geo.domains.grid import attach_crs
+from xlgm.geo.marking import attach_crs
 from xlgm.geo.writers.geotiff import to_geotiff
 from xlgm.parallel import streaming
 

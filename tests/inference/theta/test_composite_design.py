@@ -211,7 +211,7 @@ def test_a_narrow_gaussian_is_right_and_cheap(count, most):
     ids=["two peaks", "failures", "ring", "improper"],
 )
 def test_what_the_design_cannot_follow_is_reported(part, words):
-    assert words in " ".join(ClosedForm(part).integrate().troubles)
+    assert words in " ".join(map(str, ClosedForm(part).integrate().troubles))
 
 
 @pytest.fixture(scope="module")

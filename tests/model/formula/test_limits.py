@@ -14,7 +14,7 @@ import xlgm
 from xlgm.model.formula.design import Design, evaluate_response
 from xlgm.model.formula.parsing import DIALECT_KEY, parse_formula
 from xlgm.model.formula.stored_design import require_harmless
-from xlgm.model.variables import Places
+from xlgm.model.places import Places
 
 RNG = np.random.default_rng(0)
 COLUMNS = {

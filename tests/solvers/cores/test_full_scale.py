@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from fit.test_published_figures import fit_loaloa
 from scipy import special
 from textbook import assert_maps_agree, assert_summaries_agree, distances, krige, on_plane, survey
+from workflows.test_published_figures import fit_loaloa
 
 import xlgm
 from xlgm import priors as P

@@ -11,6 +11,7 @@ from textbook import assert_maps_agree, assert_summaries_agree, on_plane, survey
 
 import xlgm
 from xlgm.linalg import multigrid
+from xlgm.parallel import tasks
 from xlgm.solvers import memory
 from xlgm.solvers.assembly import build_solver, recipe_of
 from xlgm.solvers.cores import iterative

@@ -12,8 +12,9 @@ import xarray as xr
 from scipy import stats
 
 from xlgm.errors import InputError, XlgmWarning
-from xlgm.geo.domains.grid import find_crs, find_grid
+from xlgm.geo.domains.grid import find_grid
 from xlgm.geo.domains.sites import find_sites
+from xlgm.geo.labels import find_crs
 from xlgm.geo.readers.assemble import from_sites
 from xlgm.model import estimates, priors
 from xlgm.model.estimates import MODEL_ATTRIBUTE, read_estimates

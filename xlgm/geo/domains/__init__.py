@@ -1,1 +1,20 @@
-"""Where values live."""
+"""Where values live: on a grid's cells, at sites, or nowhere in particular."""
+
+from __future__ import annotations
+
+from ..labels import Labelled
+from .base import DOMAIN_CLASSES, Domain, Unlocated
+from .grid import Grid
+from .raster import Raster, find_raster
+from .sites import Sites
+
+__all__ = ["Domain", "Grid", "Raster", "Sites", "Unlocated", "find_domains", "find_raster"]
+
+
+def find_domains(obj: Labelled) -> tuple[Domain, ...]:
+    """All that a Dataset has, with its one raster last. Of two on the same dimensions, the later class wins."""
+    raster, others = find_raster(obj), {}
+    for kind in DOMAIN_CLASSES:
+        if not kind.has_cells and (domain := kind.find(obj)) is not None and domain.dims not in others:
+            others[domain.dims] = domain
+    return (*others.values(), *([] if raster is None else [raster]))

@@ -6,24 +6,56 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 import xarray as xr
+from pyproj import CRS
 
 from ...errors import InputError
-from ..crs import as_crs, is_geographic, transform
+from ..crs import as_crs, embed, is_geographic, transform
 from ..labels import Labelled, find_crs, in_degrees, point_pairs, require_crs_units, variables_of
 from ..readers.mistakes import require_degrees
-from .grid import find_grid
+from .base import Domain
+from .raster import find_raster
 
 SITE_DIM = "site"
 SITE_SUFFIX = "_at_sites"
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class Sites(Domain):
     """Points along one dimension, in the Dataset's CRS and its grid's convention for longitude."""
 
     dim: str
     x: np.ndarray
     y: np.ndarray
+    crs: CRS | None
+
+    suffix = SITE_SUFFIX
+
+    @classmethod
+    def find(cls, obj: Labelled) -> Sites | None:
+        return find_sites(obj)
+
+    @property
+    def dims(self) -> tuple[str]:
+        return (self.dim,)
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (len(self.x),)
+
+    def coordinates(self) -> tuple[xr.Variable, xr.Variable]:
+        return xr.Variable(self.dim, self.x), xr.Variable(self.dim, self.y)
+
+    def centres(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.x, self.y
+
+    def indices_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray]:
+        from scipy.spatial import KDTree
+
+        sites, points = embed(self.x, self.y, self.crs), embed(x, y, self.crs)
+        located = np.flatnonzero(np.isfinite(sites).all(axis=1))
+        rounding = 1e-7 * np.ptp(sites[located], axis=0).max() + 1e-12 if len(located) else 0.0
+        nearest = KDTree(sites[located]).query(np.nan_to_num(points), distance_upper_bound=rounding)[1]
+        return (np.where(np.isfinite(points).all(axis=1), np.append(located, -1)[nearest], -1),)
 
 
 @dataclass(frozen=True)
@@ -70,9 +102,9 @@ def find_sites(ds: Labelled) -> Sites | None:
     if is_geographic(source):
         require_degrees(x, y, (str(pair[0]), str(pair[1])))
     x, y = transform(x, y, source, crs)
-    if is_geographic(crs) and (grid := find_grid(ds)) is not None:
+    if is_geographic(crs) and (grid := find_raster(ds)) is not None:
         x = grid.own_longitudes(x)
-    return Sites(str(x_variable.dims[0]), x, y)
+    return Sites(str(x_variable.dims[0]), x, y, crs)
 
 
 def _numbers(name: object, variable: xr.Variable) -> np.ndarray:

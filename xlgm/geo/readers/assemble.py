@@ -14,9 +14,11 @@ from pyproj import CRS
 
 from ...errors import InputError, TooLargeError, describe_rows, list_some
 from ..crs import as_crs, central_longitude, describe_crs, is_geographic, same_crs, transform, wrap_longitudes
-from ..domains.grid import Grid, attach_crs, find_crs, find_grid
+from ..domains import Raster
+from ..domains.grid import Grid, find_grid
 from ..domains.sites import SITE_DIM, SITE_SUFFIX, SiteLayout, find_sites
-from ..labels import GRID_MAPPING, coordinate_columns
+from ..labels import GRID_MAPPING, coordinate_columns, find_crs
+from ..marking import attach_crs
 from .mistakes import require_plausible
 from .rasters import open_grid
 from .tables import LIMIT_OF, as_variable, find_column, number_column, read_described_table, read_table
@@ -107,7 +109,7 @@ class _Survey:
             )
         return found[0]
 
-    def place(self, target: CRS | None, grid: Grid | None) -> dict[Hashable, xr.Variable]:
+    def place(self, target: CRS | None, grid: Raster | None) -> dict[Hashable, xr.Variable]:
         """``site_x`` and ``site_y`` in the CRS ``target``."""
         source = target if self.crs is UNSTATED else self.crs
         require_plausible(self.x, self.y, self.names or ("x", "y"), source, grid)
@@ -181,7 +183,7 @@ def sites_dataset(
     y: str | None = None,
     crs: Any = UNSTATED,
     target_crs: Any,
-    near: Grid | None = None,
+    near: Raster | None = None,
     labels: Collection[str] = (),
 ) -> xr.Dataset:
     """A table's sites in ``target_crs``, with no grid.

@@ -13,8 +13,8 @@ import xarray as xr
 from pyproj import CRS
 
 from ...errors import InputError, TooLargeError, describe_rows, suggest, warn
-from ..domains.grid import attach_crs
 from ..labels import Role, coordinate_columns, role_of
+from ..marking import attach_crs
 from .cell_text import looks_numeric
 from .tables import find_column, number_column, read_table
 

@@ -12,7 +12,7 @@ from pyproj import CRS
 
 from ...errors import InputError, describe_rows, warn
 from ..crs import as_crs, describe_crs, embed, is_geographic, transform, wrap_longitudes
-from ..domains.grid import Grid
+from ..domains import Raster
 from ..labels import Role, role_of
 
 Names = tuple[str, str]
@@ -58,7 +58,7 @@ def _other_readings(
         yield _SWAPPED, y, x, crs
 
 
-def _placement(x: np.ndarray, y: np.ndarray, grid: Grid) -> tuple[float, float, bool]:
+def _placement(x: np.ndarray, y: np.ndarray, grid: Raster) -> tuple[float, float, bool]:
     """The share of points on the grid, their distance in grid widths, and if they span under a cell."""
     x = grid.own_longitudes(x)
     placed = np.isfinite(x + y)
@@ -73,7 +73,7 @@ def _placement(x: np.ndarray, y: np.ndarray, grid: Grid) -> tuple[float, float, 
     return share, float(np.median(gap)) / width, len(x) >= 5 and spread < abs(grid.spacing[0])
 
 
-def _require_near_grid(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None, grid: Grid) -> None:
+def _require_near_grid(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None, grid: Raster) -> None:
     share, distance, huddled = _placement(*transform(x, y, crs, grid.crs), grid)
     if share > 0.5 and not huddled:
         return
@@ -143,7 +143,9 @@ def _warn_of_origin(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None)
         )
 
 
-def require_plausible(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None, grid: Grid | None) -> None:
+def require_plausible(
+    x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None, grid: Raster | None
+) -> None:
     """Refuse a table's coordinates if their units, order or CRS are evidently misdeclared."""
     known = np.isfinite(x + y)
     if not known.any():

@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, list_some, suggest, warn
-from ..domains.grid import Grid, attach_crs, find_grid
+from ..domains.grid import Grid, find_grid
 from ..labels import grid_axes, is_grid_mapping, stored_crs
+from ..marking import attach_crs
 from .grid_tables import grid_from_table, is_table
 from .stated import crs_for, with_crs_if_lacking
 from .table_files import existing_path

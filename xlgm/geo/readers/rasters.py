@@ -8,7 +8,8 @@ from typing import Any
 import xarray as xr
 
 from ...errors import InputError, list_some, suggest
-from ..domains.grid import Grid, attach_crs
+from ..domains.grid import Grid
+from ..marking import attach_crs
 from ..regrid import regrid
 from .decoding import CODING_KEYS, declared_codes, decode
 from .raster_sources import open_sources, open_template, require_grid

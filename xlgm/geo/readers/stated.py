@@ -11,8 +11,8 @@ from pyproj import CRS
 
 from ...errors import InputError, suggest
 from ..crs import as_crs, describe_crs, same_crs
-from ..domains.grid import attach_crs
 from ..labels import grid_axes, in_degrees, stored_crs
+from ..marking import attach_crs
 
 
 def _by_name(argument: str, given: Any, names: Iterable[str]) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from ...errors import InputError, TooLargeError, list_some, require_choice
 from ...parallel.streaming import Advance, stream_blocks
 from ...parallel.tasks import progress_bar
 from ..crs import satellite_height, with_unit
-from ..domains.grid import Grid, as_indexer, find_grid
+from ..domains.alignment import as_indexer
+from ..domains.grid import Grid, find_grid
 from ..labels import NOT_A_MAP
 from .raster_file import Band, BandWindow, write_cog
 

@@ -149,7 +149,7 @@ class ExpectationPropagation:
         """At a fixed point the pseudo-observations' own movement does not count (Seeger 2005)."""
         conditional = approximation.conditional
         of_prior = conditional.score()
-        if not any(name.startswith("family.") for name in conditional.prior.theta):
+        if not any(map(self.likelihood.family.owns, conditional.prior.theta)):
             return of_prior
         return lambda prior: (
             of_prior(prior) + float(tilted_moments(self.likelihood, conditional, prior.theta)[0].sum())

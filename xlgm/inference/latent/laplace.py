@@ -185,7 +185,7 @@ class Laplace:
             adjoint = conditional.response(slopes[None])
             shift = (adjoint.mean - conditional.prior.mean)[0]
         of_prior = conditional.score(adjoint)
-        if not any(name.startswith("family.") for name in theta):
+        if not any(map(likelihood.family.owns, theta)):
             return of_prior
 
         def score(prior: LatentPrior) -> float:

@@ -53,7 +53,7 @@ class Expansion:
         third, fourth = (below - above) / (2 * step), (2 * at - below - above) / step**2
         departure = np.abs(third) * variance**1.5 + np.abs(fourth) * variance**2
         rows = np.sort(np.argsort(-departure, kind="stable")[:most])
-        own = Likelihood(likelihood.family, likelihood.data[rows])
+        own = likelihood[rows]
         return cls(
             rows, own, theta, mode[rows], (mean - mode)[rows], variance[rows], third[rows], fourth[rows]
         )

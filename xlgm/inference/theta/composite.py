@@ -16,7 +16,7 @@ from .cubature import matching_log_weights
 from .frame import Frame
 from .mode import Mode
 from .probes import Uncertainty
-from .result import TOO_WIDE, IntegrationPoints, Marginal
+from .result import TOO_WIDE, IntegrationPoints, Marginal, Trouble
 from .surface import REACH, Surface
 from .surrogate import Sample, Surrogate, normal_scores
 
@@ -74,12 +74,16 @@ class _Exploration:
     def uncertainty(self) -> Uncertainty:
         return Uncertainty(self.surrogate, self.x, self.drops)
 
-    def troubles(self, sample: Sample) -> list[str]:
+    def troubles(self, sample: Sample) -> list[Trouble]:
         if self.failures:
-            return [f"Part of the hyperparameters' posterior could not be evaluated. {self.failures[0]}"]
+            return [
+                Trouble("Part of the hyperparameters' posterior could not be evaluated.", self.failures[0])
+            ]
         if self.drops.min() < -_NOTABLE_RISE:
             return [
-                f"The hyperparameters' posterior has a higher peak than the one that was found. {_ADVICE}"
+                Trouble(
+                    "The hyperparameters' posterior has a higher peak than the one that was found.", _ADVICE
+                )
             ]
         distances = np.abs(self.surrogate.frame.unbounded(sample.x) - self._mode.point).max(axis=1)
         if sample.weights @ (distances > _FAR) > _NOTABLE_FAR_MASS:
@@ -87,7 +91,11 @@ class _Exploration:
         misfit = self.surrogate.chi_square(self.x, self.drops) / len(self.x)
         if misfit < _NOTABLE_MISFIT and self.uncertainty().error < _NOTABLE_ERROR:
             return []
-        return [f"The hyperparameters' posterior is too far from Gaussian for a composite design. {_ADVICE}"]
+        return [
+            Trouble(
+                "The hyperparameters' posterior is too far from Gaussian for a composite design.", _ADVICE
+            )
+        ]
 
 
 def _corners(count: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from ...solvers.interface import Pseudo
 from ..latent.method import GaussianApproximation, Given, Score
 from .integrate import Integrated, NormalMixture, Support
 from .mode import Mode
-from .result import MARGINAL_POINTS, Marginal, ThetaPosterior
+from .result import MARGINAL_POINTS, Marginal, ThetaPosterior, Trouble
 from .surface import ThetaProblem
 
 _MOST_STEPS = 60
@@ -209,15 +209,20 @@ def normal_posterior(summit: Summit, plug_in: bool) -> Integrated:
         for each, value, centre, loadings in zip(space.free, values[0], mode.point, mode.axes)
     }
     troubles = [
-        f"The data say little about {name}, and the iterative solver takes its posterior to be "
-        "nearly normal on the unbounded scale. Fix it, or give it a firmer prior."
+        Trouble(
+            f"The data say little about {name}, and the iterative solver takes its posterior to be "
+            "nearly normal on the unbounded scale.",
+            "Fix it, or give it a firmer prior.",
+        )
         for name, sd in zip(space.names, sds)
         if sd > _WIDE and not plug_in
     ]
     if not mode.converged:
-        troubles.append("The search for the hyperparameters' mode did not converge.")
+        troubles.append(Trouble("The search for the hyperparameters' mode did not converge."))
     elif summit.error > 2:
-        troubles.append(f"Monte Carlo error moves the hyperparameters by {summit.error:.1f} posterior sds.")
+        troubles.append(
+            Trouble(f"Monte Carlo error moves the hyperparameters by {summit.error:.1f} posterior sds.")
+        )
     design = "fixed" if not count else "mode" if plug_in else "normal at the mode"
     unknown = np.full(len(points), math.nan)
     theta = ThetaPosterior(

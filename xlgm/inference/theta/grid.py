@@ -13,7 +13,7 @@ from ...errors import InputError, NumericalError, TooLargeError, list_some, sugg
 from ...model.hyperparameters import ThetaSpace
 from ...solvers.interface import Pseudo
 from .mode import Mode
-from .result import MARGINAL_POINTS, TOO_WIDE, IntegrationPoints, Marginal
+from .result import MARGINAL_POINTS, TOO_WIDE, IntegrationPoints, Marginal, Trouble
 from .surface import Surface
 
 MOST_GRID_DIMENSIONS = 4
@@ -46,7 +46,7 @@ def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoints
         beside = np.abs(cells[:, None] - cells[failed]).sum(axis=2).min(axis=1) == 1
         if weights[beside].sum() > 0.01 * weights.sum():
             cause = evaluations[int(np.argmax(failed))].failure
-            troubles.append(f"Part of the hyperparameters' posterior could not be evaluated. {cause}")
+            troubles.append(Trouble("Part of the hyperparameters' posterior could not be evaluated.", cause))
     marginals = {
         each.name: Marginal.from_unbounded(each, centre + along, density)
         for each, centre, (along, density) in zip(
@@ -164,7 +164,11 @@ def own_grid(surface: Surface, axes: list[np.ndarray]) -> IntegrationPoints:
         design.marginals[each.name] = Marginal(axis, density)
         room = np.abs(axis[[0, -1]] - each.bounds) > 2 * width[[0, -1]]
         if len(axis) > 1 and ((density[[0, -1]] > 0.25 * density.max()) & room).any():
-            design.troubles.append(f"The grid for {each.name} ends where its posterior still has mass.")
+            design.troubles.append(
+                Trouble(f"The grid for {each.name} ends where its posterior still has mass.")
+            )
     if failed := sum(bool(each.failure) for each in evaluations):
-        design.troubles.append(f"{failed:,} points of the grid could not be evaluated, and have no weight.")
+        design.troubles.append(
+            Trouble(f"{failed:,} points of the grid could not be evaluated, and have no weight.")
+        )
     return design

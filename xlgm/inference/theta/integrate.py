@@ -17,7 +17,7 @@ from .compress import compress
 from .grid import MOST_GRID_DIMENSIONS, adaptive_grid, check_own_grid, own_grid
 from .metropolis import metropolis
 from .mode import Mode
-from .result import IntegrationPoints, Marginal, ThetaPosterior
+from .result import IntegrationPoints, Marginal, ThetaPosterior, Trouble
 from .surface import REACH, Evaluation, Surface, ThetaProblem
 
 MOST_HYPERPARAMETERS = 40
@@ -143,15 +143,17 @@ def _plug_in(surface: Surface, mode: Mode) -> IntegrationPoints:
     return IntegrationPoints(values, np.array([evaluations[0].log_likelihood]), evaluations, marginals)
 
 
-def _troubles_at(mode: Mode, problem: ThetaProblem) -> list[str]:
+def _troubles_at(mode: Mode, problem: ThetaProblem) -> list[Trouble]:
     escaped = np.abs(mode.point - problem.start) > REACH - 0.5
     troubles = [
-        f"{name} ran to {value:.3g}, the end of its range: nothing in the data or the prior stops it."
+        Trouble(
+            f"{name} ran to {value:.3g}, the end of its range: nothing in the data or the prior stops it."
+        )
         for name, value, ran in zip(problem.space.names, problem.space.values(mode.point), escaped)
         if ran
     ]
     if not mode.converged and not troubles:
-        troubles.append("The search for the hyperparameters' mode did not converge.")
+        troubles.append(Trouble("The search for the hyperparameters' mode did not converge."))
     return troubles
 
 

@@ -13,7 +13,7 @@ from scipy import special
 from ...solvers.interface import Pseudo
 from ..monte_carlo.diagnostics import effective_size, potential_scale_reduction
 from .mode import Mode
-from .result import IntegrationPoints, Marginal
+from .result import IntegrationPoints, Marginal, Trouble
 from .surface import Evaluation, Surface, ThetaProblem
 
 _CHAINS = 4
@@ -133,8 +133,10 @@ def metropolis(surface: Surface, mode: Mode, seed: int) -> IntegrationPoints:
     )
     if size < 100 or potential_scale_reduction(points).max() > 1.05:
         design.troubles.append(
-            f"The Metropolis sample of the hyperparameters mixed badly (effective size {size:.0f}). "
-            "Fix some of them, or give them tighter priors."
+            Trouble(
+                f"The Metropolis sample of the hyperparameters mixed badly (effective size {size:.0f}).",
+                "Fix some of them, or give them tighter priors.",
+            )
         )
     return design
 

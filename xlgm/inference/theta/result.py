@@ -14,7 +14,6 @@ from ...model.hyperparameters import Hyperparameter
 from .surface import Evaluation
 
 MARGINAL_POINTS = 401
-TOO_WIDE = "The hyperparameters' posterior is too wide to cover, and may be improper."
 
 
 class Marginal(NamedTuple):
@@ -61,6 +60,19 @@ class Marginal(NamedTuple):
         return np.interp(probabilities, self.cdf(), self.values)
 
 
+class Trouble(NamedTuple):
+    """What went wrong, in words for the user, and any advice that is particular to it."""
+
+    message: str
+    advice: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.advice}".rstrip()
+
+
+TOO_WIDE = Trouble("The hyperparameters' posterior is too wide to cover, and may be improper.")
+
+
 @dataclass(frozen=True, eq=False)
 class ThetaPosterior:
     """Weighted points (points, hyperparameters) on the reported scale, and smooth marginals."""
@@ -74,8 +86,7 @@ class ThetaPosterior:
     #: The mode on the unbounded scale, and a root of the covariance of the Gaussian that fits there.
     mode: np.ndarray
     axes: np.ndarray
-    #: What went wrong, in words for the user.
-    troubles: tuple[str, ...] = ()
+    troubles: tuple[Trouble, ...] = ()
 
 
 @dataclass(eq=False)
@@ -86,7 +97,7 @@ class IntegrationPoints:
     log_weights: np.ndarray
     evaluations: list[Evaluation]
     marginals: dict[str, Marginal]
-    troubles: list[str] = field(default_factory=list)
+    troubles: list[Trouble] = field(default_factory=list)
 
     @property
     def log_evidence(self) -> float:

@@ -12,8 +12,7 @@ import xarray as xr
 
 from ...errors import InputError, describe_rows, list_some, warn
 from ...geo.crs import area_unit
-from ...geo.domains.grid import Grid, align_to
-from ...geo.domains.sites import Sites
+from ...geo.domains.grid import Grid
 from ...geo.polygons import as_window, cell_fractions, contains
 from ..approximations import SPDE, Vecchia
 from ..components import Besag, Component, Field, Nugget
@@ -21,8 +20,9 @@ from ..families import Responses
 from ..families.point_process import EventsAndAreas, PointProcess
 from ..formula.parsing import Formula
 from ..levels import is_missing
-from ..variables import Places, Rows, flatten
-from .block import Observations, ordered_sizes, read_rows, require_complete
+from ..places import Places
+from ..variables import Rows, flatten
+from .observations import Observations, ordered_sizes, read_rows, require_complete
 from .ties import overdispersion_by_ties
 
 # A window of fewer cells is cut finer, so that the integral can follow the field.
@@ -44,19 +44,19 @@ def read_point_pattern(
         raise InputError("A point process needs the events as sites, and a grid. xlgm.from_sites makes both.")
     if any(isinstance(each, Nugget) for each in components):
         raise InputError("A Nugget has no meaning for a point process. Use a second field, of short range.")
-    home.grid.require_regular("A point process")
+    raster = home.grid.require_regular("A point process")
     names = list(
         dict.fromkeys([*formula.variables, *(name for each in components for name in each.variables)])
     )
-    surfaces = {name: home.from_grid().require(name) for name in names}
-    window, effort = _window(home, process.window, surfaces), _surface(home, process.effort, "effort")
-    grid = window.grid_for(home.grid.contiguous, _may_subdivide(components))
-    shares = window.shares(grid, home.grid)
+    surfaces = {name: home.on_grid().require(name) for name in names}
+    window, effort = _window(home, raster, process.window, surfaces), _surface(home, process.effort, "effort")
+    grid = window.grid_for(raster.contiguous, _may_subdivide(components))
+    shares = window.shares(grid, raster)
     if not shares.any():
         raise InputError("The window covers no part of the grid. Check its CRS, and the covariates' gaps.")
 
     groups = [each.group for each in components]
-    at_sites = home.from_sites()
+    at_sites = home.on(home.sites)
     events = read_rows(at_sites, ordered_sizes([], at_sites), names, "an event", groups)
     events = require_complete(events, [], True, missing)
     cell = _cells_of(events, grid, shares, window)
@@ -77,7 +77,7 @@ def read_point_pattern(
 
     log_effort = 0.0
     if effort is not None:
-        log_effort = _log_effort(at_sites.read_at_sites(effort), events, columns["effort "])
+        log_effort = _log_effort(at_sites.read_here(effort), events, columns["effort "])
         sizes = sizes * columns.pop("effort ")
     used, (x, y) = sizes > 0, grid.centres()
     cells, count = np.r_[cell, pieces.cells[used]], events.rows.size
@@ -121,10 +121,10 @@ def _surface(home: Places, given: Any, role: str) -> xr.Variable | None:
         return None
     assert home.grid is not None
     if isinstance(given, xr.DataArray):
-        return align_to(given, home.grid).variable.astype(float)
+        return home.grid.align(given).variable.astype(float)
     if not isinstance(given, str):
         raise InputError(f"{role} must be a DataArray on the grid, or the name of one, not {given!r:.60}.")
-    return home.from_grid().require(given).astype(float)
+    return home.on_grid().require(given).astype(float)
 
 
 class _Window:
@@ -173,22 +173,21 @@ class _Window:
         return self.mask[row, column] * inside
 
 
-def _window(home: Places, given: Any, surfaces: dict[str, xr.Variable]) -> _Window:
-    assert home.grid is not None
-    sizes = dict(zip(home.grid.dims, home.grid.shape))
+def _window(home: Places, raster: Grid, given: Any, surfaces: dict[str, xr.Variable]) -> _Window:
+    sizes = dict(zip(raster.dims, raster.shape))
     if given is None:
-        mask = np.ones(home.grid.size, bool)
+        mask = np.ones(raster.size, bool)
         for each in surfaces.values():
             present = each.notnull().any([dim for dim in each.dims if dim not in sizes])
             mask &= flatten(present, sizes)
-        return _Window(mask=1.0 * mask.reshape(home.grid.shape))
+        return _Window(mask=1.0 * mask.reshape(raster.shape))
     if not isinstance(given, xr.DataArray) and not (isinstance(given, str) and home.key(given)):
         return _Window(polygon=as_window(given, home.crs))
     surface = _surface(home, given, "window")
     assert surface is not None
     if set(surface.dims) - set(sizes) or ((surface < 0) | (surface > 1)).any():
         raise InputError("As a mask, the window must lie on the grid alone, with values from 0 to 1.")
-    return _Window(mask=np.nan_to_num(flatten(surface, sizes)).reshape(home.grid.shape))
+    return _Window(mask=np.nan_to_num(flatten(surface, sizes)).reshape(raster.shape))
 
 
 def _cells_of(events: Observations, grid: Grid, shares: np.ndarray, window: _Window) -> np.ndarray:
@@ -223,9 +222,7 @@ class _Pieces:
         self._areas = (shares * grid.cell_areas().ravel())[self._inside]
         x, y = (each[self._inside] for each in grid.centres())
         # The pieces take the sites' place, so that rasters are read for them in the same way.
-        held = replace(
-            home, ds=home.ds.drop_dims(home.sites.dim), sites=Sites(home.sites.dim, x, y)
-        ).from_sites()
+        held = home.with_sites(home.sites.dim, x, y)
         self._sizes = {
             str(dim): size
             for each in surfaces.values()
@@ -236,7 +233,7 @@ class _Pieces:
         self._columns = {
             name: np.array(
                 flatten(
-                    found if (found := held.find(name)) is not None else held.read_at_sites(each), self._sizes
+                    found if (found := held.find(name)) is not None else held.read_here(each), self._sizes
                 )
             )
             for name, each in surfaces.items()

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ...errors import describe_rows, list_some, warn
-from ...geo.domains.sites import SITE_SUFFIX
 from ...geo.readers.column_types import read_limited
 from ...geo.readers.survey_files import value_labels
 from ..formula.parsing import Formula
 from ..levels import codes_of
-from ..variables import Places, loaded
+from ..places import Places
+from ..variables import loaded
 
 
 def with_numeric_response(places: Places, formula: Formula, *, quiet: bool = False) -> Places:
@@ -22,7 +22,7 @@ def with_numeric_response(places: Places, formula: Formula, *, quiet: bool = Fal
     # A response such as I(result == '<0.4') is about the text itself.
     compares_text = any(quote in formula.response.expr for quote in "'\"")
     for name in formula.response_variables:
-        key = (places.key(name + SITE_SUFFIX) if places.at_sites else None) or places.key(name)
+        key = places.own_key(name)
         if key not in places.ds.variables or places.ds[key].dtype.kind not in "OUST":
             continue
         variable = loaded({name: places.ds.variables[key]})[name]

@@ -63,7 +63,7 @@ def hyperparameters_of(components: Sequence[Component], scales: Scales) -> list[
             for other in components
             if isinstance(other, Field)
             and (other.by, other.over) == (each.by, each.over)
-            and getattr(other, other.length_name) is None
+            and other.length_setting is None
         ]
         rank = alike.index(each.name) / (len(alike) - 1) if each.name in alike and len(alike) > 1 else None
         found += each.hyperparameters(scales, 1.0 if rank is None else 0.1 * 20**rank)

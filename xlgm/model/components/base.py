@@ -82,6 +82,11 @@ class Component(Declaration):
         raise NotImplementedError
 
     @property
+    def proper(self) -> bool:
+        """Whether its prior has a normalising constant."""
+        return True
+
+    @property
     def spatial(self) -> bool:
         """Whether it needs each row's coordinates."""
         return False

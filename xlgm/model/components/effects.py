@@ -85,6 +85,10 @@ class RandomWalk(Indexed):
         if self.period is not None and (self.order == 2 or self.replicate):
             raise InputError("A RandomWalk with a period must be of order 1, and without replicate.")
 
+    @property
+    def proper(self) -> bool:
+        return self.order == 1
+
     def typical_step(self, scales: Scales) -> float:
         """The sd of a unit step that gives the whole walk a variance of about one."""
         if self.period is not None:

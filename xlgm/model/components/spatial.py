@@ -95,7 +95,7 @@ class Field(Spatial):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_setting(type(self).__name__, self.length_name, getattr(self, self.length_name))
+        check_setting(type(self).__name__, self.length_name, self.length_setting)
         if not isinstance(self.approximation, Approximation):
             require_choice("approximation", self.approximation, ("auto", "exact"))
         if not isinstance(self.anisotropy, bool):
@@ -115,6 +115,11 @@ class Field(Spatial):
     def smoothness(self) -> float | None:
         """Its ν, if it is a Matérn field."""
         return None
+
+    @property
+    def length_setting(self) -> Setting:
+        """The distance parameter as the user gave it."""
+        return getattr(self, self.length_name)
 
     def length(self, theta: Theta) -> float:
         return theta[f"{self.name}.{self.length_name}"]
@@ -139,7 +144,7 @@ class Field(Spatial):
     def hyperparameters(self, scales: Scales, band: float = 1.0) -> list[Hyperparameter]:
         """``band`` scales the default range, to set apart several fields of one model."""
         sd, *in_time = super().hyperparameters(scales)
-        setting, extent = getattr(self, self.length_name), band * scales.diameter / self.reach
+        setting, extent = self.length_setting, band * scales.diameter / self.reach
         if setting is None and extent == 0:
             raise InputError(
                 f"All observations lie at one place, so {self.name}.{self.length_name} cannot be estimated. "

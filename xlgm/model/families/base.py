@@ -114,6 +114,10 @@ class Family(Declaration):
         """Whether the log density is concave in the predictor. If not, inference takes more care."""
         return True
 
+    def owns(self, name: str) -> bool:
+        """Whether the hyperparameter of this name is the family's."""
+        return name.startswith("family.")
+
     def check(self, data: Responses, complaints: Complaints) -> None:
         """Refuse finite values that the family cannot produce."""
 
@@ -191,6 +195,9 @@ class Likelihood:
 
     family: Family
     data: Responses
+
+    def __getitem__(self, rows: Any) -> Likelihood:
+        return Likelihood(self.family, self.data[rows])
 
     @cached_property
     def constant(self) -> float:

@@ -11,24 +11,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...errors import InputError, describe_rows, list_some, warn
+from ...errors import InputError, describe_rows, list_some
 from ...geo.domains.sites import SITE_SUFFIX
 from ...geo.readers.identifiers import identifier_columns
 from ...geo.readers.tables import read_table
 from ...inference.theta.integrate import Support
-from ...model.families import Family, Gaussian
 from ...model.hyperparameters import Theta
-from ...model.variables import Places, Rows
+from ...model.places import Places
+from ...model.variables import Rows
 from ...parallel.tasks import map_tasks, require_memory
-from ...solvers import batched
 from ...solvers.assembly import build_solver, recipe_of
 from ...solvers.conditional import Solver
 from ...solvers.covariances import covariances, on_rows, with_unobserved
 from ...solvers.interface import View
 from ...solvers.predictive import TargetFeatures
 from ..fitted import Fitted
-from ..outcomes.base import FamilyOutcome
-from ..outcomes.groups import GroupOutcome
 from ..query import Query, Wanted, warn_of_unknown
 from ..targets import TargetLayout, lay_out
 from .criterion import Criterion
@@ -55,27 +52,6 @@ class Prospect(NamedTuple):
     cross: np.ndarray
 
 
-def measuring_family(fitted: Fitted) -> Family:
-    """How a candidate would be observed. A new station gives a Gaussian estimate of known sd."""
-    outcome = fitted.outcome
-    if isinstance(outcome, GroupOutcome) and outcome.index.stations is not None:
-        if outcome.allowance.shared:
-            warn(
-                "The stations share their replicates, but a design takes a new station's errors to be independent "
-                "of theirs. So it overstates what new stations would gain."
-            )
-        return Gaussian(sd="sd")
-    if isinstance(outcome, GroupOutcome):
-        raise InputError(
-            "A design adds stations, and the groups of this Max-and-Smooth fit are not stations."
-        )
-    if not isinstance(outcome, FamilyOutcome):
-        raise InputError(
-            "A design adds observations at chosen sites, which this kind of model does not have."
-        )
-    return outcome.family
-
-
 def read_plan(
     fitted: Fitted, criterion: Criterion, table: Any, at: Mapping[str, Any] | None, guess: bool
 ) -> PlannedSurvey:
@@ -88,7 +64,7 @@ def read_plan(
         raise InputError("The table of candidates has no rows.")
     names = table.columns if isinstance(table, pd.DataFrame) else table.variables
     own = {str(name).removesuffix(SITE_SUFFIX).strip().casefold() for name in names}
-    data, stations = fitted.observations, isinstance(fitted.outcome, GroupOutcome)
+    data, stations = fitted.observations, not fitted.outcome.plans_observations
     sizes = () if stations else fitted.outcome.observation_variables
     # A raster that ``at`` fixes for the map still has its own value where an observation is made.
     filled = {
@@ -100,7 +76,7 @@ def read_plan(
         if name.casefold() not in own and name not in filled and not _is_raster(data.places, name):
             filled[name] = np.quantile(data.rows.columns[name], 0.5, method="lower").item()
     layout = lay_out(fitted, table, Wanted(observation=not stations), filled)
-    if layout.places.on_grid:
+    if layout.places.domain.has_cells:
         raise InputError(
             "Candidates are sites, and this is a grid. To limit the proposals to an area, use within=."
         )
@@ -118,8 +94,8 @@ def read_plan(
 
 
 def _is_raster(home: Places, name: str) -> bool:
-    found = None if home.grid is None else home.from_grid().find(name)
-    return found is not None and bool(set(found.dims) & set(home.from_grid().dims))
+    found = None if home.grid is None else home.on_grid().find(name)
+    return found is not None and bool(set(found.dims) & set(home.on_grid().dims))
 
 
 def require_complete(plan: PlannedSurvey, whose: str) -> PlannedSurvey:
@@ -134,37 +110,25 @@ def require_complete(plan: PlannedSurvey, whose: str) -> PlannedSurvey:
 def _typical_sd(fitted: Fitted, criterion: Criterion) -> float:
     """That of the median station's estimate."""
     part, view = criterion.source
-    precision = fitted.parts[part].support[0].pseudo.precision
-    inverse = batched.inverse_of_root(batched.root(precision))
-    return float(
-        np.sqrt(np.median(np.square(inverse[:, criterion.layout.query.views[part][view].output]).sum(axis=0)))
-    )
+    output = criterion.layout.query.views[part][view].output
+    sds = fitted.outcome.observed(fitted.observations, fitted.parts[part], output).data.size
+    return float(np.sqrt(np.median(sds**2)))
 
 
 def _joined(fitted: Fitted, plans: Sequence[Rows]) -> Rows:
     """The fitted rows, then the candidates. One that names no group is a new group of its own."""
-    known, columns = fitted.observations.rows, {}
-    plans = [fitted.linearisation(each) for each in plans] if fitted.linearisation else plans
-    groups = {each.group for predictor in fitted.predictors for each in predictor.components}
-    starts = np.cumsum([1, *(each.size for each in plans)])
-    for name, values in known.columns.items():
-        pieces = [values]
-        for start, rows in zip(starts, plans):
-            if name in rows.columns:
-                pieces.append(rows.columns[name])
-            elif name in groups:
-                pieces.append(np.array([f"\0new {start + each}" for each in range(rows.size)], object))
-            else:
-                pieces.append(np.repeat(values[:1], rows.size))
-        mixed = any(each.dtype == object for each in pieces)
-        columns[name] = np.concatenate(
-            [pd.Series(each).to_numpy(object) if mixed else each for each in pieces]
-        )
-    x, y = (
-        None if known.x is None else np.concatenate([getattr(each, axis) for each in (known, *plans)])
-        for axis in "xy"
-    )
-    return Rows(known.size + int(starts[-1]) - 1, columns, x, y, known.crs)
+    known, groups = fitted.observations.rows, {component.group for component in fitted.components}
+    parts, start = [known], 1
+    for rows in map(fitted.linearisation, plans) if fitted.linearisation else plans:
+        new_groups = np.array([f"\0new {start + row}" for row in range(rows.size)], object)
+        columns = {
+            name: rows.columns.get(name, new_groups)
+            for name in known.columns
+            if name in rows.columns or name in groups
+        }
+        parts.append(replace(rows, columns=columns))
+        start += rows.size
+    return Rows.concatenate(parts)
 
 
 @dataclass(frozen=True, eq=False)

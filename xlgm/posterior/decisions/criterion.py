@@ -91,8 +91,8 @@ def criterion_of(fitted: Fitted, aim: Aim, progress: bool | None) -> Criterion:
         warn(f"{lost:.1%} of the weight lies on cells with no prediction, and does not count in the design.")
     chosen, chance = thinned(weights[placed.valid], _MOST_SCREENED, rng)
     cells, source = np.flatnonzero(placed.valid)[chosen], query.sources[quantity.outputs[0]]
-    if aim.weights is None and layout.places.on_grid and layout.places.grid is not None:
-        warn_of_criterion(layout.places.grid, cells)
+    if aim.weights is None and layout.places.domain.has_cells:
+        warn_of_criterion(layout.places.domain, cells)
     joint = query.joint(
         [each[chosen] for each in placed.targets], [p.predictives(progress) for p in fitted.parts]
     )

@@ -17,28 +17,20 @@ from ...geo.distortion import (
     screened,
     variation,
 )
-from ...geo.domains.grid import Grid
-from ..fitted import Fitted
-from ..linearisation import PatternOutcome
+from ...geo.domains import Domain
 
 # The area scale changes slowly, so only the largest regions can see it vary.
 _MOST_REGIONS, _CELLS_IN_A_REGION = 48, 8
 
 
-def is_intensity(fitted: Fitted, quantity: str) -> bool:
-    """Whether the quantity is per unit of area in the fit's CRS."""
-    return isinstance(fitted.outcome, PatternOutcome) and quantity == fitted.outcome.default
-
-
-def representative_cells(grid: Grid, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def representative_cells(grid: Domain, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centres of a few cells that span the extent of ``cells``."""
     return representative_points(*_centres(grid, cells[screened(len(cells))]))
 
 
-def _centres(grid: Grid, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centres(grid: Domain, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cells are counted in row-major order, and on through any further slices."""
-    row, column = np.divmod(cells % grid.size, grid.shape[1])
-    return grid.x[column], grid.y[row]
+    return grid.centres_at(cells % grid.size)
 
 
 def warn_of_intensity(x: np.ndarray, y: np.ndarray, crs: CRS | None) -> bool:
@@ -52,7 +44,7 @@ def warn_of_intensity(x: np.ndarray, y: np.ndarray, crs: CRS | None) -> bool:
     return True
 
 
-def warn_of_totals(grid: Grid, cells: np.ndarray) -> None:
+def warn_of_totals(grid: Domain, cells: np.ndarray) -> None:
     """For totals of area × quantity."""
     measured = distortion_at(*representative_cells(grid, cells), grid.crs)
     if measured is not None and is_distorted(measured.area_scale):
@@ -62,7 +54,7 @@ def warn_of_totals(grid: Grid, cells: np.ndarray) -> None:
         )
 
 
-def warn_of_means(grid: Grid, shapes: np.ndarray, fractions: sparse.csr_array) -> None:
+def warn_of_means(grid: Domain, shapes: np.ndarray, fractions: sparse.csr_array) -> None:
     """For means by area, in which a distortion cancels unless it varies within a region."""
     import shapely
 
@@ -85,7 +77,7 @@ def warn_of_means(grid: Grid, shapes: np.ndarray, fractions: sparse.csr_array) -
         )
 
 
-def warn_of_criterion(grid: Grid, cells: np.ndarray) -> None:
+def warn_of_criterion(grid: Domain, cells: np.ndarray) -> None:
     """For a design's criterion by area, whose weights sum to 1."""
     measured = distortion_at(*representative_cells(grid, cells), grid.crs)
     if measured is not None and (uneven := variation(measured.area_scale)) > TOLERANCE:

@@ -19,7 +19,7 @@ from ..fitted import Fitted
 from ..maps import predict
 from ..query import Placed, Query
 from ..targets import TargetLayout
-from .distorted_areas import is_intensity, warn_of_intensity
+from .distorted_areas import warn_of_intensity
 from .scope import check_probability, check_threshold, narrowed
 
 # Fewer failing draws than this say too little about where a set ends.
@@ -95,7 +95,7 @@ def excursion(fitted: Fitted, layout: TargetLayout, threshold: Any, settings: Ex
     )
     maps = predict(fitted, layout, (), {name: [threshold]}, None, settings.progress)
     placed = layout.query.place(target := layout.rows())
-    if is_intensity(fitted, name) and target.x is not None and target.y is not None:
+    if fitted.outcome.is_per_area(name) and target.x is not None and target.y is not None:
         warn_of_intensity(target.x, target.y, target.crs)
     exceedance = maps[f"{name}_exceedance"].values.ravel()[placed.valid]
 

@@ -13,7 +13,7 @@ from ...model.families import Family, Responses
 from ...parallel.tasks import single_threaded_blas
 from ..draws import check_count
 from ..fitted import Fitted
-from .candidates import PlannedSurvey, Prospect, measuring_family, prospects, read_plan, require_complete
+from .candidates import PlannedSurvey, Prospect, prospects, read_plan, require_complete
 from .criterion import Aim, Criterion, criterion_of, thinned
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 def propose_sites(
     fitted: Fitted, count: int, candidates: Any, aim: Aim, progress: bool | None
 ) -> GeoDataFrame:
-    count, family = check_count("count", count), measuring_family(fitted)
+    count, family = check_count("count", count), fitted.outcome.planned_family()
     criterion = criterion_of(fitted, aim, progress)
     if criterion.rows.x is None:
         raise InputError("The fit has no coordinates, so there are no sites to propose.")

@@ -12,10 +12,9 @@ import xarray as xr
 from scipy import sparse
 
 from ...errors import describe_rows, require_choice, warn
-from ...geo.areas import cell_areas_in
 from ...geo.crs import transform
-from ...geo.domains.grid import Grid
-from ...geo.polygons import as_frame, cell_fractions, read_regions
+from ...geo.domains import Raster
+from ...geo.polygons import as_frame, read_regions
 from ...parallel.tasks import require_memory
 from ..draws import DrawBatch, check_count, reduced_draws
 from ..fitted import Fitted
@@ -24,7 +23,7 @@ from ..query import Placed, Query, warn_of_unknown
 from ..targets import TargetLayout
 from . import distorted_areas
 from .averaging import AveragedNoise, without_noise
-from .scope import check_probability, narrowed, require_grid, row_weights, slice_labels
+from .scope import check_probability, narrowed, row_weights, slice_labels
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -73,19 +72,23 @@ def aggregate(
     thresholds = as_levels("exceedance", () if settings.exceedance is None else settings.exceedance)
     if settings.how == "mean":
         check_thresholds(name, layout.query, thresholds)
-    grid, frame, labels = require_grid(layout, "aggregate"), as_frame(regions), slice_labels(layout)
+    grid, frame, labels = (
+        layout.places.domain.require_cells("aggregate"),
+        as_frame(regions),
+        slice_labels(layout),
+    )
     shapes = read_regions(frame, grid.crs).geometry.to_numpy()
     home = fitted.observations.places
     weights = row_weights(layout, home, settings.weights, settings.at).reshape(-1, grid.size)
-    if settings.how == "total" and settings.weights is None and distorted_areas.is_intensity(fitted, name):
+    if settings.how == "total" and settings.weights is None and fitted.outcome.is_per_area(name):
         # An intensity is per unit of area in the fit's CRS, whichever the target has.
-        weights = np.broadcast_to(cell_areas_in(grid, home.crs).ravel(), weights.shape)
+        weights = np.broadcast_to(grid.cell_areas_in(home.crs).ravel(), weights.shape)
     require_memory(
         32.0 * len(frame) * len(weights) * draws,
         f"{draws:,} draws of {len(frame):,} regions",
         "Lower draws=.",
     )
-    fractions = cell_fractions(shapes, grid)
+    fractions = grid.fractions(shapes)
     on_grid, covered = _share_on_grid(shapes, fractions, grid), _covered(shapes, fractions, grid)
     if settings.border == "full":
         fractions = (fractions * (1 / np.where(covered > 0, covered, 1.0))).tocsr()
@@ -128,20 +131,19 @@ def aggregate(
     return table, xr.DataArray(by_region, coords, list(coords), name)
 
 
-def _share_on_grid(shapes: np.ndarray, fractions: sparse.csr_array, grid: Grid) -> np.ndarray:
+def _share_on_grid(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> np.ndarray:
     import shapely
 
-    width, height = grid.cell_sides()
-    return (fractions @ np.outer(height, width).ravel() / np.maximum(shapely.area(shapes), 1e-300)).clip(0, 1)
+    return (fractions @ grid.coordinate_areas().ravel() / np.maximum(shapely.area(shapes), 1e-300)).clip(0, 1)
 
 
-def _covered(shapes: np.ndarray, fractions: sparse.csr_array, grid: Grid) -> np.ndarray:
+def _covered(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> np.ndarray:
     """The fraction of each cell that lies in any region."""
     import shapely
 
     covered = fractions.sum(axis=0)
     if covered.max() > 1 + _SLIVER:
-        covered = cell_fractions([shapely.union_all(shapes)], grid).sum(axis=0)
+        covered = grid.fractions(np.array([shapely.union_all(shapes)])).sum(axis=0)
     return np.minimum(covered, 1)
 
 
@@ -192,7 +194,7 @@ def _warn_of_gaps(
 
 def _warn_of_distortion(
     fitted: Fitted,
-    grid: Grid,
+    grid: Raster,
     shapes: np.ndarray,
     fractions: sparse.csr_array,
     name: str,
@@ -200,7 +202,7 @@ def _warn_of_distortion(
 ) -> None:
     cells, fitted_crs = fractions.indices, fitted.observations.places.crs
     by_area, total = settings.weights is None, settings.how == "total"
-    if distorted_areas.is_intensity(fitted, name):
+    if fitted.outcome.is_per_area(name):
         if by_area and total:
             return  # the distortion cancels
         x, y = transform(*distorted_areas.representative_cells(grid, cells), grid.crs, fitted_crs)

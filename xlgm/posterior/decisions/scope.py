@@ -12,8 +12,10 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, list_some, require_choice
-from ...geo.domains.grid import Grid, align_to, attach_crs
-from ...model.variables import Places, flatten, loaded
+from ...geo.domains import Unlocated
+from ...geo.marking import attach_crs
+from ...model.places import Places
+from ...model.variables import flatten, loaded
 from ..maps import as_levels, check_thresholds
 from ..query import Query
 from ..targets import TargetLayout
@@ -44,15 +46,6 @@ def check_threshold(threshold: Any, name: str, query: Query) -> float:
     return levels[0]
 
 
-def require_grid(layout: TargetLayout, purpose: str) -> Grid:
-    if not layout.places.on_grid or layout.places.grid is None:
-        raise InputError(
-            f"{purpose} needs a grid, and there is none here. Fit to a Dataset that has one "
-            "(xlgm.from_sites makes one), or pass one as target=."
-        )
-    return layout.places.grid
-
-
 def slice_labels(layout: TargetLayout) -> dict[str, np.ndarray]:
     """The labels along each dimension beyond the places' own, such as the times. Those dimensions come first."""
     coords = layout.wrap({}).coords
@@ -67,9 +60,7 @@ def row_weights(layout: TargetLayout, home: Places, weights: Any, at: Mapping[st
     """A weight for each row of the layout: by default its cell's area, or 1 off a grid. Missing is zero."""
     places = layout.places
     if weights is None:
-        on_grid = places.on_grid and places.grid is not None
-        areas = (places.dims, places.grid.cell_areas()) if on_grid and places.grid else ((), 1.0)
-        return flatten(xr.Variable(*areas), layout.sizes)
+        return flatten(places.domain.areas(), layout.sizes)
     label = f"The weights {weights!r}" if isinstance(weights, str) else "The weights"
     array = _weights_array(places, home, weights)
     if array.dtype.kind not in "fiub":
@@ -91,23 +82,31 @@ def row_weights(layout: TargetLayout, home: Places, weights: Any, at: Mapping[st
             f"{label} are negative or infinite in {bad.sum():,} cells ({list_some(np.unique(values[bad]), 3)}). "
             "If that is a missing-value code, make it NaN."
         )
-    if places.on_grid and places.grid is not None:
-        values[flatten(xr.Variable(places.grid.x_dim, places.grid.repeated), layout.sizes)] = 0
+    if (originals := places.domain.originals()) is not None:
+        values.reshape(-1, len(originals))[:, originals >= 0] = 0
     return np.nan_to_num(values)
 
 
 def _weights_array(places: Places, home: Places, weights: Any) -> xr.DataArray:
     if isinstance(weights, str):
-        holder = places if places.key(weights) or not places.on_grid else home.from_grid()
+        holder = places if places.key(weights) or not places.domain.has_cells else home.on_grid()
         variable = holder.require(weights)
-        coords = {dim: holder.ds.variables[dim] for dim in variable.dims if dim in holder.ds.variables}
+        names = (
+            *variable.dims,
+            *(holder.grid.coordinate_names if holder is not places and holder.grid else ()),
+        )
+        coords = {
+            name: holder.ds.variables[name]
+            for name in names
+            if name in holder.ds.variables and set(holder.ds.variables[name].dims) <= set(variable.dims)
+        }
         array = xr.DataArray(variable, coords, name=weights)
         if holder is places:
             return array
         array = attach_crs(array, holder.crs)
     elif isinstance(weights, xr.DataArray):
         # Read as any variable is: with its nodata masked, and without a leftover band.
-        variable = Places(weights.to_dataset(name="weights"), None, None, None).require("weights")
+        variable = Places(weights.to_dataset(name="weights"), (), Unlocated()).require("weights")
         array = weights.squeeze([dim for dim in weights.dims if dim not in variable.dims], drop=True)
         array = array.copy(data=variable.data)
     else:
@@ -115,8 +114,4 @@ def _weights_array(places: Places, home: Places, weights: Any) -> xr.DataArray:
             f"weights must be a variable's name or a DataArray, not {weights!r:.80}. "
             "Read a raster with xlgm.open_grid(..., like=..., counts=[...])."
         )
-    if places.on_grid and places.grid is not None:
-        return align_to(array, places.grid)
-    if any(array.sizes.get(dim) != places.ds.sizes[dim] for dim in places.dims):
-        raise InputError(f"The weights must lie along the target's dimension {list_some(places.dims)}.")
-    return array
+    return places.domain.align(array)

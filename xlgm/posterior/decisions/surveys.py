@@ -22,7 +22,7 @@ from ...parallel.tasks import map_tasks, require_memory, single_threaded_blas
 from ...solvers.cores.replicas import ReplicaFactor, replica_solver
 from ..draws import check_count
 from ..fitted import Fitted
-from .candidates import PlannedSurvey, Prospect, measuring_family, prospects, read_plan, require_complete
+from .candidates import PlannedSurvey, Prospect, prospects, read_plan, require_complete
 from .criterion import Aim, Criterion, criterion_of
 from .spread import OfExceeding, OfLink, positive_sd
 
@@ -43,7 +43,7 @@ class _Update(NamedTuple):
 def compare_surveys(
     fitted: Fitted, candidates: Any, aim: Aim, simulations: int | None, progress: bool | None
 ) -> pd.DataFrame:
-    family = measuring_family(fitted)
+    family = fitted.outcome.planned_family()
     simulations = None if simulations is None else check_count("simulations", simulations, _GROUPS)
     if isinstance(candidates, list | tuple):
         candidates = dict(enumerate(candidates))

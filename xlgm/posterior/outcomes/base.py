@@ -1,26 +1,28 @@
-"""What a model's predictors mean: its quantities, and the distribution of a new observation."""
+"""What the rest of the posterior may ask about the meaning of a model's predictors."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...model.blocks.block import Observations
-from ...model.families import Family, Responses
-from ...model.formula.parsing import Formula
+from ...errors import InputError
+from ...geo.domains import Domain
+from ...model.blocks.observations import Observations
+from ...model.families import Family, Likelihood
 from ...model.hyperparameters import Theta
-from ...model.units import ONE, Find, per, response_units, stated_units
+from ...model.places import Places
+from ...model.units import Find
 from ...model.variables import Rows
 from ..joint import Joint, ViewIndex
-from ..marginals import ByCdf, Marginals, Normals
-from ..quantities import Quantity
+from ..marginals import Marginals
+from ..quantities import Quantity, with_derived
 from ..thresholds import TransformedResponse
 
-_BREAKS = np.array([-7.0, -5, -3.5, -2.3, -1.1, 0, 1.1, 2.3, 3.5, 5, 7])
-_LEGENDRE = np.polynomial.legendre.leggauss(4)
+if TYPE_CHECKING:
+    from ..fitted import Fitted, Part
+    from ..validation.finding import Finding
 
 
 class Outcome:
@@ -31,8 +33,14 @@ class Outcome:
     keeps_nugget: bool = False
     #: Whether each fitted row is an element of the data, with a value to predict.
     rows_are_observations: bool = True
+    #: What the log evidence is of, if not of the observations.
+    evidence_caveat: str | None = None
+    #: Whether the rows' errors may be correlated in space even under a true model.
+    errors_may_correlate: bool = False
+    #: Whether a planned site gives one observation, and not a whole station's estimate.
+    plans_observations: bool = True
 
-    def units(self, find: Find, all_terms: bool) -> Mapping[str, str | None]:
+    def units(self, find: Find, crs: Any, all_terms: bool) -> Mapping[str, str | None]:
         """The units of the quantities and of ``"observation"``, where known. ``find`` gives the data's variables."""
         return {}
 
@@ -93,116 +101,61 @@ class Outcome:
         """New observations (rows, draws), for draws of each predictor."""
         raise NotImplementedError
 
-
-@dataclass(frozen=True, eq=False)
-class FamilyOutcome(Outcome):
-    """One predictor, seen through a family."""
-
-    formula: Formula
-    family: Family
+    def with_derived(self, derived: Any, at_covariates: bool) -> dict[str, Quantity]:
+        """`quantities` and the user's own. With ``at_covariates``, return levels read `location_inputs`."""
+        return with_derived(self.quantities, derived)
 
     @property
-    def default(self) -> str:  # type: ignore[override]
-        return self.family.quantity
+    def latent_quantities(self) -> list[str]:
+        """The quantities that are the predictors themselves at the fitted rows."""
+        raise NotImplementedError
 
-    def units(self, find: Find, all_terms: bool) -> Mapping[str, str | None]:
-        family, response = self.family, response_units(self.formula, find)
-        units = {"observation": response}
-        if family.link_name == "identity":
-            units["predictor"] = response
-        elif not all_terms:
-            # The inverse link of some terms alone is a ratio, or has no meaning.
-            return units
-        if family.quantity == "rate" and isinstance(exposure := family.size_source, str):
-            return units | {"rate": per(response or ONE, [stated_units(find(exposure))])}
-        is_mean = family.quantity == "response" or (family.quantity == "rate" and family.size_source == 1)
-        return units | {self.default: response if is_mean else None}
+    def is_per_area(self, quantity: str) -> bool:
+        """Whether the quantity is per unit of area in the fit's CRS."""
+        return False
 
-    def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:
-        return (
-            TransformedResponse.of(self.formula, data)
-            if quantity in ("response", "observation") and self.default == "response"
-            else None
-        )
+    def status_attributes(
+        self, home: Places, target: Domain, inputs: Collection[str]
+    ) -> dict[str, Any] | None:
+        """Those of a map's variable ``status``, or None if a map of this target has none."""
+        return None
 
-    @property
-    def quantities(self) -> dict[str, Quantity]:
-        return {"predictor": Quantity.linked(0), self.default: Quantity.linked(0, self.family.link_function)}
+    def status_of(self, rows: Rows) -> np.ndarray:
+        """The values of that variable."""
+        raise NotImplementedError
 
-    @property
-    def headline(self) -> dict[str, str]:
-        return {"formula": self.formula.text, "family": repr(self.family)}
+    def describe_rows(self, data: Observations) -> dict[str, str]:
+        """The fitted rows in words, under a heading."""
+        raise NotImplementedError
 
-    @property
-    def observation_variables(self) -> tuple[str, ...]:
-        return (size,) if isinstance(size := self.family.size_source, str) else ()
+    def likelihood(self, data: Observations) -> Likelihood | None:
+        """That of the fitted rows, if each is an observation of one linear predictor."""
+        return None
 
-    @property
-    def observation_is_default_scale(self) -> bool:
-        return self.family.quantity == "response"
+    def why_no_likelihood(self, after_smoothing: str) -> str:
+        """The rest of an error that starts with a method's name. After Max-and-Smooth it ends in this advice."""
+        raise NotImplementedError
 
-    def observation_inputs(self, rows: Rows) -> np.ndarray:
-        size = rows.numbers(self.family.size_source)
-        return np.where(size >= 0, size, np.nan)[:, None]
+    def compared(self, fitted: Fitted) -> dict[str, Any]:
+        """What must agree, by its name in an error, for two fits' densities to be of the same data."""
+        raise NotImplementedError
 
-    def observation(self, joint: Joint, sources: Sequence[ViewIndex], inputs: np.ndarray) -> Marginals:
-        return new_observation(self.family, joint.marginal(sources[0]), joint.parts[0].thetas, inputs[:, 0])
+    def has_residual(self, data: Observations) -> np.ndarray:
+        """Whether each fitted row has a residual of its own."""
+        return np.ones(data.rows.size, bool)
 
-    def draw(self, rng: np.random.Generator, predictors: Any, inputs: np.ndarray, theta: Theta) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return self.family.draw(rng, predictors[0], inputs, theta)
+    def observed(self, data: Observations, part: Part, output: int) -> Likelihood:
+        """The fitted rows as observations of one of the part's predictors, which can be simulated again."""
+        raise NotImplementedError
 
+    def planned_family(self) -> Family:
+        """How a planned site would be observed."""
+        raise NotImplementedError
 
-def new_observation(family: Family, predictor: Normals, thetas: Sequence[Theta], size: np.ndarray) -> Any:
-    """The distribution of an observation whose predictor is a mixture over ``thetas``."""
-    if family.quadratic:
-        noise = [np.broadcast_to(family.moments(size, size, theta)[1], size.shape) for theta in thetas]
-        return replace(predictor, sds=np.sqrt(predictor.sds**2 + noise))
-    scores = np.linspace(-8, 10, 61)
-    weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
-    means, variances = np.empty((2, *predictor.means.shape))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for index, (values, theta) in enumerate(zip(predictor.value(scores), thetas)):
-            mean, variance = family.moments(values, size[:, None], theta)
-            means[index] = mean @ weights
-            variances[index] = (variance + (mean - means[index][:, None]) ** 2) @ weights
-        mean, sd = predictor.pool(means, variances)
+    def findings(self, topic: str, data: Observations) -> list[Finding] | None:
+        """On a topic of `Posterior.check` that only some models have; None if this one does not."""
+        return None
 
-    def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return average_over(family, family.cdf, predictor[rows], thetas, Responses(values, size[rows]))
-
-    return ByCdf(mean, sd, cdf, family.discrete, family.atom)
-
-
-def average_over(
-    family: Family, function: Any, predictor: Normals, thetas: Sequence[Theta], data: Responses
-) -> np.ndarray:
-    """The mixture's expectation of ``function(predictor, data, theta)``: a density or a distribution function.
-
-    Either the mixture or the likelihood may be the narrower by far, so the panels follow both.
-    """
-    own = [tuple(value for name, value in theta.items() if name.startswith("family.")) for theta in thetas]
-    total = np.zeros(len(data.value))
-    for key in dict.fromkeys(own):
-        alike = np.array([each == key for each in own])
-        members = np.flatnonzero(alike)
-        share, theta = (
-            predictor.mix(np.broadcast_to(1.0 * alike[:, None], predictor.means.shape)),
-            thetas[members[0]],
-        )
-        part = predictor.components(members)
-        mean, sd = part.moments()
-        sd = np.maximum(sd, 1e-9 * (1 + np.abs(mean)))
-        with np.errstate(all="ignore"):
-            peak, width = family.peak(data, theta)
-            breaks = mean[:, None] + sd[:, None] * _BREAKS
-            near = np.nan_to_num(peak[:, None] + width[:, None] * _BREAKS)
-            # An outlier's density comes from between the two, so its panels may lie well out in the tail.
-            near = np.clip(near, (mean - 30 * sd)[:, None], (mean + 30 * sd)[:, None])
-            breaks = np.sort(np.hstack([breaks, near]), axis=1)
-            half = np.diff(breaks)[..., None] / 2
-            nodes = (breaks[:, :-1, None] + half * (1 + _LEGENDRE[0])).reshape(len(mean), -1)
-            mass = part.widened(sd).density(nodes.T).T * (half * _LEGENDRE[1]).reshape(nodes.shape)
-            values = function(nodes, data[:, None], theta)
-        total += share * np.vecdot(values, mass) / mass.sum(axis=1)
-    return total
+    def raw_estimates(self, data: Observations, parameter: str | None) -> tuple[str, np.ndarray]:
+        """A quantity's name, and each fitted row's own estimate of it."""
+        raise InputError("Only Max-and-Smooth has raw estimates to show beside the smoothed ones.")

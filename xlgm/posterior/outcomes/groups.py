@@ -4,27 +4,37 @@ from __future__ import annotations
 
 import keyword
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...caching import cached_property
-from ...geo.domains.grid import Grid
-from ...model.blocks.block import Observations
+from ...errors import InputError, require_choice, warn
+from ...geo.domains import Domain
+from ...model.blocks.observations import Observations
 from ...model.estimates import GroupModel
+from ...model.families import Family, Gaussian, Likelihood, Responses
 from ...model.hyperparameters import Theta
 from ...model.levels import codes_of, distinct_levels
+from ...model.places import Places
 from ...model.units import RESPONSE, Find
 from ...model.variables import Rows
 from ...parallel.tasks import warn_from_task
+from ...solvers import batched
 from ..joint import Joint, ViewIndex
 from ..marginals import ByCdf, Marginals
 from ..quantities import Quantity
 from ..thresholds import TransformedResponse
+from ..validation.finding import Finding
+from ..validation.findings_in_groups import EXAMINATIONS
 from .base import Outcome
+from .return_levels import with_return_levels
+
+if TYPE_CHECKING:
+    from ..fitted import Fitted, Part
 
 _PREDICTIVE_SAMPLE = 512
 
@@ -63,11 +73,9 @@ class GroupIndex:
     """Finds the group that a row belongs to, as a flat position among ``sizes``, or −1."""
 
     sizes: Mapping[str, int]
-    grid: Grid | None
+    domain: Domain
     #: By dimension: the variables that together name its groups, with their labels.
     labels: Mapping[str, Mapping[str, np.ndarray]]
-    #: The dimension of the stations, and their places.
-    stations: tuple[str, np.ndarray] | None
 
     def positions(self, rows: Rows) -> np.ndarray:
         found = {
@@ -75,24 +83,11 @@ class GroupIndex:
             for dim, labels in self.labels.items()
             if set(labels) <= set(rows.columns)
         }
-        if self.grid is not None and rows.x is not None and rows.y is not None:
-            row, column, inside = self.grid.cell_of(rows.x, rows.y)
-            found |= {self.grid.y_dim: np.where(inside, row, -1), self.grid.x_dim: column}
-        if self.stations is not None and self.stations[0] not in found and rows.x is not None:
-            found[self.stations[0]] = self._station_at(rows.points)
+        if rows.x is not None and rows.y is not None and not set(self.domain.dims) <= set(found):
+            found |= zip(self.domain.dims, self.domain.indices_of(rows.x, rows.y))
         along = np.array([found.get(dim, np.full(rows.size, -1)) for dim in self.sizes])
         flat = np.ravel_multi_index(tuple(np.maximum(along, 0)), tuple(self.sizes.values()))
         return np.where((along >= 0).all(axis=0), flat, -1)
-
-    def _station_at(self, points: np.ndarray) -> np.ndarray:
-        from scipy.spatial import KDTree
-
-        assert self.stations is not None
-        known = np.flatnonzero(np.isfinite(self.stations[1]).all(axis=1))
-        places, finite = self.stations[1][known], np.isfinite(points).all(axis=1)
-        slack = 1e-7 * np.ptp(places, axis=0).max() + 1e-12 if len(known) else 0.0
-        nearest = KDTree(places).query(np.nan_to_num(points), distance_upper_bound=slack)[1]
-        return np.where(finite, np.append(known, -1)[nearest], -1)
 
 
 class Allowance(NamedTuple):
@@ -129,13 +124,78 @@ class GroupOutcome(Outcome):
     #: Each group's status in the Max step, flat.
     statuses: np.ndarray
     allowance: Allowance
-    keeps_nugget = True
+    keeps_nugget = errors_may_correlate = True
+    plans_observations = False
+    evidence_caveat = "of the Max step's estimates"
+
+    def with_derived(self, derived: Any, at_covariates: bool) -> dict[str, Quantity]:
+        return with_return_levels(self, derived, at_covariates)
+
+    @property
+    def latent_quantities(self) -> list[str]:
+        return list(self.quantities)
+
+    def describe_rows(self, data: Observations) -> dict[str, str]:
+        return {"groups": f"{data.rows.size:,}" + data.describe_left_out("left out")}
+
+    def why_no_likelihood(self, after_smoothing: str) -> str:
+        return (
+            "needs the likelihood of each observation, and Max-and-Smooth keeps only each group's estimates. "
+            + after_smoothing
+        )
+
+    def compared(self, fitted: Fitted) -> dict[str, Any]:
+        data = fitted.observations
+        return {f"Max step's {name}": data.places.ds[name].values for name in ("estimate", "covariance")} | {
+            "choice of groups": data.index,
+            "allowance for dependent replicates": fitted.dependence and fitted.dependence.inflation,
+        }
+
+    def observed(self, data: Observations, part: Part, output: int) -> Likelihood:
+        """The estimates, with their known sds."""
+        pseudo = part.support[0].pseudo
+        variance = np.square(batched.inverse_of_root(batched.root(pseudo.precision))[:, output]).sum(axis=0)
+        return Likelihood(Gaussian("sd"), Responses(pseudo.anchor[output], np.sqrt(variance)))
+
+    def planned_family(self) -> Family:
+        """A new station gives an estimate of known sd."""
+        if self.index.domain.has_cells or not self.index.domain.dims:
+            raise InputError(
+                "A design adds stations, and the groups of this Max-and-Smooth fit are not stations."
+            )
+        if self.allowance.shared:
+            warn(
+                "The stations share their replicates, but a design takes a new station's errors to be independent "
+                "of theirs. So it overstates what new stations would gain."
+            )
+        return Gaussian(sd="sd")
+
+    def findings(self, topic: str, data: Observations) -> list[Finding] | None:
+        return EXAMINATIONS[topic](self, data)
+
+    def raw_estimates(self, data: Observations, parameter: str | None) -> tuple[str, np.ndarray]:
+        names, spellings = list(self.quantities), self.model.parameters
+        name = names[spellings.index(parameter)] if parameter in spellings else parameter or names[0]
+        require_choice("parameter", name, names)
+        return name, data.at_rows(data.places.ds["estimate"].variable.isel(parameter=names.index(name)))
+
+    def status_attributes(
+        self, home: Places, target: Domain, inputs: Collection[str]
+    ) -> dict[str, Any] | None:
+        """A map has a status if its rows can be groups, as a grid's cells cannot be stations."""
+        if target.has_cells and not home.domain.has_cells:
+            return None
+        if not home.at_points and not set(self.own_variables) <= set(inputs):
+            return None
+        attrs = dict(home.ds["status"].attrs)
+        attrs["flag_values"] = np.array([-1, *attrs.get("flag_values", ())], np.int8)
+        return attrs | {"flag_meanings": f"no_group {attrs.get('flag_meanings', '')}"}
 
     @cached_property
     def quantities(self) -> dict[str, Quantity]:  # type: ignore[override]
         return dict(zip(as_identifiers(self.model.parameters), map(Quantity.linked, self.order)))
 
-    def units(self, find: Find, all_terms: bool) -> Mapping[str, str | None]:
+    def units(self, find: Find, crs: Any, all_terms: bool) -> Mapping[str, str | None]:
         names = [*self.quantities, "observation"]
         return dict(zip(names, map(self.model.units.get, [*self.model.parameters, RESPONSE])))
 

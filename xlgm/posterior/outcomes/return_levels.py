@@ -9,24 +9,24 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import InputError
 from ...model.families.gev import FixedShapeReturnLevel, ReturnLevel
 from ..quantities import Quantity, with_derived
-from .base import Outcome
-from .groups import GroupOutcome
+
+if TYPE_CHECKING:
+    from .groups import GroupOutcome
 
 
 def is_return_level(function: Any) -> bool:
     return isinstance(function, ReturnLevel | FixedShapeReturnLevel)
 
 
-def quantities_of(outcome: Outcome, derived: Any, at_covariates: bool) -> dict[str, Quantity]:
-    """As `with_derived`. With ``at_covariates``, return levels read the outcome's `location_inputs`."""
-    if not isinstance(outcome, GroupOutcome) or not isinstance(derived, Mapping):
+def with_return_levels(outcome: GroupOutcome, derived: Any, at_covariates: bool) -> dict[str, Quantity]:
+    if not isinstance(derived, Mapping):
         return with_derived(outcome.quantities, derived)
     quantities = outcome.quantities
     for name, function in derived.items():

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from ...errors import InputError, require_choice
+from ...errors import InputError
 from ...geo.crs import central_longitude, is_geographic, transform, wrap_longitudes
 from ...geo.polygons import read_regions
-from ...model.variables import Places, flatten
+from ...model.places import Places
 from ..decisions.scope import check_threshold, narrowed, slice_labels
 from ..fitted import Fitted
 from ..maps import predict
-from ..outcomes.groups import GroupOutcome, as_identifiers
 from ..query import Wanted
 from ..targets import TargetLayout, lay_out
 from .canvas import MAIN, SECOND, colour_bar, label, panels, pyplot
@@ -37,7 +36,7 @@ def one_slice(fitted: Fitted, asked: Mapping[str, Any]) -> TargetLayout:
     layout = lay_out(fitted, target, Wanted(terms, derived), at, within)
     if last := {name: each.values[-1:] for name, each in layout.added_coords.items()}:
         layout = lay_out(fitted, target, Wanted(terms, derived), {**(at or {}), **last}, within)
-    if layout.places.coordinates() is None:
+    if layout.places.domain.coordinates() is None:
         raise InputError("There are no coordinates here, so there is no map to draw.")
     return layout
 
@@ -64,8 +63,8 @@ def map_panels(ax: Any, count: int, places: Places, columns: int = 3) -> np.ndar
 
 
 def _positions(places: Places) -> tuple[np.ndarray, np.ndarray]:
-    x, y = (each.values for each in places.coordinates() or ())
-    if places.at_sites and is_geographic(places.crs):
+    x, y = (each.values for each in places.domain.coordinates() or ())
+    if places.at_points and is_geographic(places.crs):
         x = wrap_longitudes(x, central_longitude(x[np.isfinite(x)]))
     return x, y
 
@@ -78,13 +77,12 @@ def _aspect(places: Places, y: np.ndarray) -> float:
 def draw_layer(ax: Axes, places: Places, values: np.ndarray, title: str, style: Mapping[str, Any]) -> None:
     x, y = _positions(places)
     artist: Any
-    if places.on_grid and places.grid is not None:
-        values = values[:, places.grid.columns]
-        artist = ax.pcolormesh(*places.grid.contiguous.edges, values, **{"rasterized": True, **style})
-        names = places.grid.x_dim, places.grid.y_dim
+    if (mesh := places.domain.mesh(values)) is not None:
+        artist, values = ax.pcolormesh(*mesh, **{"rasterized": True, **style}), mesh[2]
+        names = places.dims[::-1]
     else:
         dots = {"s": float(np.clip(6000 / len(x), 3, 40)), "edgecolors": "0.3", "linewidths": 0.3}
-        artist, names = ax.scatter(x, y, c=values, **{**dots, **style}), ("x", "y")
+        artist, names = ax.scatter(x.ravel(), y.ravel(), c=values.ravel(), **{**dots, **style}), ("x", "y")
     known = values[np.isfinite(values)]
     beyond = (
         int((known < artist.norm.vmin).any()) + 2 * int((known > artist.norm.vmax).any()) if len(known) else 0
@@ -116,8 +114,8 @@ def _overlay(ax: Axes, places: Places, home: Places, sites: bool, regions: Any) 
         rings = [shapely.get_coordinates(each) for each in outlines]
         rings = [ring + [near(ring[0, 0]) - ring[0, 0], 0] for ring in rings]  # noqa: RUF005
         ax.add_collection(LineCollection(rings, colors="0.1", linewidths=0.5))
-    if sites and places.on_grid and home.at_sites and home.sites is not None:
-        x, y = transform(home.sites.x, home.sites.y, home.crs, places.crs)
+    if sites and places.domain.has_cells and home.at_points:
+        x, y = transform(*home.domain.centres(), home.crs, places.crs)
         size = float(np.clip(2500 / len(x), 0.3, 14))
         ax.scatter(near(x), y, s=size, c="white", edgecolors="black", linewidths=min(0.4, size / 10))
     ax.set(xlim=limits[0], ylim=limits[1])
@@ -160,15 +158,9 @@ def draw_smoothing(fitted: Fitted, parameter: str | None, ax: Any, style: Mappin
     """The Max step's estimates beside the posterior means of the same groups."""
     pyplot()
     outcome, data = fitted.outcome, fitted.observations
-    if not isinstance(outcome, GroupOutcome):
-        raise InputError("Only Max-and-Smooth has raw estimates to show beside the smoothed ones.")
-    names, spelt = as_identifiers(outcome.model.parameters), list(outcome.model.parameters)
-    chosen = names[spelt.index(parameter)] if parameter in spelt else parameter or names[0]
-    require_choice("parameter", chosen, names)
-    layout, name = narrowed(lay_out(fitted, "sites", Wanted()), chosen)
-    places, sizes = data.places, dict(data.sizes)
-    estimate = flatten(places.ds["estimate"].variable.isel(parameter=names.index(name)), sizes)
-    raw = xr.DataArray(data.spread(estimate[data.index].astype(float)))
+    name, estimates = outcome.raw_estimates(data, parameter)
+    layout, _ = narrowed(lay_out(fitted, "sites", Wanted()), name)
+    places, sizes, raw = data.places, data.sizes, xr.DataArray(data.spread(estimates.astype(float)))
     maps = predict(fitted, layout, [0.025, 0.975], (), None, None).compute()
     smoothed = maps[f"{name}_mean"].broadcast_like(raw).transpose(*raw.dims)
     titles = [f"{name}: {each}{_when(layout, None) * bool(places.dims)}" for each in ("raw", "smoothed")]

@@ -9,6 +9,6 @@ from ..fitted import Part
 
 
 def laplace_error(part: Part, with_theta: bool) -> LaplaceError:
-    theta, start = part.integrated.theta, part.support[int(part.weights.argmax())].pseudo
+    theta, start = part.integrated.theta, part.likeliest.pseudo
     with single_threaded_blas():
         return measure_error(part.problem, Mode(theta.mode, 0.0, theta.axes, True), start, with_theta)[0]

@@ -50,7 +50,7 @@ def _examine(fitted: Fitted, part: Part, output: int) -> list[Finding] | None:
     components = predictor.components
     spatial = [component for component in components if isinstance(component, Spatial)]
     # After Max-and-Smooth, groups that share their replicates have correlated errors that no field would mend.
-    if fitted.outcome.keeps_nugget and spatial:
+    if fitted.outcome.errors_may_correlate and spatial:
         return None
     if has_besag(components) and (not is_direct(part) or part.solver.seconds > _MOST_BESAG_SECONDS):
         return None
@@ -118,7 +118,7 @@ def _whitened(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tu
     constant, their differences are the scores of those hyperparameters.
     """
     part, components = sample.part, sample.predictor.components
-    theta = part.support[int(part.weights.argmax())].theta
+    theta = part.likeliest.theta
     found = Residuals.of(fitted, sample, [theta], _SIMULATIONS + _SIMULATIONS_FOR_WEIGHTS, rng)
     precision, zeros = found.noise_precision(slice(_SIMULATIONS, None)), np.zeros((1, sample.rows.size))
     columns = np.column_stack([found.observed, found.simulated[:, :_SIMULATIONS]])

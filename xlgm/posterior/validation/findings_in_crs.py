@@ -6,7 +6,6 @@ from ...errors import list_some
 from ...geo.distortion import TOLERANCE, Distortion, describe_scales, distortion_over, is_distorted, variation
 from ...model.components import Field
 from ..fitted import Fitted
-from ..linearisation import PatternOutcome
 from .finding import Finding
 
 
@@ -14,11 +13,10 @@ def distortion(fitted: Fitted) -> list[Finding] | None:
     """At most one finding, so that a fit warns once. A `Besag` has neighbours and no distances."""
     lengths = [
         f"{component.name}.{component.length_name}"
-        for predictor in fitted.predictors
-        for component in predictor.components
+        for component in fitted.components
         if isinstance(component, Field)
     ]
-    rows, pattern = fitted.observations.rows, isinstance(fitted.outcome, PatternOutcome)
+    rows, pattern = fitted.observations.rows, any(map(fitted.outcome.is_per_area, fitted.outcome.quantities))
     if not (lengths or pattern) or rows.x is None or rows.y is None:
         return None
     if (measured := distortion_over(rows.x, rows.y, rows.crs)) is None:

@@ -11,12 +11,11 @@ from ...errors import list_some
 from ...inference.latent.laplace import Laplace
 from ...linalg.dense import distinct_rows
 from ...model.components import Nugget
-from ...model.variables import flatten
 from ...parallel.tasks import single_threaded_blas
 from ..fitted import Fitted, conditional_at
 from ..nested import NestedPredictive
 from .finding import Finding
-from .scope import is_direct, is_refined, likelihood_of
+from .scope import is_direct
 
 _MOST_ROWS_EXAMINED = 4000
 # Errors of Laplace's approximation that are worth a finding, in posterior sds.
@@ -25,7 +24,7 @@ _LATENT_ERROR, _OTHER_ERROR = 0.15, 0.4
 
 def separation(fitted: Fitted) -> list[Finding] | None:
     """Whether some change of the coefficients raises the likelihood for ever (Albert and Anderson 1984)."""
-    likelihood = likelihood_of(fitted)
+    likelihood = fitted.likelihood
     if likelihood is None or not (likelihood.family.discrete or likelihood.family.atom == 0):
         return None
     part, predictor, data = fitted.parts[0], fitted.predictors[0], likelihood.data
@@ -84,7 +83,7 @@ def dispersion(fitted: Fitted) -> list[Finding] | None:
     from .leave_one_out import Cavities
     from .scores import in_pieces, transformed
 
-    if (likelihood := likelihood_of(fitted)) is None or not is_direct(fitted.parts[0]):
+    if (likelihood := fitted.likelihood) is None or not is_direct(fitted.parts[0]):
         return None
     cavities, rng, size = (
         Cavities.of(fitted.parts[0], likelihood, thorough=False),
@@ -131,10 +130,14 @@ def dispersion(fitted: Fitted) -> list[Finding] | None:
 def approximation(fitted: Fitted) -> list[Finding] | None:
     from .approximation import laplace_error
 
-    part, likelihood = fitted.parts[0], likelihood_of(fitted)
+    part, likelihood = fitted.parts[0], fitted.likelihood
     if likelihood is None or not is_direct(part):
         return None
-    if is_refined(part) or likelihood.family.quadratic or not isinstance(part.problem.method, Laplace):
+    if (
+        part.marginal_method == "ep"
+        or likelihood.family.quadratic
+        or not isinstance(part.problem.method, Laplace)
+    ):
         return []
     advice, found = "Refit with method='auto' or 'ep'; mcmc() gives the exact posterior to compare with.", []
     try:
@@ -169,7 +172,7 @@ def total(fitted: Fitted) -> list[Finding] | None:
     if fitted.outcome.rows_are_observations or data is None or not is_direct(part):
         return None
     with single_threaded_blas(), np.errstate(over="ignore"):
-        conditional = conditional_at(part.solver, part.support[int(part.weights.argmax())])
+        conditional = conditional_at(part.solver, part.likeliest)
         pieces = data.size > 0
         mapped = data.size[pieces] @ np.exp(conditional.mean[0] + conditional.variance / 2)[pieces]
     # At the fit's own solution each row's force is its count less its expected count.
@@ -185,59 +188,3 @@ def total(fitted: Fitted) -> list[Finding] | None:
         "range above the groups' size, or PointProcess(overdispersion=) with their mean size."
     )
     return [Finding("total", message, advice, serious=True)]
-
-
-def groups(fitted: Fitted) -> list[Finding] | None:
-    """Groups with no data at all, such as ocean cells, are no failure."""
-    if not fitted.outcome.keeps_nugget:
-        return None
-    from ...inference.groups.results import Status
-
-    counts = np.bincount(
-        fitted.observations.places.ds["status"].values.ravel().astype(int), minlength=len(Status)
-    )
-    failed = {
-        each: int(counts[each])
-        for each in Status
-        if each not in (Status.GOOD, Status.NO_DATA) and counts[each]
-    }
-    if not failed:
-        return []
-    total, tried = sum(failed.values()), sum(failed.values()) + int(counts[Status.GOOD])
-    causes = ", ".join(f"{count:,} {each.name.lower().replace('_', ' ')}" for each, count in failed.items())
-    message = (
-        f"The Max step failed in {total:,} of {tried:,} groups with data ({causes}). Their data play no part, and "
-        "their values come from the other groups."
-    )
-    advice = "Map 'status' from predict() to see where. A simpler formula, or prior=, may rescue them."
-    return [Finding("groups", message, advice, serious=total > tried / 5)]
-
-
-def replicates(fitted: Fitted) -> list[Finding] | None:
-    """The Max step takes each group's likelihood for a Gaussian, which needs enough data in the group."""
-    from ..outcomes.groups import GroupOutcome
-
-    if not isinstance(fitted.outcome, GroupOutcome) or "replicate_count" not in fitted.observations.places.ds:
-        return None
-    model, data = fitted.outcome.model, fitted.observations
-    usual = float(np.median(flatten(data.places.ds["replicate_count"].variable, data.sizes)[data.index]))
-    count, by_mode = len(model.parameters), model.approximation == "mode"
-    advice = "Use approximation='moments', which corrects most of it. " * by_mode
-    advice += "Pool neighbouring groups, or use ds.lgm.fit; xlgm.calibrate shows how much it matters."
-    if count > model.coefficient_count and usual < (needed := count * (10 if by_mode else 4)):
-        message = (
-            f"A typical group has {usual:g} replicates for {count} parameters. With fewer than about {needed}, its "
-            "likelihood is far from the Gaussian that stands for it, and intervals may miss."
-        )
-        return [Finding("replicates", message, advice)]
-    if model.discrete and "Intercept" in model.parameters:
-        variances = (
-            data.places.ds["covariance"].sel(parameter="Intercept", other_parameter="Intercept").variable
-        )
-        if np.median(flatten(variances, data.sizes)[data.index]) > (0.1 if by_mode else 0.5):
-            message = (
-                "A typical group has only a few events, so its likelihood is far from the Gaussian that stands "
-                "for it, and intervals may miss."
-            )
-            return [Finding("replicates", message, advice)]
-    return []

@@ -83,7 +83,7 @@ def _has_prior_for_the_box(fitted: Fitted, part: Part) -> bool:
         f"{field.name}.{field.length_name}"
         for predictor in part.predictors
         for field in predictor.components
-        if isinstance(field, Field) and getattr(field, field.length_name) is None
+        if isinstance(field, Field) and field.length_setting is None
     }
     if not any(free.name in defaults and isinstance(free.prior, PCRange) for free in part.problem.space.free):
         return False

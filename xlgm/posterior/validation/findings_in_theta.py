@@ -17,7 +17,6 @@ from ...model.components import Field, Scales, Spatial
 from ...model.hyperparameters import Hyperparameter
 from ..fitted import Fitted, Part
 from .finding import Finding
-from .scope import likelihood_of
 
 _EVEN = (np.arange(200) + 0.5) / 200
 # The share of the posterior in the prior's last twentieth that counts as piled against a bound.
@@ -64,21 +63,16 @@ def _components(fitted: Fitted, kind: type) -> list[tuple[Part, Any]]:
 
 def convergence(fitted: Fitted) -> list[Finding]:
     general = "Try more informative priors, a simpler model, or another integration= or solver=."
-    troubles = dict.fromkeys(each for part in fitted.parts for each in part.integrated.theta.troubles)
-    found = _copied_rows(fitted) if troubles else []
-    for trouble in troubles:
-        # A trouble of several sentences ends with its own next step.
-        message, stop, advice = trouble.rpartition(". ")
-        found.append(Finding("convergence", *((message + ".", advice) if stop else (trouble, general)), True))
-    return found
+    found = [Finding("convergence", message, advice or general, True) for message, advice in fitted.troubles]
+    return [*_copied_rows(fitted), *found] if found else []
 
 
 def _copied_rows(fitted: Fitted) -> list[Finding]:
     """Two equal readings at one place make the likelihood grow without bound as the noise shrinks."""
-    data, likelihood = fitted.observations, likelihood_of(fitted)
+    data, likelihood = fitted.observations, fitted.likelihood
     if likelihood is None or likelihood.family.discrete or data.rows.x is None:
         return []
-    if not any(name.startswith("family.") for name in fitted.parts[0].problem.space.names):
+    if not any(map(likelihood.family.owns, fitted.parts[0].problem.space.names)):
         return []
     table = pd.DataFrame(dict(enumerate([data.rows.x, data.rows.y, *data.rows.columns.values()])))
     copies = table.duplicated().to_numpy()

@@ -12,9 +12,9 @@ import xarray as xr
 from ...errors import InputError, describe_rows, list_some, warn
 from ...geo.distortion import describe_scales, distortion_over, is_distorted
 from ...linalg.dense import distinct_rows
-from ...model.blocks.block import Observations
+from ...model.blocks.observations import Observations
 from ...model.levels import codes_of, distinct_levels, is_missing
-from ...model.variables import clean_column, flatten, loaded
+from ...model.variables import clean_column, loaded
 from ...solvers.terms.field import local_axes
 from ..draws import check_count
 
@@ -58,7 +58,7 @@ def _by_labels(data: Observations, folds: str | xr.DataArray) -> tuple[np.ndarra
             f"{name!r} lies on {dict(variable.sizes)}, and the response on {dict(data.sizes)}, so it cannot say "
             "which fold an observation is in."
         )
-    values = clean_column(name, flatten(loaded({name: variable})[name], data.sizes)[data.index], labels=True)
+    values = clean_column(name, data.at_rows(loaded({name: variable})[name]), labels=True)
     if (gaps := is_missing(values)).any():
         raise InputError(
             f"The fold {name!r} is missing in {describe_rows(gaps, data.index)}. Give each a label."

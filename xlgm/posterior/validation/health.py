@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..fitted import Fitted
@@ -13,7 +14,6 @@ from . import findings_in_solver as in_solver
 from . import findings_in_theta as in_theta
 from .autocorrelation import residuals
 from .finding import Finding
-from .findings_in_dependence import dependence
 from .nugget import nugget
 
 _WIDTH = 100
@@ -68,21 +68,25 @@ class Health:
         )
 
 
+def _of_outcome(topic: str) -> Callable[[Fitted], list[Finding] | None]:
+    return lambda fitted: fitted.outcome.findings(topic, fitted.observations)
+
+
 # An examination gives its findings, or None where it has no meaning. Those that every fit runs must be cheap.
 _IN_EVERY_FIT = {
     "convergence": in_theta.convergence,
     "bounds": in_theta.bounds,
     "lattice": in_theta.lattice,
     "separation": in_data.separation,
-    "groups": in_data.groups,
+    "groups": _of_outcome("groups"),
     "total": in_data.total,
     "nugget": nugget,
     "solver": in_solver.solver,
     "crs": in_crs.distortion,
 }
 _EXAMINATIONS = _IN_EVERY_FIT | {
-    "replicates": in_data.replicates,
-    "dependence": dependence,
+    "replicates": _of_outcome("replicates"),
+    "dependence": _of_outcome("dependence"),
     "priors": in_theta.priors,
     "range": in_theta.ranges,
     "signal": in_theta.signal,

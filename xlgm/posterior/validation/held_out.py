@@ -3,45 +3,65 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from ...errors import InputError, NumericalError, describe_rows, warn
-from ...model.blocks.block import Observations
+from ...inference.theta.result import Trouble
+from ...model.blocks.observations import Observations
 from ...model.families import Family
 from ...parallel.tasks import map_tasks
 from ..draws import check_count
-from ..fitted import Fitted
-from ..outcomes.groups import GroupOutcome
+from ..fitted import Fitted, Refit
 from ..query import Query, Wanted
 from .folds import deal
-from .replicates import SCHEMES, ReplicateFolds
-from .scope import at_rows, require_likelihood
+from .scope import at_rows
 from .scores import Columns, Scorer, as_result, family_forecast, in_pieces, scattered
 
 
-def require_refit(fitted: Fitted, method: str) -> Callable[..., Fitted]:
-    if fitted.refit is not None:
-        return fitted.refit
-    if isinstance(fitted.outcome, GroupOutcome):
+def require_refit(fitted: Fitted, method: str) -> Refit:
+    if fitted.refit is None:
         raise InputError(
             f"{method} needs the data, and this posterior has only the Max step's estimates. Fit with "
             "ds.lgm.max_and_smooth, which keeps them."
         )
-    raise InputError(f"{method} refits the model, which this posterior cannot. Fit it again with ds.lgm.fit.")
+    return fitted.refit
 
 
 @dataclass(frozen=True, eq=False)
-class _ObservationFolds:
-    refit: Callable[..., Fitted]
+class Folds:
+    """Refits a model without some rows of ``data``, and scores its predictions of them."""
+
+    refit: Refit
     data: Observations
-    family: Family
     scorer: Scorer
+    #: For each row's randomised PIT.
     uniforms: np.ndarray
+
+    #: The names of the forecasts that are scored side by side, if there are several.
+    schemes: ClassVar[tuple[str, ...]] = ()
+    #: Why a held-out row may have no prediction.
+    unscored_cause: ClassVar[str]
+
+    def check(self, codes: np.ndarray) -> None:
+        """Refuse folds that cannot be scored. ``codes`` numbers each row's fold."""
+
+    def without(self, held: np.ndarray) -> Fitted:
+        raise NotImplementedError
+
+    def score(self, fitted: Fitted, held: np.ndarray) -> Columns:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class ObservationFolds(Folds):
+    family: Family
+
+    unscored_cause = "a class there is in no other fold"
 
     def without(self, held: np.ndarray) -> Fitted:
         return self.refit(self.data.subset(~np.isin(np.arange(self.data.rows.size), held)))
@@ -63,19 +83,16 @@ class _ObservationFolds:
         return in_pieces(piece, np.flatnonzero(placed.valid), len(held))
 
 
-def _one_fold(
-    folds: _ObservationFolds | ReplicateFolds, fold: tuple[str, np.ndarray]
-) -> tuple[Columns, list[str]]:
+def _one_fold(folds: Folds, fold: tuple[str, np.ndarray]) -> tuple[Columns, list[Trouble]]:
     try:
         fitted = folds.without(fold[1])
     except (InputError, NumericalError) as error:
         raise type(error)(f"The fit without {fold[0]} failed. {error}") from error
-    troubles = [each for part in fitted.parts for each in part.integrated.theta.troubles]
-    return folds.score(fitted, fold[1]), troubles
+    return folds.score(fitted, fold[1]), fitted.troubles
 
 
-def _run(
-    folds: _ObservationFolds | ReplicateFolds,
+def refit_folds(
+    folds: Folds,
     held: Sequence[np.ndarray],
     names: list[str],
     progress: bool | None,
@@ -84,21 +101,6 @@ def _run(
     if troubled := [(name, troubles[0]) for name, (_, troubles) in zip(names, found) if troubles]:
         warn(f"{len(troubled)} of {len(held)} refits had trouble. Without {troubled[0][0]}: {troubled[0][1]}")
     return scattered(held, [columns for columns, _ in found], folds.data.rows.size)
-
-
-def refit_folds(
-    fitted: Fitted,
-    held: Sequence[np.ndarray],
-    scorer: Scorer,
-    uniforms: np.ndarray,
-    progress: bool | None,
-    names: list[str] | None = None,
-) -> Columns:
-    family, data = require_likelihood(fitted, "cross_validate()").family, fitted.observations
-    # Workers have no use for the Dataset, only for its grid.
-    light = replace(data, places=replace(data.places, ds=xr.Dataset()))
-    folds = _ObservationFolds(require_refit(fitted, "cross_validate()"), light, family, scorer, uniforms)
-    return _run(folds, held, names or [f"row {data.index[each[0]]}" for each in held], progress)
 
 
 def cross_validate(
@@ -111,25 +113,14 @@ def cross_validate(
     progress: bool | None,
 ) -> xr.Dataset:
     scorer, seed = Scorer(level, outlier_level, with_crps=True), check_count("seed", seed, 0)
-    replicated = None
-    if isinstance(fitted.outcome, GroupOutcome):
-        replicated = ReplicateFolds.of(
-            fitted.outcome, require_refit(fitted, "cross_validate()"), scorer, seed
-        )
-    else:
-        require_likelihood(fitted, "cross_validate()")
-    data = fitted.observations if replicated is None else replicated.data
+    refit = require_refit(fitted, "cross_validate()")
+    data = refit.observed(fitted, "cross_validate()")
     codes, labels = deal(data, folds, blocks, np.random.default_rng([seed, 1]))
     held = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    names = [f"fold {each}" for each in labels]
-    if replicated is None:
-        uniforms = np.random.default_rng(seed).random(data.rows.size)
-        columns = refit_folds(fitted, held, scorer, uniforms, progress, names)
-        cause = "a class there is in no other fold"
-    else:
-        replicated.require_replicates(fitted, codes)
-        columns = _run(replicated, held, names, progress)
-        cause = "the other folds give the group no estimate"
+    refits = refit.folds(fitted, data, scorer, np.random.default_rng(seed).random(data.rows.size))
+    refits.check(codes)
+    columns = refit_folds(refits, held, [f"fold {label}" for label in labels], progress)
+    cause = refits.unscored_cause
     if not columns or not (scored := np.isfinite(np.atleast_2d(columns["pit"])).all(axis=0)).any():
         raise InputError(f"No held-out observation can be predicted, since {cause}. Choose other folds.")
     if not scored.all():
@@ -139,7 +130,6 @@ def cross_validate(
     if fold.dtype.kind in "iub" and not whole:
         fold = fold.astype(float)
     fill = {"O": "", "f": np.nan, "M": "NaT", "m": "NaT"}.get(fold.dtype.kind, 0)
-    schemes = () if replicated is None else SCHEMES
     return as_result(
-        data, data.responses.value, columns, scorer, schemes, {"fold": at_rows(data, fold, (), fill)}
+        data, data.responses.value, columns, scorer, refits.schemes, {"fold": at_rows(data, fold, (), fill)}
     )

@@ -22,9 +22,9 @@ from ..draws import check_count
 from ..fitted import Fitted, Part, conditional_at
 from ..marginals import Normals, Reweighted
 from ..nested import NestedSupport, with_corrected_mean
-from ..outcomes.base import average_over
+from ..outcomes.new_observation import average_over
 from .held_out import refit_folds, require_refit
-from .scope import is_refined, require_direct, require_likelihood
+from .scope import require_direct, require_likelihood
 from .scores import (
     ROWS_AT_ONCE,
     Columns,
@@ -51,20 +51,20 @@ def _points(part: Part, likelihood: Likelihood, thorough: bool) -> tuple[Sequenc
     The grid's points need their pseudo-observations again, from the method that comes with them.
     """
     theta, problem = part.integrated.theta, part.problem
-    own = theta.values[:, [name.startswith("family.") for name in problem.space.names]]
+    own = theta.values[:, [likelihood.family.owns(name) for name in problem.space.names]]
     passes = 1 if likelihood.family.quadratic or not own.size else len(np.unique(own, axis=0))
     seconds = len(theta.weights) * problem.seconds + part.solver.rows * (
         3e-5 * len(theta.weights) + 1e-3 * passes
     )
     if not thorough or len(theta.weights) <= len(part.support) or seconds > _GRID_BUDGET:
         return part.support, None
-    start, method = part.support[int(part.weights.argmax())], problem.method
+    start, method = part.likeliest, problem.method
     points = [
         start._replace(weight=weight, theta=problem.space.named(values))
         for weight, values in zip(theta.weights, theta.values)
         if weight > 1e-12
     ]
-    return points, ExpectationPropagation(likelihood) if is_refined(part) else method
+    return points, ExpectationPropagation(likelihood) if part.marginal_method == "ep" else method
 
 
 def _at_theta(shared: tuple[Solver, Method | None], support: Any) -> np.ndarray:
@@ -153,8 +153,6 @@ def loo(
     require_direct(fitted.parts[0], "loo()")
     scorer, data = Scorer(level, outlier_level, with_crps=False), fitted.observations
     uniforms = np.random.default_rng(check_count("seed", seed, 0)).random(data.rows.size)
-    if refit:
-        require_refit(fitted, "loo(refit=True)")
     cavities = Cavities.of(fitted.parts[0], likelihood, True, progress)
     if not (proper := cavities.proper).all():
         problem = (
@@ -168,6 +166,8 @@ def loo(
     found = map_tasks(_score, (cavities, scorer, uniforms), pieces, label="Scoring", progress=progress)
     columns = scattered(pieces, found, data.rows.size)
     if refit and len(rows := np.flatnonzero(columns["influential"] == 1)):
-        for name, values in refit_folds(fitted, list(rows[:, None]), scorer, uniforms, progress).items():
+        folds = require_refit(fitted, "loo(refit=True)").folds(fitted, data, scorer, uniforms)
+        names = [f"row {position}" for position in data.index[rows]]
+        for name, values in refit_folds(folds, list(rows[:, None]), names, progress).items():
             columns[name] = np.where(np.isnan(values), columns[name], values)
     return as_result(data, likelihood.data.value, columns, scorer)

@@ -19,7 +19,6 @@ from ...parallel.tasks import single_threaded_blas
 from ..fitted import Fitted, Part
 from .finding import Finding
 from .nugget_evidence import NuggetGain, NuggetModel, evidence_gain, screen
-from .scope import likelihood_of
 from .subsample import Subsample, estimated_in, has_besag, nearest_rows, separated_in_time, times_of
 
 _FEWEST_PLACES, _SMALLEST_SAMPLE, _LARGEST_SAMPLE = 20, 160, 800
@@ -34,11 +33,7 @@ _LEAST_GAIN = 1.0
 def nugget(fitted: Fitted) -> list[Finding] | None:
     part, components = fitted.parts[0], fitted.predictors[0].components
     fields = [component for component in components if isinstance(component, Field) and not component.by]
-    if (
-        (likelihood := likelihood_of(fitted)) is None
-        or not estimated_in(part, fields)
-        or has_besag(components)
-    ):
+    if (likelihood := fitted.likelihood) is None or not estimated_in(part, fields) or has_besag(components):
         return None
     sample, place = _sample_of_places(fitted, fields, _affordable_places(part))
     if (places := place.max() + 1) < _FEWEST_PLACES:

@@ -78,7 +78,7 @@ class NuggetModel:
     def of(cls, sample: Subsample, place: np.ndarray, fields: Sequence[Field], gaussian: bool) -> NuggetModel:
         """``place`` numbers each row's place. ``gaussian`` says that the pseudo-observations are the data."""
         part, index, components = sample.part, sample.index, sample.predictor.components
-        support = part.support[int(part.weights.argmax())]
+        support = part.likeliest
         whole, theta = support.pseudo, part.problem.space.theta(part.integrated.theta.mode)
         pseudo = Pseudo(whole.anchor[:, index], whole.slope[:, index], whole.precision[..., index])
         theta |= {name: value for name, value in support.theta.items() if name.startswith("family.")}

@@ -4,38 +4,34 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from ...errors import InputError
-from ...model.blocks.block import Observations, ordered_sizes, read_rows
+from ...model.blocks.observations import Observations, ordered_sizes, read_rows
 from ...model.blocks.response import with_numeric_response
 from ...model.estimates import PARAMETER_DIMS, GroupModel
 from ...model.families import Responses
 from ...model.formula.design import evaluate_response
 from ...model.levels import is_missing
-from ...model.variables import Places
+from ...model.places import Places
 from ..fitted import Fitted
 from ..joint import Joint, PartMoments, ViewIndex
 from ..marginals import ByCdf
 from ..outcomes.groups import GroupOutcome, location, predictive
 from ..query import OWN, Query, Wanted
-from .scores import Columns, Forecast, Scorer, in_pieces
+from .held_out import Folds
+from .scores import Columns, Forecast, in_pieces
 
-SCHEMES = ("smoothed", "unsmoothed", "climatology")
 _SAMPLE = 256
-
-
-def response_names(outcome: GroupOutcome) -> tuple[str, ...]:
-    return outcome.model._design.formula.response_variables
 
 
 def read_replicates(outcome: GroupOutcome, ds: xr.Dataset) -> Observations:
     """The complete observations that the Max step grouped."""
-    model, formula = outcome.model, outcome.model._design.formula
+    model, formula = outcome.model, outcome.model.parsed_formula
     places = Places.of(ds).where_lies(formula.response_variables[0])
     places = with_numeric_response(places, formula, quiet=True)
     sizes = ordered_sizes([places.require(name) for name in formula.response_variables], places)
@@ -51,31 +47,23 @@ def read_replicates(outcome: GroupOutcome, ds: xr.Dataset) -> Observations:
 def with_response(data: Observations, name: str, rows: np.ndarray, values: Any) -> xr.Dataset:
     """The Dataset, with these values of a variable at some of the rows."""
     places = data.places
-    key = places.key(f"{name}_at_sites") or places.key(name)
+    key = places.own_key(name)
     whole = np.array(places.require(name).set_dims(dict(data.sizes)).values, float)
     whole.flat[data.index[rows]] = values
     return places.ds.assign({key: xr.Variable(tuple(data.sizes), whole)})
 
 
 @dataclass(frozen=True, eq=False)
-class ReplicateFolds:
-    """``steps`` fits a Dataset."""
+class ReplicateFolds(Folds):
+    """``outcome`` is that of the fit to all the data."""
 
-    steps: Any
-    response: str
-    data: Observations
-    scorer: Scorer
-    uniforms: np.ndarray
+    outcome: GroupOutcome
 
-    @classmethod
-    def of(cls, outcome: GroupOutcome, steps: Any, scorer: Scorer, seed: int) -> ReplicateFolds:
-        data = read_replicates(outcome, steps.ds)
-        uniforms = np.random.default_rng(seed).random(data.rows.size)
-        return cls(steps, response_names(outcome)[0], data, scorer, uniforms)
+    schemes = ("smoothed", "unsmoothed", "climatology")
+    unscored_cause = "the other folds give the group no estimate"
 
-    def require_replicates(self, fitted: Fitted, codes: np.ndarray) -> None:
-        assert isinstance(fitted.outcome, GroupOutcome)
-        groups = fitted.outcome.index.positions(self.data.rows)
+    def check(self, codes: np.ndarray) -> None:
+        groups = self.outcome.index.positions(self.data.rows)
         if len(np.unique(groups * (codes.max() + 1) + codes)) == len(np.unique(groups)):
             raise InputError(
                 "These folds leave out whole groups, which then have no unsmoothed or climatological forecast. "
@@ -83,11 +71,12 @@ class ReplicateFolds:
             )
 
     def without(self, held: np.ndarray) -> Fitted:
-        return self.steps(with_response(self.data, self.response, held, np.nan))
+        response = self.outcome.model.parsed_formula.response_variables[0]
+        return self.refit(with_response(self.data, response, held, np.nan))
 
     def score(self, fitted: Fitted, held: np.ndarray) -> Columns:
-        outcome, responses = fitted.outcome, self.data.responses
-        assert isinstance(outcome, GroupOutcome) and responses is not None
+        outcome, responses = cast(GroupOutcome, fitted.outcome), self.data.responses
+        assert responses is not None
         groups = outcome.own_rows(self.data.rows)
         known = np.flatnonzero(groups[held] >= 0)
         inputs = np.full((len(held), outcome.model.coefficient_count + 2), np.nan)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,33 +11,17 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError
-from ...model.blocks.block import Observations
+from ...model.blocks.observations import Observations
 from ...model.families import Likelihood
 from ...solvers.assembly import is_iterative
 from ..fitted import Fitted, Part
-from ..outcomes.base import FamilyOutcome
 from ..targets import labelled
 
 
-def likelihood_of(fitted: Fitted) -> Likelihood | None:
-    """That of a fit whose rows are observations of one linear predictor. A subclass may mean otherwise."""
-    outcome, responses = fitted.outcome, fitted.observations.responses
-    return Likelihood(outcome.family, responses) if type(outcome) is FamilyOutcome and responses else None
-
-
 def require_likelihood(fitted: Fitted, method: str, after_smoothing: str = "") -> Likelihood:
-    if (likelihood := likelihood_of(fitted)) is not None:
-        return likelihood
-    if fitted.outcome.keeps_nugget:
-        raise InputError(
-            f"{method} needs the likelihood of each observation, and Max-and-Smooth keeps only each group's "
-            f"estimates. {after_smoothing}"
-        )
-    model = ", ".join(f"{topic} {words}" for topic, words in fitted.outcome.headline.items())
-    raise InputError(
-        f"{method} needs one linear predictor with one observation a row, which this model ({model}) does "
-        "not have. check() and sample() still apply."
-    )
+    if (likelihood := fitted.likelihood) is None:
+        raise InputError(f"{method} {fitted.outcome.why_no_likelihood(after_smoothing)}")
+    return likelihood
 
 
 def require_linear(fitted: Fitted, method: str) -> None:
@@ -45,11 +30,6 @@ def require_linear(fitted: Fitted, method: str) -> None:
             f"{method} would test the tangent of the non-linear predictor, and not the predictor itself. Use "
             "cross_validate(), which linearises each fold afresh."
         )
-
-
-def is_refined(part: Part) -> bool:
-    """Whether the field is EP's. It may be so while θ is Laplace's."""
-    return part.choices.get("method", "").startswith("ep")
 
 
 def is_direct(part: Part) -> bool:
@@ -89,9 +69,4 @@ def as_dataset(
         raise InputError(f"The response has a dimension {clash[0]!r}, which the result needs. Rename it.")
     found = labelled(places, data.sizes, {})
     found = found.rename({name: f"{name}_in_data" for name in found.coords if name in taken})
-    return labelled(
-        type(places)(found, places.grid, places.sites, places.crs, places.at_sites, places.on_grid),
-        data.sizes,
-        variables,
-        coords,
-    )
+    return labelled(replace(places, ds=found), data.sizes, variables, coords)

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from ...model.blocks.block import Observations
+from ...model.blocks.observations import Observations
 from ...model.families import Family, Responses
 from ...model.hyperparameters import Theta
 from ..marginals import ByCdf, Normals
-from ..outcomes.base import average_over, new_observation
+from ..outcomes.new_observation import average_over, new_observation
 from .scope import as_dataset, at_rows, check_level
 
 Columns = dict[str, np.ndarray]

@@ -8,22 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...inference.latent.method import Given
-from ...linalg.dense import distinct_rows
 from ...model.components import RandomWalk
-from ...model.families import Family, Gaussian, Poisson, Responses
+from ...model.families import Responses
 from ...model.hyperparameters import Theta
-from ...solvers import batched
 from ...solvers.interface import Pseudo, View
 from ...solvers.predictive import TargetFeatures
 from ..fitted import Fitted, Part, conditional_at
-from .scope import likelihood_of
 from .subsample import Subsample, across_scales, separated_in_time, times_of
 
 
 def sample_rows(fitted: Fitted, count: int, rng: np.random.Generator) -> np.ndarray:
     """The numbers of about ``count`` fitted rows. Refuses a fit whose residuals have no place."""
-    rows, responses = fitted.observations.rows, fitted.observations.responses
+    rows = fitted.observations.rows
     if rows.x is None or rows.y is None:
         raise InputError("variogram() needs coordinates. Add them with xlgm.from_sites or ds.lgm.add_sites.")
     if fitted.linearisation is not None and fitted.linearisation.weights:
@@ -31,34 +27,10 @@ def sample_rows(fitted: Fitted, count: int, rng: np.random.Generator) -> np.ndar
             "variogram() needs a predictor that adds its fixed effects and components, and this non-linear "
             "predictor takes a component as an argument. Use cross_validate()."
         )
-    usable = np.isfinite(rows.x) & np.isfinite(rows.y)
-    if not fitted.outcome.rows_are_observations and responses is not None:
-        usable &= responses.size > 0
-        if len(distinct_rows(rows.points[usable])[0]) < usable.sum():
-            raise InputError(
-                "variogram() takes a point pattern of one period, and this one's covariates vary along a further "
-                "dimension. Fit one period at a time."
-            )
-    index = np.flatnonzero(usable)
-    components = [component for predictor in fitted.predictors for component in predictor.components]
+    index = np.flatnonzero(np.isfinite(rows.x + rows.y) & fitted.outcome.has_residual(fitted.observations))
+    components = fitted.components
     points = separated_in_time(rows.points[index], times_of(components, rows)[index])
     return index[across_scales(points, count, rng)]
-
-
-def _observed(fitted: Fitted, sample: Subsample) -> tuple[Family, Responses]:
-    """A point pattern is counts in the pieces of its window, and Smooth's data are estimates of known sd."""
-    if isinstance(method := sample.part.problem.method, Given):
-        precision = method.pseudo.precision[..., sample.index]
-        variance = np.square(batched.inverse_of_root(batched.root(precision))[:, sample.output]).sum(axis=0)
-        return Gaussian("sd"), Responses(method.pseudo.anchor[sample.output, sample.index], np.sqrt(variance))
-    if (likelihood := likelihood_of(fitted)) is not None:
-        return likelihood.family, likelihood.data[sample.index]
-    responses = fitted.observations.responses
-    assert responses is not None
-    piece = distinct_rows(fitted.observations.rows.points)[1]
-    return Poisson(), Responses(
-        np.bincount(piece, responses.value)[piece[sample.index]], responses.size[sample.index]
-    )
 
 
 def _walks(sample: Subsample) -> np.ndarray | float:
@@ -66,7 +38,7 @@ def _walks(sample: Subsample) -> np.ndarray | float:
     part, components = sample.part, sample.predictor.components
     if not (names := {component.name for component in components if isinstance(component, RandomWalk)}):
         return 0.0
-    predictive = conditional_at(part.solver, part.support[int(part.weights.argmax())]).predictive()
+    predictive = conditional_at(part.solver, part.likeliest).predictive()
     target = TargetFeatures({name: part.solver.features[name][sample.index] for name in names})
     return predictive.moments(target, [View(sample.output, frozenset(names))])[0][0]
 
@@ -90,7 +62,8 @@ class Residuals:
         cls, fitted: Fitted, sample: Subsample, thetas: Sequence[Theta], count: int, rng: np.random.Generator
     ) -> Residuals:
         """Simulates ``count`` data sets at each θ, with new values of all components but the random walks."""
-        (family, data), fixed, walks = _observed(fitted, sample), sample.fixed_effects, _walks(sample)
+        likelihood = fitted.outcome.observed(fitted.observations, sample.part, sample.output)[sample.index]
+        family, data, fixed, walks = likelihood.family, likelihood.data, sample.fixed_effects, _walks(sample)
         drawn = [
             component for component in sample.predictor.components if not isinstance(component, RandomWalk)
         ]

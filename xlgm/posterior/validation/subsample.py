@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...geo.domains.grid import Grid
+from ...geo.domains import Raster
 from ...linalg.dense import distinct_rows
 from ...model.coefficients import CoefficientPrior
 from ...model.components import Besag, Component, Field, Spatial
@@ -30,7 +30,7 @@ class Subsample:
     output: int
     index: np.ndarray
     rows: Rows
-    grid: Grid | None
+    grid: Raster | None
 
     @classmethod
     def of(cls, fitted: Fitted, part: Part, output: int, index: np.ndarray) -> Subsample:

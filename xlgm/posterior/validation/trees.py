@@ -22,13 +22,10 @@ from ...parallel.tasks import map_tasks, require_memory
 from ...solvers.predictive import Predictive
 from ..draws import check_count
 from ..fitted import Fitted, Part
-from ..outcomes.groups import GroupOutcome
 from .approximation import laplace_error
 from .scope import (
     as_dataset,
     at_rows,
-    is_refined,
-    likelihood_of,
     require_direct,
     require_likelihood,
     require_linear,
@@ -86,7 +83,7 @@ def _about_data(
     family, data, space = likelihood.family, fitted.observations, fitted.parts[0].problem.space
     flat, rng = predictor.reshape(-1, data.rows.size), np.random.default_rng([seed, 1])
     values = values.reshape(len(flat), len(space))
-    own = values[:, [name.startswith("family.") for name in space.names]]
+    own = values[:, [family.owns(name) for name in space.names]]
     codes = np.unique(own, axis=0, return_inverse=True)[1].ravel() if own.size else np.zeros(len(flat), int)
     logs, new = np.empty((2, *flat.shape))
     for code in range(codes.max() + 1):
@@ -95,7 +92,7 @@ def _about_data(
         with np.errstate(all="ignore"):
             logs[alike] = family.log_density(flat[alike], likelihood.data, theta)
             new[alike] = family.draw(rng, flat[alike], likelihood.data.size, theta)
-    name = fitted.outcome.formula.response_variables[0].replace("/", "∕")  # type: ignore[attr-defined]
+    name = fitted.predictors[0].design.formula.response_variables[0].replace("/", "∕")
     found = {
         "log_likelihood": logs.reshape(predictor.shape),
         "posterior_predictive": new.reshape(predictor.shape),
@@ -141,7 +138,9 @@ def _proposals(fitted: Fitted, method: str, best: bool) -> Proposals:
     problem, posterior = part.problem, part.integrated.theta
     theta = None if posterior.design in ("fixed", "mode") else ThetaProposal.of(problem.space, posterior)
     by_laplace = theta is not None and isinstance(problem.method, Laplace) and not likelihood.family.quadratic
-    if by_laplace and (is_refined(part) or (best and laplace_error(part, with_theta=False).latent > 0.05)):
+    if by_laplace and (
+        part.marginal_method == "ep" or (best and laplace_error(part, with_theta=False).latent > 0.05)
+    ):
         problem = replace(problem, method=ExpectationPropagation(likelihood))
     return Proposals(problem, likelihood, part.integrated.support, theta)
 
@@ -252,12 +251,7 @@ def to_arviz(fitted: Fitted, draws: int, chains: int, seed: int, progress: bool 
             name: each.reshape(shape) for name, each in [*zip(names, coefficients.T), *smooth.items()]
         }
         predictors += [each.reshape(*shape, -1) for each in fields]
-    named, groups = {}, {}
-    if (likelihood := likelihood_of(fitted)) is not None:
-        named, groups = (
-            {"predictor": predictors[0]},
-            _about_data(fitted, likelihood, predictors[0], values, seed),
-        )
-    elif isinstance(fitted.outcome, GroupOutcome):
-        named = {name: quantity(predictors) for name, quantity in fitted.outcome.quantities.items()}
+    outcome, likelihood = fitted.outcome, fitted.likelihood
+    named = {name: outcome.quantities[name](predictors) for name in outcome.latent_quantities}
+    groups = {} if likelihood is None else _about_data(fitted, likelihood, predictors[0], values, seed)
     return _tree(fitted, scalars, named, groups, {}, shape)

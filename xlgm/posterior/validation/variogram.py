@@ -71,7 +71,7 @@ def variogram(fitted: Fitted, bins: int, max_distance: Any, seed: int) -> xr.Dat
         },
         {"observations": len(index)},
     )
-    if not fitted.outcome.keeps_nugget:
+    if not samples[0].predictor.prefix:
         return result.isel(parameter=0)
     names = [sample.predictor.prefix.removesuffix(".") for sample in samples]
     in_order = [name for name in fitted.outcome.quantities if name in names]

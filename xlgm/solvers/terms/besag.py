@@ -9,14 +9,12 @@ from scipy import sparse
 
 from ...caching import cached_property
 from ...geo.crs import embed
-from ...geo.domains.grid import Grid
+from ...geo.domains import Raster
 from ...model.components import Besag
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ...parallel.tasks import require_memory
 from .base import Stencil
 from .lattice import Mesh, Perturber, edge_root
-from .spde_axes import cell_sizes
 
 
 def _line(count: int, boundary: str) -> tuple[sparse.csr_array, np.ndarray]:
@@ -30,37 +28,12 @@ def _line(count: int, boundary: str) -> tuple[sparse.csr_array, np.ndarray]:
     return sparse.diags_array(degree) - adjacent, np.sort(4 * np.sin(np.pi * angles[boundary] / 2) ** 2)
 
 
-def _extended(centres: np.ndarray, step: float, values: np.ndarray) -> np.ndarray:
-    """An axis with as many more cells as it takes to hold the values."""
-    positions = np.round(
-        (values - centres[0]) / step - 1e-9 * np.sign(values - centres.mean()) * np.sign(step)
-    )
-    before, after = max(0, -int(positions.min())), max(0, int(positions.max()) + 1 - len(centres))
-    require_memory(
-        2e3 * (before + after) * len(centres),
-        "A Besag lattice that reaches the sites off the grid",
-        "Check those sites' coordinates, or use a Matern field.",
-    )
-    return np.r_[
-        centres[0] - step * np.arange(before, 0, -1), centres, centres[-1] + step * np.arange(1, after + 1)
-    ]
-
-
 class BesagMesh(Mesh):
     """The grid's cells, and more where sites lie off it. A place is a cell's number."""
 
-    def __init__(self, component: Besag, grid: Grid, rows: Rows) -> None:
+    def __init__(self, component: Besag, grid: Raster, rows: Rows) -> None:
         assert rows.x is not None and rows.y is not None
-        grid.require_regular("Besag")
-        if (outside := ~grid.cell_of(rows.x, rows.y)[2]).any():
-            x = (
-                grid.x
-                if grid.wraps
-                else _extended(grid.x, grid.spacing[0], grid.own_longitudes(rows.x[outside]))
-            )
-            grid = Grid(
-                grid.x_dim, grid.y_dim, x, _extended(grid.y, grid.spacing[1], rows.y[outside]), grid.crs
-            )
+        grid = grid.lattice_for(rows.x, rows.y, "Besag")
         self._grid, self.size, (height, width) = grid, grid.size, grid.shape
         self.wraps = grid.wraps
         self.description = f"{height:,} × {width:,} cells"
@@ -89,7 +62,7 @@ class BesagMesh(Mesh):
 
     @property
     def axes(self) -> tuple[np.ndarray, np.ndarray]:
-        step, (height, width) = cell_sizes(self._grid).max(), self._grid.shape
+        step, (height, width) = self._grid.cell_size, self._grid.shape
         return step * np.arange(height), step * np.arange(width)
 
     def points(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 
 from ...caching import cached_property
 from ...geo.crs import embed
-from ...geo.domains.grid import Grid
+from ...geo.domains import Raster
 from ...model.approximations import FittedSPDE
 from ...model.components import Field
 from ...model.hyperparameters import Theta
@@ -33,7 +33,6 @@ from .spde_axes import (
     Padding,
     around_sphere,
     between_poles,
-    cell_sizes,
     padded_axis,
     raster_of,
 )
@@ -52,18 +51,19 @@ def why_no_spde(field: Field) -> str | None:
 
 
 def lattice_axes(
-    plan: FittedSPDE, rows: Rows, grid: Grid | None, padding: Padding
+    plan: FittedSPDE, rows: Rows, grid: Raster | None, padding: Padding
 ) -> tuple[Chart, Axis, Axis, tuple[float, float], bool]:
     """The chart, the x and y axes, their fine steps, and whether every row lies on a node."""
     raster = raster_of(rows, grid)
     chart = Chart(rows, raster)
     places = mapped = chart(rows.points)
     if grid is not None:
-        x, y = (axis[np.linspace(0, len(axis) - 1, 12).astype(int)] for axis in (grid.x, grid.y))
-        mapped = chart(embed(np.tile(x, len(y)), np.repeat(y, len(x)), grid.crs))
+        lines, columns = (np.linspace(0, count - 1, 12).astype(int) for count in grid.shape)
+        sample = np.add.outer(lines * grid.shape[1], columns).ravel()
+        mapped = chart(embed(*grid.centres_at(sample), grid.crs))
     steps, anchors, aligned = np.full(2, float(plan.resolution)), [None, None], False
-    if raster is not None and plan.resolution < 1.001 * cell_sizes(raster).max():
-        steps = cell_sizes(raster) / max(1, round(cell_sizes(raster).max() / plan.resolution))
+    if raster is not None and plan.resolution < 1.001 * raster.cell_size:
+        steps = raster.cell_sizes / max(1, round(raster.cell_size / plan.resolution))
         anchors, aligned = list(places[0]), True
     require_memory(
         1500.0 * np.prod(np.ptp(places, axis=0) / steps + 20) / 3,
@@ -82,7 +82,7 @@ def lattice_axes(
 class SpdeMesh(Mesh):
     """A place is a point's two coordinates in the chart. A fractional ν takes several copies of the nodes."""
 
-    def __init__(self, field: Field, rows: Rows, grid: Grid | None) -> None:
+    def __init__(self, field: Field, rows: Rows, grid: Raster | None) -> None:
         assert isinstance(field.approximation, FittedSPDE) and field.smoothness is not None
         self._field, self._nu, plan = field, field.smoothness, field.approximation
         self._chart, self._across, self._down, self.steps, self._aligned = lattice_axes(

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from ...caching import cached_property
 from ...geo.crs import EARTH_RADIUS_KM, degrees_in_unit, radius_km
+from ...geo.domains import Raster
 from ...geo.domains.grid import Grid
 from ...model.variables import Rows
 from .base import Stencil
@@ -235,9 +236,10 @@ class Chart:
         return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]) / self._degrees
 
 
-def raster_of(rows: Rows, grid: Grid | None) -> Grid | None:
-    """The grid, if the rows are its cells' centres."""
-    if grid is None or not grid.regular or min(grid.shape) < 2 or rows.x is None or rows.y is None:
+def raster_of(rows: Rows, cells: Raster | None) -> Grid | None:
+    """The regular grid whose cells' centres the rows are, if they are."""
+    grid = None if cells is None else cells.regular_grid
+    if grid is None or min(grid.shape) < 2 or rows.x is None or rows.y is None:
         return None
     for values, start, step in zip(
         (grid.own_longitudes(rows.x), rows.y), (grid.x[0], grid.y[0]), grid.spacing
@@ -246,9 +248,3 @@ def raster_of(rows: Rows, grid: Grid | None) -> Grid | None:
         if np.abs(steps - np.round(steps)).max() > 1e-6:
             return None
     return grid
-
-
-def cell_sizes(raster: Grid) -> np.ndarray:
-    """A cell's sides in the chart's units."""
-    km_in_unit = math.radians(radius_km(raster.crs)) * degrees_in_unit(raster.crs)
-    return np.abs(raster.spacing) * (km_in_unit if raster.is_geographic else 1.0)

@@ -20,7 +20,7 @@ from ...model.approximations import (
     Tapered,
     Vecchia,
 )
-from ...model.blocks.block import Observations
+from ...model.blocks.observations import Observations
 from ...model.components import Besag, Field
 from ...model.hyperparameters import Theta
 from ...model.predictor import LinearPredictor

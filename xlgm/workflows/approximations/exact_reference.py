@@ -18,7 +18,7 @@ from ...inference.latent.method import Given
 from ...inference.theta.mode import Mode
 from ...inference.theta.tilt import Tilt
 from ...model.approximations import FittedVecchia
-from ...model.blocks.block import Observations
+from ...model.blocks.observations import Observations
 from ...model.components import Field, Nugget
 from ...model.hyperparameters import Theta, ThetaSpace
 from ...model.predictor import LinearPredictor
@@ -126,7 +126,7 @@ def _target_rows(data: Observations) -> tuple[Rows, np.ndarray]:
     # Sorted, so that the order of the rows does not matter.
     lenders = np.lexsort((rows.x, rows.y))[rng.integers(rows.size, size=2 * _TARGETS)]
     x, y = rows.x[lenders], rows.y[lenders]
-    if (raster := raster_of(rows, data.places.grid and data.places.grid.contiguous)) is not None:
+    if (raster := raster_of(rows, data.places.grid)) is not None:
         x[:_TARGETS], y[:_TARGETS] = rng.choice(raster.x, _TARGETS), rng.choice(raster.y, _TARGETS)
     else:
         chart = Chart(rows, None)

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ...caching import cached_property
+from ...geo.domains import Raster
 from ...geo.domains.grid import Grid
 from ...model.approximations import FittedSPDE
 from ...model.components import Field, RandomWalk
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ...solvers.terms.spde_axes import Chart, cell_sizes, raster_of
+from ...solvers.terms.spde_axes import Chart, raster_of
 from ...solvers.terms.spde_spectrum import spectrum, variance_of_steps, variance_within_cells
 
 # The spacing at most, in ranges and in radians of the highest frequency at which signal exceeds noise.
@@ -36,11 +37,11 @@ _NOTABLE_SHARE = 0.02
 @dataclass(frozen=True, eq=False)
 class LatticePlanner:
     rows: Rows
-    grid: Grid | None
+    grid: Raster | None
 
     @cached_property
     def _raster(self) -> Grid | None:
-        return raster_of(self.rows, self.grid and self.grid.contiguous)
+        return raster_of(self.rows, self.grid)
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -125,7 +126,7 @@ class LatticePlanner:
             )
         spacing = max(spacing, self._spacing_for(most))
         if self._raster is not None:
-            cell = float(cell_sizes(self._raster).max())
+            cell = float(self._raster.cell_size)
             affordable = layers == 1 or self.nodes(cell) <= 2 * most
             full = self.rows.size > self.nodes(cell) / 10
             if spacing < 1.5 * cell and (affordable or spacing < cell) and (full or spacing > cell / 1.5):
@@ -169,7 +170,7 @@ class LatticePlanner:
 
     def is_aligned(self, spacing: float) -> bool:
         """Whether every row lies on a node, so that a finer lattice would add nothing."""
-        return self._raster is not None and spacing < 1.001 * cell_sizes(self._raster).max()
+        return self._raster is not None and spacing < 1.001 * self._raster.cell_size
 
 
 def suits(old: FittedSPDE, new: FittedSPDE, coarsest: float) -> bool:

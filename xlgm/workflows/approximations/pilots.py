@@ -8,15 +8,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
 from ...inference.latent.laplace import Laplace
 from ...inference.latent.method import Given
 from ...linalg.dense import distinct_rows
-from ...model.blocks.block import Observations
+from ...model.blocks.observations import Observations
 from ...model.coefficients import CoefficientPrior
 from ...model.components import Field
-from ...model.families import Likelihood
 from ...model.hyperparameters import Theta
 from ...model.predictor import LinearPredictor
 from ...model.variables import Rows
@@ -35,7 +33,7 @@ def sample_of(
     predictors: Sequence[LinearPredictor], method: Laplace | Given, data: Observations
 ) -> Pilot | None:
     """The same model on a random tenth of the sites, if they are so many that they cost more than a lattice."""
-    if data.places.on_grid or data.rows.size < _FEWEST_TO_THIN:
+    if data.places.domain.has_cells or data.rows.size < _FEWEST_TO_THIN:
         return None
     keep = np.random.default_rng(0).random(data.rows.size) < 0.1
     return _pilot(predictors, method, data.subset(keep), keep)
@@ -102,14 +100,15 @@ def _proper(predictor: LinearPredictor) -> CoefficientPrior:
 
 def _cropped(data: Observations) -> Observations:
     """With no more of the grid than lies round the rows."""
-    if (grid := data.places.grid and data.places.grid.contiguous) is not None and grid.regular:
+    places = data.places.without_dataset()
+    if places.grid is not None and (grid := places.grid.regular_grid) is not None:
         assert data.rows.x is not None and data.rows.y is not None
         *cells, inside = grid.cell_of(data.rows.x, data.rows.y)
         if inside.any():
             down, across = (slice(max(axis[inside].min() - 1, 0), axis[inside].max() + 2) for axis in cells)
             grid = replace(grid, x=grid.x[across], y=grid.y[down])
-    # Workers have no use for the Dataset.
-    return replace(data, places=replace(data.places, ds=xr.Dataset(), grid=grid))
+        places = replace(places, domains=(grid,))
+    return replace(data, places=places)
 
 
 def _pilot(
@@ -121,7 +120,7 @@ def _pilot(
             Pseudo(pseudo.anchor[:, keep], pseudo.slope[:, keep], pseudo.precision[..., keep]), 0.0
         )
     else:
-        method = Laplace(Likelihood(method.likelihood.family, method.likelihood.data[keep]))
+        method = Laplace(method.likelihood[keep])
     return [_subset(each, keep) for each in predictors], method, kept
 
 

@@ -17,7 +17,8 @@ from ...geo.domains.sites import find_sites
 from ...model.approximations import FullScale, Tapered
 from ...model.components import Field, Scales
 from ...model.hyperparameters import ThetaSpace
-from ...model.variables import Places, Rows
+from ...model.places import Places
+from ...model.variables import Rows
 from ...parallel.tasks import single_threaded_blas
 from ...posterior.maps import as_levels
 from .knots import distinct_sites, settle, taper_for
@@ -55,7 +56,7 @@ def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFram
     from ...solvers.terms.knots import Residual, taper_of
 
     sites = _sites_of(ds)
-    if not isinstance(field, Field) or not isinstance(getattr(field, field.length_name), Real):
+    if not isinstance(field, Field) or not isinstance(field.length_setting, Real):
         raise InputError(f"field must have a known range, as xlgm.Exponential(scale=0.5) has, not {field!r}.")
     asked: Any = FullScale() if field.approximation == "auto" else field.approximation
     if not isinstance(asked, FullScale | Tapered):

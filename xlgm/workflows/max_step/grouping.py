@@ -13,7 +13,8 @@ import xarray as xr
 from ...errors import InputError, describe_rows, list_some, suggest, warn
 from ...geo.domains.sites import SITE_DIM, SITE_SUFFIX
 from ...model.levels import codes_of, distinct_levels, is_missing
-from ...model.variables import Places, clean_column, declared_classes, warn_of_use
+from ...model.places import Places
+from ...model.variables import clean_column, declared_classes, warn_of_use
 from ...parallel.tasks import compute
 from .timeline import Timeline, timeline_of_dimensions, timeline_of_table
 

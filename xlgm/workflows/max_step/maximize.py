@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, list_some, require_choice, suggest, warn
-from ...geo.domains.grid import attach_crs, find_grid
-from ...geo.domains.sites import SITE_SUFFIX
+from ...geo.domains import find_raster
 from ...geo.labels import NOT_A_MAP
+from ...geo.marking import attach_crs
 from ...inference.groups.problem import GroupProblem
 from ...inference.groups.results import Status
 from ...inference.groups.step import result_type
@@ -30,8 +30,9 @@ from ...model.families import Family
 from ...model.formula.parsing import Formula, parse_formula, variables_in
 from ...model.group_families import CustomFamily, GroupFamily, as_group_family
 from ...model.levels import distinct_levels
+from ...model.places import Places
 from ...model.priors import Prior
-from ...model.variables import Places, clean_column, declared_classes
+from ...model.variables import clean_column, declared_classes
 from ...parallel.tasks import compute, require_memory
 from .chunks import run_now
 from .design import date_examples, design_variable, freeze_design
@@ -154,7 +155,7 @@ def _lay_out(
         for name in within:
             places.require(name)
         return by_labels(places, variables, response, groups, within, timed)
-    if places.at_sites and set(places.dims) & set(within):
+    if places.at_points and set(places.dims) & set(within):
         raise InputError(
             f"In a long table, groups={groups!r} is enough. Beside it, replicates= names the column that "
             f"says when each row was observed, such as 'year', and not the dimension {places.dims[0]!r}."
@@ -180,7 +181,7 @@ def _find_variables(places: Places, formula: Formula, family: GroupFamily) -> di
             variable = xr.Variable(variable.dims, values.reshape(variable.shape), attrs)
         if name in formula.response_variables:
             # One group, or one replicate, still has its dimension.
-            own = places.ds[places.key(name + SITE_SUFFIX) or places.key(name)].sizes
+            own = places.ds[places.own_key(name)].sizes
             if set(variable.dims) < set(own):
                 variable = xr.Variable(tuple(own), variable.set_dims(own).data, variable.attrs)
         variables[name] = variable
@@ -318,4 +319,4 @@ def _beside(results: xr.Dataset, kept: xr.Dataset, places: Places) -> xr.Dataset
         kept = kept.rename({name: f"{name}_in_data" for name in clashes})
     merged = kept.assign_coords(results.coords).assign(results.data_vars)
     merged.attrs, merged.encoding = dict(kept.attrs), {}
-    return attach_crs(merged, places.crs, find_grid(merged))
+    return attach_crs(merged, places.crs, find_raster(merged))

@@ -16,7 +16,8 @@ from ...errors import InputError, describe_rows
 from ...geo.domains.sites import SITE_SUFFIX
 from ...model.dimensions import is_dated, is_ordered
 from ...model.levels import codes_of, distinct_levels, is_missing
-from ...model.variables import Places, clean_column
+from ...model.places import Places
+from ...model.variables import clean_column
 from ...parallel.tasks import compute
 
 MOST_BLOCKS = 32

@@ -1,0 +1,148 @@
+"""Finding a model's variables in a Dataset, at the places of one of its domains."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..caching import cached_property
+from ..errors import InputError, suggest
+from ..geo.domains import Domain, Raster, Sites, Unlocated, find_domains
+from ..geo.domains.sites import SITE_SUFFIX
+from ..geo.labels import find_crs
+from ..geo.readers.decoding import decode
+from .variables import MOST_COPIED_BYTES
+
+
+def _is_large_and_unread(variable: xr.Variable) -> bool:
+    """Whether a look at all its values would load a large file, of which the sites need little."""
+    return variable.chunks is None and not variable._in_memory and variable.nbytes > MOST_COPIED_BYTES
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """A Dataset with its ``domains``, seen from one ``domain``. Nothing lazy is computed."""
+
+    ds: xr.Dataset
+    domains: tuple[Domain, ...]
+    domain: Domain
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> Places:
+        """Seen from no domain yet."""
+        return cls(ds, find_domains(ds), Unlocated(find_crs(ds)))
+
+    @property
+    def crs(self) -> Any:
+        return self.domain.crs
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return self.domain.dims
+
+    @property
+    def grid(self) -> Raster | None:
+        return next((domain for domain in self.domains if isinstance(domain, Raster)), None)
+
+    @property
+    def sites(self) -> Sites | None:
+        return next((domain for domain in self.domains if isinstance(domain, Sites)), None)
+
+    @property
+    def at_points(self) -> bool:
+        """Whether the places are points, each of which takes a raster's value in the cell that holds it."""
+        return bool(self.dims) and not self.domain.has_cells
+
+    def on(self, domain: Domain | None) -> Places:
+        return replace(self, domain=domain or Unlocated(self.crs))
+
+    def on_grid(self) -> Places:
+        return self.on(self.grid)
+
+    def with_sites(self, dim: str, x: np.ndarray, y: np.ndarray) -> Places:
+        """The rasters alone, seen from new sites along ``dim``, which are in the Dataset's CRS."""
+        sites, grids = Sites(dim, x, y, self.crs), [domain for domain in self.domains if domain.has_cells]
+        others = [name for domain in self.domains if not domain.has_cells for name in domain.dims]
+        return Places(self.ds.drop_dims(others), (sites, *grids), sites)
+
+    def where_lies(self, name: str) -> Places:
+        """Seen from the domain of the variable ``name``; the sites if it lies on the grid too."""
+        key = self.key(name + SITE_SUFFIX) or self.key(name)
+        if key is None:
+            raise self.not_found(name)
+        dims = set(self.ds[key].dims)
+        return next((self.on(domain) for domain in self.domains if dims >= set(domain.dims)), self)
+
+    def without_dataset(self) -> Places:
+        """For workers, which need the domains alone."""
+        return replace(self, ds=xr.Dataset())
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Every name that a formula may use."""
+        keys = [*self.ds.variables, *self.ds.dims]
+        return list(dict.fromkeys(str(key).removesuffix(SITE_SUFFIX) for key in keys))
+
+    def key(self, name: str) -> Hashable | None:
+        """The Dataset's own spelling of ``name``, which may differ in case and stray spaces."""
+        if name in self.ds.variables or name in self.ds.dims:
+            return name
+        # Never onto a dimension: a covariate X that a target lacks is not its coordinate x.
+        others = (key for key in self.ds.variables if key not in self.ds.dims)
+        near = [key for key in others if str(key).strip().casefold() == name.strip().casefold()]
+        return near[0] if len(near) == 1 else None
+
+    def own_key(self, name: str) -> Hashable | None:
+        """As `key`, but a variable of this domain comes before a raster of the same name."""
+        return self.key(name + self.domain.suffix) or self.key(name)
+
+    def not_found(self, name: str) -> InputError:
+        return InputError(f"There is no variable {name!r} in the Dataset. {suggest(name, self.names)}")
+
+    def find(self, name: str) -> xr.Variable | None:
+        """The variable that ``name`` means at these places, or None."""
+        if (key := self.own_key(name)) is None:
+            return None
+        grid, coordinates = self.grid, self.domain.coordinates()
+        if coordinates and grid is not None and key in grid.coordinate_names:
+            return coordinates[key == grid.coordinate_names[1]]
+        variable = self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable
+        elsewhere = {dim for domain in self.domains if not domain.has_cells for dim in domain.dims}
+        if elsewhere.intersection(variable.dims).difference(self.dims):
+            return None
+        variable = decode(variable, name, examine=variable.ndim > 1 and not _is_large_and_unread(variable))
+        if (raster := self.key(name)) not in (None, key) and self.ds[raster].attrs.get("categorical"):
+            variable = xr.Variable(variable.dims, variable.data, {"categorical": 1} | variable.attrs)
+        kept = {key, *self.dims, *(self.grid.dims if self.grid else ())}
+        if leftover := [dim for dim, size in variable.sizes.items() if size == 1 and dim not in kept]:
+            variable = variable.squeeze(leftover)
+        return self.read_here(variable) if self.at_points else variable
+
+    def require(self, name: str) -> xr.Variable:
+        if (variable := self.find(name)) is not None:
+            return variable
+        if self.key(name) or self.key(name + SITE_SUFFIX):
+            raise InputError(f"{name!r} is known only at the sites, and is needed on the grid.")
+        raise self.not_found(name)
+
+    def read_here(self, variable: xr.Variable) -> xr.Variable:
+        """Index each dimension for which the places have a value: the grid's two, and any such as a year."""
+        (site,), found = self.dims, np.ones(self.domain.size, bool)
+        positions = {}
+        if self.grid is not None and set(self.grid.dims) & set(variable.dims):
+            row, column, found = self.grid.cell_of(*self.domain.centres())
+            positions = {dim: at for dim, at in zip(self.grid.dims, (row, column)) if dim in variable.dims}
+        for dim in variable.dims:
+            labels = self.ds.variables.get(f"{dim}{self.domain.suffix}") if self.domain.suffix else None
+            if site not in variable.dims and dim not in positions and labels is not None:
+                positions[str(dim)] = self.ds.get_index(dim).get_indexer(labels.values)
+                found = found & (positions[str(dim)] >= 0)
+        if not positions:
+            return variable
+        picked = variable.isel({dim: xr.Variable(site, at) for dim, at in positions.items()})
+        picked = picked if found.all() else picked.where(xr.Variable(site, found))
+        return xr.Variable(picked.dims, picked.data, variable.attrs)
