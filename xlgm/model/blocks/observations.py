@@ -82,13 +82,12 @@ class Observations:
         """The values at the rows of a variable that lies on some of their dimensions."""
         return flatten(variable, self.sizes)[self.index]
 
-    def spread(self, values: np.ndarray, fill: Any = np.nan) -> xr.Variable:
-        """A value for each row, put back on the dimensions that the rows came from."""
-        whole = np.full(
-            tuple(self.sizes.values()), fill, np.result_type(values.dtype, np.min_scalar_type(fill))
-        )
-        whole.flat[self.index] = values
-        return xr.Variable(tuple(self.sizes), whole)
+    def spread(self, values: np.ndarray, fill: Any = np.nan, dims: tuple[str, ...] = ()) -> xr.Variable:
+        """Values (*dims, rows), put back on the dimensions that the rows came from."""
+        leading, dtype = values.shape[:-1], np.result_type(values.dtype, np.min_scalar_type(fill))
+        flat = np.full((*leading, math.prod(self.sizes.values())), fill, dtype)
+        flat[..., self.index] = values
+        return xr.Variable((*dims, *self.sizes), flat.reshape((*leading, *self.sizes.values())))
 
 
 def read_rows(
