@@ -24,11 +24,8 @@ class Accuracy(NamedTuple):
     @property
     def shares(self) -> dict[str, float]:
         """Each error over its limit. Log evidences grow with the data, so only a small survey's has a limit."""
-        return {
-            name: abs(getattr(self, name)) / limit
-            for name, limit in LIMITS.items()
-            if self.whole or name != "evidence"
-        }
+        limited = [name for name in LIMITS if self.whole or name != "evidence"]
+        return {name: abs(getattr(self, name)) / LIMITS[name] for name in limited}
 
     @property
     def worst(self) -> float:
@@ -36,6 +33,5 @@ class Accuracy(NamedTuple):
 
     def is_much_closer_than(self, other: Accuracy) -> bool:
         """Whether some error of ``other`` that is past its limit is here within it, or halved."""
-        return any(
-            share > 1 and self.shares[name] <= max(1.0, share / 2) for name, share in other.shares.items()
-        )
+        exceeded = {name: share for name, share in other.shares.items() if share > 1}
+        return any(self.shares[name] <= max(1.0, share / 2) for name, share in exceeded.items())

@@ -5,60 +5,65 @@ from __future__ import annotations
 import html
 import math
 from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
 
 import pandas as pd
 
 from ..model.components import Component, Field
-from .fitted import Fitted
+from .fitted import Fitted, Part
+
+# The words for each field of `EvidenceKind`.
+_CAVEATS = (
+    "conditional on θ",
+    "of the Max step's estimates",
+    "as if groups shared no replicates",
+    "up to a constant",
+)
 
 
-def log_evidence(fitted: Fitted) -> float:
-    return float(sum(part.integrated.theta.log_evidence for part in fitted.parts))
+class EvidenceKind(NamedTuple):
+    """The ways in which a log evidence is not the plain log p(y). Only two of one kind can be compared."""
 
+    at_mode: bool
+    of_estimates: bool
+    ignores_shared_errors: bool
+    improper: bool
 
-def evidence_caveats(fitted: Fitted) -> tuple[str, ...]:
-    """The ways in which ``log_evidence`` is not the plain log p(y)."""
-    parts = fitted.parts
-    flat = [not each.coefficients.proper for each in fitted.predictors]
-    flat += [not part.problem.space.proper for part in parts]
-    flat += [not each.proper for each in fitted.components]
-    caveats = {
-        "conditional on θ": any(part.integrated.theta.design == "mode" for part in parts),
-        fitted.outcome.evidence_caveat: True,
-        "as if groups shared no replicates": any(part.errors is not None for part in parts),
-        "up to a constant": any(flat),
-    }
-    return tuple(words for words, holds in caveats.items() if words and holds)
+    @classmethod
+    def of(cls, fitted: Fitted) -> EvidenceKind:
+        at_mode = any(part.theta.design == "mode" for part in fitted.parts)
+        shared = any(part.errors is not None for part in fitted.parts)
+        return cls(at_mode, fitted.outcome.rows_are_estimates, shared, bool(fitted.improper_priors))
+
+    def __str__(self) -> str:
+        return ", ".join(compress(_CAVEATS, self)) or "the plain log p(y)"
 
 
 def _declared(component: Component) -> str:
-    """The solver's line says how a field is approximated."""
+    """Without a field's approximation, which the solver's line gives."""
     return repr(replace(component, approximation="auto") if isinstance(component, Field) else component)
 
 
+def _integration(part: Part) -> str:
+    design, points = part.theta.design, len(part.theta.weights)
+    return f"{design}, {points:,} points ({len(part.support)} for maps)" if points > 1 else design
+
+
 def facts(fitted: Fitted) -> dict[str, str]:
-    observations, parts = fitted.observations, fitted.parts
-    found = dict(fitted.outcome.headline)
-    found["latent"] = ", ".join(_declared(each) for each in fitted.components) or "none"
-    found |= fitted.outcome.describe_rows(observations)
+    """The lines above the summary, by topic."""
+    parts, lines = fitted.parts, dict(fitted.outcome.headline)
+    lines["latent"] = ", ".join(map(_declared, fitted.components)) or "none"
+    lines |= fitted.outcome.describe_rows(fitted.observations)
     for topic in dict.fromkeys(topic for part in parts for topic in part.choices):
-        found[topic] = "; ".join(
-            dict.fromkeys(part.choices[topic] for part in parts if topic in part.choices)
-        )
-    if errors := dict.fromkeys(part.monte_carlo_error for part in parts if part.monte_carlo_error):
-        found["Monte Carlo"] = "; ".join(errors)
-    found["integration"] = "; ".join(
-        f"{theta.design}, {len(theta.weights):,} points ({len(part.support)} for maps)"
-        if len(theta.weights) > 1
-        else theta.design
-        for part in parts
-        for theta in [part.integrated.theta]
-    )
-    caveats = ", ".join(evidence_caveats(fitted))
-    found["log evidence"] = f"{log_evidence(fitted):.2f}" + (f" ({caveats})" if caveats else "")
-    if math.isnan(log_evidence(fitted)):
-        found["log evidence"] = "not available"
-    return found
+        choices = [part.choices[topic] for part in parts if topic in part.choices]
+        lines[topic] = "; ".join(dict.fromkeys(choices))
+    if fitted.monte_carlo_error:
+        lines["Monte Carlo"] = fitted.monte_carlo_error
+    lines["integration"] = "; ".join(map(_integration, parts))
+    kind = EvidenceKind.of(fitted)
+    evidence = f"{fitted.log_evidence:.2f}" + (f" ({kind})" if any(kind) else "")
+    return lines | {"log evidence": "not available" if math.isnan(fitted.log_evidence) else evidence}
 
 
 def _number(value: float) -> str:

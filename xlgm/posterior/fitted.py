@@ -4,51 +4,50 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from functools import partial
+from operator import call
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
 from ..inference.groups.dependence import Dependence
 from ..inference.latent.laplace import Laplace
 from ..inference.theta.integrate import Integrated, Support
-from ..inference.theta.result import Trouble
+from ..inference.theta.result import Marginal, ThetaPosterior, Trouble
 from ..inference.theta.surface import ThetaProblem
 from ..model.blocks.observations import Observations
 from ..model.components import Component
 from ..model.families import Likelihood
-from ..model.hyperparameters import Theta
+from ..model.hyperparameters import Hyperparameter, Theta, ThetaSpace
+from ..model.places import Places
 from ..model.predictor import LinearPredictor
 from ..parallel.tasks import map_tasks
 from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
 from .accuracy import Accuracy
 from .linearisation import Linearisation
-from .nested import NestedPredictive, NestedSupport
+from .nested import NestedPredictive
 from .outcomes.base import Outcome
-from .sandwich import SandwichPredictive, SandwichSupport, SharedErrors
+from .sandwich import SandwichPredictive, SharedErrors
 
 if TYPE_CHECKING:
     from .validation.held_out import Folds
     from .validation.scores import Scorer
 
 MarginalMethod = Literal["laplace", "ep", "nested"]
+ComponentType = TypeVar("ComponentType", bound=Component)
 
 # Factorisations up to this size stay with the posterior, for the next map.
 _MOST_KEPT_BYTES = 2**30
 
 
-def conditional_at(solver: Solver, support: Support | NestedSupport | SandwichSupport) -> Conditional:
-    """The method's own Gaussian, with no nested correction."""
+def conditional_at(solver: Solver, support: Support) -> Conditional:
+    """The method's own Gaussian, with no nested or sandwich correction."""
     return solver.at(support.theta).condition(support.pseudo)
 
 
-def predictive_at(solver: Solver, support: Support | NestedSupport | SandwichSupport) -> Predictive:
-    if isinstance(support, SandwichSupport):
-        return SandwichPredictive.of(solver, support)
-    conditional = conditional_at(solver, support)
-    if isinstance(support, NestedSupport):
-        return NestedPredictive.of(conditional, support.likelihood)
-    return conditional.predictive()
+def _plain_predictive(solver: Solver, support: Support) -> Predictive:
+    return conditional_at(solver, support).predictive()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,42 +75,75 @@ class Part:
     def nested(self) -> bool:
         return self.marginal_method == "nested"
 
-    def with_troubles(self, *troubles: Trouble) -> Part:
-        theta = replace(self.integrated.theta, troubles=(*self.integrated.theta.troubles, *troubles))
-        return replace(self, integrated=replace(self.integrated, theta=theta))
-
     @property
-    def likeliest(self) -> Support | NestedSupport | SandwichSupport:
-        """The point of the support that has the most weight."""
-        return self.support[int(self.weights.argmax())]
+    def nested_likelihood(self) -> Likelihood | None:
+        """The likelihood that corrects the marginals, under ``method="nested"``."""
+        method = self.problem.method
+        return method.likelihood if self.nested and isinstance(method, Laplace) else None
 
     @property
     def solver(self) -> Solver:
         return self.problem.solver
 
     @property
-    def support(self) -> tuple[Support | NestedSupport | SandwichSupport, ...]:
-        if self.errors is not None:
-            return tuple(SandwichSupport(*point, self.errors) for point in self.integrated.support)
-        if self.nested and isinstance(method := self.problem.method, Laplace):
-            return tuple(NestedSupport(*each, method.likelihood) for each in self.integrated.support)
+    def space(self) -> ThetaSpace:
+        return self.problem.space
+
+    @property
+    def theta(self) -> ThetaPosterior:
+        return self.integrated.theta
+
+    @property
+    def densities(self) -> dict[str, Marginal]:
+        """The marginals of the hyperparameters that were integrated over, and not held at their mode."""
+        return {name: marginal for name, marginal in self.theta.marginals.items() if len(marginal.values) > 1}
+
+    @property
+    def support(self) -> tuple[Support, ...]:
+        """The few θ points of the mixture that maps and draws use."""
         return self.integrated.support
 
     @property
     def weights(self) -> np.ndarray:
-        return np.array([each.weight for each in self.support])
+        return np.array([point.weight for point in self.support])
+
+    @property
+    def likeliest(self) -> Support:
+        """The point of the support that has the most weight."""
+        return self.support[int(self.weights.argmax())]
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        return [name for predictor in self.predictors for name in predictor.coefficient_names]
+
+    def components_of(self, kind: type[ComponentType]) -> list[ComponentType]:
+        components = (component for predictor in self.predictors for component in predictor.components)
+        return [component for component in components if isinstance(component, kind)]
+
+    def with_troubles(self, *troubles: Trouble) -> Part:
+        theta = replace(self.theta, troubles=(*self.theta.troubles, *troubles))
+        return replace(self, integrated=replace(self.integrated, theta=theta))
+
+    @property
+    def predictive_at(self) -> Callable[[Support], Predictive]:
+        """A function that a worker can be sent without the rest of the part."""
+        if self.errors is not None:
+            return partial(SandwichPredictive.of, self.solver, self.errors)
+        if (likelihood := self.nested_likelihood) is not None:
+            return partial(NestedPredictive.of, self.solver, likelihood)
+        return partial(_plain_predictive, self.solver)
 
     def predictives(self, progress: bool | None = False) -> Sequence[Predictive]:
         """One for each point of the support."""
         if self._kept:
             return self._kept
         seconds = 2 * self.solver.seconds
-        made = map_tasks(
-            predictive_at, self.solver, self.support, seconds=seconds, label="Factorising", progress=progress
+        predictives: list[Predictive] = map_tasks(
+            call, self.predictive_at, self.support, seconds=seconds, label="Factorising", progress=progress
         )
-        if len(made) * self.solver.core.bytes / 5 <= _MOST_KEPT_BYTES:
-            self._kept[:] = made
-        return made
+        if len(predictives) * self.solver.core.bytes / 5 <= _MOST_KEPT_BYTES:
+            self._kept[:] = predictives
+        return predictives
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": []}
@@ -141,7 +173,7 @@ Simulator = Callable[[np.ndarray, Theta, np.random.Generator], "Fitted"]
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The outcome's quantities number the predictors one part after another."""
+    """All that a `Posterior` holds. Predictors are numbered through the parts, one part after another."""
 
     parts: tuple[Part, ...]
     outcome: Outcome
@@ -156,14 +188,46 @@ class Fitted:
         return [predictor for part in self.parts for predictor in part.predictors]
 
     @property
+    def outputs(self) -> list[tuple[Part, int]]:
+        """Each predictor's part, and its number there."""
+        return [(part, output) for part in self.parts for output in range(len(part.predictors))]
+
+    @property
     def components(self) -> list[Component]:
         return [component for predictor in self.predictors for component in predictor.components]
 
     @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """Those that are estimated."""
+        return [hyperparameter for part in self.parts for hyperparameter in part.space.free]
+
+    @property
+    def improper_priors(self) -> list[str]:
+        """The coefficients, hyperparameters and components whose prior has no normalising constant."""
+        flat = [predictor for predictor in self.predictors if not predictor.coefficients.proper]
+        names = [name for predictor in flat for name in predictor.coefficient_names]
+        names += [free.name for free in self.hyperparameters if not free.prior.proper]
+        return names + [component.name for component in self.components if not component.proper]
+
+    @property
     def troubles(self) -> list[Trouble]:
-        return list(
-            dict.fromkeys(trouble for part in self.parts for trouble in part.integrated.theta.troubles)
-        )
+        return list(dict.fromkeys(trouble for part in self.parts for trouble in part.theta.troubles))
+
+    @property
+    def log_evidence(self) -> float:
+        return float(sum(part.theta.log_evidence for part in self.parts))
+
+    @property
+    def monte_carlo_error(self) -> str:
+        """In words; empty if no solver estimates its variances from draws."""
+        return "; ".join(dict.fromkeys(filter(None, (part.monte_carlo_error for part in self.parts))))
+
+    @property
+    def places(self) -> Places:
+        return self.observations.places
+
+    def predictives(self, progress: bool | None = False) -> list[Sequence[Predictive]]:
+        return [part.predictives(progress) for part in self.parts]
 
     @property
     def likelihood(self) -> Likelihood | None:

@@ -1,12 +1,11 @@
-"""Where a log link's mean is an artefact of the far tail, as it is well beyond the data of a smooth curve."""
+"""Masking a log link's mean where it is set by the far tail, as when a spline is extrapolated."""
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
-from ..inference.latent.ep import ExpectationPropagation
-from ..inference.latent.laplace import Laplace
-from ..inference.latent.method import Given
 from ..parallel.tasks import warn_from_task
 from .fitted import Fitted
 from .marginals import Linked, Marginals
@@ -16,17 +15,8 @@ _UPPER_SCORE = 1.96
 
 
 def highest_level(fitted: Fitted) -> float:
-    """The largest predictor that an observation speaks for. Infinite for a fit whose maps are never masked."""
-    method = fitted.parts[0].problem.method
-    if isinstance(method, Given) or fitted.parts[0].format == 1:
-        return np.inf
-    assert isinstance(method, Laplace | ExpectationPropagation)
-    family, data = method.likelihood.family, method.likelihood.data
-    return (
-        float(family.rough_predictor(data).max())
-        if family.link_name == "log" and data.value.any()
-        else np.inf
-    )
+    """The largest predictor that an observation suggests. A fit in format 1 keeps its maps, so it has none."""
+    return np.inf if fitted.parts[0].format == 1 else fitted.outcome.highest_log_mean(fitted.observations)
 
 
 def undetermined(name: str, marginals: Marginals, means: np.ndarray, highest: float) -> np.ndarray:
@@ -35,13 +25,10 @@ def undetermined(name: str, marginals: Marginals, means: np.ndarray, highest: fl
     Such a mean is set by values that the posterior all but rules out, where the Gaussian approximation and the
     few points of θ do not hold. It can be too large by a hundred orders of magnitude.
     """
-    if (
-        not isinstance(marginals, Linked)
-        or marginals.link.name != "log"
-        or not (means > np.exp(highest)).any()
-    ):
+    is_log = isinstance(marginals, Linked) and marginals.link.name == "log"
+    if not is_log or not (means > np.exp(highest)).any():
         return np.zeros(len(means), bool)
-    centre, sd = marginals.predictor.moments()
+    centre, sd = cast(Linked, marginals).predictor.moments()
     with np.errstate(divide="ignore"):
         rows = np.log(means) > np.maximum(centre + _UPPER_SCORE * sd, highest)
     if rows.any():

@@ -19,7 +19,7 @@ SAMPLE_SIZE = 4096
 
 
 class ViewIndex(NamedTuple):
-    """One view of one part."""
+    """The position of a `View`, which is a sum of terms, among those that one part computes."""
 
     part: int
     view: int
@@ -35,6 +35,11 @@ class PartMoments(NamedTuple):
     #: Shaped as ``means``, for nested marginals.
     skewness: np.ndarray | None = None
 
+    def at(self, rows: np.ndarray | slice) -> PartMoments:
+        means, covariances = self.means[..., rows], self.covariances[..., rows]
+        skewness = None if self.skewness is None else self.skewness[..., rows]
+        return PartMoments(self.weights, self.thetas, means, covariances, skewness)
+
 
 @lru_cache(maxsize=16)
 def _even_points(dimensions: int, size: int) -> np.ndarray:
@@ -46,22 +51,15 @@ def _even_points(dimensions: int, size: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Joint:
+    """The posterior of the views within each row. The parts are independent."""
+
     parts: Sequence[PartMoments]
     #: Further predictors that are known exactly, as (predictors, rows).
     known: np.ndarray | None = None
 
     def __getitem__(self, rows: np.ndarray | slice) -> Joint:
-        return Joint(
-            [
-                each._replace(
-                    means=each.means[..., rows],
-                    covariances=each.covariances[..., rows],
-                    skewness=None if each.skewness is None else each.skewness[..., rows],
-                )
-                for each in self.parts
-            ],
-            None if self.known is None else self.known[:, rows],
-        )
+        known = None if self.known is None else self.known[:, rows]
+        return Joint([part.at(rows) for part in self.parts], known)
 
     def marginal(self, source: ViewIndex) -> Normals:
         part = self.parts[source.part]
@@ -75,9 +73,9 @@ class Joint:
         used = sorted({source.part for source in distinct})
         points, drawn = _even_points(len(distinct) + len(used), size), {}
         for position, number in enumerate(used):
-            part, members = self.parts[number], [each for each in distinct if each.part == number]
-            views = [each.view for each in members]
-            white = special.ndtri(points[[distinct.index(each) for each in members]])
+            part, members = self.parts[number], [source for source in distinct if source.part == number]
+            views = [source.view for source in members]
+            white = special.ndtri(points[[distinct.index(source) for source in members]])
             chosen = np.searchsorted(np.cumsum(part.weights)[:-1], points[len(distinct) + position])
             values = np.empty((len(views), part.means.shape[2], size))
             for point in np.unique(chosen):
@@ -87,7 +85,6 @@ class Joint:
             for source, sample in zip(members, values):
                 mean, sd = self.marginal(source).moments()
                 sample -= sample.mean(axis=1, keepdims=True)
-                drawn[source] = (
-                    mean[:, None] + sample * (sd / np.maximum(sample.std(axis=1), 1e-300))[:, None]
-                )
+                scale = sd / np.maximum(sample.std(axis=1), 1e-300)
+                drawn[source] = mean[:, None] + sample * scale[:, None]
         return np.array([drawn[source] for source in sources])

@@ -17,8 +17,7 @@ from ..solvers.terms.base import Term
 
 def unscaled(rows: Rows, weights: Mapping[str, str | None]) -> Rows:
     """Rows on which the components that ``weights`` names are multiplied by their own ``by`` alone."""
-    own = {slope_column(name): rows.numbers(by) for name, by in weights.items()}
-    return rows.with_columns(own)
+    return rows.with_columns({slope_column(name): rows.numbers(by) for name, by in weights.items()})
 
 
 def component_values(
@@ -27,20 +26,19 @@ def component_values(
     """The conditional means at the rows of the components that ``weights`` names, each with its own ``by``."""
     plain, values = unscaled(rows, weights), {}
     for name in weights:
-        features, found = terms[name].features(plain), np.full(rows.size, np.nan)
+        features, means = terms[name].features(plain), np.full(rows.size, np.nan)
         if (known := np.isfinite(features).all(axis=1)).any():
-            found[known] = reference.moments(
-                TargetFeatures({name: features[known]}), [View(0, frozenset([name]))]
-            )[0][0]
-        values[value_column(name)] = found
+            target = TargetFeatures({name: features[known]})
+            means[known] = reference.moments(target, [View(0, frozenset([name]))])[0][0]
+        values[value_column(name)] = means
     return values
 
 
 def with_slopes(design: LinearisedDesign, weights: Mapping[str, str | None], rows: Rows) -> Rows:
     """Rows that have the components' values, with the columns that multiply those components."""
     slopes = design.tangent(rows.columns, rows.size)[1]
-    added = {slope_column(name): slopes[name] * rows.numbers(by) for name, by in weights.items()}
-    return rows.with_columns(added)
+    columns = {slope_column(name): slopes[name] * rows.numbers(by) for name, by in weights.items()}
+    return rows.with_columns(columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +58,8 @@ class Linearisation:
 
     def sources(self, name: str) -> list[str]:
         """The variables that a column is made from."""
-        made = {slope_column(term): [by] if by else [] for term, by in self.weights.items()}
-        return made.get(name, [name])
+        sources = {slope_column(term): [by] if by else [] for term, by in self.weights.items()}
+        return sources.get(name, [name])
 
     def __call__(self, rows: Rows) -> Rows:
         if self.reference is None:

@@ -21,7 +21,8 @@ def _even_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return scores, np.exp(-(scores**2) / 2)
 
 
-# Normal scores and weights, and the sds up to which each rule but the last can follow an inverse link.
+# Quadrature rules (normal scores, weights) of rising size. Each but the last is accurate for an inverse link up
+# to the predictor's sd in `_WIDEST`.
 _RULES = (np.polynomial.hermite_e.hermegauss(10), _even_rule(19), _even_rule(37), _even_rule(121))
 _WIDEST = (0.8, 1.5, 3.0)
 
@@ -35,10 +36,10 @@ class Marginals(Protocol):
     def exceedance(self, thresholds: Sequence[float]) -> np.ndarray: ...
 
 
-def pooled(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and sd of a mixture whose components lie along the first axis."""
-    mean = weights @ means
-    return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
+def normal_weights(scores: np.ndarray) -> np.ndarray:
+    """The trapezium rule's weights for an expectation over evenly spaced standard normal scores."""
+    density = np.exp(-(scores**2) / 2)
+    return density / density.sum()
 
 
 def _node_moments(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,6 +55,7 @@ class Normals:
     weights: np.ndarray
     means: np.ndarray
     sds: np.ndarray
+    discrete = False
 
     def __getitem__(self, rows: np.ndarray | slice) -> Normals:
         return replace(self, **self._arrays(lambda array: array[:, rows]))
@@ -67,7 +69,7 @@ class Normals:
         return replace(self, sds=np.maximum(self.sds, 0.2 * scale))
 
     def _arrays(self, pick: Function) -> dict[str, Any]:
-        return {each.name: pick(getattr(self, each.name)) for each in fields(self)[1:]}
+        return {attribute.name: pick(getattr(self, attribute.name)) for attribute in fields(self)[1:]}
 
     def value(self, scores: np.ndarray) -> np.ndarray:
         """Each component at these normal scores, as (components, rows, scores)."""
@@ -83,7 +85,7 @@ class Normals:
         return self.weights @ values
 
     def pool(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and sd of what has these moments in each component."""
+        """The mixture's mean and sd of a quantity that has these moments in each component."""
         mean = self.mix(means)
         return mean, np.sqrt(self.mix(variances + (means - mean) ** 2))
 
@@ -101,27 +103,27 @@ class Normals:
         return np.minimum(self.mix(special.ndtr(-self.score(values)[0])), 1.0)
 
     def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
-        return np.array([self.survival(np.full(self.means.shape[1], each)) for each in thresholds])
+        return np.array([self.survival(np.full(self.means.shape[1], level)) for level in thresholds])
 
     def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
-        return np.array([self._quantile(each) for each in probabilities])
+        return np.array([self._quantile(probability) for probability in probabilities])
 
     def _quantile(self, probability: float) -> np.ndarray:
         """Newton's method on the normal score of the distribution function, which is nearly a line."""
-        wanted = special.ndtri(probability)
-        separate = self.value(np.array([wanted]))[..., 0]
-        low, high, guess = separate.min(axis=0), separate.max(axis=0), self.mix(separate)
+        goal = special.ndtri(probability)
+        by_component = self.value(np.array([goal]))[..., 0]
+        low, high, guess = by_component.min(axis=0), by_component.max(axis=0), self.mix(by_component)
         scale = self.mix(self.sds)
         active = np.flatnonzero(high - low > 1e-9 * scale)
         for _ in range(100):
             if not len(active):
                 break
-            part, at = self[active], guess[active]
-            reached = np.clip(special.ndtri(part.cdf(at)), -37, 37)
-            low[active] = np.where(reached < wanted, at, low[active])
-            high[active] = np.where(reached < wanted, high[active], at)
-            slope = part.density(at) * math.sqrt(2 * math.pi) * np.exp(np.minimum(reached**2 / 2, 200))
-            newton = at + (wanted - reached) / np.maximum(slope, 1e-250)
+            mixture, at = self[active], guess[active]
+            reached = np.clip(special.ndtri(mixture.cdf(at)), -37, 37)
+            low[active] = np.where(reached < goal, at, low[active])
+            high[active] = np.where(reached < goal, high[active], at)
+            slope = mixture.density(at) * math.sqrt(2 * math.pi) * np.exp(np.minimum(reached**2 / 2, 200))
+            newton = at + (goal - reached) / np.maximum(slope, 1e-250)
             inside = (newton >= low[active]) & (newton <= high[active])
             guess[active] = np.where(inside, newton, (low[active] + high[active]) / 2)
             active = active[np.abs(guess[active] - at) > np.where(inside, 1e-5, 1e-10) * scale[active]]
@@ -187,7 +189,7 @@ class Sampled:
         return np.quantile(self.values, probabilities, axis=1, method="hazen")
 
     def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
-        shares = np.array([(self.values > each).mean(axis=1) for each in thresholds])
+        shares = np.array([(self.values > level).mean(axis=1) for level in thresholds])
         return np.where(np.isnan(self.values).any(axis=1), np.nan, shares)
 
 
@@ -212,15 +214,14 @@ class Transformed:
         return self.source.moments_of(self.function)
 
     def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
-        direction, found = self._span[2], self.source.quantiles(probabilities)
+        direction, of_source = self._span[2], self.source.quantiles(probabilities)
         if (direction < 0).any():
-            found = np.where(
-                direction < 0, self.source.quantiles([1 - each for each in probabilities]), found
-            )
-        found = self.function(found)
-        return (
-            found if direction.all() else np.where(direction, found, self.sampled().quantiles(probabilities))
-        )
+            mirrored = self.source.quantiles([1 - probability for probability in probabilities])
+            of_source = np.where(direction < 0, mirrored, of_source)
+        exact = self.function(of_source)
+        if direction.all():
+            return exact
+        return np.where(direction, exact, self.sampled().quantiles(probabilities))
 
     def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
         (start, end, direction), levels = self._span, np.array(thresholds, float)[:, None]
@@ -229,20 +230,20 @@ class Transformed:
             middle = (low + high) / 2
             beyond = (self.function(middle) > levels) == (direction >= 0)
             low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
-        found = np.where(direction >= 0, self.source.survival(high), self.source.cdf(high))
-        return found if direction.all() else np.where(direction, found, self.sampled().exceedance(thresholds))
+        exact = np.where(direction >= 0, self.source.survival(high), self.source.cdf(high))
+        return exact if direction.all() else np.where(direction, exact, self.sampled().exceedance(thresholds))
 
 
 @dataclass(frozen=True, eq=False)
 class ByCdf:
     """A distribution known by its moments and its distribution function, as a new observation's is.
 
-    ``cdf(values, rows)`` is asked about some of the rows.
+    ``cdf_at(values, rows)`` evaluates it at one value for each of those rows.
     """
 
     mean: np.ndarray
     sd: np.ndarray
-    cdf: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    cdf_at: Callable[[np.ndarray, np.ndarray], np.ndarray]
     discrete: bool
     #: The least value of a continuous distribution, if that has a probability of its own.
     atom: float | None = None
@@ -250,30 +251,33 @@ class ByCdf:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean, self.sd
 
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return self.cdf_at(values, np.arange(len(values)))
+
     def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
-        rows = np.arange(len(self.mean))
-        return np.clip([1 - self.cdf(np.full(len(rows), float(each)), rows) for each in thresholds], 0, 1)
+        return np.clip([1 - self.cdf(np.full(len(self.mean), float(level))) for level in thresholds], 0, 1)
 
     def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
-        return np.array([self._quantile(each) for each in probabilities])
+        return np.array([self._quantile(probability) for probability in probabilities])
 
     def _quantile(self, probability: float) -> np.ndarray:
-        """The least value whose cdf reaches the probability: bracket it, then close in."""
+        """The least value whose cdf reaches the probability.
+
+        Steps that triple find a bracket, and false position on the cdf's normal score narrows it, with a
+        bisection every third step. ``ends`` are the brackets, and ``gaps`` the errors of their scores.
+        """
         centre = np.where(np.isfinite(self.mean), self.mean, 0.0)
         scale = np.where(np.isfinite(self.sd) & (self.sd > 0), self.sd, np.maximum(np.abs(centre), 1.0))
-        wanted, snap = special.ndtri(probability), np.floor if self.discrete else np.positive
+        goal, snap = special.ndtri(probability), np.floor if self.discrete else np.positive
         ends = np.repeat([[-np.inf], [np.inf]], len(centre), axis=1)
         gaps, active = np.zeros_like(ends), np.arange(len(centre))
-        trial, reach = snap(centre + wanted * scale), np.maximum(0.2 * scale, float(self.discrete))
+        trial, first_stride = snap(centre + goal * scale), np.maximum(0.2 * scale, float(self.discrete))
         if self.atom is not None:
-            at_atom = self.cdf(np.full(len(centre), self.atom), active) >= probability
+            at_atom = self.cdf(np.full(len(centre), self.atom)) >= probability
             ends[1, at_atom], active, trial = self.atom, active[~at_atom], trial[~at_atom]
         for step in range(300 if len(active) else 0):
-            reached = self.cdf(trial, active)
-            gap, side = (
-                special.ndtri(np.clip(reached, 1e-15, 1 - 1e-15)) - wanted,
-                1 * (reached >= probability),
-            )
+            reached = self.cdf_at(trial, active)
+            gap, side = special.ndtri(np.clip(reached, 1e-15, 1 - 1e-15)) - goal, 1 * (reached >= probability)
             ends[side, active], gaps[side, active] = np.where(np.isnan(gap), np.nan, trial), gap
             (low, high), settled = ends[:, active], np.abs(gap) < (0 if self.discrete else 1e-6)
             ends[1, active[settled]] = trial[settled]
@@ -281,15 +285,12 @@ class ByCdf:
             width = 1.0 if self.discrete else 1e-12 * np.abs(trial)
             if not len(active := active[~settled & (high - low > width)]):
                 break
-            (low, high), (under, over), leap = (
-                ends[:, active],
-                gaps[:, active],
-                reach[active] * 3.0 ** min(step, 200),
-            )
+            (low, high), (under, over) = ends[:, active], gaps[:, active]
+            stride = first_stride[active] * 3.0 ** min(step, 200)
             with np.errstate(invalid="ignore", divide="ignore"):
-                between = low + (high - low) * (
-                    0.5 if step % 3 == 2 else np.clip(under / (under - over), 0, 1)
-                )
+                fraction = 0.5 if step % 3 == 2 else np.clip(under / (under - over), 0, 1)
+                between = low + (high - low) * fraction
                 between = np.clip(np.ceil(between), low + 1, high - 1) if self.discrete else between
-            trial = snap(np.where(np.isinf(low), high - leap, np.where(np.isinf(high), low + leap, between)))
+            between = np.where(np.isinf(high), low + stride, between)
+            trial = snap(np.where(np.isinf(low), high - stride, between))
         return ends[1]

@@ -12,9 +12,9 @@ import xarray as xr
 
 from . import display, maps, summaries
 from . import draws as drawing
+from .estimand import Request
 from .fitted import Fitted
-from .query import Wanted
-from .targets import lay_out
+from .targets import read_target
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -70,7 +70,7 @@ class Posterior:
         It is conditional on θ under ``integration="mode"``, that of the estimates after the Smooth step,
         and holds up to a constant under improper priors. The repr says which.
         """
-        return display.log_evidence(self._fitted)
+        return self._fitted.log_evidence
 
     def predict(
         self,
@@ -116,7 +116,7 @@ class Posterior:
         progress
             Whether to show a progress bar; by default only on long, interactive work.
         """
-        layout = lay_out(self._fitted, target, Wanted(terms, derived, observation), at, within)
+        layout = read_target(self._fitted, target, Request(terms, derived, observation), at, within)
         return maps.predict(self._fitted, layout, quantiles, exceedance, chunks, progress)
 
     def sample(
@@ -133,7 +133,7 @@ class Posterior:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Joint draws of each quantity on the dimension ``draw``. Other arguments are those of `predict`."""
-        layout = lay_out(self._fitted, target, Wanted(terms, derived, observation), at, within)
+        layout = read_target(self._fitted, target, Request(terms, derived, observation), at, within)
         return drawing.sample(self._fitted, layout, draws, seed, progress)
 
     def aggregate(
@@ -197,7 +197,7 @@ class Posterior:
         """
         from .decisions.regions import AggregateOptions, aggregate
 
-        layout = lay_out(self._fitted, target, Wanted(terms, derived, noisy=True), at)
+        layout = read_target(self._fitted, target, Request(terms, derived, noisy=True), at)
         settings = AggregateOptions(
             weights, how, quantity, probability, exceedance, border, at, draws, seed, progress
         )
@@ -250,7 +250,7 @@ class Posterior:
         """
         from .decisions.excursions import ExcursionOptions, excursion
 
-        layout = lay_out(self._fitted, target, Wanted(terms, derived), at, within)
+        layout = read_target(self._fitted, target, Request(terms, derived), at, within)
         settings = ExcursionOptions(probability, quantity, side, simultaneous, draws, seed, progress)
         return excursion(self._fitted, layout, threshold, settings)
 
@@ -299,11 +299,11 @@ class Posterior:
             A row for each survey: its ``sites``, the ``current_variance``, the ``expected_variance`` with its
             ``monte_carlo_error``, and the ``reduction`` as a share.
         """
-        from .decisions.criterion import Aim
+        from .decisions.criterion import DesignOptions
         from .decisions.surveys import compare_surveys
 
-        aim = Aim(weights, quantity, threshold, target, at, within, seed)
-        return compare_surveys(self._fitted, candidates, aim, simulations, progress)
+        options = DesignOptions(weights, quantity, threshold, target, at, within, seed)
+        return compare_surveys(self._fitted, candidates, options, simulations, progress)
 
     def propose_sites(
         self,
@@ -338,11 +338,11 @@ class Posterior:
             The sites in the order chosen, as points in the fit's CRS, ready for `design`. ``reduction`` is a
             first-order estimate of the share of the criterion that the sites up to each one remove.
         """
-        from .decisions.criterion import Aim
+        from .decisions.criterion import DesignOptions
         from .decisions.proposals import propose_sites
 
-        aim = Aim(weights, quantity, threshold, target, at, within, seed)
-        return propose_sites(self._fitted, count, candidates, aim, progress)
+        options = DesignOptions(weights, quantity, threshold, target, at, within, seed)
+        return propose_sites(self._fitted, count, candidates, options, progress)
 
     @property
     def plot(self) -> Plotter:
@@ -460,8 +460,10 @@ class Posterior:
             smoothed forecast beside the unsmoothed and the climatological one.
         """
         from .validation.held_out import cross_validate
+        from .validation.scores import Scorer
 
-        return cross_validate(self._fitted, folds, blocks, level, outlier_level, seed, progress)
+        scorer = Scorer(level, outlier_level, with_crps=True)
+        return cross_validate(self._fitted, folds, blocks, scorer, seed, progress)
 
     def importance_sample(
         self, draws: int = 4000, *, seed: int = 0, progress: bool | None = None

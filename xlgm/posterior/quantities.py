@@ -35,17 +35,17 @@ class Quantity:
             return self.function(*(predictors[output] for output in self.outputs))
 
     def marginals(self, joint: Joint, sources: Sequence[ViewIndex]) -> Marginals:
-        """Outputs past the ``sources`` number the joint's known predictors."""
-        own = [sources[output] for output in self.outputs if output < len(sources)]
-        if len(own) < len(self.outputs):
+        """``sources`` gives each predictor's view. Outputs with higher numbers are rows of ``joint.known``."""
+        views = [sources[output] for output in self.outputs if output < len(sources)]
+        if len(views) < len(self.outputs):
             assert joint.known is not None
-            sample = joint.sample(own)
-            known = [joint.known[output - len(sources), :, None] for output in self.outputs[len(own) :]]
+            sample = joint.sample(views)
+            known = [joint.known[output - len(sources), :, None] for output in self.outputs[len(views) :]]
             return Sampled(self.function(*np.broadcast_arrays(*sample, *known)))
         if self.link is not None:
-            return Linked(joint.marginal(own[0]), self.link)
-        sampled = cache(lambda: Sampled(self.function(*joint.sample(own))))
-        return Transformed(joint.marginal(own[0]), self.function, sampled) if len(own) == 1 else sampled()
+            return Linked(joint.marginal(views[0]), self.link)
+        sampled = cache(lambda: Sampled(self.function(*joint.sample(views))))
+        return Transformed(joint.marginal(views[0]), self.function, sampled) if len(views) == 1 else sampled()
 
 
 def _inverse(link: Link, predictor: np.ndarray) -> np.ndarray:
@@ -62,8 +62,8 @@ def with_derived(known: Mapping[str, Quantity], derived: Any) -> dict[str, Quant
     for name, function in (derived or {}).items():
         if name in quantities or name == "observation" or not isinstance(name, str):
             raise InputError(f"A derived quantity needs a new name as text, and {name!r} is not one.")
-        arguments = {each: quantities[each] for each in _argument_names(name, function, quantities)}
-        outputs = tuple(sorted({output for each in arguments.values() for output in each.outputs}))
+        arguments = {key: quantities[key] for key in _argument_names(name, function, quantities)}
+        outputs = tuple(sorted({output for argument in arguments.values() for output in argument.outputs}))
         quantities[name] = Quantity(outputs, partial(_compose, name, function, arguments, outputs))
     return quantities
 
@@ -73,13 +73,15 @@ def _argument_names(name: str, function: Callable[..., Any], known: Mapping[str,
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         parameters = []
-    named = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
-    for each in named:
-        if each.name not in known and each.default is each.empty:
+    by_keyword = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    defaults = {parameter.name: parameter.default for parameter in parameters if parameter.kind in by_keyword}
+    for argument, default in defaults.items():
+        if argument not in known and default is inspect.Parameter.empty:
+            hint = suggest(argument, known)
             raise InputError(
-                f"The derived quantity {name!r} takes {each.name!r}, which is no quantity. {suggest(each.name, known)}"
+                f"The derived quantity {name!r} takes {argument!r}, which is no quantity. {hint}"
             )
-    if not (names := [each.name for each in named if each.name in known]):
+    if not (names := [argument for argument in defaults if argument in known]):
         raise InputError(
             f"The arguments of the derived quantity {name!r} must name quantities, as in "
             f"lambda {next(iter(known))}: ..."

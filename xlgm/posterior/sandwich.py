@@ -14,22 +14,23 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..caching import cached_property
-from ..model.hyperparameters import Theta
+from ..inference.theta.integrate import Support
 from ..solvers import batched
 from ..solvers.assembly import is_iterative
 from ..solvers.conditional import Conditional, Factorization, Solver
 from ..solvers.interface import SINGLE_PRECISION, Pseudo, View
 from ..solvers.predictive import Predictive, TargetFeatures
+from .nested import coefficient_rows
 
 # S D S′ is the fall in P as the data's precision rises. The difference over this relative step errs by at most
 # a quarter of the step, as a share of P. The iterative core's variances are sampled, and need a long step.
 _STEP, _ITERATIVE_STEP = 1e-3, 0.2
-# Draws use the data at this many times less, and more, than their precision. Variances err by its inverse.
+# Draws condition on the data with their precision divided, and multiplied, by this. Variances err by its inverse.
 _CONTRAST = 1e3
 _BATCH_ELEMENTS = 1 << 23
 
@@ -42,26 +43,17 @@ class SharedErrors:
 
     @cached_property
     def linked(self) -> np.ndarray:
+        """Whether each row shares errors with others."""
         return np.asarray(self.root.any(axis=(0, 2)))
-
-
-class SandwichSupport(NamedTuple):
-    """A point of the θ mixture whose data have shared errors."""
-
-    weight: float
-    theta: Theta
-    pseudo: Pseudo
-    errors: SharedErrors
 
 
 def coefficient_variances(conditional: Conditional, errors: SharedErrors) -> np.ndarray:
     """The sandwich's version of the variances of `Conditional.coefficients`."""
-    own, solver = conditional.factorization, conditional.prior.solver
-    where = dict(zip((term.name for term in solver.border), solver.slices))
-    roots = np.vstack([term.prior.basis @ own.spread[where[term.name]] for term in solver.coefficients])
+    factorization = conditional.factorization
+    roots = coefficient_rows(conditional.prior.solver, factorization.spread)
     # The coefficients' rows of S, as (M, rows, coefficients).
-    gains = batched.multiply(own.folded, own.left_over @ (own.spread @ roots.T))
-    assumed = batched.multiply(batched.inverse_of_root(batched.root(own.precision)), gains)
+    gains = batched.multiply(factorization.folded, factorization.left_over @ (factorization.spread @ roots.T))
+    assumed = batched.multiply(batched.inverse_of_root(batched.root(factorization.precision)), gains)
     missed = np.square(roots).sum(axis=1) - np.square(assumed[:, errors.linked]).sum(axis=(0, 1))
     return np.maximum(missed, 0) + np.square(np.tensordot(gains, errors.root, ((0, 1), (0, 1)))).sum(axis=1)
 
@@ -80,8 +72,8 @@ class SandwichPredictive(Predictive):
     simulator: _SandwichSampler
 
     @classmethod
-    def of(cls, solver: Solver, support: SandwichSupport) -> SandwichPredictive:
-        prior, errors, pseudo = solver.at(support.theta), support.errors, support.pseudo
+    def of(cls, solver: Solver, errors: SharedErrors, support: Support) -> SandwichPredictive:
+        prior, pseudo = solver.at(support.theta), support.pseudo
         conditional = prior.condition(pseudo)
         plain, factorization = conditional.predictive(), conditional.factorization
         border, moved = factorization.solve(batched.multiply(factorization.folded, errors.root))
@@ -97,23 +89,21 @@ class SandwichPredictive(Predictive):
             step=step,
             all_states=states,
             moved_border=border,
-            simulator=_SandwichSampler(solver, support),
+            simulator=_SandwichSampler(solver, errors, support),
         )
 
     def moments(self, target: TargetFeatures, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
         # A difference of variances needs double precision.
         target.memo[SINGLE_PRECISION] = False
-        (extended, whole), width = self._with_whole(target, views), self.states.shape[1]
+        (extended, predictors), width = self._with_whole(target, views), self.states.shape[1]
         values, of_core = self.core.moments(target.features, extended, self.all_states, target.memo)
         mean, covariance = self.moments_from(target, views, values[:, :, :width], of_core)
         assumed = (covariance - self.sharper.moments(target, views)[1]) * (1 + 1 / self.step)
-        moved = values[:, :, width:]
+        moved, no_means = values[:, :, width:], np.zeros(values.shape[2] - width)
         for index, view in enumerate(extended):
-            moved[index] += self._border_part(
-                target.features, view, self.moved_border, np.zeros(moved.shape[2])
-            )
-        if whole:
-            moved += _own_noise(self, target, extended, self.errors.root[:, target.own] - moved[whole])
+            moved[index] += self._border_part(target.features, view, self.moved_border, no_means)
+        if predictors:
+            moved += _own_noise(self, target, extended, self.errors.root[:, target.own] - moved[predictors])
         moved = moved[: len(views)]
         return mean, covariance - assumed + np.einsum("vnk,unk->vun", moved, moved)
 
@@ -122,63 +112,67 @@ class SandwichPredictive(Predictive):
 
 
 def _own_noise(
-    predictive: Predictive, target: TargetFeatures, views: Sequence[View], left: np.ndarray
+    predictive: Predictive, target: TargetFeatures, views: Sequence[View], residuals: np.ndarray
 ) -> np.ndarray:
-    """The views' share of what the structured terms leave of the data (M, target rows, r) at fitted rows."""
-    force = batched.multiply(predictive._own_pseudo(target).precision, left)
+    """The posterior mean of each view's nugget, where the other terms leave these residuals (M, target rows, r)."""
+    force = batched.multiply(predictive._own_pseudo(target).precision, residuals)
     noise = batched.diagonal(predictive._shared_residuals(target, [view.terms for view in views]))
     return noise[..., None] * force[[view.output for view in views]]
 
 
 @dataclass(eq=False)
 class _SandwichSampler:
-    """Joint draws, in two stages. Its factorisations are made when first needed, and do not travel.
+    """Joint draws, in two stages. Its factorisations are made when first needed, and are not pickled.
 
     At the fitted rows, it simulates a truth and data with the shared errors, and takes the error of smoothing
     them. Anywhere else, it draws from the model given those values at the rows.
     """
 
     solver: Solver
-    support: SandwichSupport
-    _made: dict[str, Any] = field(default_factory=dict)
+    errors: SharedErrors
+    support: Support
+    _cache: dict[str, Any] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
-    def __reduce__(self) -> tuple[type, tuple[Solver, SandwichSupport]]:
-        return _SandwichSampler, (self.solver, self.support)
+    def __reduce__(self) -> tuple[type, tuple[Solver, SharedErrors, Support]]:
+        return _SandwichSampler, (self.solver, self.errors, self.support)
 
     def _once(self, name: str, make: Callable[[], Any]) -> Any:
         with self._lock:
-            if name not in self._made:
-                self._made[name] = make()
-            return self._made[name]
+            if name not in self._cache:
+                self._cache[name] = make()
+            return self._cache[name]
 
     @property
     def _fitted(self) -> Conditional:
         return self._once("fitted", lambda: self.solver.at(self.support.theta).condition(self.support.pseudo))
 
     def _prior(self) -> Predictive:
-        """Nearly the prior, but proper and about the fitted mean. Smoothing removes the directions that differ."""
+        """A proper stand-in for the prior, centred on the fitted mean: the posterior given very weak data.
+
+        It differs from the prior only in directions that the data determine, where smoothing removes the difference.
+        """
         pseudo = self.support.pseudo
         weak = Pseudo(self._fitted.mean, self._fitted.force, pseudo.precision / _CONTRAST)
         return self._fitted.prior.condition(weak).predictive()
 
     def _pinned(self) -> tuple[Predictive, Factorization]:
-        """Nearly the model given the values at the rows. The fitted force keeps the fitted mean."""
+        """The posterior given very precise data at the rows, whose slopes keep its mean the fitted one."""
         strong = Pseudo(self._fitted.mean, self._fitted.force, self.support.pseudo.precision * _CONTRAST)
         conditional = self._fitted.prior.condition(strong)
         return conditional.predictive(), conditional.factorization
 
     def _white(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Errors of the covariance D."""
-        root = self._once(
-            "root",
-            lambda: batched.transposed(batched.inverse_of_root(batched.root(self.support.pseudo.precision))),
+        precision = self.support.pseudo.precision
+        root = batched.transposed(
+            self._once("root", lambda: batched.inverse_of_root(batched.root(precision)))
         )
         return batched.multiply(root, rng.standard_normal((*root.shape[1:], count)))
 
     def _deviations(self) -> Callable[[np.random.Generator, int], np.ndarray]:
         """Makes draws (M, rows, count) of the truth less the fitted mean."""
-        prior, fitted, errors = self._once("prior", self._prior), self._fitted, self.support.errors
+        prior, fitted, errors = self._once("prior", self._prior), self._fitted, self.errors
         rows = TargetFeatures(self.solver.features, np.arange(self.solver.rows))
         from_prior = prior.sampler(rows, [View(*predictor) for predictor in enumerate(prior.members)])
         factorization, noise = fitted.factorization, fitted.prior.noise
@@ -206,10 +200,10 @@ class _SandwichSampler:
         return in_batches
 
     def _sampler(self, target: TargetFeatures, views: Sequence[View]) -> Callable[..., np.ndarray]:
-        deviations, mean, own = self._deviations(), self._fitted.mean[..., None], target.own
-        if own is not None and self._are_fitted_rows(target, views):
+        deviations, mean, fitted_row = self._deviations(), self._fitted.mean[..., None], target.own
+        if fitted_row is not None and self._are_fitted_rows(target, views):
             outputs = np.array([view.output for view in views])
-            return lambda rng, count: (mean + deviations(rng, count))[np.ix_(outputs, own)]
+            return lambda rng, count: (mean + deviations(rng, count))[np.ix_(outputs, fitted_row)]
         pinned, factorization = self._once("pinned", self._pinned)
         given_rows, keeps_noise = pinned.sampler(target, views), bool(pinned._with_whole(target, views)[1])
 
@@ -218,7 +212,7 @@ class _SandwichSampler:
             data = deviations(rng, count) + self._white(rng, count) / np.sqrt(_CONTRAST)
             border, moved = factorization.solve(batched.multiply(factorization.folded, data))
             out = given_rows(rng, count, (moved.state, border))
-            return out + _own_noise(pinned, target, views, data[:, own]) if keeps_noise else out
+            return out + _own_noise(pinned, target, views, data[:, fitted_row]) if keeps_noise else out
 
         return draw
 

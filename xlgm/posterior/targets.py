@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError
+from ..errors import InputError, list_some, require_choice
 from ..geo.crs import is_geographic, transform, wrap_longitudes
 from ..geo.domains import find_raster
 from ..geo.domains.sites import site_layout
@@ -26,10 +28,10 @@ from ..model.conform import conformed
 from ..model.places import Places
 from ..model.units import CONVENTIONS
 from ..model.variables import Rows, flatten, loaded
+from .estimand import FITTED_ROW, INSIDE, Estimand, Request, ValidRows, warn_of_unknown
 from .fitted import Fitted
 from .lean import described_variable
-from .lookup import Lookup, coordinate_axes, examples_of, grouping_variables
-from .query import INSIDE, OWN, Query, Wanted
+from .lookup import VariableLookup, coordinate_pairs
 
 X, Y = "x coordinate", "y coordinate"
 
@@ -50,10 +52,8 @@ class RowReader:
     meridian: float | None
 
     def cleaned(self, inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {
-            name: conformed(name, each, self.examples.get(name), name in self.groups)
-            for name, each in inputs.items()
-        }
+        examples, groups = self.examples, self.groups
+        return {name: conformed(name, inputs[name], examples.get(name), name in groups) for name in inputs}
 
     def __call__(self, inputs: Mapping[str, np.ndarray], size: int) -> Rows:
         columns = {name: values for name, values in inputs.items() if name not in (X, Y)}
@@ -69,123 +69,144 @@ class RowReader:
 
 @dataclass(frozen=True, eq=False)
 class TargetLayout:
-    """A target's inputs, which may be lazy, on the dimensions ``sizes``."""
+    """A target that is ready to predict at: its ``inputs``, which may be lazy, on the result's ``sizes``."""
 
     places: Places
     sizes: Mapping[str, int]
     inputs: Mapping[str, xr.Variable]
     added_coords: Mapping[str, xr.Variable]
     reader: RowReader
-    query: Query
+    estimand: Estimand
     #: By quantity, where they are known.
     units: Mapping[str, str | None]
 
     @property
     def size(self) -> int:
-        return int(np.prod(list(self.sizes.values())))
+        return math.prod(self.sizes.values())
 
     def units_attribute(self, quantity: str) -> dict[str, str]:
         return {"units": units} if (units := self.units.get(quantity)) else {}
 
     def flat_inputs(self) -> dict[str, np.ndarray]:
-        return {name: flatten(each, self.sizes) for name, each in loaded(self.inputs).items()}
+        return {name: flatten(variable, self.sizes) for name, variable in loaded(self.inputs).items()}
 
     def rows(self) -> Rows:
         return self.reader(self.reader.cleaned(self.flat_inputs()), self.size)
 
-    def wrap(
-        self, variables: Mapping[str, xr.Variable], coords: Mapping[str, Any] | None = None
-    ) -> xr.Dataset:
-        return labelled(self.places, self.sizes, variables, {**self.added_coords, **(coords or {})})
+    def valid_rows(self, rows: Rows | None = None) -> ValidRows:
+        """Of these rows, by default all. Warns of classes that no observation has."""
+        valid = self.estimand.valid_rows(self.rows() if rows is None else rows)
+        warn_of_unknown(valid.unknown)
+        return valid
+
+    def require_free(self, *dims: str | None) -> None:
+        if taken := [dim for dim in dims if dim in self.sizes]:
+            raise InputError(f"The target has a dimension {taken[0]!r}, which the result needs. Rename it.")
+
+    def narrowed(self, quantity: str | None) -> tuple[TargetLayout, str]:
+        """The layout with one quantity alone, by default the family's, and that quantity's name."""
+        estimand = copy.copy(self.estimand)
+        name = estimand.outcome.default if quantity is None else quantity
+        if name is None and len(estimand.quantities) > 1:
+            raise InputError(
+                f"Say which quantity is meant, with quantity=: {list_some(estimand.quantities)}."
+            )
+        name = next(iter(estimand.quantities)) if name is None else name
+        require_choice("quantity", name, estimand.quantities)
+        estimand.quantities = {name: estimand.quantities[name]}
+        return replace(self, estimand=estimand), name
+
+    def slice_labels(self) -> dict[str, np.ndarray]:
+        """The labels along each dimension beyond the places' own, such as the times. Those come first."""
+        coords, dims = self.wrap({}).coords, [dim for dim in self.sizes if dim not in self.places.dims]
+        return {dim: coords[dim].values if dim in coords else np.arange(self.sizes[dim]) for dim in dims}
+
+    def wrap(self, variables: Mapping[str, xr.Variable], coords: Mapping[str, Any] = {}) -> xr.Dataset:
+        return labelled(self.places, self.sizes, variables, {**self.added_coords, **coords})
 
 
 def labelled(
-    places: Places,
-    sizes: Mapping[str, int],
-    variables: Mapping[str, Any],
-    coords: Mapping[str, Any] | None = None,
+    places: Places, sizes: Mapping[str, int], variables: Mapping[str, Any], coords: Mapping[str, Any]
 ) -> xr.Dataset:
     """Results with the coordinates and the CRS of the places that they belong to."""
-    own = {
-        name: xr.Variable(each.dims, each.data, {k: v for k, v in each.attrs.items() if k != "bounds"})
-        for name, each in places.ds.coords.variables.items()
-        if set(each.dims) <= set(sizes) - set(coords or {}) and not is_grid_mapping(name, each)
-        if each.dims or not (name in variables or name in sizes or name == "band")
+    inherited = {
+        name: xr.Variable(coord.dims, coord.data, {k: v for k, v in coord.attrs.items() if k != "bounds"})
+        for name, coord in places.ds.coords.variables.items()
+        if set(coord.dims) <= set(sizes) - set(coords) and not is_grid_mapping(name, coord)
+        if coord.dims or not (name in variables or name in sizes or name == "band")
     }
-    return places.domain.label(xr.Dataset(variables, own | dict(coords or {}), dict(CONVENTIONS)))
+    return places.domain.label(xr.Dataset(variables, inherited | dict(coords), dict(CONVENTIONS)))
 
 
-def lay_out(fitted: Fitted, target: Any, wanted: Wanted, at: Any = None, within: Any = None) -> TargetLayout:
-    home = fitted.observations.places
+def read_target(
+    fitted: Fitted, target: Any, request: Request, at: Any = None, within: Any = None
+) -> TargetLayout:
+    """Check the arguments of `Posterior.predict` and its like, and find each variable that they need."""
+    fit, outcome = fitted.places, fitted.outcome
     at_observations = isinstance(target, str) and target == "sites"
-    at_observations |= target is None and (home.grid is None or not home.dims)
-    places = home if at_observations else _places_of(target, home)
-    lookup, groups = Lookup(fitted, places, at, at_observations), grouping_variables(fitted)
-    wanted = lookup.settle(wanted)
-    needs = wanted.needs(fitted, [name for name in groups if lookup.find(name) is not None], at_observations)
-    axes = coordinate_axes(fitted.observations)[0]
-    coordinate_names = {
-        name: axes[name] for name in needs.required if name in axes and name not in lookup.fixed
-    }
-    names = [name for name in needs.required if name not in coordinate_names]
-    lookup.fill_in_times(names)
-    inputs = {name: lookup.require(name) for name in names}
-    inputs |= {name: found for name in needs.optional if (found := lookup.find(name)) is not None}
-    if coordinates := places.domain.coordinates():
-        inputs[X], inputs[Y] = coordinates
-        transform(
-            np.zeros(0), np.zeros(0), places.crs, home.crs
-        )  # refuses a lacking CRS now, and not in a tile
-    elif needs.spatial or coordinate_names or within is not None:
-        raise InputError("The target has no coordinates. Give it a grid, or sites with xlgm.from_sites.")
+    at_observations |= target is None and (fit.grid is None or not fit.dims)
+    places = fit if at_observations else _places_of(target, fit)
+    lookup = VariableLookup(fitted, places, at, at_observations)
+    request = lookup.checked(request)
+    groups = [name for name in lookup.groups if lookup.find(name) is not None]
+    required, spatial = request.needs(fitted, groups, at_observations)
+    axes = {name: lookup.axes[name] for name in required if name in lookup.axes and name not in lookup.fixed}
+    inputs = lookup.inputs([name for name in required if name not in axes])
+    inputs |= _coordinates(places, fit.crs, needed=spatial or bool(axes) or within is not None)
     added, spanned = lookup.added_coords, []
-    if at_observations and fitted.outcome.rows_are_observations:
-        data = fitted.observations
-        # Under `at`, a row is no longer the observation that was made, so its noise is a new value.
-        kept = {dim: size for dim, size in data.sizes.items() if dim not in lookup.fixed or dim in home.dims}
-        spanned = [xr.Variable(tuple(kept), np.full(tuple(kept.values()), -1))]
-        if not (lookup.fixed and fitted.outcome.keeps_nugget):
-            inputs[OWN] = spanned[0] if lookup.fixed else data.spread(np.arange(data.rows.size), -1)
-        added |= {
-            name: inputs[name]
-            for name in needs.optional
-            if name in home.ds.data_vars and name not in lookup.fixed
-        }
+    if at_observations and outcome.rows_are_observations:
+        spanned = [_fitted_row_numbers(fitted, lookup.fixed)]
+        if not (lookup.fixed and outcome.finds_own_rows):
+            inputs[FITTED_ROW] = spanned[0]
+        unfixed = [name for name in outcome.group_variables if name not in lookup.fixed]
+        added |= {name: inputs[name] for name in unfixed if name in fit.ds.data_vars}
     if lookup.changes_groups:
-        inputs[OWN] = xr.Variable((), -1)
+        inputs[FITTED_ROW] = xr.Variable((), -1)
     window = None if within is None else as_window(within, places.crs)
-    labels = frozenset([*groups, *needs.optional])
-    reader = RowReader(
-        places.crs, home.crs, coordinate_names, window, examples_of(fitted), labels, _meridian(home)
-    )
-    query = Query(
-        fitted,
-        wanted,
-        {*inputs, *coordinate_names},
-        places.domain.size if places.domain.has_cells else 0,
-    )
+    labels = [*lookup.groups, *outcome.group_variables]
+    reader = RowReader(places.crs, fit.crs, axes, window, lookup.examples, frozenset(labels), _meridian(fit))
+    cells = places.domain.size if places.domain.has_cells else 0
+    estimand = Estimand(fitted, request, {*inputs, *axes}, cells)
     sizes = ordered_sizes([*spanned, *inputs.values()], places)
     if not sizes and not at_observations:
         sizes = {str(dim): size for dim, size in places.ds.sizes.items()}
-    units = fitted.outcome.units(partial(described_variable, home), home.crs, wanted.terms is None)
-    return TargetLayout(places, sizes, inputs, added, reader, query, units)
+    units = outcome.units(partial(described_variable, fit), fit.crs, request.terms is None)
+    return TargetLayout(places, sizes, inputs, added, reader, estimand, units)
 
 
-def _meridian(home: Places) -> float | None:
-    coordinates = home.domains[-1].coordinates() if home.domains else None
-    if coordinates is None or not is_geographic(home.crs):
+def _coordinates(places: Places, fitted_crs: Any, needed: bool) -> dict[str, xr.Variable]:
+    if coordinates := places.domain.coordinates():
+        # Refuses a missing CRS here, and not later in a tile.
+        transform(np.zeros(0), np.zeros(0), places.crs, fitted_crs)
+    elif needed:
+        raise InputError("The target has no coordinates. Give it a grid, or sites with xlgm.from_sites.")
+    return dict(zip((X, Y), coordinates or ()))
+
+
+def _fitted_row_numbers(fitted: Fitted, fixed: Mapping[str, xr.Variable]) -> xr.Variable:
+    """On the response's dimensions. Under ``at`` no row is the observation that was made, so all are −1."""
+    data = fitted.observations
+    if not fixed:
+        return data.spread(np.arange(data.rows.size), -1)
+    sizes = {dim: size for dim, size in data.sizes.items() if dim not in fixed or dim in data.places.dims}
+    return xr.Variable(tuple(sizes), np.full(tuple(sizes.values()), -1))
+
+
+def _meridian(fit: Places) -> float | None:
+    coordinates = fit.domains[-1].coordinates() if fit.domains else None
+    if coordinates is None or not is_geographic(fit.crs):
         return None
     longitudes = coordinates[0].values
     return float(np.nanmin(longitudes) + np.nanmax(longitudes)) / 2
 
 
-def _places_of(target: Any, home: Places) -> Places:
+def _places_of(target: Any, fit: Places) -> Places:
     if target is None:
-        return home.on_grid()
+        return fit.on_grid()
     if isinstance(target, xr.DataArray):
         target = target.to_dataset(name=target.name or "target")
     if isinstance(target, pd.DataFrame | os.PathLike) or (isinstance(target, str) and os.path.isfile(target)):
-        target = _table_as_dataset(target, home)
+        target = _table_as_dataset(target, fit)
     if not isinstance(target, xr.Dataset):
         raise InputError(
             f"The target must be left out, 'sites', a Dataset, or a table of sites, not {target!r:.80}."
@@ -198,16 +219,14 @@ def _places_of(target: Any, home: Places) -> Places:
     return places.on(next(iter(places.domains), None))
 
 
-def _table_as_dataset(table: Any, home: Places) -> xr.Dataset:
-    labels = identifier_columns(home.ds)
-    if not home.dims:
+def _table_as_dataset(table: Any, fit: Places) -> xr.Dataset:
+    labels = identifier_columns(fit.ds)
+    if not fit.dims:
         frame = table if isinstance(table, pd.DataFrame) else read_table(table, labels=labels)
         return xr.Dataset({str(name): ("site", column.to_numpy()) for name, column in frame.items()})
-    layout, columns = site_layout(home.ds), set(getattr(table, "columns", ()))
-    if layout is not None and layout.x is not None:
-        return sites_dataset(
-            table, x=layout.x, y=layout.y, crs=layout.crs, target_crs=home.crs, near=home.grid, labels=labels
-        )
-    pairs = [("site_x", "site_y"), *([home.grid.coordinate_names] if home.grid else [])]
-    x, y = next((pair for pair in pairs if columns >= set(pair)), (None, None))
-    return sites_dataset(table, x=x, y=y, crs=home.crs, target_crs=home.crs, near=home.grid, labels=labels)
+    columns = set(table.columns) if isinstance(table, pd.DataFrame) else set()
+    x, y = next((pair for pair in coordinate_pairs(fit) if columns >= set(pair)), (None, None))
+    crs = fit.crs
+    if (layout := site_layout(fit.ds)) is not None and layout.x is not None:
+        x, y, crs = layout.x, layout.y, layout.crs
+    return sites_dataset(table, x=x, y=y, crs=crs, target_crs=fit.crs, near=fit.grid, labels=labels)

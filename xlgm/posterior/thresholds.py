@@ -38,11 +38,7 @@ class TransformedResponse:
     def check(self, quantity: str, thresholds: Sequence[float], named: bool) -> None:
         """``named`` says whether the user named the quantity, and so is likely to know its scale."""
         if doubtful := [threshold for threshold in thresholds if self._is_doubtful(threshold, named)]:
-            span = (
-                ""
-                if self.span is None
-                else ", which runs from {:.3g} to {:.3g} in the data".format(*self.span)
-            )
+            span = ", which runs from {:.3g} to {:.3g} in the data".format(*self.span) if self.span else ""
             warn(
                 f"The threshold {doubtful[0]:g} for {quantity} is on the scale of {self.expression}{span}, and not "
                 f"on that of {self.variable!r}. If it is a value of {self.variable!r}, transform it in the same way."

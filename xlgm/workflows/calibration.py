@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -13,7 +12,7 @@ from ..errors import InputError, NumericalError, XlgmWarning, list_some, warn
 from ..inference.monte_carlo.proposals import States
 from ..model.hyperparameters import Hyperparameter, Theta
 from ..parallel.tasks import map_tasks
-from ..posterior.draws import check_count
+from ..posterior.arguments import check_count
 from ..posterior.fitted import Fitted, Part, Simulator
 from ..posterior.posterior import Posterior
 from ..posterior.summaries import coefficient_mixture
@@ -23,6 +22,8 @@ from ..posterior.validation.scope import require_direct
 from ..solvers.interface import Pseudo
 
 _ROWS_WATCHED = 3
+#: By quantity: its true value, and the posterior probability below that.
+Ranks = dict[str, tuple[float, float]]
 
 
 def calibrate(
@@ -48,11 +49,9 @@ def calibrate(
 
     if not isinstance(posterior, Posterior):
         raise InputError(f"calibrate takes a fitted Posterior, not {type(posterior).__name__}.")
-    simulations, simulator = (
-        check_count("simulations", simulations, 2),
-        _CalibrationSimulator.of(posterior._fitted),
-    )
-    if posterior._fitted.dependence is not None:
+    simulations, fitted = check_count("simulations", simulations, 2), posterior._fitted
+    shared = fitted, _simulator(fitted)
+    if fitted.dependence is not None:
         warn(
             "The data's replicates are dependent, but the simulated ones are not. So calibrate() tests the two "
             "steps, and not their allowance for dependence."
@@ -61,159 +60,118 @@ def calibrate(
     with warnings.catch_warnings():
         # What is odd in one simulated data set is no news about the real one.
         warnings.simplefilter("ignore", XlgmWarning)
-        seconds = max(0.02, 50 * posterior._fitted.parts[0].problem.seconds)
-        found = map_tasks(
-            _simulate, simulator, seeds, seconds=seconds, label="Calibrating", progress=progress
-        )
-    if failures := [each for each in found if isinstance(each, str)]:
+        seconds = max(0.02, 50 * fitted.parts[0].problem.seconds)
+        runs = map_tasks(_simulate, shared, seeds, seconds=seconds, label="Calibrating", progress=progress)
+    if failures := [run for run in runs if isinstance(run, str)]:
         problem = f"{len(failures)} of {simulations} simulations could not be fitted"
         if len(failures) == simulations:
             raise NumericalError(f"{problem}. Give the model narrower priors. The first said: {failures[0]}")
         warn(f"{problem}, which may bend the ranks. The first said: {failures[0]}")
-    names = list(next(each for each in found if not isinstance(each, str)))
-    values = np.array(
-        [[(np.nan, np.nan) if isinstance(each, str) else each[name] for name in names] for each in found]
-    )
-    known = [each[np.isfinite(each)] for each in values[..., 1].T]
-    return xr.Dataset(
-        {
-            "rank": (("simulation", "quantity"), values[..., 1]),
-            "truth": (("simulation", "quantity"), values[..., 0]),
-            "p_value": (
-                "quantity",
-                [stats.kstest(each, "uniform").pvalue if len(each) else np.nan for each in known],
-            ),
-            "coverage": (
-                "quantity",
-                [np.mean(abs(each - 0.5) < 0.475) if len(each) else np.nan for each in known],
-            ),
-        },
-        {"quantity": names},
-        {"failures": len(failures)},
-    )
+    names, failed = list(next(run for run in runs if not isinstance(run, str))), (np.nan, np.nan)
+    values = np.array([[failed if isinstance(run, str) else run[name] for name in names] for run in runs])
+    known = [ranks[np.isfinite(ranks)] for ranks in values[..., 1].T]
+    p_values = [stats.kstest(ranks, "uniform").pvalue if len(ranks) else np.nan for ranks in known]
+    coverage = [np.mean(abs(ranks - 0.5) < 0.475) if len(ranks) else np.nan for ranks in known]
+    variables = {
+        "rank": (("simulation", "quantity"), values[..., 1]),
+        "truth": (("simulation", "quantity"), values[..., 0]),
+        "p_value": ("quantity", p_values),
+        "coverage": ("quantity", coverage),
+    }
+    return xr.Dataset(variables, {"quantity": names}, {"failures": len(failures)})
 
 
 def _from_prior(hyperparameter: Hyperparameter, share: float) -> float:
+    """The prior's quantile, by bisection on the unbounded scale."""
     low, high = hyperparameter.start() + np.array([-60.0, 60.0])
     with np.errstate(all="ignore"):
         for _ in range(45):
             middle = (low + high) / 2
-            low, high = (
-                (middle, high)
-                if hyperparameter.prior_cdf(hyperparameter.to_value(middle)) < share
-                else (low, middle)
-            )
+            is_below = hyperparameter.prior_cdf(hyperparameter.to_value(middle)) < share
+            low, high = (middle, high) if is_below else (low, middle)
     return float(hyperparameter.to_value(high))
 
 
 def _draw_part(part: Part, rng: np.random.Generator) -> tuple[Theta, np.ndarray, np.ndarray]:
     """θ, the predictors at the rows, and the coefficients. The prior is the conditional on no information."""
-    space, solver = part.problem.space, part.solver
-    theta = space.named(np.array([_from_prior(each, rng.random()) for each in space.free]))
+    space, solver = part.space, part.solver
+    theta = space.named(np.array([_from_prior(free, rng.random()) for free in space.free]))
     zeros = np.zeros((solver.outputs, solver.rows))
     prior = solver.at(theta).condition(Pseudo(zeros, zeros, zeros * zeros[:, None]))
     state = States(solver).draw(prior.predictive(), rng, 1)[0]
     return theta, state[: zeros.size].reshape(zeros.shape), state[zeros.size :]
 
 
-def _priors_of(fitted: Fitted) -> dict[str, Any]:
-    found: dict[str, Any] = {
-        each.name: each.setting for part in fitted.parts for each in part.problem.space.free
-    }
+def _coefficient_priors(fitted: Fitted) -> dict[str, tuple[float, float]]:
+    """The mean and sd of each."""
+    priors: dict[str, tuple[float, float]] = {}
     for predictor in fitted.predictors:
         prior = predictor.coefficients
         sds = np.sqrt(np.diag(prior.basis @ np.linalg.solve(prior.precision, prior.basis.T)))
-        found |= {
-            name: f"{sd:.5g} {round(mean / (sd or 1), 4) + 0.0}"
-            for name, mean, sd in zip(predictor.coefficient_names, prior.mean, sds)
-        }
-    return found
+        priors.update(zip(predictor.coefficient_names, zip(prior.mean, sds)))
+    return priors
 
 
-class _PriorsMoved(InputError):
-    """Not a failure of one simulation, so it ends them all."""
+def _moved_priors(old: Fitted, new: Fitted) -> list[str]:
+    """The parameters whose prior differs: for a coefficient, by over a ten-thousandth of its sd."""
+    settings, priors = {free.name: free.setting for free in new.hyperparameters}, _coefficient_priors(new)
+    moved = [free.name for free in old.hyperparameters if free.setting != settings.get(free.name)]
+    for name, (mean, sd) in _coefficient_priors(old).items():
+        if not np.allclose(priors.get(name, np.nan), (mean, sd), rtol=0, atol=1e-4 * (sd or 1)):
+            moved.append(name)
+    return moved
 
 
-@dataclass(frozen=True, eq=False)
-class _CalibrationSimulator:
-    fitted: Fitted
-    simulator: Simulator
+def _simulator(fitted: Fitted) -> Simulator:
+    refit = require_refit(fitted, "calibrate()")
+    if flat := fitted.improper_priors:
+        raise InputError(
+            f"calibrate() draws from the priors, and that of {list_some(flat)} is improper. Refit with proper "
+            "ones, such as coefficient_prior=xlgm.priors.Normal(0, 1)."
+        )
+    for part in fitted.parts:
+        require_direct(part, "calibrate()")
+    return refit.simulator(fitted)
 
-    @classmethod
-    def of(cls, fitted: Fitted) -> _CalibrationSimulator:
-        refit = require_refit(fitted, "calibrate()")
-        flat = [
-            name
-            for each in fitted.predictors
-            if not each.coefficients.proper
-            for name in each.coefficient_names
-        ]
-        flat += [
-            each.name for part in fitted.parts for each in part.problem.space.free if not each.prior.proper
-        ]
-        flat += [c.name for each in fitted.predictors for c in each.components if not c.proper]
-        if flat:
-            raise InputError(
-                f"calibrate() draws from the priors, and that of {list_some(flat)} is improper. Refit with proper "
-                "ones, such as coefficient_prior=xlgm.priors.Normal(0, 1)."
-            )
-        for part in fitted.parts:
-            require_direct(part, "calibrate()")
-        return cls(fitted, refit.simulator(fitted))
 
-    def refitted(self, predictors: np.ndarray, theta: Theta, rng: np.random.Generator) -> Fitted:
-        new = self.simulator(predictors, theta, rng)
-        before, after = _priors_of(self.fitted), _priors_of(new)
-        if moved := [name for name in before if before[name] != after.get(name)]:
-            raise _PriorsMoved(
-                f"The default priors of {list_some(moved)} follow the data, so each simulation would be fitted "
-                "under others than it was drawn from. State them, and refit."
-            )
-        return new
+def _parameter_ranks(new: Fitted, truths: Mapping[str, float]) -> Ranks:
+    results: Ranks = {}
+    for part in new.parts:
+        names, mixture = coefficient_mixture(part)
+        ranks, sds = mixture.cdf(np.array([truths[name] for name in names])), mixture.sds.max(axis=0)
+        results |= {name: (truths[name], rank) for name, rank, sd in zip(names, ranks, sds) if sd > 0}
+        for name, marginal in part.densities.items():
+            results[name] = truths[name], np.interp(truths[name], marginal.values, marginal.cdf())
+    return results
 
-    def ranks(self, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
-        """Each quantity's true value, and the posterior probability below it."""
-        fitted = self.fitted
-        truths: dict[str, float] = {}
-        found: dict[str, tuple[float, float]] = {}
+
+def _predictor_ranks(fitted: Fitted, new: Fitted, predictors: np.ndarray) -> Ranks:
+    """At a few of the fitted rows. The rank is NaN if the new fit left that row out."""
+    index, (joint, sources), results = fitted.observations.index, at_fitted_rows(new), {}
+    for name in fitted.outcome.latent_quantities:
+        mixture = joint.marginal(sources[new.outcome.quantities[name].outputs[0]])
+        for row in np.unique(np.linspace(0, len(index) - 1, _ROWS_WATCHED).astype(int)):
+            truth = predictors[fitted.outcome.quantities[name].outputs[0], row]
+            at = np.flatnonzero(new.observations.index == index[row])
+            rank = mixture[at].cdf(np.array([truth]))[0] if len(at) else np.nan
+            results[f"{name}[{index[row]}]"] = truth, rank
+    return results
+
+
+def _simulate(shared: tuple[Fitted, Simulator], seed: np.random.SeedSequence) -> Ranks | str:
+    """One simulation's ranks, or why it could not be fitted."""
+    (fitted, simulator), rng = shared, np.random.default_rng(seed)
+    truths: dict[str, float] = {}
+    try:
         thetas, fields, coefficients = zip(*(_draw_part(part, rng) for part in fitted.parts))
         for part, theta, values in zip(fitted.parts, thetas, coefficients):
-            truths |= (
-                dict(zip((name for each in part.predictors for name in each.coefficient_names), values))
-                | theta
-            )
-        predictors = np.vstack(fields)
-        new = self.refitted(predictors, thetas[0], rng)
-        for part in new.parts:
-            names, mixture = coefficient_mixture(part)
-            ranks = mixture.cdf(np.array([truths[name] for name in names]))
-            free = mixture.sds.max(axis=0) > 0
-            found |= {name: (truths[name], rank) for name, rank, counts in zip(names, ranks, free) if counts}
-            for name, marginal in part.integrated.theta.marginals.items():
-                if len(marginal.values) > 1:
-                    found[name] = truths[name], np.interp(truths[name], marginal.values, marginal.cdf())
-        index, (joint, sources) = fitted.observations.index, at_fitted_rows(new)
-        for name in fitted.outcome.latent_quantities:
-            quantity = fitted.outcome.quantities[name]
-            mixture = joint.marginal(sources[new.outcome.quantities[name].outputs[0]])
-            for row in np.unique(np.linspace(0, len(index) - 1, _ROWS_WATCHED).astype(int)):
-                truth, at = (
-                    predictors[quantity.outputs[0], row],
-                    np.flatnonzero(new.observations.index == index[row]),
-                )
-                found[f"{name}[{index[row]}]"] = (
-                    truth,
-                    mixture[at].cdf(np.array([truth]))[0] if len(at) else np.nan,
-                )
-        return found
-
-
-def _simulate(
-    simulator: _CalibrationSimulator, seed: np.random.SeedSequence
-) -> dict[str, tuple[float, float]] | str:
-    try:
-        return simulator.ranks(np.random.default_rng(seed))
-    except _PriorsMoved as error:
-        raise InputError(str(error)) from None
+            truths |= dict(zip(part.coefficient_names, values)) | theta
+        new = simulator(predictors := np.vstack(fields), thetas[0], rng)
+        if not (moved := _moved_priors(fitted, new)):
+            return _parameter_ranks(new, truths) | _predictor_ranks(fitted, new, predictors)
     except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
         return str(error)
+    raise InputError(
+        f"The default priors of {list_some(moved)} follow the data, so each simulation would be fitted "
+        "under others than it was drawn from. State them, and refit."
+    )

@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, list_some, warn
-from ..posterior import display
+from ..posterior.display import EvidenceKind
 from ..posterior.fitted import Fitted
+from ..posterior.outcomes.groups import COMPARED_ESTIMATES
 from ..posterior.posterior import Posterior
 from ..posterior.validation.findings_in_solver import approximated_fields
 from ..posterior.validation.scope import is_direct
@@ -46,27 +47,18 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
             "compare takes fits by name, as in xlgm.compare({'plain': first, 'spatial': second})."
         )
     table, results = pd.DataFrame(index=pd.Index(list(fits), name="fit")), None
-    if all(isinstance(each, Posterior) for each in fits.values()):
-        fitted = {name: each._fitted for name, each in fits.items()}
+    if all(isinstance(fit, Posterior) for fit in fits.values()):
+        fitted = {name: fit._fitted for name, fit in fits.items()}
         _require_same_data(fitted)
         if evidence:
-            _require_like_evidences(fitted)
-            if any(part.errors is not None for fit in fitted.values() for part in fit.parts):
-                warn(
-                    "The groups share their replicates, which the evidence takes for signal, so it favours the "
-                    "more flexible model. Compare the results of cross_validate() on the replicates too."
-                )
-            table["log_evidence"] = [display.log_evidence(each) for each in fitted.values()]
-            table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
-            table["log_evidence_error"] = [_approximation_error(fit) for fit in fitted.values()]
-            _warn_of_evidences(table, fitted)
-        if all(each.likelihood and is_direct(each.parts[0]) for each in fitted.values()):
-            results = {name: each.loo() for name, each in fits.items()}
+            _add_evidences(table, fitted)
+        if all(fit.likelihood and is_direct(fit.parts[0]) for fit in fitted.values()):
+            results = {name: fit.loo() for name, fit in fits.items()}
         elif not evidence:
             raise InputError(
                 "These fits have no loo(). Compare the results of their cross_validate() instead."
             )
-    elif all(isinstance(each, xr.Dataset) and {"scores", "observed"} <= set(each) for each in fits.values()):
+    elif all(isinstance(fit, xr.Dataset) and {"scores", "observed"} <= set(fit) for fit in fits.values()):
         results = dict(fits)
     else:
         raise InputError(
@@ -77,6 +69,20 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
     return _score_table(results).join(table).sort_values("elpd", ascending=False, kind="stable")
 
 
+def _add_evidences(table: pd.DataFrame, fits: Mapping[str, Fitted]) -> None:
+    kind = _common_kind(fits)
+    if kind.ignores_shared_errors:
+        warn(
+            "The groups share their replicates, which the evidence takes for signal, so it favours the "
+            "more flexible model. Compare the results of cross_validate() on the replicates too."
+        )
+    table["log_evidence"] = [fit.log_evidence for fit in fits.values()]
+    table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
+    table["log_evidence_error"] = [_approximation_error(fit) for fit in fits.values()]
+    if len(fits) > 1:
+        _warn_of_differences(table, kind)
+
+
 def _approximation_error(fitted: Fitted) -> float:
     """NaN if an approximation was not measured."""
     return sum(
@@ -85,10 +91,8 @@ def _approximation_error(fitted: Fitted) -> float:
     )
 
 
-def _warn_of_evidences(table: pd.DataFrame, fits: Mapping[str, Fitted]) -> None:
-    if len(fits) < 2:
-        return
-    if any(part.integrated.theta.design == "mode" for fit in fits.values() for part in fit.parts):
+def _warn_of_differences(table: pd.DataFrame, kind: EvidenceKind) -> None:
+    if kind.at_mode:
         warn(
             "Under integration='mode' the log evidence is the likelihood at the mode of θ, so log_bayes_factor is "
             "only a likelihood ratio, which favours the model with more hyperparameters. Fit with "
@@ -101,11 +105,8 @@ def _warn_of_evidences(table: pd.DataFrame, fits: Mapping[str, Fitted]) -> None:
             "evidences may rank the solvers and not the models. Refit with this release."
         )
     margins = errors + errors.iloc[best]
-    unclear = (
-        (-table["log_bayes_factor"] < margins)
-        & (margins > _NEGLIGIBLE_ERROR)
-        & (np.arange(len(table)) != best)
-    )
+    unclear = (-table["log_bayes_factor"] < margins) & (margins > _NEGLIGIBLE_ERROR)
+    unclear &= np.arange(len(table)) != best
     if unclear.any():
         warn(
             f"The log evidence shows no clear difference between {table.index[best]!r} and "
@@ -122,93 +123,74 @@ def _same(left: Any, right: Any) -> bool:
 
 def _require_same_data(fits: Mapping[str, Fitted]) -> None:
     (first, expected), *others = ((name, fit.outcome.compared(fit)) for name, fit in fits.items())
-    for name, found in others:
-        for what in expected | found:
-            if not _same(expected.get(what), found.get(what)):
+    for name, other in others:
+        for what in expected | other:
+            if not _same(expected.get(what), other.get(what)):
                 raise InputError(
                     f"{first!r} and {name!r} were fitted to different data: they differ in the {what}. Fit both to "
                     "the same observations on the same scale"
-                    + (", or compare their cross_validate()." if "Max step" in what else ".")
+                    + (", or compare their cross_validate()." if what in COMPARED_ESTIMATES else ".")
                 )
 
 
 def _improper_parts(fitted: Fitted) -> list[Any]:
     """The priors without a normalising constant. It cancels only between fits that share them all."""
-    found: list[Any] = [
-        (
-            each.coefficient_names,
-            each.design.fitted.matrix.tobytes(),
-            _flat_count(each.coefficients.precision),
-        )
-        for each in fitted.predictors
-        if not each.coefficients.proper
-    ]
-    found += [
-        (each.name, each.prior)
-        for part in fitted.parts
-        for each in part.problem.space.free
-        if not each.prior.proper
-    ]
-    components = fitted.components
-    return found + [each.variables for each in components if not each.proper]
+    priors: list[Any] = [(free.name, free.prior) for free in fitted.hyperparameters if not free.prior.proper]
+    for predictor in fitted.predictors:
+        if not (prior := predictor.coefficients).proper:
+            flat = len(prior.precision) - np.linalg.matrix_rank(prior.precision)
+            priors.append((predictor.coefficient_names, predictor.design.fitted.matrix.tobytes(), flat))
+    return priors + [component.variables for component in fitted.components if not component.proper]
 
 
-def _flat_count(precision: np.ndarray) -> int:
-    return len(precision) - int(np.linalg.matrix_rank(precision))
-
-
-def _require_like_evidences(fits: Mapping[str, Fitted]) -> None:
-    for name in (name for name, each in fits.items() if math.isnan(display.log_evidence(each))):
+def _common_kind(fits: Mapping[str, Fitted]) -> EvidenceKind:
+    """Refuses evidences that cannot be compared."""
+    for name in (name for name, fit in fits.items() if math.isnan(fit.log_evidence)):
         raise InputError(
             f"The solver of {name!r} gives no log evidence. Compare their cross_validate() instead."
         )
     (first, expected), *others = fits.items()
-    for name, found in others:
-        kinds = [
-            ", ".join(display.evidence_caveats(each)) or "the plain log p(y)" for each in (expected, found)
-        ]
-        if kinds[0] != kinds[1]:
+    kind = EvidenceKind.of(expected)
+    for name, other in others:
+        if (other_kind := EvidenceKind.of(other)) != kind:
             raise InputError(
-                f"The log evidence of {first!r} is {kinds[0]}, and that of {name!r} is {kinds[1]}, so they "
+                f"The log evidence of {first!r} is {kind}, and that of {name!r} is {other_kind}, so they "
                 f"cannot be compared. {_WITHOUT_EVIDENCE}"
             )
-        if _improper_parts(expected) != _improper_parts(found):
+        if _improper_parts(expected) != _improper_parts(other):
             raise InputError(
                 f"{first!r} and {name!r} have different improper priors, so each log evidence holds up to a "
                 f"constant of its own. Use proper priors. {_WITHOUT_EVIDENCE}"
             )
+    return kind
 
 
 def _score_table(results: Mapping[str, Any]) -> pd.DataFrame:
-    own = {
-        name: each.sel(scheme="smoothed") if "scheme" in each.dims else each for name, each in results.items()
+    smoothed = {
+        name: result.sel(scheme="smoothed") if "scheme" in result.dims else result
+        for name, result in results.items()
     }
-    (first, expected), *others = own.items()
-    for name, found in others:
-        folds = [
-            each["fold"].variable if "fold" in each else xr.Variable((), 0) for each in (expected, found)
-        ]
+    (first, expected), *others = smoothed.items()
+    for name, other in others:
+        folds = [result.variables.get("fold", xr.Variable((), 0)) for result in (expected, other)]
+        unscored = [result["pit"].isnull().values for result in (expected, other)]
         agreed = {
-            "data": _same(expected["observed"].values, found["observed"].values),
+            "data": _same(expected["observed"].values, other["observed"].values),
             "folds": folds[0].equals(folds[1]),
-            "level": expected.attrs.get("level") == found.attrs.get("level"),
-            "observations that could be predicted": _same(
-                *(each["pit"].isnull().values for each in (expected, found))
-            ),
+            "level": expected.attrs.get("level") == other.attrs.get("level"),
+            "observations that could be predicted": _same(*unscored),
         }
         for what in (what for what, same in agreed.items() if not same):
             raise InputError(
                 f"The scores of {first!r} and {name!r} differ in their {what}. Score both alike."
             )
-    logs = np.array([each["log_density"].values[each["pit"].notnull().values] for each in own.values()])
+    scored = expected["pit"].notnull().values
+    logs = np.array([result["log_density"].values[scored] for result in smoothed.values()])
     with np.errstate(invalid="ignore"):
         gaps = logs - logs[logs.sum(axis=1).argmax()]
         totals = {"elpd": logs.sum(axis=1), "elpd_difference": gaps.sum(axis=1)}
         totals["elpd_se"] = gaps.std(axis=1) * math.sqrt(logs.shape[1])
-    scores = pd.DataFrame(
-        [each["scores"].to_pandas() for each in own.values()], pd.Index(list(own), name="fit")
-    )
-    shown = scores[
-        [name for name in ("log_density", "waic", "crps", "rmse", "coverage", "width") if name in scores]
-    ]
-    return pd.DataFrame(totals, scores.index).join(shown.rename_axis(columns=None))
+    index = pd.Index(list(smoothed), name="fit")
+    scores = pd.DataFrame([result["scores"].to_pandas() for result in smoothed.values()], index)
+    shown = scores.filter(["log_density", "waic", "crps", "rmse", "coverage", "width"])
+    return pd.DataFrame(totals, index).join(shown.rename_axis(columns=None))

@@ -8,7 +8,7 @@ from unit_square import CELLS, FIELD, exact_fit, square, with_sites
 
 import xlgm
 from xlgm.errors import InputError
-from xlgm.posterior.decisions.criterion import thinned
+from xlgm.posterior.decisions.criterion import sample_by_size
 
 TABLE = survey(30)
 PLAN = survey(6, seed=4)
@@ -30,7 +30,7 @@ def kriging_variance(new, weights=None):
 def test_planned_surveys_leave_the_kriging_variance(post):
     people = square().people.values.ravel()
     found = post.design({"six": PLAN[["x", "y"]], "twice": PLAN.iloc[[0, 0]]}, weights="people")
-    expected = [kriging_variance(each, people) for each in (PLAN, PLAN.iloc[[0, 0]])]
+    expected = [kriging_variance(plan, people) for plan in (PLAN, PLAN.iloc[[0, 0]])]
     np.testing.assert_allclose(found.expected_variance, expected, rtol=1e-5)
     np.testing.assert_allclose(found.current_variance, kriging_variance(PLAN[:0], people), rtol=1e-5)
     assert list(found.index) == ["six", "twice"] and list(found.sites) == [6, 2]
@@ -54,7 +54,7 @@ def test_with_every_solver_gaussian_data_leave_what_a_refit_leaves(latent):
             "value ~ z", xlgm.Gaussian(0.3), latent, coefficient_prior=xlgm.priors.Flat()
         )
 
-    at = {"z": 0.5} | ({"year": 2003} if any("year" in each.variables for each in latent) else {})
+    at = {"z": 0.5} | ({"year": 2003} if any("year" in component.variables for component in latent) else {})
     found = fit(TABLE).design(PLAN.drop(columns=["group", "value"]), at=at).iloc[0]
     refitted = fit(pd.concat([TABLE, PLAN.assign(group=list("uvwxyz"))], ignore_index=True))
     assert found.expected_variance == pytest.approx(
@@ -82,10 +82,12 @@ def test_the_criterion_agrees_with_refitting_every_outcome_of_the_survey():
 
     known, plan = TABLE[:8], pd.DataFrame({"x": [0.3, 0.4], "y": [0.3, 0.5], "examined": [6, 4]})
     post, both = fit(with_sites(known)), with_sites(pd.concat([known, plan]))
-    refits = [fit(both.assign(positive=("site", np.r_[known.positive, each]))) for each in np.ndindex(7, 5)]
-    chances = np.exp([each.log_evidence - post.log_evidence for each in refits])
+    refits = [
+        fit(both.assign(positive=("site", np.r_[known.positive, counts]))) for counts in np.ndindex(7, 5)
+    ]
+    chances = np.exp([refit.log_evidence - post.log_evidence for refit in refits])
     assert chances.sum() == pytest.approx(1, abs=0.01)
-    expected = np.average([variances(each) for each in refits], axis=0, weights=chances)
+    expected = np.average([variances(refit) for refit in refits], axis=0, weights=chances)
     aims = {}, {"quantity": "prevalence"}, {"threshold": 0.4}
     for aim, now, left in zip(aims, variances(post), expected):
         found = post.design(plan, simulations=2000, **aim).iloc[0]
@@ -97,7 +99,10 @@ def test_each_proposed_site_is_the_best_given_those_before_it(post):
     pool, chosen = survey(15, seed=2)[["x", "y"]].assign(village=range(15)), []
     for _ in range(4):
         chosen.append(
-            min(set(pool.index) - set(chosen), key=lambda each: kriging_variance(pool.loc[[*chosen, each]]))
+            min(
+                set(pool.index) - set(chosen),
+                key=lambda candidate: kriging_variance(pool.loc[[*chosen, candidate]]),
+            )
         )
     found = post.propose_sites(4, candidates=pool)
     assert list(found.index) == list(found.village) == chosen
@@ -150,7 +155,7 @@ def test_a_raster_that_is_fixed_for_the_map_keeps_its_value_at_the_candidates():
 def test_a_sample_of_a_large_map_stands_for_all_of_it():
     rng = np.random.default_rng(0)
     sizes = np.exp(3 * rng.normal(size=20_000)) * (rng.random(20_000) < 0.8)
-    chosen, chance = thinned(sizes, 1000, rng)
+    chosen, chance = sample_by_size(sizes, 1000, rng)
     assert 800 < len(chosen) <= 1000 and chance[chosen == sizes.argmax()] == 1
     values = sizes * np.sin(np.arange(20_000) / 900) ** 2
     assert (values[chosen] / chance).sum() == pytest.approx(values.sum(), rel=2e-3)
@@ -184,8 +189,8 @@ def test_a_non_linear_predictor_that_is_linear_has_the_linear_design():
 
 def test_the_iterative_solver_gives_the_direct_ones_reduction():
     fits = [
-        with_sites(TABLE).lgm.fit("value ~ 1", xlgm.Gaussian(0.3), LATENTS["spde"], solver=each)
-        for each in ("iterative", "direct")
+        with_sites(TABLE).lgm.fit("value ~ 1", xlgm.Gaussian(0.3), LATENTS["spde"], solver=solver)
+        for solver in ("iterative", "direct")
     ]
-    iterative, direct = (each.design(PLAN).reduction.iloc[0] for each in fits)
+    iterative, direct = (result.design(PLAN).reduction.iloc[0] for result in fits)
     assert iterative == pytest.approx(direct, rel=0.05)

@@ -1,4 +1,4 @@
-"""A quantity averaged over the nugget and over the effects of unnamed groups, as a region's people have it."""
+"""A quantity averaged over the nugget and over the effects of unnamed groups, as a region's total needs."""
 
 from __future__ import annotations
 
@@ -9,19 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...linalg.dense import distinct_rows
-from ...solvers.interface import View
+from ...solvers.interface import Features, View
 from ...solvers.predictive import TargetFeatures
 from ..draws import DrawBatch
+from ..estimand import Estimand, Request
 from ..fitted import Fitted
+from ..marginals import normal_weights
 from ..quantities import Quantity
-from ..query import Placed, Query, Wanted
 from ..targets import TargetLayout
 
 _TABLE_POINTS = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class AveragedNoise:
+class NoiseTerms:
     """The terms to average over, the distinct rows of their features, and each row's place among those."""
 
     view: View
@@ -31,28 +32,30 @@ class AveragedNoise:
     def average(self, quantity: Quantity, batch: DrawBatch) -> np.ndarray:
         variance = batch.predictive.moments(TargetFeatures(self.features), [self.view])[1][0, 0]
         sd = np.sqrt(np.maximum(variance, 0))
-        return smeared(quantity, batch.predictors[0], sd[self.index, None] if np.ptp(sd) else sd[0])
+        return mean_over_noise(quantity, batch.predictors[0], sd[self.index, None] if np.ptp(sd) else sd[0])
 
 
-def without_noise(fitted: Fitted, layout: TargetLayout, placed: Placed) -> tuple[Query, AveragedNoise | None]:
-    """A query that draws no noise, and the noise that it leaves. The layout has the noisy views."""
-    query = copy.copy(layout.query)
+def split_noise(
+    fitted: Fitted, layout: TargetLayout, features: Features
+) -> tuple[Estimand, NoiseTerms | None]:
+    """The layout's estimand without its noise terms, and those terms. The request must have been ``noisy``."""
+    estimand = copy.copy(layout.estimand)
     if fitted.outcome.keeps_nugget:
-        query.noisy_sources = []
-        return query, None
-    mapped, noisy = (query.views[0][each[0].view] for each in (query.sources, query.noisy_sources))
+        estimand.noisy_sources = []
+        return estimand, None
+    views = estimand.views[0]
+    mapped, noisy = views[estimand.sources[0].view], views[estimand.noisy_sources[0].view]
     # Whatever terms= picks, the terms that are noise are those that a plain map leaves out.
-    structured = mapped.terms & Query(fitted, Wanted(), layout.inputs).views[0][0].terms
-    query.views, query.noisy_sources = [[View(0, structured)]], []
+    structured = mapped.terms & Estimand(fitted, Request(), layout.inputs).views[0][0].terms
+    estimand.views, estimand.noisy_sources = [[View(0, structured)]], []
     view = View(0, noisy.terms - structured, noisy.fresh)
     if not (names := sorted(view.terms | view.fresh)):
-        return query, None
-    features = placed.targets[0].features
+        return estimand, None
     first, index = distinct_rows(np.hstack([features[name] for name in names]))
-    return query, AveragedNoise(view, {name: features[name][first] for name in names}, index)
+    return estimand, NoiseTerms(view, {name: features[name][first] for name in names}, index)
 
 
-def smeared(quantity: Quantity, predictor: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def mean_over_noise(quantity: Quantity, predictor: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """E quantity(predictor + sd × z) for a standard normal z. ``sd`` is one number, or one for each row."""
     link = quantity.link.name if quantity.link else None
     if link == "identity" or not sd.any():
@@ -61,11 +64,11 @@ def smeared(quantity: Quantity, predictor: np.ndarray, sd: np.ndarray) -> np.nda
         return quantity([predictor + sd**2 / 2])
     if link == "probit":
         return quantity([predictor / np.sqrt(1 + sd**2)])
-    # The trapezium rule. An inverse link bends on a scale of 1; a user's function may jump or grow fast.
+    # The trapezium rule. An inverse link varies on a scale of 1; a user's function may jump or grow fast.
     step = min(0.9, 0.4 / sd.max()) if link else 0.05
-    reach = 6 + sd.max() * (1 if link else 2)
-    scores = np.linspace(-reach, reach, 2 * int(np.ceil(reach / step)))
-    weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
+    widest = 6 + sd.max() * (1 if link else 2)
+    scores = np.linspace(-widest, widest, 2 * int(np.ceil(widest / step)))
+    weights = normal_weights(scores)
 
     def exact(values: np.ndarray) -> np.ndarray:
         total = np.zeros_like(values)

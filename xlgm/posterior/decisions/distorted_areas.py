@@ -34,7 +34,7 @@ def _centres(grid: Domain, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def warn_of_intensity(x: np.ndarray, y: np.ndarray, crs: CRS | None) -> bool:
-    """For an intensity at points in the fit's CRS. Gives whether it warned."""
+    """For an intensity at points in the fit's CRS. Returns whether it warned."""
     if (measured := distortion_over(x, y, crs)) is None or not is_distorted(measured.area_scale):
         return False
     warn(

@@ -7,20 +7,20 @@ first cell at which it fails, so each is reduced to a few numbers.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ...errors import InputError, require_choice
-from ..draws import DrawBatch, check_count, reduced_draws
+from ..arguments import check_count, check_probability
+from ..draws import DrawBatch, JointDraws
 from ..fitted import Fitted
 from ..maps import predict
-from ..query import Placed, Query
+from ..quantities import Quantity
 from ..targets import TargetLayout
 from .distorted_areas import warn_of_intensity
-from .scope import check_probability, check_threshold, narrowed
 
 # Fewer failing draws than this say too little about where a set ends.
 _LEAST_FAILURES = 10
@@ -44,37 +44,29 @@ class _Claims(NamedTuple):
 
     rows: np.ndarray
     above: np.ndarray
-    chance: np.ndarray
+    probability: np.ndarray
 
     @classmethod
     def of(cls, rows: np.ndarray, above: np.ndarray, exceedance: np.ndarray) -> _Claims:
-        chance = np.where(above[rows], exceedance[rows], 1 - exceedance[rows])
-        order = np.argsort(-chance, kind="stable")
-        return cls(rows[order], above[rows[order]], chance[order])
+        probability = np.where(above[rows], exceedance[rows], 1 - exceedance[rows])
+        order = np.argsort(-probability, kind="stable")
+        return cls(rows[order], above[rows[order]], probability[order])
 
-    def joint_chance(self, first_failures: np.ndarray) -> np.ndarray:
+    def joint_probability(self, first_failures: np.ndarray) -> np.ndarray:
         """The probability that each claim holds together with all that come before it."""
         failed = np.cumsum(np.bincount(first_failures, minlength=len(self.rows) + 1))[:-1]
-        return np.minimum(1 - failed / len(first_failures), self.chance)
+        return np.minimum(1 - failed / len(first_failures), self.probability)
 
 
-@dataclass(frozen=True, eq=False)
-class _FirstFailures:
-    name: str
-    threshold: float
-    claims: Sequence[_Claims]
-
-    def __call__(self, query: Query, placed: Placed, batch: DrawBatch) -> np.ndarray:
-        quantity = query.quantities[self.name]
-        if quantity.link is None:
-            above = quantity(batch.predictors) > self.threshold
-        else:
-            above = batch.predictors[quantity.outputs[0]] > quantity.link.threshold(np.array(self.threshold))
-        found = []
-        for each in self.claims:
-            wrong = np.vstack([above[each.rows] != each.above[:, None], np.ones_like(above[:1])])
-            found.append(wrong.argmax(axis=0))
-        return np.array(found)
+def _first_failures(quantity: Quantity, threshold: float, sets: Sequence[_Claims], batch: DrawBatch) -> Any:
+    """For each set and draw, the position of the first false claim, or their number if all are true."""
+    if quantity.link is None:
+        above = quantity(batch.predictors) > threshold
+    else:
+        above = batch.predictors[quantity.outputs[0]] > quantity.link.threshold(np.array(threshold))
+    end = np.ones_like(above[:1])
+    wrong = (np.vstack([above[claims.rows] != claims.above[:, None], end]) for claims in sets)
+    return np.array([failures.argmax(axis=0) for failures in wrong])
 
 
 def _draw_count(draws: int | None, probability: float) -> int:
@@ -85,56 +77,55 @@ def _draw_count(draws: int | None, probability: float) -> int:
     return draws
 
 
+def _slices(layout: TargetLayout, valid: np.ndarray, exceedance: np.ndarray, together: bool) -> list:
+    """The valid rows that each joint statement covers: those of one time, or of all ``together``."""
+    size = layout.size if together or not layout.places.dims else layout.places.domain.size
+    known = np.flatnonzero(np.isfinite(exceedance))
+    return np.split(known, np.flatnonzero(np.diff(np.flatnonzero(valid)[known] // size)) + 1)
+
+
 def excursion(fitted: Fitted, layout: TargetLayout, threshold: Any, settings: ExcursionOptions) -> xr.Dataset:
     require_choice("side", settings.side, ("above", "below"))
-    probability = check_probability(settings.probability)
-    layout, name = narrowed(layout, settings.quantity)
-    threshold, draws = (
-        check_threshold(threshold, name, layout.query),
-        _draw_count(settings.draws, probability),
-    )
+    probability = check_probability("probability", settings.probability)
+    layout, name = layout.narrowed(settings.quantity)
+    threshold = layout.estimand.one_threshold(name, threshold)
+    draws = _draw_count(settings.draws, probability)
     maps = predict(fitted, layout, (), {name: [threshold]}, None, settings.progress)
-    placed = layout.query.place(target := layout.rows())
+    valid = layout.estimand.valid_rows(target := layout.rows())
     if fitted.outcome.is_per_area(name) and target.x is not None and target.y is not None:
         warn_of_intensity(target.x, target.y, target.crs)
-    exceedance = maps[f"{name}_exceedance"].values.ravel()[placed.valid]
+    exceedance = maps[f"{name}_exceedance"].values.ravel()[valid.mask]
 
-    together = int(np.prod([layout.sizes[dim] for dim in layout.places.dims]))
-    together = layout.size if settings.simultaneous or not layout.places.dims else together
-    known = np.flatnonzero(np.isfinite(exceedance))
-    slices = np.split(known, np.flatnonzero(np.diff(np.flatnonzero(placed.valid)[known] // together)) + 1)
-    sides = np.full(len(exceedance), settings.side == "above"), exceedance > 0.5
-    claims = [_Claims.of(rows, above, exceedance) for above in sides for rows in slices]
     functions = np.full((2, len(exceedance)), np.nan)
-    if len(known):
-        reduce = _FirstFailures(name, threshold, claims)
-        failures = reduced_draws(
-            fitted, layout.query, placed, reduce, draws, settings.seed, settings.progress
-        )
-        for number, (each, first) in enumerate(zip(claims, failures)):
-            functions[number // len(slices), each.rows] = each.joint_chance(first)
+    if np.isfinite(exceedance).any():
+        slices = _slices(layout, valid.mask, exceedance, settings.simultaneous)
+        # The excursion set's claims, then those of the contour band, in which each cell takes its likelier side.
+        sides = np.full(len(exceedance), settings.side == "above"), exceedance > 0.5
+        claims = [_Claims.of(rows, above, exceedance) for above in sides for rows in slices]
+        reduce = partial(_first_failures, layout.estimand.quantities[name], threshold, claims)
+        job = JointDraws(layout.estimand, valid.targets, reduce)
+        failures = job.run(fitted, draws, settings.seed, settings.progress)
+        for number, (ordered, first) in enumerate(zip(claims, failures)):
+            functions[number // len(slices), ordered.rows] = ordered.joint_probability(first)
 
     # Rounding must not decide a set whose share of the draws is exactly the probability.
     inside = np.where(np.isnan(functions), np.nan, functions >= probability - 1e-12)
-    claim = f"{name} is {settings.side} {threshold:g}"
+    claim, sure = f"{name} is {settings.side} {threshold:g}", f"with probability {probability:g}"
     marginal = exceedance if settings.side == "above" else 1 - exceedance
     layers = {
-        "region": (inside[0], f"where {claim} everywhere at once, with probability {probability:g}"),
+        "region": (inside[0], f"where {claim} everywhere at once, {sure}"),
         "excursion_function": (functions[0], "the highest probability at which the region holds the cell"),
         "marginal_probability": (marginal, f"probability that {claim}, cell by cell"),
-        "contour_band": (
-            1 - inside[1],
-            f"where the contour at {threshold:g} lies, with probability {probability:g}",
-        ),
+        "contour_band": (1 - inside[1], f"where the contour at {threshold:g} lies, {sure}"),
         "contour_function": (functions[1], "the highest probability at which the band leaves the cell out"),
     }
     variables = {}
     for key, (values, words) in layers.items():
-        whole = np.full(layout.size, np.nan)
-        whole[placed.valid] = values
+        flat = np.full(layout.size, np.nan)
+        flat[valid.mask] = values
         flags = {"flag_values": [0, 1], "flag_meanings": "outside inside"}
         attrs = {"long_name": words} | (flags if key in ("region", "contour_band") else {})
-        variables[key] = xr.Variable(tuple(layout.sizes), whole.reshape(*layout.sizes.values()), attrs)
+        variables[key] = xr.Variable(tuple(layout.sizes), flat.reshape(*layout.sizes.values()), attrs)
     variables |= {"status": maps["status"].variable} if "status" in maps else {}
     return layout.wrap(variables).assign_attrs(
         quantity=name, threshold=threshold, side=settings.side, probability=probability, draws=draws

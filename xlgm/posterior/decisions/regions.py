@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,19 +16,20 @@ from ...geo.crs import transform
 from ...geo.domains import Raster
 from ...geo.polygons import as_frame, read_regions
 from ...parallel.tasks import require_memory
-from ..draws import DrawBatch, check_count, reduced_draws
+from ..arguments import as_levels, check_count, check_probability
+from ..draws import DrawBatch, JointDraws
 from ..fitted import Fitted
-from ..maps import as_levels, check_thresholds
-from ..query import Placed, Query, warn_of_unknown
+from ..marginals import Sampled
+from ..quantities import Quantity
 from ..targets import TargetLayout
 from . import distorted_areas
-from .averaging import AveragedNoise, without_noise
-from .scope import check_probability, narrowed, row_weights, slice_labels
+from .averaging import NoiseTerms, split_noise
+from .weights import row_weights
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
-# Shares below these are rounding, and the slivers of boundaries that were drawn apart.
+# Shares below these are put down to rounding, and to boundaries that were digitised separately.
 _ROUNDING = 1e-6
 _SLIVER = 0.01
 
@@ -48,17 +49,8 @@ class AggregateOptions(NamedTuple):
     progress: bool | None
 
 
-@dataclass(frozen=True, eq=False)
-class _WeightedSums:
-    name: str
-    matrix: sparse.csr_array
-    noise: AveragedNoise | None
-
-    def __call__(self, query: Query, placed: Placed, batch: DrawBatch) -> np.ndarray:
-        quantity = query.quantities[self.name]
-        return self.matrix @ (
-            self.noise.average(quantity, batch) if self.noise else quantity(batch.predictors)
-        )
+def _weighted_sums(quantity: Quantity, matrix: Any, noise: NoiseTerms | None, batch: DrawBatch) -> np.ndarray:
+    return matrix @ (noise.average(quantity, batch) if noise else quantity(batch.predictors))
 
 
 def aggregate(
@@ -67,27 +59,20 @@ def aggregate(
     """The table, and the draws behind it."""
     require_choice("how", settings.how, ("mean", "total"))
     require_choice("border", settings.border, ("area", "full"))
-    probability, draws = check_probability(settings.probability), check_count("draws", settings.draws, 2)
-    layout, name = narrowed(layout, settings.quantity)
-    thresholds = as_levels("exceedance", () if settings.exceedance is None else settings.exceedance)
+    probability = check_probability("probability", settings.probability)
+    draws = check_count("draws", settings.draws, 2)
+    layout, name = layout.narrowed(settings.quantity)
+    thresholds = as_levels("exceedance", settings.exceedance, optional=True)
     if settings.how == "mean":
-        check_thresholds(name, layout.query, thresholds)
-    grid, frame, labels = (
-        layout.places.domain.require_cells("aggregate"),
-        as_frame(regions),
-        slice_labels(layout),
-    )
+        layout.estimand.check_thresholds(name, thresholds)
+    grid, frame = layout.places.domain.require_cells("aggregate"), as_frame(regions)
     shapes = read_regions(frame, grid.crs).geometry.to_numpy()
-    home = fitted.observations.places
-    weights = row_weights(layout, home, settings.weights, settings.at).reshape(-1, grid.size)
+    weights = row_weights(layout, fitted.places, settings.weights, settings.at).reshape(-1, grid.size)
     if settings.how == "total" and settings.weights is None and fitted.outcome.is_per_area(name):
         # An intensity is per unit of area in the fit's CRS, whichever the target has.
-        weights = np.broadcast_to(grid.cell_areas_in(home.crs).ravel(), weights.shape)
-    require_memory(
-        32.0 * len(frame) * len(weights) * draws,
-        f"{draws:,} draws of {len(frame):,} regions",
-        "Lower draws=.",
-    )
+        weights = np.broadcast_to(grid.cell_areas_in(fitted.places.crs).ravel(), weights.shape)
+    job = f"{draws:,} draws of {len(frame):,} regions"
+    require_memory(32.0 * len(frame) * len(weights) * draws, job, "Lower draws=.")
     fractions = grid.fractions(shapes)
     on_grid, covered = _share_on_grid(shapes, fractions, grid), _covered(shapes, fractions, grid)
     if settings.border == "full":
@@ -95,31 +80,18 @@ def aggregate(
         covered = 1.0 * (covered > 0)
     unassigned = _unassigned(weights.sum(axis=0), covered, settings.weights is not None)
 
-    placed = layout.query.place(layout.rows())
-    warn_of_unknown([placed.unknown])
     # A row for each slice and region, and a column for each row of the layout.
-    matrix = sparse.block_diag([fractions * each for each in weights], format="csr")
-    whole, matrix = matrix.sum(axis=1), matrix[:, np.flatnonzero(placed.valid)]
-    matrix.eliminate_zeros()
-    weight, values = matrix.sum(axis=1), np.full((len(whole), draws), np.nan)
-    if (usable := weight > 0).any():
-        query, noise = without_noise(fitted, layout, placed)
-        sums = _WeightedSums(name, matrix[np.flatnonzero(usable)], noise)
-        values[usable] = reduced_draws(fitted, query, placed, sums, draws, settings.seed, settings.progress)
-        values[usable] /= weight[usable, None] if settings.how == "mean" else 1.0
-    predicted = np.divide(weight, whole, out=np.full(len(whole), np.nan), where=whole > 0).clip(max=1)
-    shape = len(weights), len(frame)
-    broken = usable & ~np.isfinite(values).all(axis=1)
+    matrix = sparse.block_diag([fractions * of_slice for of_slice in weights], format="csr")
+    (values, weight), total = _draw_regions(fitted, layout, name, matrix, settings), matrix.sum(axis=1)
+    predicted = np.divide(weight, total, out=np.full(len(total), np.nan), where=total > 0).clip(max=1)
+    shape, labels = (len(weights), len(frame)), layout.slice_labels()
+    broken = (weight > 0) & ~np.isfinite(values).all(axis=1)
     _warn_of_gaps(on_grid, predicted.reshape(shape), broken.reshape(shape), name, settings.how)
     _warn_of_distortion(fitted, grid, shapes, fractions, name, settings)
 
     columns = _statistics(values, probability, thresholds)
-    columns |= {
-        "weight": weight,
-        "share_predicted": predicted,
-        "share_on_grid": np.tile(on_grid, len(weights)),
-    }
-    table = _table(frame, labels, {key: each.reshape(shape).T.ravel() for key, each in columns.items()})
+    columns |= {"weight": weight, "share_predicted": predicted, "share_on_grid": np.tile(on_grid, shape[0])}
+    table = _table(frame, labels, {key: column.reshape(shape).T.ravel() for key, column in columns.items()})
     table.attrs = {
         "quantity": name,
         "how": settings.how,
@@ -129,6 +101,23 @@ def aggregate(
     by_region = values.reshape(*shape, draws).T.reshape(draws, len(frame), *map(len, labels.values()))
     coords = {"draw": np.arange(draws), "region": frame.index.to_numpy(), **labels}
     return table, xr.DataArray(by_region, coords, list(coords), name)
+
+
+def _draw_regions(
+    fitted: Fitted, layout: TargetLayout, name: str, matrix: sparse.csr_array, settings: AggregateOptions
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of a matrix of weights: its draws, and its weight on cells that have a prediction."""
+    valid, draws = layout.valid_rows(), int(settings.draws)
+    matrix = matrix[:, np.flatnonzero(valid.mask)]
+    matrix.eliminate_zeros()
+    weight, values = matrix.sum(axis=1), np.full((matrix.shape[0], draws), np.nan)
+    if (usable := weight > 0).any():
+        estimand, noise = split_noise(fitted, layout, valid.targets[0].features)
+        sums = partial(_weighted_sums, estimand.quantities[name], matrix[np.flatnonzero(usable)], noise)
+        job = JointDraws(estimand, valid.targets, sums)
+        values[usable] = job.run(fitted, draws, settings.seed, settings.progress)
+        values[usable] /= weight[usable, None] if settings.how == "mean" else 1.0
+    return values, weight
 
 
 def _share_on_grid(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> np.ndarray:
@@ -151,7 +140,7 @@ def _unassigned(weights: np.ndarray, covered: np.ndarray, given: bool) -> float:
     """The share of the grid's weight that no region gets."""
     left, total = weights * (1 - covered), weights.sum() or 1.0
     share, at_border = float(left.sum() / total), left[covered > 0].sum() / total
-    # Where much weight lies beyond the regions, the rest of a border cell is the neighbours'.
+    # Where much weight lies beyond the regions, the rest of a border cell belongs to places outside them.
     if given and at_border > max(_SLIVER, share / 2):
         warn(
             f"{share:.1%} of the weight goes to no region, mostly from cells that the regions cover in part. "
@@ -166,10 +155,8 @@ def _warn_of_gaps(
     """``predicted`` and ``broken`` are (slices, regions)."""
     effect = "Their totals leave that out" if how == "total" else "Their means are of the rest"
     if (off := on_grid == 0).any():
-        warn(
-            f"The regions in {describe_rows(off)} lie off the grid, so their figures are NaN."
-            + " Check their CRS." * bool(off.all())
-        )
+        hint = " Check their CRS." if off.all() else ""
+        warn(f"The regions in {describe_rows(off)} lie off the grid, so their figures are NaN.{hint}")
     if (partly := ~off & (on_grid < 1 - _SLIVER)).any():
         warn(
             f"The regions in {describe_rows(partly)} have up to {1 - on_grid[partly].min():.0%} of their area "
@@ -200,7 +187,7 @@ def _warn_of_distortion(
     name: str,
     settings: AggregateOptions,
 ) -> None:
-    cells, fitted_crs = fractions.indices, fitted.observations.places.crs
+    cells, fitted_crs = fractions.indices, fitted.places.crs
     by_area, total = settings.weights is None, settings.how == "total"
     if fitted.outcome.is_per_area(name):
         if by_area and total:
@@ -214,19 +201,15 @@ def _warn_of_distortion(
         distorted_areas.warn_of_means(grid, shapes, fractions)
 
 
-def _statistics(
-    values: np.ndarray, probability: float, thresholds: tuple[float, ...]
-) -> dict[str, np.ndarray]:
+def _statistics(values: np.ndarray, probability: float, thresholds: Sequence[float]) -> dict[str, np.ndarray]:
     with np.errstate(invalid="ignore", over="ignore"):
-        # At these positions an interval holds one more draw with the stated probability, however few there are.
+        # With Weibull's plotting positions, a further draw falls in the interval with the stated probability.
         levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
         lower, median, upper = np.quantile(values, levels, axis=1, method="weibull")
         columns = {"mean": values.mean(axis=1), "sd": values.std(axis=1, ddof=1)}
     columns |= {"lower": lower, "median": median, "upper": upper}
-    for each in thresholds:
-        share = np.where(np.isnan(values).any(axis=1), np.nan, (values > each).mean(axis=1))
-        columns[f"exceedance_{each:.12g}"] = share
-    return columns
+    sample = Sampled(values)
+    return columns | {f"exceedance_{level:.12g}": sample.exceedance([level])[0] for level in thresholds}
 
 
 def _table(frame: GeoDataFrame, labels: Mapping[str, np.ndarray], columns: dict[str, Any]) -> GeoDataFrame:
@@ -239,11 +222,11 @@ def _table(frame: GeoDataFrame, labels: Mapping[str, np.ndarray], columns: dict[
         table = table.reset_index(drop=True) if frame.index.equals(pd.RangeIndex(len(frame))) else table
     # A GeoPackage does not tell letter cases apart.
     taken = {name.casefold() for name in columns}
-    for own in [name for name in table.columns if str(name).casefold() in taken]:
-        new = f"{own}_region"
+    for column in [name for name in table.columns if str(name).casefold() in taken]:
+        new = f"{column}_region"
         while new in table.columns:
             new += "_"
-        warn(f"The regions have a column {own!r}, as the result does. Theirs is kept as {new!r}.")
-        table = table.rename(columns={own: new})
+        warn(f"The regions have a column {column!r}, as the result does. Theirs is kept as {new!r}.")
+        table = table.rename(columns={column: new})
     table = table.assign(**columns)
     return table[[*(name for name in table.columns if name != geometry), geometry]]

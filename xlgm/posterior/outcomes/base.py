@@ -26,19 +26,20 @@ if TYPE_CHECKING:
 
 
 class Outcome:
-    """``default`` is the quantity that thresholds refer to, if one is."""
+    """What a model's predictors mean: which quantities they give, and how a new observation follows from them."""
 
+    #: The quantity that thresholds refer to unless one is named.
     default: str | None = None
     #: Whether a nugget is part of what is mapped, and not noise around it.
     keeps_nugget: bool = False
+    #: Whether `own_rows` matches any target's rows to the fitted ones, by their places or labels.
+    finds_own_rows: bool = False
     #: Whether each fitted row is an element of the data, with a value to predict.
     rows_are_observations: bool = True
-    #: What the log evidence is of, if not of the observations.
-    evidence_caveat: str | None = None
+    #: Whether each fitted row, and so each planned site, is an estimate from many observations.
+    rows_are_estimates: bool = False
     #: Whether the rows' errors may be correlated in space even under a true model.
     errors_may_correlate: bool = False
-    #: Whether a planned site gives one observation, and not a whole station's estimate.
-    plans_observations: bool = True
 
     def units(self, find: Find, crs: Any, all_terms: bool) -> Mapping[str, str | None]:
         """The units of the quantities and of ``"observation"``, where known. ``find`` gives the data's variables."""
@@ -77,12 +78,12 @@ class Outcome:
         return None
 
     @property
-    def own_variables(self) -> tuple[str, ...]:
+    def group_variables(self) -> tuple[str, ...]:
         """The variables that `own_rows` reads where a target has them."""
         return ()
 
     def observation_inputs(self, rows: Rows) -> np.ndarray:
-        """What the other methods need of each row, as (rows, inputs); NaN where it is lacking."""
+        """What `observation` and `draw` need of each row, as (rows, inputs); NaN where it is lacking."""
         raise NotImplementedError
 
     @property
@@ -110,13 +111,15 @@ class Outcome:
         """The quantities that are the predictors themselves at the fitted rows."""
         raise NotImplementedError
 
+    def highest_log_mean(self, data: Observations) -> float:
+        """Under a log link, the largest predictor that an observation suggests; otherwise infinite."""
+        return np.inf
+
     def is_per_area(self, quantity: str) -> bool:
         """Whether the quantity is per unit of area in the fit's CRS."""
         return False
 
-    def status_attributes(
-        self, home: Places, target: Domain, inputs: Collection[str]
-    ) -> dict[str, Any] | None:
+    def status_attributes(self, fit: Places, target: Domain, inputs: Collection[str]) -> dict | None:
         """Those of a map's variable ``status``, or None if a map of this target has none."""
         return None
 
@@ -129,7 +132,7 @@ class Outcome:
         raise NotImplementedError
 
     def likelihood(self, data: Observations) -> Likelihood | None:
-        """That of the fitted rows, if each is an observation of one linear predictor."""
+        """See `Fitted.likelihood`."""
         return None
 
     def why_no_likelihood(self, after_smoothing: str) -> str:

@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from ..fitted import Fitted, Part
 
 _PREDICTIVE_SAMPLE = 512
+#: The variables of the Max step that `GroupOutcome.compared` holds, by their keys there.
+COMPARED_ESTIMATES = {"Max step's estimate": "estimate", "Max step's covariance": "covariance"}
 
 
 def as_identifiers(names: Sequence[str]) -> tuple[str, ...]:
@@ -45,7 +47,7 @@ def as_identifiers(names: Sequence[str]) -> tuple[str, ...]:
     A name that starts with a digit gains a leading ``_``; a keyword or a repeat gains a trailing one.
     """
     taken = {name for name in names if name.isidentifier()}
-    made = []
+    identifiers = []
     for name in names:
         if not name.isidentifier() or keyword.iskeyword(name) or name == "observation":
             name = re.sub(r"\W+", "_", name).strip("_")
@@ -53,8 +55,8 @@ def as_identifiers(names: Sequence[str]) -> tuple[str, ...]:
             while name in taken or keyword.iskeyword(name) or name == "observation":
                 name += "_"
             taken.add(name)
-        made.append(name)
-    return tuple(made)
+        identifiers.append(name)
+    return tuple(identifiers)
 
 
 def _matching(labels: Mapping[str, np.ndarray], rows: Rows) -> np.ndarray:
@@ -78,14 +80,11 @@ class GroupIndex:
     labels: Mapping[str, Mapping[str, np.ndarray]]
 
     def positions(self, rows: Rows) -> np.ndarray:
-        found = {
-            dim: _matching(labels, rows)
-            for dim, labels in self.labels.items()
-            if set(labels) <= set(rows.columns)
-        }
-        if rows.x is not None and rows.y is not None and not set(self.domain.dims) <= set(found):
-            found |= zip(self.domain.dims, self.domain.indices_of(rows.x, rows.y))
-        along = np.array([found.get(dim, np.full(rows.size, -1)) for dim in self.sizes])
+        named = [dim for dim, labels in self.labels.items() if set(labels) <= set(rows.columns)]
+        indices = {dim: _matching(self.labels[dim], rows) for dim in named}
+        if rows.x is not None and rows.y is not None and not set(self.domain.dims) <= set(indices):
+            indices |= zip(self.domain.dims, self.domain.indices_of(rows.x, rows.y))
+        along = np.array([indices.get(dim, np.full(rows.size, -1)) for dim in self.sizes])
         flat = np.ravel_multi_index(tuple(np.maximum(along, 0)), tuple(self.sizes.values()))
         return np.where((along >= 0).all(axis=0), flat, -1)
 
@@ -124,9 +123,7 @@ class GroupOutcome(Outcome):
     #: Each group's status in the Max step, flat.
     statuses: np.ndarray
     allowance: Allowance
-    keeps_nugget = errors_may_correlate = True
-    plans_observations = False
-    evidence_caveat = "of the Max step's estimates"
+    keeps_nugget = finds_own_rows = rows_are_estimates = errors_may_correlate = True
 
     def with_derived(self, derived: Any, at_covariates: bool) -> dict[str, Quantity]:
         return with_return_levels(self, derived, at_covariates)
@@ -146,7 +143,7 @@ class GroupOutcome(Outcome):
 
     def compared(self, fitted: Fitted) -> dict[str, Any]:
         data = fitted.observations
-        return {f"Max step's {name}": data.places.ds[name].values for name in ("estimate", "covariance")} | {
+        return {key: data.places.ds[name].values for key, name in COMPARED_ESTIMATES.items()} | {
             "choice of groups": data.index,
             "allowance for dependent replicates": fitted.dependence and fitted.dependence.inflation,
         }
@@ -179,15 +176,13 @@ class GroupOutcome(Outcome):
         require_choice("parameter", name, names)
         return name, data.at_rows(data.places.ds["estimate"].variable.isel(parameter=names.index(name)))
 
-    def status_attributes(
-        self, home: Places, target: Domain, inputs: Collection[str]
-    ) -> dict[str, Any] | None:
+    def status_attributes(self, fit: Places, target: Domain, inputs: Collection[str]) -> dict | None:
         """A map has a status if its rows can be groups, as a grid's cells cannot be stations."""
-        if target.has_cells and not home.domain.has_cells:
+        if target.has_cells and not fit.domain.has_cells:
             return None
-        if not home.at_points and not set(self.own_variables) <= set(inputs):
+        if not fit.at_points and not set(self.group_variables) <= set(inputs):
             return None
-        attrs = dict(home.ds["status"].attrs)
+        attrs = dict(fit.ds["status"].attrs)
         attrs["flag_values"] = np.array([-1, *attrs.get("flag_values", ())], np.int8)
         return attrs | {"flag_meanings": f"no_group {attrs.get('flag_meanings', '')}"}
 
@@ -221,7 +216,7 @@ class GroupOutcome(Outcome):
         return self.model.dates
 
     @property
-    def own_variables(self) -> tuple[str, ...]:
+    def group_variables(self) -> tuple[str, ...]:
         return tuple(name for labels in self.index.labels.values() for name in labels)
 
     def own_rows(self, rows: Rows) -> np.ndarray:
@@ -286,6 +281,6 @@ def predictive(model: GroupModel, parameters: np.ndarray, inputs: np.ndarray) ->
     def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return model.cdf(values[:, None], centre[rows], parameters[:, rows], size[rows]).mean(axis=1)
 
-    return ByCdf(
-        mean, np.where(np.isinf(mean), np.inf, sd), cdf, model.discrete, getattr(model.family, "atom", None)
-    )
+    # A custom family has no atom.
+    atom = getattr(model.family, "atom", None)
+    return ByCdf(mean, np.where(np.isinf(mean), np.inf, sd), cdf, model.discrete, atom)

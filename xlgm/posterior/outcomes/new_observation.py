@@ -10,7 +10,7 @@ import numpy as np
 
 from ...model.families import Family, Responses
 from ...model.hyperparameters import Theta
-from ..marginals import ByCdf, Normals
+from ..marginals import ByCdf, Normals, normal_weights
 
 _BREAKS = np.array([-7.0, -5, -3.5, -2.3, -1.1, 0, 1.1, 2.3, 3.5, 5, 7])
 _LEGENDRE = np.polynomial.legendre.leggauss(4)
@@ -22,7 +22,7 @@ def new_observation(family: Family, predictor: Normals, thetas: Sequence[Theta],
         noise = [np.broadcast_to(family.moments(size, size, theta)[1], size.shape) for theta in thetas]
         return replace(predictor, sds=np.sqrt(predictor.sds**2 + noise))
     scores = np.linspace(-8, 10, 61)
-    weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
+    weights = normal_weights(scores)
     means, variances = np.empty((2, *predictor.means.shape))
     with np.errstate(over="ignore", invalid="ignore"):
         for index, (values, theta) in enumerate(zip(predictor.value(scores), thetas)):
@@ -42,30 +42,28 @@ def average_over(
 ) -> np.ndarray:
     """The mixture's expectation of ``function(predictor, data, theta)``: a density or a distribution function.
 
-    Either the mixture or the likelihood may be the narrower by far, so the panels follow both.
+    It uses composite Gauss-Legendre quadrature. Either the mixture or the likelihood may be far the narrower, so
+    the panels' ends follow both. Components that have the same hyperparameters of the family go together.
     """
-    own = [tuple(value for name, value in theta.items() if family.owns(name)) for theta in thetas]
+    settings = [tuple(value for name, value in theta.items() if family.owns(name)) for theta in thetas]
     total = np.zeros(len(data.value))
-    for key in dict.fromkeys(own):
-        alike = np.array([each == key for each in own])
-        members = np.flatnonzero(alike)
-        share, theta = (
-            predictor.mix(np.broadcast_to(1.0 * alike[:, None], predictor.means.shape)),
-            thetas[members[0]],
-        )
-        part = predictor.components(members)
-        mean, sd = part.moments()
+    for setting in dict.fromkeys(settings):
+        alike = np.array([other == setting for other in settings])
+        members, theta = np.flatnonzero(alike), thetas[settings.index(setting)]
+        share = predictor.mix(np.broadcast_to(1.0 * alike[:, None], predictor.means.shape))
+        mixture = predictor.components(members)
+        mean, sd = mixture.moments()
         sd = np.maximum(sd, 1e-9 * (1 + np.abs(mean)))
         with np.errstate(all="ignore"):
             peak, width = family.peak(data, theta)
             breaks = mean[:, None] + sd[:, None] * _BREAKS
-            near = np.nan_to_num(peak[:, None] + width[:, None] * _BREAKS)
+            around_peak = np.nan_to_num(peak[:, None] + width[:, None] * _BREAKS)
             # An outlier's density comes from between the two, so its panels may lie well out in the tail.
-            near = np.clip(near, (mean - 30 * sd)[:, None], (mean + 30 * sd)[:, None])
-            breaks = np.sort(np.hstack([breaks, near]), axis=1)
+            around_peak = np.clip(around_peak, (mean - 30 * sd)[:, None], (mean + 30 * sd)[:, None])
+            breaks = np.sort(np.hstack([breaks, around_peak]), axis=1)
             half = np.diff(breaks)[..., None] / 2
             nodes = (breaks[:, :-1, None] + half * (1 + _LEGENDRE[0])).reshape(len(mean), -1)
-            mass = part.widened(sd).density(nodes.T).T * (half * _LEGENDRE[1]).reshape(nodes.shape)
+            mass = mixture.widened(sd).density(nodes.T).T * (half * _LEGENDRE[1]).reshape(nodes.shape)
             values = function(nodes, data[:, None], theta)
         total += share * np.vecdot(values, mass) / mass.sum(axis=1)
     return total

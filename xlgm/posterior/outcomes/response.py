@@ -42,6 +42,12 @@ class ResponseOutcome(Outcome):
     def latent_quantities(self) -> list[str]:
         return ["predictor"] if self.rows_are_observations else []
 
+    def highest_log_mean(self, data: Observations) -> float:
+        responses = data.likelihood(self.family).data
+        if self.family.link_name != "log" or not responses.value.any():
+            return np.inf
+        return float(self.family.rough_predictor(responses).max())
+
     def is_per_area(self, quantity: str) -> bool:
         return self.footprint.per_area and quantity == self.default
 
@@ -94,11 +100,8 @@ class ResponseOutcome(Outcome):
         return units | {self.default: response if is_mean else None}
 
     def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:
-        return (
-            TransformedResponse.of(self.formula, data)
-            if quantity in ("response", "observation") and self.default == "response"
-            else None
-        )
+        on_its_scale = quantity in ("response", "observation") and self.default == "response"
+        return TransformedResponse.of(self.formula, data) if on_its_scale else None
 
     @property
     def quantities(self) -> dict[str, Quantity]:

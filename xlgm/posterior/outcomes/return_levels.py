@@ -55,7 +55,7 @@ def _location(outcome: GroupOutcome) -> Quantity:
 
 
 def _linear_predictor(count: int, *values: np.ndarray) -> np.ndarray:
-    """Of ``count`` coefficients, as many columns, and the offset."""
+    """``values`` are ``count`` coefficients, then as many columns of the design, then the offset."""
     return sum((values[index] * values[count + index] for index in range(count)), values[-1])
 
 

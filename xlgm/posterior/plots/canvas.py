@@ -34,7 +34,7 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (4.6, 3.6), columns:
     plt = pyplot()
     if ax is not None:
         given = np.array(ax, dtype=object).ravel()
-        if len(given) != count or not all(isinstance(each, plt.Axes) for each in given):
+        if len(given) != count or not all(isinstance(panel, plt.Axes) for panel in given):
             raise InputError(f"This plot has {count} panel(s), so ax= must be as many axes, not {ax!r:.80}.")
         return given
     rows = math.ceil(count / columns)

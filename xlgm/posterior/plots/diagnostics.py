@@ -10,7 +10,7 @@ from scipy import special
 
 from ...errors import InputError, require_choice
 from ...model.variables import flatten
-from ..draws import check_count
+from ..arguments import check_count
 from ..fitted import Fitted
 from .canvas import FAINT, MAIN, SECOND, label, panels
 from .rasters import draw_layer
@@ -46,7 +46,7 @@ def draw_pit(checks: xr.Dataset, bins: int, ax: Any) -> Axes:
 
 def draw_residuals(fitted: Fitted, checks: xr.Dataset, ax: Any) -> np.ndarray:
     """Normal scores of the PIT: against normal quantiles, against the prediction, and on the map."""
-    pit, places = _pit(checks), fitted.observations.places
+    pit, places = _pit(checks), fitted.places
     scores = xr.DataArray(special.ndtri(pit.values.clip(1e-9, 1 - 1e-9)), dims=pit.dims)
     mapped = bool(places.dims) and set(places.dims) <= set(pit.dims)
     axes, known = panels(ax, 2 + mapped), np.flatnonzero(np.isfinite(scores.values))
@@ -55,9 +55,9 @@ def draw_residuals(fitted: Fitted, checks: xr.Dataset, ax: Any) -> np.ndarray:
 
     ranks = np.arange(1, len(values) + 1)
     expected = special.ndtri((ranks - 0.5) / len(values))
-    some = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200)))
-    band = special.ndtri(special.betaincinv(ranks[some], ranks[::-1][some], [[0.025], [0.975]]))
-    axes[0].fill_between(expected[some], *band, color=FAINT, alpha=0.25, linewidth=0)
+    shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200)))
+    band = special.ndtri(special.betaincinv(ranks[shown], ranks[::-1][shown], [[0.025], [0.975]]))
+    axes[0].fill_between(expected[shown], *band, color=FAINT, alpha=0.25, linewidth=0)
     axes[0].scatter(expected, np.sort(values), color=MAIN, **dots)
     label(axes[0], "residuals against the normal", "normal quantile", "residual")
 
@@ -73,9 +73,7 @@ def draw_residuals(fitted: Fitted, checks: xr.Dataset, ax: Any) -> np.ndarray:
     if mapped:
         others = [dim for dim in pit.dims if dim not in places.dims]
         # Scaled so that each place has unit variance, however many observations it has.
-        pooled = (
-            scores.sum(others, min_count=1) / np.sqrt(scores.count(others).clip(min=1)) if others else scores
-        )
+        pooled = scores.sum(others, min_count=1) / np.sqrt(scores.count(others).clip(min=1))
         style = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
         draw_layer(axes[2], places, pooled.transpose(*places.dims).values, "residuals by place", style)
     return axes
@@ -93,12 +91,10 @@ def draw_variogram(variogram: xr.Dataset, parameter: str | None, ax: Any) -> Axe
             f"Only Max-and-Smooth has a variogram for each parameter. Leave out {parameter!r:.60}."
         )
     panel, lags = panels(ax, 1)[0], variogram["lag"].values
-    band = variogram["lower"].values, variogram["upper"].values
+    observed, *band = (variogram[name].values for name in ("semivariance", "lower", "upper"))
     panel.fill_between(lags, *band, color=FAINT, alpha=0.25, linewidth=0, label="95% of simulated data")
     panel.plot(lags, variogram["median"].values, color="0.2", linewidth=0.8, label="their median")
-    panel.plot(
-        lags, variogram["semivariance"].values, "o", color=MAIN, markersize=4, label="observed", clip_on=False
-    )
+    panel.plot(lags, observed, "o", color=MAIN, markersize=4, label="observed", clip_on=False)
     positive = lags[lags > 0]
     if not len(positive) or positive[-1] <= _WIDEST_LINEAR_SPAN * positive[0]:
         panel.set_xlim(left=0)

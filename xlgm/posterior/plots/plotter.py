@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from ..decisions.scope import check_probability
+from ..arguments import check_probability
 from ..fitted import Fitted
 from . import diagnostics, parameters, rasters
 from .canvas import pyplot
@@ -31,7 +31,7 @@ class Plotter:
         After Max-and-Smooth there is a row for each parameter. A fit with no coordinates shows `priors`.
         """
         outcome = self._fitted.outcome
-        if not self._fitted.observations.places.dims and options.get("target") is None:
+        if not self._fitted.places.dims and options.get("target") is None:
             return self.priors(ax=ax)
         every = quantity is None and outcome.default is None and threshold is None
         statistics = ["mean", "sd", *["exceedance"] * (threshold is not None)]
@@ -76,7 +76,8 @@ class Plotter:
         self, component: str | None = None, *, probability: float = 0.95, ax: Axes | None = None
     ) -> Axes:
         """A field's correlation against distance, with its credible band; by default the first field's."""
-        return parameters.draw_correlation(self._fitted, component, check_probability(probability), ax)
+        probability = check_probability("probability", probability)
+        return parameters.draw_correlation(self._fitted, component, probability, ax)
 
     def pit(self, checks: xr.Dataset | None = None, *, bins: int = 10, ax: Axes | None = None) -> Axes:
         """The histogram of the PIT in ``checks``, which is by default ``loo()``. It is flat if calibrated."""

@@ -12,11 +12,10 @@ from ...errors import InputError
 from ...geo.crs import central_longitude, is_geographic, transform, wrap_longitudes
 from ...geo.polygons import read_regions
 from ...model.places import Places
-from ..decisions.scope import check_threshold, narrowed, slice_labels
+from ..estimand import Request
 from ..fitted import Fitted
 from ..maps import predict
-from ..query import Wanted
-from ..targets import TargetLayout, lay_out
+from ..targets import TargetLayout, read_target
 from .canvas import MAIN, SECOND, colour_bar, label, panels, pyplot
 
 if TYPE_CHECKING:
@@ -33,16 +32,16 @@ _ASKED = ("target", "at", "terms", "within", "derived")
 def one_slice(fitted: Fitted, asked: Mapping[str, Any]) -> TargetLayout:
     """The layout of a map. Of the fitted times it takes the last, unless ``at`` names another."""
     target, at, terms, within, derived = map(asked.get, _ASKED)
-    layout = lay_out(fitted, target, Wanted(terms, derived), at, within)
-    if last := {name: each.values[-1:] for name, each in layout.added_coords.items()}:
-        layout = lay_out(fitted, target, Wanted(terms, derived), {**(at or {}), **last}, within)
+    layout = read_target(fitted, target, Request(terms, derived), at, within)
+    if last := {name: coord.values[-1:] for name, coord in layout.added_coords.items()}:
+        layout = read_target(fitted, target, Request(terms, derived), {**(at or {}), **last}, within)
     if layout.places.domain.coordinates() is None:
         raise InputError("There are no coordinates here, so there is no map to draw.")
     return layout
 
 
 def _when(layout: TargetLayout, at: Mapping[str, Any] | None) -> str:
-    chosen = {**(at or {}), **{dim: each[-1] for dim, each in slice_labels(layout).items()}}
+    chosen = {**(at or {}), **{dim: labels[-1] for dim, labels in layout.slice_labels().items()}}
     return "".join(
         f", {name} {np.datetime_as_string(value, 'auto') if isinstance(value, np.datetime64) else value}"
         for name, value in chosen.items()
@@ -56,14 +55,14 @@ def _last(layer: xr.DataArray, places: Places) -> np.ndarray:
 def map_panels(ax: Any, count: int, places: Places, columns: int = 3) -> np.ndarray:
     """Panels of about the shape of the places."""
     x, y = _positions(places)
-    width, height = (np.nanmax(each) - np.nanmin(each) for each in (x, y))
+    width, height = (np.nanmax(axis) - np.nanmin(axis) for axis in (x, y))
     shape = float(np.clip(height * _aspect(places, y) / width if width else 1.0, 0.25, 2.0))
     across = 3.6 / max(shape, 0.55) ** 0.6
     return panels(ax, count, (across + 1.5, across * shape + 0.9), columns)
 
 
 def _positions(places: Places) -> tuple[np.ndarray, np.ndarray]:
-    x, y = (each.values for each in places.domain.coordinates() or ())
+    x, y = (axis.values for axis in places.domain.coordinates() or ())
     if places.at_points and is_geographic(places.crs):
         x = wrap_longitudes(x, central_longitude(x[np.isfinite(x)]))
     return x, y
@@ -79,27 +78,23 @@ def draw_layer(ax: Axes, places: Places, values: np.ndarray, title: str, style: 
     artist: Any
     if (mesh := places.domain.mesh(values)) is not None:
         artist, values = ax.pcolormesh(*mesh, **{"rasterized": True, **style}), mesh[2]
-        names = places.dims[::-1]
+        names = places.domain.require_cells("A map").coordinate_names
     else:
         dots = {"s": float(np.clip(6000 / len(x), 3, 40)), "edgecolors": "0.3", "linewidths": 0.3}
         artist, names = ax.scatter(x.ravel(), y.ravel(), c=values.ravel(), **{**dots, **style}), ("x", "y")
     known = values[np.isfinite(values)]
-    beyond = (
-        int((known < artist.norm.vmin).any()) + 2 * int((known > artist.norm.vmax).any()) if len(known) else 0
-    )
-    colour_bar(ax, artist, extend=("neither", "min", "max", "both")[beyond])
+    below, above = (known.min() < artist.norm.vmin, known.max() > artist.norm.vmax) if len(known) else (0, 0)
+    colour_bar(ax, artist, extend=("neither", "min", "max", "both")[below + 2 * above])
     ax.set_aspect(_aspect(places, y))
     ax.locator_params(nbins=4)
     ax.ticklabel_format(useOffset=False, scilimits=(-5, 9))
     ax.tick_params(labelsize="small")
     unit = f" ({places.crs.axis_info[0].unit_name})" if places.crs and places.crs.axis_info else ""
-    x_name, y_name = (
-        ("longitude", "latitude") if is_geographic(places.crs) else (each + unit for each in names)
-    )
-    label(ax, title, x_name, y_name)
+    labels = ("longitude", "latitude") if is_geographic(places.crs) else [name + unit for name in names]
+    label(ax, title, *labels)
 
 
-def _overlay(ax: Axes, places: Places, home: Places, sites: bool, regions: Any) -> None:
+def _overlay(ax: Axes, places: Places, fit: Places, sites: bool, regions: Any) -> None:
     """Sites and outlines, which do not widen the map."""
     limits = ax.get_xlim(), ax.get_ylim()
 
@@ -111,11 +106,11 @@ def _overlay(ax: Axes, places: Places, home: Places, sites: bool, regions: Any) 
         from matplotlib.collections import LineCollection
 
         outlines = shapely.get_parts(read_regions(regions, places.crs).boundary.to_numpy())
-        rings = [shapely.get_coordinates(each) for each in outlines]
+        rings = [shapely.get_coordinates(outline) for outline in outlines]
         rings = [ring + [near(ring[0, 0]) - ring[0, 0], 0] for ring in rings]  # noqa: RUF005
         ax.add_collection(LineCollection(rings, colors="0.1", linewidths=0.5))
-    if sites and places.domain.has_cells and home.at_points:
-        x, y = transform(*home.domain.centres(), home.crs, places.crs)
+    if sites and places.domain.has_cells and fit.at_points:
+        x, y = transform(*fit.domain.centres(), fit.crs, places.crs)
         size = float(np.clip(2500 / len(x), 0.3, 14))
         ax.scatter(near(x), y, s=size, c="white", edgecolors="black", linewidths=min(0.4, size / 10))
     ax.set(xlim=limits[0], ylim=limits[1])
@@ -132,25 +127,18 @@ def draw_maps(
     """A row of panels for each quantity. ``options`` are what to predict, what to lay over it, and the style."""
     pyplot()
     style = {key: value for key, value in options.items() if key not in (*_ASKED, "sites", "regions")}
-    whole = one_slice(fitted, options)
-    layouts, places, when = (
-        [narrowed(whole, each) for each in quantities],
-        whole.places,
-        _when(whole, options.get("at")),
-    )
-    found = []
-    for layout, name in layouts:
-        levels = [check_threshold(threshold, name, layout.query)] if "exceedance" in statistics else []
+    full = one_slice(fitted, options)
+    places, when, layers = full.places, _when(full, options.get("at")), []
+    for layout, name in [full.narrowed(quantity) for quantity in quantities]:
+        levels = [layout.estimand.one_threshold(name, threshold)] if "exceedance" in statistics else []
         maps = predict(fitted, layout, (), {name: levels}, None, None).compute()
-        for each in statistics:
-            title = f"P({name} > {levels[0]:g})" if each == "exceedance" else f"{name}: {each}"
-            found.append((_last(maps[f"{name}_{each}"], places), title + when, _STYLES[each]))
-    axes = map_panels(ax, len(found), places, len(statistics))
-    for panel, (values, title, usual) in zip(axes, found):
+        for statistic in statistics:
+            title = f"P({name} > {levels[0]:g})" if statistic == "exceedance" else f"{name}: {statistic}"
+            layers.append((_last(maps[f"{name}_{statistic}"], places), title + when, _STYLES[statistic]))
+    axes = map_panels(ax, len(layers), places, len(statistics))
+    for panel, (values, title, usual) in zip(axes, layers):
         draw_layer(panel, places, values, title, style if "norm" in style else usual | style)
-        _overlay(
-            panel, places, fitted.observations.places, options.get("sites", True), options.get("regions")
-        )
+        _overlay(panel, places, fitted.places, options.get("sites", True), options.get("regions"))
     return axes
 
 
@@ -159,25 +147,20 @@ def draw_smoothing(fitted: Fitted, parameter: str | None, ax: Any, style: Mappin
     pyplot()
     outcome, data = fitted.outcome, fitted.observations
     name, estimates = outcome.raw_estimates(data, parameter)
-    layout, _ = narrowed(lay_out(fitted, "sites", Wanted()), name)
+    layout, _ = read_target(fitted, "sites", Request()).narrowed(name)
     places, sizes, raw = data.places, data.sizes, xr.DataArray(data.spread(estimates.astype(float)))
     maps = predict(fitted, layout, [0.025, 0.975], (), None, None).compute()
     smoothed = maps[f"{name}_mean"].broadcast_like(raw).transpose(*raw.dims)
-    titles = [f"{name}: {each}{_when(layout, None) * bool(places.dims)}" for each in ("raw", "smoothed")]
+    titles = [f"{name}: {kind}{_when(layout, None) * bool(places.dims)}" for kind in ("raw", "smoothed")]
     if places.dims:
-        layers = [_last(each, places) for each in (raw, smoothed)]
+        layers = [_last(layer, places) for layer in (raw, smoothed)]
         low, high = np.nanquantile(layers, [0.005, 0.995])
         axes = map_panels(ax, 2, places)
+        scaled = style if "norm" in style else {"vmin": low, "vmax": high, **style}
         for panel, values, title in zip(axes, layers, titles):
-            draw_layer(
-                panel,
-                places,
-                values,
-                title,
-                style if "norm" in style else {"vmin": low, "vmax": high, **style},
-            )
+            draw_layer(panel, places, values, title, scaled)
         return axes
-    axes, along = panels(ax, 2), next(iter([*outcome.own_variables, *sizes]))
+    axes, along = panels(ax, 2), next(iter([*outcome.group_variables, *sizes]))
     labels = places.ds[along].values if len(sizes) == 1 else np.empty(0, object)
     x, along = (labels, along) if labels.dtype.kind in "fiuM" else (np.arange(raw.size), "group")
     band = maps[f"{name}_quantile"].broadcast_like(raw).transpose("quantile", *raw.dims).values.reshape(2, -1)

@@ -29,20 +29,16 @@ _MOST_ROWS, _MOST_ROWS_WITH_FIELD = 10_000, 1200
 _FEWEST_PLACES = 10
 # The costliest factorisation of a Besag field, in seconds, from which a check may draw.
 _MOST_BESAG_SECONDS = 0.1
-# Further data sets set the weights, so that the observed and the simulated ones are exchangeable.
+# Separate simulations give the rows' noise variances, so that the observed and the simulated ones are exchangeable.
 _SIMULATIONS, _SIMULATIONS_FOR_WEIGHTS = 199, 50
 _LEVEL = 0.02
 _SCALE_RATIO, _MOST_SCALES, _SHIFTS = 2.5, 12, 4
 
 
 def residuals(fitted: Fitted) -> list[Finding] | None:
-    tested = [
-        found
-        for part in fitted.parts
-        for output in range(len(part.predictors))
-        if (found := _examine(fitted, part, output)) is not None
-    ]
-    return [finding for found in tested for finding in found] if tested else None
+    examined = [_examine(fitted, part, output) for part, output in fitted.outputs]
+    tested = [findings for findings in examined if findings is not None]
+    return [finding for findings in tested for finding in findings] if tested else None
 
 
 def _examine(fitted: Fitted, part: Part, output: int) -> list[Finding] | None:
@@ -104,9 +100,8 @@ def _test(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tuple[
         ratios -= np.linalg.lstsq(predictors[:, 1:].T, ratios[:, 1:].T)[0].T @ predictors
     # The cube root makes a sum of squares nearly normal, so that the scales compete evenly.
     roots = np.cbrt(ratios)
-    standard = (roots - np.median(roots, axis=1, keepdims=True)) / (
-        roots[:, 1:].std(axis=1, keepdims=True) + 1e-9
-    )
+    spread = roots[:, 1:].std(axis=1, keepdims=True) + 1e-9
+    standard = (roots - np.median(roots, axis=1, keepdims=True)) / spread
     largest = standard.max(axis=0)
     return float(np.mean(largest >= largest[0])), float(scales[standard[:, 0].argmax()])
 
@@ -119,18 +114,17 @@ def _whitened(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tu
     """
     part, components = sample.part, sample.predictor.components
     theta = part.likeliest.theta
-    found = Residuals.of(fitted, sample, [theta], _SIMULATIONS + _SIMULATIONS_FOR_WEIGHTS, rng)
-    precision, zeros = found.noise_precision(slice(_SIMULATIONS, None)), np.zeros((1, sample.rows.size))
-    columns = np.column_stack([found.observed, found.simulated[:, :_SIMULATIONS]])
+    raw = Residuals.of(fitted, sample, [theta], _SIMULATIONS + _SIMULATIONS_FOR_WEIGHTS, rng)
+    precision, zeros = raw.noise_precision(slice(_SIMULATIONS, None)), np.zeros((1, sample.rows.size))
+    columns = np.column_stack([raw.observed, raw.simulated[:, :_SIMULATIONS]])
     columns -= columns.mean(axis=1, keepdims=True)
-    solver = sample.solver(components, theta, sample.is_whole)
+    solver = sample.solver(components, theta, sample.has_all_rows)
 
     def whiten(at: Theta) -> np.ndarray:
         prior = solver.at(at)
         conditional = prior.condition(Pseudo(prior.mean, zeros, precision[None, None]))
-        return np.column_stack(
-            [conditional.with_slope(prior.mean + column, zeros).force[0] for column in columns.T]
-        )
+        forces = [conditional.with_slope(prior.mean + column, zeros).force[0] for column in columns.T]
+        return np.column_stack(forces)
 
     whitened = whiten(theta)
     fields = [component for component in components if isinstance(component, Field)]

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 from scipy import special
 
 from ...errors import list_some
 from ...inference.latent.laplace import Laplace
+from ...inference.latent.refine import LaplaceError, measure_error
+from ...inference.theta.mode import Mode
 from ...linalg.dense import distinct_rows
 from ...model.components import Nugget
 from ...parallel.tasks import single_threaded_blas
-from ..fitted import Fitted, conditional_at
+from ..fitted import Fitted, Part, conditional_at
 from ..nested import NestedPredictive
 from .finding import Finding
 from .scope import is_direct
@@ -30,26 +33,22 @@ def separation(fitted: Fitted) -> list[Finding] | None:
     part, predictor, data = fitted.parts[0], fitted.predictors[0], likelihood.data
     signs = 1.0 * (data.value >= data.size) * (likelihood.family.size_field == "trials") - (data.value == 0)
     if abs(signs.sum()) == len(signs):
-        message = (
-            f"{'Every trial is positive' if signs[0] > 0 else 'Every observation is zero'}, so the data "
-        )
-        message += "only bound the level, and the prior decides it."
+        cause = "Every trial is positive" if signs[0] > 0 else "Every observation is zero"
+        message = f"{cause}, so the data only bound the level, and the prior decides it."
         advice = "Check the response. If it is right, state what you know in coefficient_prior."
         return [Finding("separation", message, advice, serious=True)]
     if fitted.linearisation is not None:
         return None
     matrix, mixture = predictor.design.fitted.matrix, part.integrated.coefficients
-    # Only a coefficient that the data leave loose is worth the search.
-    if (
-        not signs.any()
-        or not (np.sqrt(mixture.weights @ mixture.variances) * np.ptp(matrix, axis=0) > 1.5).any()
-    ):
+    # The search is needed only if a coefficient's posterior sd, times its column's range, is large.
+    spreads = np.sqrt(mixture.weights @ mixture.variances) * np.ptp(matrix, axis=0)
+    if not signs.any() or not (spreads > 1.5).any():
         return []
     basis = predictor.coefficients.basis
     if (direction := _separating(matrix @ basis, signs)) is None:
         return []
     effects = np.abs(basis @ direction) * np.ptp(matrix, axis=0)
-    names = [name for name, each in zip(predictor.coefficient_names, effects) if each > 1e-4 * effects.max()]
+    names = np.array(predictor.coefficient_names)[effects > 1e-4 * effects.max()]
     message = (
         f"The outcomes are separated by {list_some(names)}, as when a class has only zeros. The data bound that "
         "effect on one side only, so the prior decides its size."
@@ -59,7 +58,7 @@ def separation(fitted: Fitted) -> list[Finding] | None:
 
 
 def _separating(columns: np.ndarray, signs: np.ndarray) -> np.ndarray | None:
-    """A direction that moves no row of sign 0, and each of the others only its own way."""
+    """A direction of the coefficients that moves no predictor of sign 0, and the others only as their sign says."""
     values, vectors = np.linalg.eigh(columns[signs == 0].T @ columns[signs == 0])
     if not (free := vectors[:, values <= 1e-11 * values.max(initial=0)]).size:
         return None
@@ -67,57 +66,51 @@ def _separating(columns: np.ndarray, signs: np.ndarray) -> np.ndarray | None:
 
     gains = (columns[signs != 0] @ free) * signs[signs != 0, None]
     gains = gains[distinct_rows(gains)[0]]
-    # A few rows nearly always rule separation out, so the others are brought in only as they object.
+    # A few rows nearly always rule separation out, so other constraints are added only when violated.
     used = np.arange(0, len(gains), 1 + len(gains) // 1000)
     while True:
         best = linprog(-gains.sum(axis=0), -gains[used], np.zeros(len(used)), bounds=(-1, 1))
         if best.x is None or (moved := gains @ best.x).max() < 1e-4:
             return None
-        if not len(objecting := np.setdiff1d(np.flatnonzero(moved < -1e-6), used)):
+        if not len(violated := np.setdiff1d(np.flatnonzero(moved < -1e-6), used)):
             return free @ best.x
-        used = np.r_[used, objecting[np.argsort(moved[objecting])[:1000]]]
+        used = np.r_[used, violated[np.argsort(moved[violated])[:1000]]]
 
 
 def dispersion(fitted: Fitted) -> list[Finding] | None:
     """From the leave-one-out transforms, whose normal scores should have unit variance and normal tails."""
     from .leave_one_out import Cavities
-    from .scores import in_pieces, transformed
+    from .scores import in_pieces, pit_and_tail
 
     if (likelihood := fitted.likelihood) is None or not is_direct(fitted.parts[0]):
         return None
-    cavities, rng, size = (
-        Cavities.of(fitted.parts[0], likelihood, thorough=False),
-        np.random.default_rng(0),
-        len(likelihood.data.value),
-    )
+    cavities, rng = Cavities.of(fitted.parts[0], likelihood, thorough=False), np.random.default_rng(0)
     rows = np.sort(rng.permutation(np.flatnonzero(cavities.proper))[:_MOST_ROWS_EXAMINED])
     if (count := len(rows)) < 10:
         return None
 
-    def piece(some: np.ndarray) -> dict[str, np.ndarray]:
-        found = transformed(cavities.forecast(some)[0], likelihood.data.value[some], rng.random(len(some)))
-        return dict(zip(("pit", "tail"), found))
+    def piece(chosen: np.ndarray) -> dict[str, np.ndarray]:
+        forecast, observed = cavities.forecast(chosen)[0], likelihood.data.value[chosen]
+        return dict(zip(("pit", "tail"), pit_and_tail(forecast, observed, rng.random(len(chosen)))))
 
-    columns, family = in_pieces(piece, rows, size), likelihood.family
+    columns, family = in_pieces(piece, rows, fitted.observations.rows.size), likelihood.family
     spread = math.sqrt(np.mean(special.ndtri(columns["pit"][rows].clip(1e-5, 1 - 1e-5)) ** 2))
     if spread > 1.1 and special.chdtrc(count, count * spread**2) < 1e-3:
-        cures = {"poisson": "Use xlgm.NegativeBinomial", "binomial": "Use xlgm.BetaBinomial"}
-        steps = [cures.get(family.name, "Let the family estimate its own spread")]
-        steps += ["add xlgm.Nugget()"] * (
-            not any(isinstance(each, Nugget) for each in fitted.predictors[0].components)
-        )
+        remedies = {"poisson": "Use xlgm.NegativeBinomial", "binomial": "Use xlgm.BetaBinomial"}
+        steps = [remedies.get(family.name, "Let the family estimate its own spread")]
+        steps += [] if fitted.parts[0].components_of(Nugget) else ["add xlgm.Nugget()"]
         message = (
             f"The data are overdispersed: left out in turn, observations scatter at least {spread:.2f} times as "
             "widely as the model predicts, so its intervals are too narrow."
         )
         return [Finding("dispersion", message, ", or ".join(steps) + ".")]
     tails = columns["tail"][rows]
-    far = max(tails.min() * 1.0001, 1e-7) if tails.min() < 1e-4 / count else 1e-3
-    wild = rows[tails < far]
-    if far < 1e-3 or special.bdtrc(len(wild) - 1, count, 4e-3) < 1e-4:
+    cutoff = max(tails.min() * 1.0001, 1e-7) if tails.min() < 1e-4 / count else 1e-3
+    outliers = rows[tails < cutoff]
+    if cutoff < 1e-3 or special.bdtrc(len(outliers) - 1, count, 4e-3) < 1e-4:
         message = (
             f"Some observations lie much further from their predictions than the {family.name} family allows: "
-            f"those at positions {list_some(fitted.observations.index[wild])}."
+            f"those at positions {list_some(fitted.observations.index[outliers])}."
         )
         advice = (
             "Look for mistakes among the outliers of loo(). If they are real, use a family with heavier tails, such "
@@ -127,27 +120,35 @@ def dispersion(fitted: Fitted) -> list[Finding] | None:
     return []
 
 
-def approximation(fitted: Fitted) -> list[Finding] | None:
-    from .approximation import laplace_error
+def relies_on_laplace(part: Part) -> bool:
+    """Whether θ's posterior is by Laplace's approximation, for a family in which that is not exact."""
+    method = part.problem.method
+    return isinstance(method, Laplace) and not method.likelihood.family.quadratic
 
+
+def laplace_error(part: Part, with_theta: bool) -> LaplaceError:
+    """How far Laplace's approximation lies from the posterior."""
+    mode = Mode(part.theta.mode, 0.0, part.theta.axes, True)
+    with single_threaded_blas():
+        return measure_error(part.problem, mode, part.likeliest.pseudo, with_theta)[0]
+
+
+def approximation(fitted: Fitted) -> list[Finding] | None:
     part, likelihood = fitted.parts[0], fitted.likelihood
     if likelihood is None or not is_direct(part):
         return None
-    if (
-        part.marginal_method == "ep"
-        or likelihood.family.quadratic
-        or not isinstance(part.problem.method, Laplace)
-    ):
+    if not relies_on_laplace(part) or part.marginal_method == "ep":
         return []
-    advice, found = "Refit with method='auto' or 'ep'; mcmc() gives the exact posterior to compare with.", []
+    advice = "Refit with method='auto' or 'ep'; mcmc() gives the exact posterior to compare with."
+    findings = []
     try:
         error = laplace_error(part, with_theta=True)
     except ArithmeticError:
         error = laplace_error(part, with_theta=False)
+    latent, total = (0.0, 0.0) if part.nested else (error.latent, error.total)
     wrong = {
-        f"the predictor's means by about {error.latent:.2g}": not part.nested
-        and error.latent > _LATENT_ERROR,
-        f"coefficients or totals by up to {error.total:.2g}": not part.nested and error.total > _OTHER_ERROR,
+        f"the predictor's means by about {latent:.2g}": latent > _LATENT_ERROR,
+        f"coefficients or totals by up to {total:.2g}": total > _OTHER_ERROR,
         f"the hyperparameters by about {error.theta:.2g}": error.theta > _OTHER_ERROR,
     }
     if any(wrong.values()):
@@ -155,19 +156,22 @@ def approximation(fitted: Fitted) -> list[Finding] | None:
         message = (
             f"The likelihood is far from Gaussian. In posterior sds, Laplace's approximation misses {missed}."
         )
-        found.append(Finding("approximation", message, advice))
-    first = part.predictives()[0] if part.nested else None
-    if isinstance(first, NestedPredictive) and (kept := len(first.expansion.rows)) < part.solver.rows:
+        findings.append(Finding("approximation", message, advice))
+    kept = len(cast(NestedPredictive, part.predictives()[0]).expansion.rows) if part.nested else math.inf
+    if kept < part.solver.rows:
         message = (
             f"The nested marginals take their skew from only {kept:,} of {part.solver.rows:,} observations, so "
             "they are more symmetric than they should be. Their means count them all."
         )
-        found.append(Finding("approximation", message, advice))
-    return found
+        findings.append(Finding("approximation", message, advice))
+    return findings
 
 
 def total(fitted: Fitted) -> list[Finding] | None:
-    """An empty piece bounds its intensity from above. A Gaussian predictor of large sd ignores that bound."""
+    """Whether a point pattern's mean intensity adds up to its events.
+
+    An area without events bounds its intensity from above, and a Gaussian predictor of large sd ignores that.
+    """
     part, data = fitted.parts[0], fitted.observations.responses
     if fitted.outcome.rows_are_observations or data is None or not is_direct(part):
         return None
@@ -175,7 +179,7 @@ def total(fitted: Fitted) -> list[Finding] | None:
         conditional = conditional_at(part.solver, part.likeliest)
         pieces = data.size > 0
         mapped = data.size[pieces] @ np.exp(conditional.mean[0] + conditional.variance / 2)[pieces]
-    # At the fit's own solution each row's force is its count less its expected count.
+    # At the fit's own solution the slope of each row's log likelihood is its count less its expected count.
     expected = max(float(data.value.sum() - conditional.force.sum()), 1.0)
     if mapped < expected + max(3 * math.sqrt(expected), 0.1 * expected):
         return []

@@ -14,15 +14,9 @@ _REFIT = "Refit the model with this release, and compare the results."
 
 
 def approximated_fields(part: Part) -> list[Field]:
-    """`Circulant` is exact for the sites that it moves."""
-    return [
-        field
-        for predictor in part.predictors
-        for field in predictor.components
-        if isinstance(field, Field)
-        and field.approximation != "exact"
-        and not isinstance(field.approximation, Circulant)
-    ]
+    """`Circulant` does not count: it moves the sites to a lattice, and is exact there."""
+    fields = [field for field in part.components_of(Field) if field.approximation != "exact"]
+    return [field for field in fields if not isinstance(field.approximation, Circulant)]
 
 
 def solver(fitted: Fitted) -> list[Finding] | None:
@@ -54,7 +48,7 @@ def _finding(part: Part, accuracy: Accuracy) -> Finding:
 
 def earlier_release(fitted: Fitted) -> list[Finding] | None:
     """A fit that was stored in format 1 keeps its numbers, which three corrected faults may have touched."""
-    found = []
+    findings = []
     for part in (part for part in fitted.parts if part.format == 1):
         if fields := approximated_fields(part):
             message = (
@@ -62,30 +56,27 @@ def earlier_release(fitted: Fitted) -> list[Finding] | None:
                 f"{list_some([field.name for field in fields])}. That could be far off where sites are repeated, "
                 "close together or precisely measured, and for point patterns."
             )
-            found.append(Finding("solver", message, _REFIT))
+            findings.append(Finding("solver", message, _REFIT))
         if _has_prior_for_the_box(fitted, part):
             message = (
                 "This fit was stored by an earlier release, whose default prior for a range followed the survey's "
                 "whole width. These sites are clustered, so the range may be too long and the intervals too narrow."
             )
-            found.append(Finding("priors", message, _REFIT))
-        if part.integrated.theta.design == "ccd":
+            findings.append(Finding("priors", message, _REFIT))
+        if part.theta.design == "ccd":
             message = (
                 "This fit was stored by an earlier release, whose composite design gave too narrow intervals for "
                 "skewed hyperparameters."
             )
-            found.append(Finding("convergence", message, _REFIT))
-    return list(dict.fromkeys(found)) or None
+            findings.append(Finding("convergence", message, _REFIT))
+    return list(dict.fromkeys(findings)) or None
 
 
 def _has_prior_for_the_box(fitted: Fitted, part: Part) -> bool:
-    defaults = {
-        f"{field.name}.{field.length_name}"
-        for predictor in part.predictors
-        for field in predictor.components
-        if isinstance(field, Field) and field.length_setting is None
-    }
-    if not any(free.name in defaults and isinstance(free.prior, PCRange) for free in part.problem.space.free):
+    """Whether a range has the default prior of format 1, scaled to the bounding box, and the sites are clustered."""
+    fields = [field for field in part.components_of(Field) if field.length_setting is None]
+    defaults = {f"{field.name}.{field.length_name}" for field in fields}
+    if not any(free.name in defaults and isinstance(free.prior, PCRange) for free in part.space.free):
         return False
     scales = Scales(fitted.observations.rows, 1.0)
     return scales.local_diameter < scales.diameter / 2

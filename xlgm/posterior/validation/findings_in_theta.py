@@ -18,31 +18,31 @@ from ...model.hyperparameters import Hyperparameter
 from ..fitted import Fitted, Part
 from .finding import Finding
 
-_EVEN = (np.arange(200) + 0.5) / 200
+_PROBABILITIES = (np.arange(200) + 0.5) / 200
 # The share of the posterior in the prior's last twentieth that counts as piled against a bound.
-_PILED = 0.4
+_PILED_SHARE = 0.4
 # The largest gap between the prior's and the posterior's distribution functions, when the data say nothing.
-_UNMOVED = 0.06
+_UNINFORMED_GAP = 0.06
 _FEWEST_PLACES = 10
 _LEAST_CELLS_IN_A_RANGE = 3.0
 # An sd below this share of the predictor's plausible variation is small.
-_SMALL = 0.25
+_SMALL_SD = 0.25
 
 
-def _quantiles(part: Part, name: str, probabilities: Any = _EVEN) -> np.ndarray:
+def _quantiles(part: Part, name: str, probabilities: Any = _PROBABILITIES) -> np.ndarray:
     """Under ``integration="mode"``, those of the normal that fits at the mode."""
-    space, theta = part.problem.space, part.integrated.theta
+    space, theta = part.space, part.theta
     if name in space.fixed:
         return np.full(len(probabilities), space.fixed[name])
-    if len(theta.marginals[name].values) > 1:
-        return theta.marginals[name].quantiles(probabilities)
+    if name in part.densities:
+        return part.densities[name].quantiles(probabilities)
     index = space.names.index(name)
     scores = special.ndtri(probabilities) * np.linalg.norm(theta.axes[index])
     return space.free[index].to_value(theta.mode[index] + scores)
 
 
-def _against_prior(fitted: Fitted) -> Iterator[tuple[Part, Hyperparameter]]:
-    return ((part, each) for part in fitted.parts for each in part.problem.space.free if each.prior.proper)
+def _with_proper_priors(fitted: Fitted) -> Iterator[tuple[Part, Hyperparameter]]:
+    return ((part, free) for part in fitted.parts for free in part.space.free if free.prior.proper)
 
 
 def _prior_shares(part: Part, hyperparameter: Hyperparameter) -> np.ndarray:
@@ -51,20 +51,14 @@ def _prior_shares(part: Part, hyperparameter: Hyperparameter) -> np.ndarray:
         return hyperparameter.prior_cdf(_quantiles(part, hyperparameter.name))
 
 
-def _components(fitted: Fitted, kind: type) -> list[tuple[Part, Any]]:
-    return [
-        (part, each)
-        for part in fitted.parts
-        for predictor in part.predictors
-        for each in predictor.components
-        if isinstance(each, kind)
-    ]
+def _components(fitted: Fitted, kind: type[Spatial]) -> list[tuple[Part, Any]]:
+    return [(part, component) for part in fitted.parts for component in part.components_of(kind)]
 
 
 def convergence(fitted: Fitted) -> list[Finding]:
     general = "Try more informative priors, a simpler model, or another integration= or solver=."
-    found = [Finding("convergence", message, advice or general, True) for message, advice in fitted.troubles]
-    return [*_copied_rows(fitted), *found] if found else []
+    findings = [Finding("convergence", text, advice or general, True) for text, advice in fitted.troubles]
+    return [*_copied_rows(fitted), *findings] if findings else []
 
 
 def _copied_rows(fitted: Fitted) -> list[Finding]:
@@ -72,7 +66,7 @@ def _copied_rows(fitted: Fitted) -> list[Finding]:
     data, likelihood = fitted.observations, fitted.likelihood
     if likelihood is None or likelihood.family.discrete or data.rows.x is None:
         return []
-    if not any(map(likelihood.family.owns, fitted.parts[0].problem.space.names)):
+    if not any(map(likelihood.family.owns, fitted.parts[0].space.names)):
         return []
     table = pd.DataFrame(dict(enumerate([data.rows.x, data.rows.y, *data.rows.columns.values()])))
     copies = table.duplicated().to_numpy()
@@ -83,58 +77,57 @@ def _copied_rows(fitted: Fitted) -> list[Finding]:
         f"The observations at positions {list_some(data.index[copies])} repeat another's place and value, which "
         "says that there is no noise."
     )
-    return [
-        Finding("convergence", message, "Drop the copies, or give the family's spread a fixed value.", True)
-    ]
+    advice = "Drop the copies, or give the family's spread a fixed value."
+    return [Finding("convergence", message, advice, serious=True)]
 
 
 def bounds(fitted: Fitted) -> list[Finding]:
     """Only bounds that a prior sets count: an sd near zero is an answer."""
-    found = []
-    for part, each in _against_prior(fitted):
-        for side, (bound, natural) in enumerate(zip(each.bounds, each.domain)):
-            if (
-                bound != natural
-                and (share := np.mean(np.abs(_prior_shares(part, each) - side) < 0.05)) > _PILED
-            ):
-                # A twentieth of a wide prior can hold a whole posterior that is clear of the bound.
-                edge, middle = np.abs(_quantiles(part, each.name, [abs(side - 0.025), 0.5]) - bound)
-                if edge < 0.2 * middle:
-                    message = (
-                        f"{each.name} is piled against its prior's {('lower', 'upper')[side]} bound, {bound:.3g}: "
-                        f"{share:.0%} of the posterior lies in the prior's last 5%, so the bound sets the answer."
-                    )
-                    advice = "Widen the prior, or leave it out for the default."
-                    found.append(Finding("bounds", message, advice, serious=True))
-    return found
+    findings = []
+    for part, free in _with_proper_priors(fitted):
+        for side, (bound, natural) in enumerate(zip(free.bounds, free.domain)):
+            share = 0.0 if bound == natural else np.mean(np.abs(_prior_shares(part, free) - side) < 0.05)
+            if not share > _PILED_SHARE:
+                continue
+            # A twentieth of a wide prior can hold a whole posterior that is clear of the bound.
+            edge, middle = np.abs(_quantiles(part, free.name, [abs(side - 0.025), 0.5]) - bound)
+            if edge < 0.2 * middle:
+                message = (
+                    f"{free.name} is piled against its prior's {('lower', 'upper')[side]} bound, {bound:.3g}: "
+                    f"{share:.0%} of the posterior lies in the prior's last 5%, so the bound sets the answer."
+                )
+                advice = "Widen the prior, or leave it out for the default."
+                findings.append(Finding("bounds", message, advice, serious=True))
+    return findings
 
 
 def priors(fitted: Fitted) -> list[Finding]:
-    found, absent = [], [each.name for part, each in _components(fitted, Spatial) if _may_vanish(part, each)]
-    for part, each in _against_prior(fitted):
-        owner, _, kind = each.name.rpartition(".")
-        shares = _prior_shares(part, each)
+    absent = [field.name for part, field in _components(fitted, Spatial) if _may_vanish(part, field)]
+    findings = []
+    for part, free in _with_proper_priors(fitted):
+        owner, _, kind = free.name.rpartition(".")
+        shares = _prior_shares(part, free)
         if owner in absent and kind != "sd":
             continue  # of a field that may not be there, nothing can be learnt
-        if np.abs(shares - _EVEN).max() < _UNMOVED:
+        if np.abs(shares - _PROBABILITIES).max() < _UNINFORMED_GAP:
             message = (
-                f"The data say next to nothing about {each.name}: its posterior is its prior, {each.prior!r}."
+                f"The data say next to nothing about {free.name}: its posterior is its prior, {free.prior!r}."
             )
             advice = "Make sure that you believe this prior, and refit with another to see whether the maps change."
-            found.append(Finding("priors", message, advice))
-        elif math.isinf(each.bounds[1]) and kind == "sd" and np.median(shares) > 0.999:
+            findings.append(Finding("priors", message, advice))
+        elif math.isinf(free.bounds[1]) and kind == "sd" and np.median(shares) > 0.999:
             message = (
-                f"The data want a far larger {each.name} than its prior, {each.prior!r}, allows for, so the "
+                f"The data want a far larger {free.name} than its prior, {free.prior!r}, allows for, so the "
                 "prior is holding it down."
             )
-            found.append(Finding("priors", message, "Check the prior's units, and widen it."))
-    return found or _too_few_places(fitted)
+            findings.append(Finding("priors", message, "Check the prior's units, and widen it."))
+    return findings or _too_few_places(fitted)
 
 
 def _too_few_places(fitted: Fitted) -> list[Finding]:
     """With a handful of sites a posterior moves a little from its prior, and is still mostly that."""
-    owners = {each.name for _, each in _components(fitted, Spatial)}
-    names = [each.name for _, each in _against_prior(fitted) if each.name.rpartition(".")[0] in owners]
+    owners = {field.name for _, field in _components(fitted, Spatial)}
+    names = [free.name for _, free in _with_proper_priors(fitted) if free.name.rpartition(".")[0] in owners]
     if not names or (places := len(distinct_rows(fitted.observations.rows.points)[0])) >= _FEWEST_PLACES:
         return []
     message = f"There are only {places} distinct sites, so the priors largely decide {' and '.join(names)}."
@@ -143,7 +136,7 @@ def _too_few_places(fitted: Fitted) -> list[Finding]:
 
 def _may_vanish(part: Part, component: Spatial) -> bool:
     """Whether the posterior of its sd reaches down to zero, or to the least that the prior allows."""
-    if (name := f"{component.name}.sd") in part.problem.space.fixed:
+    if (name := f"{component.name}.sd") in part.space.fixed:
         return False
     low, median = _quantiles(part, name, [0.025, 0.5])
     return bool(low < 0.15 * median)
@@ -155,20 +148,20 @@ def signal(fitted: Fitted) -> list[Finding] | None:
     return [
         Finding(
             "signal",
-            f"The data show no clear spatial signal in {each.name!r}: its sd may well be zero, and is below "
-            f"{_quantiles(part, each.name + '.sd', [0.975])[0]:.2g}. Maps then show little beyond the covariates.",
+            f"The data show no clear spatial signal in {field.name!r}: its sd may well be zero, and is below "
+            f"{_quantiles(part, field.name + '.sd', [0.975])[0]:.2g}. Maps then show little beyond the covariates.",
             "Check that the coordinates belong to these rows. If they do, the model can do without this component.",
         )
-        for part, each in components
-        if _may_vanish(part, each) and _is_small(fitted, part, each)
+        for part, field in components
+        if _may_vanish(part, field) and _is_small(fitted, part, field)
     ]
 
 
 def _is_small(fitted: Fitted, part: Part, component: Spatial) -> bool:
     """Weak data leave an sd free to be zero or large, which is no sign that the signal is absent."""
-    spread = next(each.spread for each in part.predictors if component in each.components)
+    spread = next(predictor.spread for predictor in part.predictors if component in predictor.components)
     plausible = Scales(fitted.observations.rows, spread).typical_effect(component.by)
-    return bool(_quantiles(part, f"{component.name}.sd", [0.5])[0] < _SMALL * plausible)
+    return bool(_quantiles(part, f"{component.name}.sd", [0.5])[0] < _SMALL_SD * plausible)
 
 
 def _practical_range(part: Part, field: Field, probability: float) -> float:
@@ -177,20 +170,20 @@ def _practical_range(part: Part, field: Field, probability: float) -> float:
 
 def lattice(fitted: Fitted) -> list[Finding] | None:
     fields = [pair for pair in _components(fitted, Field) if isinstance(pair[1].approximation, FittedSPDE)]
-    found = []
+    findings = []
     for part, field in fields:
-        reach, spacing = _practical_range(part, field, 0.5), field.approximation.resolution
-        if reach < _LEAST_CELLS_IN_A_RANGE * spacing:
+        practical, spacing = _practical_range(part, field, 0.5), field.approximation.resolution
+        if practical < _LEAST_CELLS_IN_A_RANGE * spacing:
             message = (
-                f"The range of {field.name!r}, about {reach:.3g}, spans only {reach / spacing:.1f} cells of its "
-                f"lattice (spacing {spacing:.3g}), which cannot show such fine detail."
+                f"The range of {field.name!r}, about {practical:.3g}, spans only {practical / spacing:.1f} cells "
+                f"of its lattice (spacing {spacing:.3g}), which cannot show such fine detail."
             )
             advice = (
-                f"Refit with approximation=xlgm.SPDE(resolution={reach / 10:.2g}), or add xlgm.Nugget() for the "
+                f"Refit with approximation=xlgm.SPDE(resolution={practical / 10:.2g}), or add xlgm.Nugget() for the "
                 "variation between neighbours."
             )
-            found.append(Finding("lattice", message, advice, serious=reach < 2 * spacing))
-    return found if fields else None
+            findings.append(Finding("lattice", message, advice, serious=practical < 2 * spacing))
+    return findings if fields else None
 
 
 def ranges(fitted: Fitted) -> list[Finding] | None:
@@ -199,24 +192,24 @@ def ranges(fitted: Fitted) -> list[Finding] | None:
     fields, rows = _components(fitted, Field), fitted.observations.rows
     if not fields or len(places := rows.points[distinct_rows(rows.points)[0]]) < 2:
         return None
-    diameter, found = Scales(rows, 1.0).diameter, []
+    diameter, findings = Scales(rows, 1.0).diameter, []
     gap = float(np.median(KDTree(places).query(places[:: 1 + len(places) // 2000], 2)[0][:, 1]))
     for part, field in fields:
         if _may_vanish(part, field):
             continue
-        reach = _practical_range(part, field, 0.5)
+        practical = _practical_range(part, field, 0.5)
         if _practical_range(part, field, 0.25) > 2 * diameter:
             message = (
-                f"The range of {field.name!r}, about {reach:.3g}, is {reach / diameter:,.1f} times the width of the "
-                "surveyed area, so the field acts as a trend, and the data cannot tell its sd from its range."
+                f"The range of {field.name!r}, about {practical:.3g}, is {practical / diameter:,.1f} times the width "
+                "of the surveyed area, so the field acts as a trend, and the data cannot tell its sd from its range."
             )
             advice = "Put the coordinates or a missing covariate in the formula; if you set the range, check its units."
-            found.append(Finding("range", message, advice))
+            findings.append(Finding("range", message, advice))
         elif _practical_range(part, field, 0.75) < gap:
             message = (
-                f"The range of {field.name!r}, about {reach:.3g}, is below the usual distance between neighbouring "
+                f"The range of {field.name!r}, about {practical:.3g}, is below the usual distance between neighbouring "
                 f"sites, {gap:.3g}, so the field acts as noise, and maps are flat between the sites."
             )
             advice = "Add xlgm.Nugget() to take up that noise; if you set the range, check its units."
-            found.append(Finding("range", message, advice))
-    return found
+            findings.append(Finding("range", message, advice))
+    return findings

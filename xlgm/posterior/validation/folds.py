@@ -1,4 +1,4 @@
-"""Dealing observations to folds: by a variable's labels, at random, or in spatial blocks."""
+"""Assigning observations to folds: by a variable's labels, at random, or in spatial blocks."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ from ...model.blocks.observations import Observations
 from ...model.levels import codes_of, distinct_levels, is_missing
 from ...model.variables import clean_column, loaded
 from ...solvers.terms.field import local_axes
-from ..draws import check_count
+from ..arguments import check_count
 
 MOST_FOLDS = 2_000
 
 
-def deal(
+def assign_folds(
     data: Observations, folds: Any, blocks: Any, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's fold, counted from 0, and the folds' labels."""
@@ -82,9 +82,8 @@ def _by_number(data: Observations, count: int, blocks: Any, rng: np.random.Gener
             sides = describe_scales(1 / measured.distance_scales)
             warn(f"On the ground, the blocks' sides are {sides} {blocks:g}. {measured.advice}")
         plane = points @ local_axes(points).T
-        first, units = distinct_rows(
-            plane if blocks is True else np.floor((plane - plane.min(axis=0)) / blocks)
-        )
+        corners = plane if blocks is True else np.floor((plane - plane.min(axis=0)) / blocks)
+        first, units = distinct_rows(corners)
         what = "places" if blocks is True else f"blocks of side {blocks:g} with observations"
     if (available := int(units.max()) + 1) < count:
         raise InputError(f"There are {count:,} folds, and only {available:,} {what}. Ask for fewer folds.")
@@ -99,8 +98,6 @@ def _regions(places: np.ndarray, count: int) -> np.ndarray:
     if count > 1:
         order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
         first, second = np.split(order, [len(order) * half // count])
-        codes[first], codes[second] = (
-            _regions(places[first], half),
-            half + _regions(places[second], count - half),
-        )
+        codes[first] = _regions(places[first], half)
+        codes[second] = half + _regions(places[second], count - half)
     return codes

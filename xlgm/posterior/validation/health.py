@@ -52,15 +52,16 @@ class Health:
             return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=later)
 
         lines = [f"<xlgm health report: {self._verdict}>"]
-        for each in self.findings:
-            lines += [wrapped(f"{each.title}: {each.message}", "- "), wrapped(f"Next: {each.advice}", "  ")]
+        for finding in self.findings:
+            lines.append(wrapped(f"{finding.title}: {finding.message}", "- "))
+            lines.append(wrapped(f"Next: {finding.advice}", "  "))
         return "\n".join([*lines, wrapped(f"Fine: {', '.join(self.passed) or 'nothing'}.", "")])
 
     def _repr_html_(self) -> str:
         items = "".join(
-            f"<li><b>{html.escape(each.title)}</b>: {html.escape(each.message)}<br>"
-            f"<i>Next:</i> {html.escape(each.advice)}</li>"
-            for each in self.findings
+            f"<li><b>{html.escape(finding.title)}</b>: {html.escape(finding.message)}<br>"
+            f"<i>Next:</i> {html.escape(finding.advice)}</li>"
+            for finding in self.findings
         )
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><b>xlgm health report: {self._verdict}</b>'
@@ -98,17 +99,13 @@ _EXAMINATIONS = _IN_EVERY_FIT | {
 
 
 def serious_findings(fitted: Fitted) -> list[Finding]:
-    return [
-        finding for examine in _IN_EVERY_FIT.values() for finding in examine(fitted) or () if finding.serious
-    ]
+    results = [examine(fitted) or [] for examine in _IN_EVERY_FIT.values()]
+    return [finding for result in results for finding in result if finding.serious]
 
 
 def check(fitted: Fitted) -> Health:
-    found = {topic: examine(fitted) for topic, examine in _EXAMINATIONS.items()}
-    findings = sorted(
-        (each for some in found.values() for each in some or ()), key=lambda each: not each.serious
-    )
+    results = {topic: examine(fitted) for topic, examine in _EXAMINATIONS.items()}
+    findings = [finding for result in results.values() for finding in result or ()]
     failed = {finding.topic for finding in findings}
-    return Health(
-        tuple(findings), tuple(topic for topic, some in found.items() if some == [] and topic not in failed)
-    )
+    passed = tuple(topic for topic, result in results.items() if result == [] and topic not in failed)
+    return Health(tuple(sorted(findings, key=lambda finding: not finding.serious)), passed)

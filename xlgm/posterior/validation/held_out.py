@@ -15,11 +15,10 @@ from ...inference.theta.result import Trouble
 from ...model.blocks.observations import Observations
 from ...model.families import Family
 from ...parallel.tasks import map_tasks
-from ..draws import check_count
+from ..arguments import check_count
+from ..estimand import Estimand, Request
 from ..fitted import Fitted, Refit
-from ..query import Query, Wanted
-from .folds import deal
-from .scope import at_rows
+from .folds import assign_folds
 from .scores import Columns, Scorer, as_result, family_forecast, in_pieces, scattered
 
 
@@ -68,54 +67,43 @@ class ObservationFolds(Folds):
 
     def score(self, fitted: Fitted, held: np.ndarray) -> Columns:
         rows, responses = self.data.rows[held], self.data.responses
-        query = Query(fitted, Wanted(observation=True), rows.columns)
-        if not (placed := query.place(rows)).valid.any():
+        estimand = Estimand(fitted, Request(observation=True), rows.columns)
+        if not (valid := estimand.valid_rows(rows)).mask.any():
             return {}
-        joint = query.joint(placed.targets, [part.predictives() for part in fitted.parts])
-        predictor, position = joint.marginal(query.noisy_sources[0]), np.cumsum(placed.valid) - 1
+        joint = estimand.joint(valid.targets, fitted.predictives())
+        predictor, position = joint.marginal(estimand.noisy_sources[0]), np.cumsum(valid.mask) - 1
 
-        def piece(some: np.ndarray) -> Columns:
+        def piece(chosen: np.ndarray) -> Columns:
             assert responses is not None
-            data = responses[held[some]]
-            forecast = family_forecast(self.family, predictor[position[some]], joint.parts[0].thetas, data)
-            return self.scorer(forecast, data.value, self.uniforms[held[some]], self.family.atom)
+            data = responses[held[chosen]]
+            forecast = family_forecast(self.family, predictor[position[chosen]], joint.parts[0].thetas, data)
+            return self.scorer(forecast, data.value, self.uniforms[held[chosen]])
 
-        return in_pieces(piece, np.flatnonzero(placed.valid), len(held))
+        return in_pieces(piece, np.flatnonzero(valid.mask), len(held))
 
 
 def _one_fold(folds: Folds, fold: tuple[str, np.ndarray]) -> tuple[Columns, list[Trouble]]:
+    name, held = fold
     try:
-        fitted = folds.without(fold[1])
+        fitted = folds.without(held)
     except (InputError, NumericalError) as error:
-        raise type(error)(f"The fit without {fold[0]} failed. {error}") from error
-    return folds.score(fitted, fold[1]), fitted.troubles
+        raise type(error)(f"The fit without {name} failed. {error}") from error
+    return folds.score(fitted, held), fitted.troubles
 
 
-def refit_folds(
-    folds: Folds,
-    held: Sequence[np.ndarray],
-    names: list[str],
-    progress: bool | None,
-) -> Columns:
-    found = map_tasks(_one_fold, folds, list(zip(names, held)), label="Refitting", progress=progress)
-    if troubled := [(name, troubles[0]) for name, (_, troubles) in zip(names, found) if troubles]:
+def refit_folds(folds: Folds, held: Sequence[np.ndarray], names: list[str], progress: bool | None) -> Columns:
+    results = map_tasks(_one_fold, folds, list(zip(names, held)), label="Refitting", progress=progress)
+    if troubled := [(name, troubles[0]) for name, (_, troubles) in zip(names, results) if troubles]:
         warn(f"{len(troubled)} of {len(held)} refits had trouble. Without {troubled[0][0]}: {troubled[0][1]}")
-    return scattered(held, [columns for columns, _ in found], folds.data.rows.size)
+    return scattered(held, [columns for columns, _ in results], folds.data.rows.size)
 
 
 def cross_validate(
-    fitted: Fitted,
-    folds: Any,
-    blocks: Any,
-    level: float,
-    outlier_level: float,
-    seed: int,
-    progress: bool | None,
+    fitted: Fitted, folds: Any, blocks: Any, scorer: Scorer, seed: int, progress: bool | None
 ) -> xr.Dataset:
-    scorer, seed = Scorer(level, outlier_level, with_crps=True), check_count("seed", seed, 0)
-    refit = require_refit(fitted, "cross_validate()")
+    seed, refit = check_count("seed", seed, 0), require_refit(fitted, "cross_validate()")
     data = refit.observed(fitted, "cross_validate()")
-    codes, labels = deal(data, folds, blocks, np.random.default_rng([seed, 1]))
+    codes, labels = assign_folds(data, folds, blocks, np.random.default_rng([seed, 1]))
     held = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     refits = refit.folds(fitted, data, scorer, np.random.default_rng(seed).random(data.rows.size))
     refits.check(codes)
@@ -126,10 +114,9 @@ def cross_validate(
     if not scored.all():
         warn(f"The scores leave out {describe_rows(~scored, data.index)}, since {cause}.")
     assert data.responses is not None
-    fold, whole = labels[codes], len(codes) == math.prod(data.sizes.values())
-    if fold.dtype.kind in "iub" and not whole:
+    fold, complete = labels[codes], len(codes) == math.prod(data.sizes.values())
+    if fold.dtype.kind in "iub" and not complete:
         fold = fold.astype(float)
     fill = {"O": "", "f": np.nan, "M": "NaT", "m": "NaT"}.get(fold.dtype.kind, 0)
-    return as_result(
-        data, data.responses.value, columns, scorer, refits.schemes, {"fold": at_rows(data, fold, (), fill)}
-    )
+    extra = {"fold": data.spread(fold, np.array(fill, fold.dtype))}
+    return as_result(data, data.responses.value, columns, scorer, refits.schemes, extra)

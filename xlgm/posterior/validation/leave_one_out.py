@@ -14,30 +14,24 @@ from scipy import special
 from ...errors import InputError, describe_rows, warn
 from ...inference.latent.ep import ExpectationPropagation
 from ...inference.latent.method import Method
+from ...inference.theta.integrate import Support
 from ...model.families import Likelihood
 from ...model.hyperparameters import Theta
 from ...parallel.tasks import map_tasks
 from ...solvers.conditional import Solver
-from ..draws import check_count
+from ..arguments import check_count
 from ..fitted import Fitted, Part, conditional_at
 from ..marginals import Normals, Reweighted
-from ..nested import NestedSupport, with_corrected_mean
+from ..nested import with_corrected_mean
 from ..outcomes.new_observation import average_over
+from . import scores
 from .held_out import refit_folds, require_refit
 from .scope import require_direct, require_likelihood
-from .scores import (
-    ROWS_AT_ONCE,
-    Columns,
-    Forecast,
-    Scorer,
-    as_result,
-    family_forecast,
-    log_density,
-    scattered,
-)
+from .scores import Columns, Forecast, Scorer, as_result, family_forecast, log_density, scattered
 
-# With a smaller share of its precision left, a marginal is the observation's own doing, up to rounding.
-_ALONE = 1e-11
+# The cavity's precision over the posterior's, at a row. Below this the difference of precisions is rounding error,
+# and the other observations say nothing of the row.
+_LEAST_CAVITY_SHARE = 1e-11
 # Leaving out an influential observation leaves less than this effective share of the θ points' weight.
 # The whole grid reaches further into the tails than the support does.
 _INFLUENTIAL_ON_SUPPORT, _INFLUENTIAL_ON_GRID = 0.6, 0.3
@@ -45,17 +39,16 @@ _INFLUENTIAL_ON_SUPPORT, _INFLUENTIAL_ON_GRID = 0.6, 0.3
 _GRID_BUDGET = 3.0
 
 
-def _points(part: Part, likelihood: Likelihood, thorough: bool) -> tuple[Sequence[Any], Method | None]:
+def _points(part: Part, likelihood: Likelihood, thorough: bool) -> tuple[Sequence[Support], Method | None]:
     """The whole θ grid where that is cheap, since reweighting moves to its tails; otherwise the support.
 
-    The grid's points need their pseudo-observations again, from the method that comes with them.
+    The grid's points have no pseudo-observations of their own, so the method that finds them is returned too.
     """
-    theta, problem = part.integrated.theta, part.problem
-    own = theta.values[:, [likelihood.family.owns(name) for name in problem.space.names]]
-    passes = 1 if likelihood.family.quadratic or not own.size else len(np.unique(own, axis=0))
-    seconds = len(theta.weights) * problem.seconds + part.solver.rows * (
-        3e-5 * len(theta.weights) + 1e-3 * passes
-    )
+    theta, problem = part.theta, part.problem
+    of_family = theta.values[:, [likelihood.family.owns(name) for name in problem.space.names]]
+    passes = 1 if likelihood.family.quadratic or not of_family.size else len(np.unique(of_family, axis=0))
+    seconds_a_row = 3e-5 * len(theta.weights) + 1e-3 * passes
+    seconds = len(theta.weights) * problem.seconds + part.solver.rows * seconds_a_row
     if not thorough or len(theta.weights) <= len(part.support) or seconds > _GRID_BUDGET:
         return part.support, None
     start, method = part.likeliest, problem.method
@@ -67,74 +60,72 @@ def _points(part: Part, likelihood: Likelihood, thorough: bool) -> tuple[Sequenc
     return points, ExpectationPropagation(likelihood) if part.marginal_method == "ep" else method
 
 
-def _at_theta(shared: tuple[Solver, Method | None], support: Any) -> np.ndarray:
+def _at_theta(shared: tuple[Solver, Method | None, Likelihood | None], support: Support) -> np.ndarray:
     """The predictor's mean and sd at the rows: with each row's own observation, then without."""
-    (solver, method), conditional = shared, None
+    (solver, method, nested), conditional = shared, None
     if method is not None:
         # A point at which the method fails keeps the pseudo-observations that it started from.
         with suppress(ArithmeticError), np.errstate(all="ignore"):
             conditional = method.approximate(solver.at(support.theta), support.pseudo).conditional
     conditional = conditional or conditional_at(solver, support)
-    if isinstance(support, NestedSupport):
-        conditional = with_corrected_mean(conditional, support.likelihood)
+    if nested is not None:
+        conditional = with_corrected_mean(conditional, nested)
     mean, variance = conditional.mean[0], conditional.variance
-    rest = 1 - conditional.pseudo.precision[0, 0] * variance
-    wider = variance / np.where(rest > _ALONE, rest, np.nan)
-    return np.array([mean, np.sqrt(variance), mean - wider * conditional.force[0], np.sqrt(wider)])
+    share = 1 - conditional.pseudo.precision[0, 0] * variance
+    cavity_variance = variance / np.where(share > _LEAST_CAVITY_SHARE, share, np.nan)
+    cavity_mean = mean - cavity_variance * conditional.force[0]
+    return np.array([mean, np.sqrt(variance), cavity_mean, np.sqrt(cavity_variance)])
 
 
 @dataclass(frozen=True, eq=False)
 class Cavities:
-    """The predictor at each row with its observation (``inside``), and at each θ without it."""
+    """The predictor at each row and θ: with the row's observation (``posterior``), and without it (``cavity``)."""
 
     likelihood: Likelihood
     thetas: Sequence[Theta]
-    inside: Normals
-    outside: Normals
+    posterior: Normals
+    cavity: Normals
+    #: An observation is influential if reweighting leaves a smaller effective share of the θ points.
     least_share: float
 
     @classmethod
     def of(
         cls, part: Part, likelihood: Likelihood, thorough: bool, progress: bool | None = False
     ) -> Cavities:
-        (points, method), seconds = _points(part, likelihood, thorough), part.solver.seconds
-        found = map_tasks(
-            _at_theta, (part.solver, method), points, seconds=seconds, label="Leaving out", progress=progress
-        )
-        moments, weights = np.swapaxes(found, 0, 1), np.array([each.weight for each in points])
-        inside, outside = Normals(weights, *moments[:2]), Normals(weights, *moments[2:])
+        points, method = _points(part, likelihood, thorough)
+        shared, seconds = (part.solver, method, part.nested_likelihood), part.solver.seconds
+        fits = map_tasks(_at_theta, shared, points, seconds=seconds, label="Leaving out", progress=progress)
+        moments, weights = np.swapaxes(fits, 0, 1), np.array([point.weight for point in points])
+        posterior, cavity = Normals(weights, *moments[:2]), Normals(weights, *moments[2:])
         least = _INFLUENTIAL_ON_SUPPORT if method is None else _INFLUENTIAL_ON_GRID
-        return cls(likelihood, [each.theta for each in points], inside, outside, least)
+        return cls(likelihood, [point.theta for point in points], posterior, cavity, least)
 
     @property
     def proper(self) -> np.ndarray:
-        return np.isfinite(self.outside.sds).all(axis=0)
+        return np.isfinite(self.cavity.sds).all(axis=0)
 
     def forecast(self, rows: np.ndarray) -> tuple[Forecast, np.ndarray]:
         """Also the effective share of the θ points' weight that reweighting leaves."""
-        family, data, outside = self.likelihood.family, self.likelihood.data[rows], self.outside[rows]
-        logs = np.log(outside.weights)[:, None] - np.array(
-            [
-                log_density(family, outside.components(np.array([index])), [theta], data)
-                for index, theta in enumerate(self.thetas)
-            ]
-        )
+        family, data, cavity = self.likelihood.family, self.likelihood.data[rows], self.cavity[rows]
+        logs = np.repeat(np.log(cavity.weights)[:, None], len(rows), axis=1)
+        for index, theta in enumerate(self.thetas):
+            logs[index] -= log_density(family, cavity.components(np.array([index])), [theta], data)
         shares = np.maximum(special.softmax(logs, axis=0), 1e-12)
-        mixture = Reweighted(outside.weights, outside.means, outside.sds, shares)
+        mixture = Reweighted(cavity.weights, cavity.means, cavity.sds, shares)
         forecast = family_forecast(family, mixture, self.thetas, data, -special.logsumexp(logs, axis=0))
-        return forecast, 1 / (1 / outside.weights @ shares**2)
+        return forecast, 1 / (1 / cavity.weights @ shares**2)
 
     def waic(self, rows: np.ndarray) -> np.ndarray:
         """The log of the posterior mean density, less the posterior variance of the log density."""
-        family, data, inside = self.likelihood.family, self.likelihood.data[rows], self.inside[rows]
-        fitted = log_density(family, inside, self.thetas, data)
+        family, data, posterior = self.likelihood.family, self.likelihood.data[rows], self.posterior[rows]
+        fitted = log_density(family, posterior, self.thetas, data)
 
         def moment(power: int) -> np.ndarray:
             def gap(*arguments: Any) -> np.ndarray:
                 # The floor keeps the far nodes, which have no mass, from overflowing.
                 return np.fmax(family.log_density(*arguments) - fitted[:, None], -1e4) ** power
 
-            return average_over(family, gap, inside, self.thetas, data)
+            return average_over(family, gap, posterior, self.thetas, data)
 
         return fitted - (moment(2) - moment(1) ** 2)
 
@@ -142,8 +133,8 @@ class Cavities:
 def _score(shared: tuple[Cavities, Scorer, np.ndarray], rows: np.ndarray) -> Columns:
     cavities, scorer, uniforms = shared
     (forecast, kept), likelihood = cavities.forecast(rows), cavities.likelihood
-    found = scorer(forecast, likelihood.data.value[rows], uniforms[rows], likelihood.family.atom)
-    return found | {"influential": 1.0 * (kept < cavities.least_share), "waic": cavities.waic(rows)}
+    columns = scorer(forecast, likelihood.data.value[rows], uniforms[rows])
+    return columns | {"influential": 1.0 * (kept < cavities.least_share), "waic": cavities.waic(rows)}
 
 
 def loo(
@@ -162,9 +153,9 @@ def loo(
         if not proper.any():
             raise InputError(f"{problem}. Use the default coefficient_prior.")
         warn(f"{problem}, so the result there is NaN.")
-    pieces = np.array_split(np.flatnonzero(proper), -(-int(proper.sum()) // ROWS_AT_ONCE))
-    found = map_tasks(_score, (cavities, scorer, uniforms), pieces, label="Scoring", progress=progress)
-    columns = scattered(pieces, found, data.rows.size)
+    pieces = np.array_split(np.flatnonzero(proper), -(-int(proper.sum()) // scores.ROWS_AT_ONCE))
+    results = map_tasks(_score, (cavities, scorer, uniforms), pieces, label="Scoring", progress=progress)
+    columns = scattered(pieces, results, data.rows.size)
     if refit and len(rows := np.flatnonzero(columns["influential"] == 1)):
         folds = require_refit(fitted, "loo(refit=True)").folds(fitted, data, scorer, uniforms)
         names = [f"row {position}" for position in data.index[rows]]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.components import IID, Component, Field, Nugget
+from ...model.families import Family
 from ...model.hyperparameters import Hyperparameter, Theta, default_sd_prior
 from ...solvers.conditional import Conditional, Solver
 from ...solvers.interface import Pseudo
@@ -50,7 +51,7 @@ class _Quadratic(NamedTuple):
         step[:count] = np.linalg.solve(self.information[:count, :count], self.gradient[:count])
         return step
 
-    def peak(self, with_nugget: bool) -> float:
+    def maximum(self, with_nugget: bool) -> float:
         return self.value + float(self.gradient @ self.step(with_nugget)) / 2
 
     @property
@@ -75,25 +76,22 @@ class NuggetModel:
     typical_sd: float
 
     @classmethod
-    def of(cls, sample: Subsample, place: np.ndarray, fields: Sequence[Field], gaussian: bool) -> NuggetModel:
-        """``place`` numbers each row's place. ``gaussian`` says that the pseudo-observations are the data."""
+    def of(cls, sample: Subsample, place: np.ndarray, fields: Sequence[Field], family: Family) -> NuggetModel:
+        """``place`` numbers each row's place."""
         part, index, components = sample.part, sample.index, sample.predictor.components
-        support = part.likeliest
-        whole, theta = support.pseudo, part.problem.space.theta(part.integrated.theta.mode)
-        pseudo = Pseudo(whole.anchor[:, index], whole.slope[:, index], whole.precision[..., index])
-        theta |= {name: value for name, value in support.theta.items() if name.startswith("family.")}
+        support, theta = part.likeliest, part.space.theta(part.theta.mode)
+        full = support.pseudo
+        pseudo = Pseudo(full.anchor[:, index], full.slope[:, index], full.precision[..., index])
+        theta |= {name: value for name, value in support.theta.items() if family.owns(name)}
         # The noise of rows is estimated afresh, or an excess of it in a sample would pass for that of places.
         noise = [f"{component.name}.sd" for component in components if isinstance(component, Nugget)]
-        noise += ["family.sd"] * gaussian
-        free = estimated_in(part, fields) + [
-            other for other in part.problem.space.free if other.name in noise
-        ]
+        noise += ["family.sd"] * family.quadratic
+        free = estimated_in(part, fields) + [other for other in part.space.free if other.name in noise]
         effect: Component = Nugget(name=_PLACE)
         if place.max() + 1 < len(place):
-            rows = replace(sample.rows, columns={**sample.rows.columns, _PLACE: place})
-            effect, sample = IID(_PLACE), replace(sample, rows=rows)
+            effect, sample = IID(_PLACE), replace(sample, rows=sample.rows.with_columns({_PLACE: place}))
         unit = float(np.median(pseudo.precision[pseudo.precision > 0]) ** -0.5)
-        solver = sample.solver([*components, effect], theta | {f"{_PLACE}.sd": unit}, sample.is_whole)
+        solver = sample.solver([*components, effect], theta | {f"{_PLACE}.sd": unit}, sample.has_all_rows)
         return cls(solver, pseudo, fields, free, theta, unit, sample.predictor.spread)
 
     @property
@@ -125,9 +123,8 @@ class NuggetModel:
         """Also the log posterior, up to a constant and without the prior of the added effect."""
         theta = self.theta(point)
         ratio = (self.fitted_theta.get("family.sd", 1.0) / theta.get("family.sd", 1.0)) ** 2
-        conditional = self.solver.at(theta).condition(
-            replace(self.pseudo, precision=ratio * self.pseudo.precision)
-        )
+        pseudo = replace(self.pseudo, precision=ratio * self.pseudo.precision)
+        conditional = self.solver.at(theta).condition(pseudo)
         log_prior = sum(
             free.log_prior(free.to_value(z)) + free.log_jacobian(z) for free, z in zip(self.free, point)
         )
@@ -158,7 +155,7 @@ class NuggetModel:
         """Fisher scoring, with steps that are shortened until the log posterior rises."""
         share = 1.0
         for _ in range(_MOST_STEPS):
-            if quadratic.peak(with_nugget) < quadratic.value + _CONVERGED:
+            if quadratic.maximum(with_nugget) < quadratic.value + _CONVERGED:
                 break
             step = quadratic.step(with_nugget)
             point = quadratic.point + share * step / max(1.0, np.abs(step[:-1]).max())
@@ -182,7 +179,7 @@ def screen(model: NuggetModel) -> tuple[_Quadratic, _Quadratic] | None:
 def evidence_gain(model: NuggetModel, start: _Quadratic, start_with_nugget: _Quadratic) -> NuggetGain:
     without = model.maximise(start, with_nugget=False)
     extended = model.maximise(start_with_nugget, with_nugget=True)
-    rise = extended.value - without.peak(with_nugget=False)
+    rise = extended.value - without.maximum(with_nugget=False)
     # Laplace's approximation over θ, with a nugget's default prior as a density of its variance. That density
     # is infinite at zero, so the cost of the extra hyperparameter is kept from turning into a gain.
     sd = model.sd(extended.point)

@@ -18,11 +18,11 @@ from ...model.families import Responses
 from ...model.formula.design import evaluate_response
 from ...model.levels import is_missing
 from ...model.places import Places
+from ..estimand import FITTED_ROW, Estimand, Request
 from ..fitted import Fitted
 from ..joint import Joint, PartMoments, ViewIndex
 from ..marginals import ByCdf
 from ..outcomes.groups import GroupOutcome, location, predictive
-from ..query import OWN, Query, Wanted
 from .held_out import Folds
 from .scores import Columns, Forecast, in_pieces
 
@@ -36,7 +36,8 @@ def read_replicates(outcome: GroupOutcome, ds: xr.Dataset) -> Observations:
     places = with_numeric_response(places, formula, quiet=True)
     sizes = ordered_sizes([places.require(name) for name in formula.response_variables], places)
     needed = [*formula.response_variables, *model.variables]
-    data = read_rows(places, sizes, [*needed, *outcome.own_variables], "the response", outcome.own_variables)
+    labels = outcome.group_variables
+    data = read_rows(places, sizes, [*needed, *labels], "the response", labels)
     data = data.subset(~np.any([is_missing(data.rows.columns[name]) for name in needed], axis=0))
     matrix, offset, size = model.design(data.rows.columns, data.rows.size)
     data = replace(data, responses=Responses(evaluate_response(formula, data.rows.columns), size))
@@ -48,9 +49,9 @@ def with_response(data: Observations, name: str, rows: np.ndarray, values: Any) 
     """The Dataset, with these values of a variable at some of the rows."""
     places = data.places
     key = places.own_key(name)
-    whole = np.array(places.require(name).set_dims(dict(data.sizes)).values, float)
-    whole.flat[data.index[rows]] = values
-    return places.ds.assign({key: xr.Variable(tuple(data.sizes), whole)})
+    response = np.array(places.require(name).set_dims(dict(data.sizes)).values, float)
+    response.flat[data.index[rows]] = values
+    return places.ds.assign({key: xr.Variable(tuple(data.sizes), response)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,16 +87,16 @@ class ReplicateFolds(Folds):
         training = (groups >= 0) & ~np.isin(np.arange(len(groups)), held)
         climate = _Climate.of(groups[training], responses[training], outcome.model.discrete)
 
-        def piece(some: np.ndarray) -> Columns:
-            own, data = groups[held[some]], responses[held[some]]
+        def piece(chosen: np.ndarray) -> Columns:
+            group, data = groups[held[chosen]], responses[held[chosen]]
             forecasts = [
-                _forecast(outcome.model, joint[own].sample(sources, _SAMPLE), inputs[some], data.value)
+                _forecast(outcome.model, joint[group].sample(sources, _SAMPLE), inputs[chosen], data.value)
                 for joint, sources in schemes
             ]
-            atom = getattr(outcome.model.family, "atom", None)
-            found = [self.scorer(each, data.value, self.uniforms[held[some]], atom) for each in forecasts]
-            found.append(self.scorer(climate.forecast(own, data), data.value, self.uniforms[held[some]]))
-            return {name: np.array([each[name] for each in found]) for name in found[0]}
+            forecasts.append(climate.forecast(group, data))
+            uniforms = self.uniforms[held[chosen]]
+            scores = [self.scorer(forecast, data.value, uniforms) for forecast in forecasts]
+            return {name: np.array([scheme[name] for scheme in scores]) for name in scores[0]}
 
         return in_pieces(piece, np.flatnonzero(np.isfinite(inputs).all(axis=1)), len(held))
 
@@ -103,11 +104,9 @@ class ReplicateFolds(Folds):
 def at_fitted_rows(fitted: Fitted) -> tuple[Joint, list[ViewIndex]]:
     """The posterior of each predictor at the fitted rows, each with its own nugget."""
     rows = fitted.observations.rows
-    rows = replace(rows, columns={**rows.columns, OWN: np.arange(rows.size)})
-    query = Query(fitted, Wanted(), rows.columns)
-    return query.joint(
-        query.place(rows).targets, [part.predictives() for part in fitted.parts]
-    ), query.sources
+    rows = rows.with_columns({FITTED_ROW: np.arange(rows.size)})
+    estimand = Estimand(fitted, Request(), rows.columns)
+    return estimand.joint(estimand.valid_rows(rows).targets, fitted.predictives()), estimand.sources
 
 
 def _smoothed(fitted: Fitted, outcome: GroupOutcome) -> tuple[Joint, list[ViewIndex]]:
@@ -117,30 +116,25 @@ def _smoothed(fitted: Fitted, outcome: GroupOutcome) -> tuple[Joint, list[ViewIn
 
 def _unsmoothed(fitted: Fitted) -> tuple[Joint, list[ViewIndex]]:
     """Each group's parameters by its own estimate and covariance alone."""
-    data, estimates = fitted.observations, fitted.observations.places.ds
+    data, estimates = fitted.observations, fitted.places.ds
     count = estimates.sizes["parameter"]
-    means = estimates["estimate"].transpose("parameter", *data.sizes).values.reshape(1, count, -1)
-    covariances = (
-        estimates["covariance"].transpose(*PARAMETER_DIMS, *data.sizes).values.reshape(1, count, count, -1)
-    )
-    means, covariances = means[..., data.index], covariances[..., data.index]
+    means = estimates["estimate"].transpose("parameter", *data.sizes).values.reshape(count, -1)[:, data.index]
+    covariances = estimates["covariance"].transpose(*PARAMETER_DIMS, *data.sizes).values
+    covariances = covariances.reshape(count, count, -1)[..., data.index]
     if fitted.dependence is not None:
-        means, covariances = (
-            means + fitted.dependence.shift,
-            fitted.dependence.covariances(covariances[0])[None],
-        )
-    moments = PartMoments(np.ones(1), [{}], means, covariances)
-    return Joint([moments]), [ViewIndex(0, each) for each in range(count)]
+        means, covariances = means + fitted.dependence.shift, fitted.dependence.covariances(covariances)
+    moments = PartMoments(np.ones(1), [{}], means[None], covariances[None])
+    return Joint([moments]), [ViewIndex(0, view) for view in range(count)]
 
 
 def _forecast(
     model: GroupModel, parameters: np.ndarray, inputs: np.ndarray, observed: np.ndarray
 ) -> Forecast:
-    distribution, rows = predictive(model, parameters, inputs), np.arange(len(observed))
+    distribution = predictive(model, parameters, inputs)
     with np.errstate(all="ignore"):
         logs = model.log_density(observed[:, None], location(parameters, inputs), parameters, inputs[:, -1:])
         logs = special.logsumexp(logs, axis=1) - math.log(_SAMPLE)
-    below = distribution.cdf(observed - 1 if model.discrete else np.nextafter(observed, -np.inf), rows)
+    below = distribution.cdf(observed - 1 if model.discrete else np.nextafter(observed, -np.inf))
     return Forecast(distribution, logs, below)
 
 
@@ -159,7 +153,7 @@ class _Climate:
         means = np.bincount(groups, data.value) / totals
         squares = np.bincount(groups, (data.value - means[groups] * sizes) ** 2 / sizes)
         variances = squares / np.maximum(counts - 1, 1)
-        # A series that never varied borrows the least spread that it could have shown, or the others'.
+        # A constant series gets the variance of half an event if it is of counts, and otherwise the groups' mean.
         fallback = 0.5 / totals if discrete else variances.mean() or 1.0
         return cls(means, np.where(variances > 1e-24 * means**2, variances, fallback), discrete)
 

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from ...errors import InputError
 from ...model.blocks.observations import Observations
 from ...model.families import Family, Responses
 from ...model.hyperparameters import Theta
+from ..arguments import check_probability
 from ..marginals import ByCdf, Normals
 from ..outcomes.new_observation import average_over, new_observation
-from .scope import as_dataset, at_rows, check_level
+from ..targets import labelled
 
 Columns = dict[str, np.ndarray]
 
@@ -38,11 +40,6 @@ class Forecast(NamedTuple):
     log_density: np.ndarray
     below: np.ndarray
 
-    def cdf(self, values: np.ndarray) -> np.ndarray:
-        if isinstance(self.distribution, Normals):
-            return self.distribution.cdf(values)
-        return self.distribution.cdf(values, np.arange(len(values)))
-
 
 def log_density(family: Family, predictor: Normals, thetas: Sequence[Theta], data: Responses) -> np.ndarray:
     """Of the observations, with the predictor integrated out. Past 30 sds it is only a rough figure."""
@@ -58,34 +55,29 @@ def log_density(family: Family, predictor: Normals, thetas: Sequence[Theta], dat
 
 
 def family_forecast(
-    family: Family,
-    predictor: Normals,
-    thetas: Sequence[Theta],
-    data: Responses,
-    logs: np.ndarray | None = None,
+    family: Family, predictor: Normals, thetas: Sequence[Theta], data: Responses, logs: Any = None
 ) -> Forecast:
+    """``logs`` are the log densities, if they are known already."""
     distribution = new_observation(family, predictor, thetas, data.size)
-    return Forecast(
-        distribution,
-        log_density(family, predictor, thetas, data) if logs is None else logs,
-        distribution.cdf(data.value)
-        if family.quadratic
-        else average_over(family, family.cdf_below, predictor, thetas, data),
-    )
+    logs = log_density(family, predictor, thetas, data) if logs is None else logs
+    if family.quadratic:
+        return Forecast(distribution, logs, distribution.cdf(data.value))
+    return Forecast(distribution, logs, average_over(family, family.cdf_below, predictor, thetas, data))
 
 
-def transformed(
+def pit_and_tail(
     forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The randomised PIT (Czado, Gneiting and Held 2009), and the probability of a value as far out."""
-    below, through = forecast.below, forecast.cdf(observed)
+    below, through = forecast.below, forecast.distribution.cdf(observed)
     return np.clip(below + uniforms * (through - below), 0, 1), np.minimum(through, 1 - below)
 
 
-def ranked_probability(forecast: Forecast, observed: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+def ranked_probability(
+    distribution: ByCdf | Normals, observed: np.ndarray, quantiles: np.ndarray
+) -> np.ndarray:
     """The CRPS, ∫ (F(x) − [observed ≤ x])² dx. Between nodes, the normal score of F is taken to be a line."""
-    discrete = getattr(forecast.distribution, "discrete", False)
-    low, median, high = quantiles
+    discrete, (low, median, high) = distribution.discrete, quantiles
     least = 2.0 if discrete else 0.05 * (high - low) + 1e-6 * np.abs(observed - median)
     left, right = np.maximum(median - low, least), np.maximum(high - median, least)
     # Close together around the median, and out to 30 times the distance to each side's 2.5% point.
@@ -93,11 +85,10 @@ def ranked_probability(forecast: Forecast, observed: np.ndarray, quantiles: np.n
     below, above = (unit * np.sinh(_STEPS * np.arcsinh(30 * side / unit)) for side in (left, right))
     nodes = np.vstack([median - below, median, median + above, observed])
     # A node on each side of zero, where many families' support begins.
-    nodes = np.vstack(
-        [nodes, *(np.clip(each, nodes.min(axis=0), nodes.max(axis=0)) for each in (0, -1e-9 * left))]
-    )
+    zeros = [np.clip(zero, nodes.min(axis=0), nodes.max(axis=0)) for zero in (0, -1e-9 * left)]
+    nodes = np.vstack([nodes, *zeros])
     nodes = np.sort(np.floor(nodes) if discrete else nodes, axis=0)
-    scores = special.ndtri(np.clip([forecast.cdf(each) for each in nodes], 1e-9, 1 - 1e-9))
+    scores = special.ndtri(np.clip([distribution.cdf(node) for node in nodes], 1e-9, 1 - 1e-9))
     widths, shares = np.diff(nodes, axis=0), (_BETWEEN[1:] + _BETWEEN[:-1])[:, None, None] / 2
     if discrete:
         # The function steps at whole numbers, so a stretch counts its start and not its end.
@@ -114,59 +105,49 @@ class Scorer:
     with_crps: bool
 
     def __post_init__(self) -> None:
-        check_level("level", self.level)
-        check_level("outlier_level", self.outlier_level)
+        check_probability("level", self.level)
+        check_probability("outlier_level", self.outlier_level)
 
-    def __call__(
-        self, forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray, atom: float | None = None
-    ) -> Columns:
+    def __call__(self, forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray) -> Columns:
         ends, distribution = [(1 - self.level) / 2, (1 + self.level) / 2], forecast.distribution
         wanted = list(dict.fromkeys(np.round([*ends, *[0.025, 0.5, 0.975] * self.with_crps], 12).tolist()))
         quantiles = distribution.quantiles(wanted)
-        if atom is not None:
-            quantiles = np.where(forecast.cdf(0 * observed + atom) >= np.c_[wanted], atom, quantiles)
-        pit, tail = transformed(forecast, observed, uniforms)
-        found = dict(zip(("predicted_mean", "predicted_sd"), distribution.moments()))
-        found |= {
-            "lower": quantiles[0],
-            "upper": quantiles[1],
-            "log_density": forecast.log_density,
-            "pit": pit,
-        }
-        found["outlier"] = 1.0 * (tail < (1 - self.outlier_level) / 2)
+        pit, tail = pit_and_tail(forecast, observed, uniforms)
+        columns = dict(zip(("predicted_mean", "predicted_sd"), distribution.moments()))
+        columns |= {"lower": quantiles[0], "upper": quantiles[1], "log_density": forecast.log_density}
+        columns |= {"pit": pit, "outlier": 1.0 * (tail < (1 - self.outlier_level) / 2)}
         if self.with_crps:
-            spread = quantiles[[wanted.index(each) for each in (0.025, 0.5, 0.975)]]
-            found["crps"] = ranked_probability(forecast, observed, spread)
-        return found
+            spread = quantiles[[wanted.index(probability) for probability in (0.025, 0.5, 0.975)]]
+            columns["crps"] = ranked_probability(distribution, observed, spread)
+        return columns
 
 
 def in_pieces(function: Callable[[np.ndarray], Columns], rows: np.ndarray, size: int) -> Columns:
     """Columns (..., size), from a function of some of the ``rows`` at a time. The other rows are NaN."""
     pieces = [rows[start : start + ROWS_AT_ONCE] for start in range(0, len(rows), ROWS_AT_ONCE)]
-    return scattered(pieces, [function(each) for each in pieces], size)
+    return scattered(pieces, [function(piece) for piece in pieces], size)
 
 
-def scattered(pieces: Sequence[np.ndarray], found: Sequence[Columns], size: int) -> Columns:
-    whole: Columns = {}
-    for rows, columns in zip(pieces, found):
+def scattered(pieces: Sequence[np.ndarray], results: Sequence[Columns], size: int) -> Columns:
+    joined: Columns = {}
+    for rows, columns in zip(pieces, results):
         for name, values in columns.items():
-            if name not in whole:
-                whole[name] = np.full((*values.shape[:-1], size), np.nan)
-            whole[name][..., rows] = values
-    return whole
+            if name not in joined:
+                joined[name] = np.full((*values.shape[:-1], size), np.nan)
+            joined[name][..., rows] = values
+    return joined
 
 
 def _scores(columns: Mapping[str, np.ndarray], observed: np.ndarray) -> Columns:
     """Over the observations that every scheme predicted."""
     scored = np.isfinite(np.atleast_2d(columns["pit"])).all(axis=0)
-    own, observed = {name: values[..., scored] for name, values in columns.items()}, observed[scored]
-    each: Columns = {name: own[name] for name in ("log_density", "waic", "crps") if name in own}
-    each["mse"] = (own["predicted_mean"] - observed) ** 2
-    scores = {name: values.mean(axis=-1) for name, values in each.items()}
+    kept, observed = {name: values[..., scored] for name, values in columns.items()}, observed[scored]
+    scores: Columns = {name: kept[name].mean(-1) for name in ("log_density", "waic", "crps") if name in kept}
+    scores["mse"] = ((kept["predicted_mean"] - observed) ** 2).mean(axis=-1)
     scores["rmse"] = np.sqrt(scores["mse"])
-    scores["coverage"] = ((own["lower"] <= observed) & (observed <= own["upper"])).mean(axis=-1)
-    scores["width"] = (own["upper"] - own["lower"]).mean(axis=-1)
-    scores |= {f"below_{share:02}": (own["pit"] < share / 100).mean(axis=-1) for share in (5, 50, 95)}
+    scores["coverage"] = ((kept["lower"] <= observed) & (observed <= kept["upper"])).mean(axis=-1)
+    scores["width"] = (kept["upper"] - kept["lower"]).mean(axis=-1)
+    scores |= {f"below_{share:02}": (kept["pit"] < share / 100).mean(axis=-1) for share in (5, 50, 95)}
     return scores | {"count": np.full_like(scores["mse"], len(observed))}
 
 
@@ -178,14 +159,25 @@ def as_result(
     schemes: Sequence[str] = (),
     extra: Mapping[str, xr.Variable] | None = None,
 ) -> xr.Dataset:
-    lead, variables = ("scheme",) * bool(schemes), {"observed": at_rows(data, observed.astype(float))}
+    lead, variables = ("scheme",) * bool(schemes), {"observed": data.spread(observed.astype(float))}
     for name, values in columns.items():
         flag = name in ("outlier", "influential")
-        variables[name] = at_rows(data, values == 1, lead, False) if flag else at_rows(data, values, lead)
+        variables[name] = data.spread(values == 1, False, lead) if flag else data.spread(values, dims=lead)
         variables[name].attrs = {"long_name": _LONG_NAMES[name]} if name in _LONG_NAMES else {}
     scores = _scores(columns, observed)
     variables |= {**(extra or {}), "scores": xr.Variable((*lead, "score"), np.array(list(scores.values())).T)}
     coords = {"score": list(scores)} | ({"scheme": list(schemes)} if schemes else {})
-    return as_dataset(data, variables, coords).assign_attrs(
-        level=scorer.level, outlier_level=scorer.outlier_level
-    )
+    result = as_dataset(data, variables, coords)
+    return result.assign_attrs(level=scorer.level, outlier_level=scorer.outlier_level)
+
+
+def as_dataset(
+    data: Observations, variables: Mapping[str, xr.Variable], coords: Mapping[str, Any]
+) -> xr.Dataset:
+    """With the response's own coordinates and CRS. One whose name the result needs gains ``_in_data``."""
+    places, taken = data.places, {*variables, *coords}
+    if clash := [dim for dim in data.sizes if dim in taken]:
+        raise InputError(f"The response has a dimension {clash[0]!r}, which the result needs. Rename it.")
+    labels = labelled(places, data.sizes, {}, {})
+    labels = labels.rename({name: f"{name}_in_data" for name in labels.coords if name in taken})
+    return labelled(replace(places, ds=labels), data.sizes, variables, coords)

@@ -28,8 +28,7 @@ def sample_rows(fitted: Fitted, count: int, rng: np.random.Generator) -> np.ndar
             "predictor takes a component as an argument. Use cross_validate()."
         )
     index = np.flatnonzero(np.isfinite(rows.x + rows.y) & fitted.outcome.has_residual(fitted.observations))
-    components = fitted.components
-    points = separated_in_time(rows.points[index], times_of(components, rows)[index])
+    points = separated_in_time(rows.points[index], times_of(fitted.components, rows)[index])
     return index[across_scales(points, count, rng)]
 
 
@@ -64,9 +63,7 @@ class Residuals:
         """Simulates ``count`` data sets at each θ, with new values of all components but the random walks."""
         likelihood = fitted.outcome.observed(fitted.observations, sample.part, sample.output)[sample.index]
         family, data, fixed, walks = likelihood.family, likelihood.data, sample.fixed_effects, _walks(sample)
-        drawn = [
-            component for component in sample.predictor.components if not isinstance(component, RandomWalk)
-        ]
+        drawn = [term for term in sample.predictor.components if not isinstance(term, RandomWalk)]
         solver, zeros = sample.solver(drawn, thetas[0], free_coefficients=False), np.zeros(sample.rows.size)
         view = View(0, frozenset(component.name for component in drawn))
         target, latent, values = TargetFeatures(solver.features), [], []
@@ -81,9 +78,8 @@ class Residuals:
         centre = fixed
         if family.discrete:
             # A small count's transform is far from its predictor, so the expected count is transformed alike.
-            centre = family.rough_predictor(
-                Responses(family.moments(fixed, data.size, thetas[0])[0], data.size)
-            )
+            expected = family.moments(fixed, data.size, thetas[0])[0]
+            centre = family.rough_predictor(Responses(expected, data.size))
         # The floor is for positive amounts that underflow to zero.
         floor = np.finfo(float).tiny if family.link_name == "log" else -np.inf
         observed, *simulated = (

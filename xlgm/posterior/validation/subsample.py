@@ -11,13 +11,14 @@ import numpy as np
 from ...geo.domains import Raster
 from ...linalg.dense import distinct_rows
 from ...model.coefficients import CoefficientPrior
-from ...model.components import Besag, Component, Field, Spatial
+from ...model.components import Besag, Component, Field
 from ...model.hyperparameters import Hyperparameter, Theta
 from ...model.predictor import LinearPredictor
 from ...model.variables import Rows
 from ...solvers.assembly import build_solver
 from ...solvers.conditional import Solver
 from ..fitted import Fitted, Part
+from ..lookup import time_variables
 
 _PATCH_ROWS = 30
 
@@ -34,14 +35,14 @@ class Subsample:
 
     @classmethod
     def of(cls, fitted: Fitted, part: Part, output: int, index: np.ndarray) -> Subsample:
-        return cls(part, output, index, fitted.observations.rows[index], fitted.observations.places.grid)
+        return cls(part, output, index, fitted.observations.rows[index], fitted.places.grid)
 
     @property
     def predictor(self) -> LinearPredictor:
         return self.part.predictors[self.output]
 
     @property
-    def is_whole(self) -> bool:
+    def has_all_rows(self) -> bool:
         return len(self.index) == self.part.solver.rows
 
     @property
@@ -59,9 +60,8 @@ class Subsample:
     def solver(self, components: Sequence[Component], theta: Theta, free_coefficients: bool) -> Solver:
         """Unless they are free, the coefficients are fixed at their posterior means."""
         design, prior = copy.copy(self.predictor.design), self.predictor.coefficients
-        design.fitted = replace(
-            design.fitted, matrix=design.fitted.matrix[self.index], offset=design.fitted.offset[self.index]
-        )
+        matrix, offset = design.fitted.matrix[self.index], design.fitted.offset[self.index]
+        design.fitted = replace(design.fitted, matrix=matrix, offset=offset)
         if not free_coefficients:
             no_basis = np.zeros((len(prior.names), 0))
             prior = CoefficientPrior(prior.names, self.coefficients, no_basis, np.zeros((0, 0)), 0.0, True)
@@ -76,7 +76,7 @@ class Subsample:
 def estimated_in(part: Part, fields: Sequence[Field]) -> list[Hyperparameter]:
     """Those of the fields' sds and ranges that are not fixed."""
     names = [f"{field.name}.{kind}" for field in fields for kind in ("sd", field.length_name)]
-    return [hyperparameter for hyperparameter in part.problem.space.free if hyperparameter.name in names]
+    return [hyperparameter for hyperparameter in part.space.free if hyperparameter.name in names]
 
 
 def has_besag(components: Sequence[Component]) -> bool:
@@ -86,9 +86,7 @@ def has_besag(components: Sequence[Component]) -> bool:
 
 def times_of(components: Sequence[Component], rows: Rows) -> np.ndarray:
     """A column for each variable over which a spatial component changes."""
-    spatial = [component for component in components if isinstance(component, Spatial)]
-    names = [component.over.variable for component in spatial if component.over is not None]
-    return np.column_stack([np.empty((rows.size, 0)), *map(rows.numbers, dict.fromkeys(names))])
+    return np.column_stack([np.empty((rows.size, 0)), *map(rows.numbers, time_variables(components))])
 
 
 def separated_in_time(points: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,24 +13,17 @@ from scipy import special
 
 from ...errors import warn
 from ...inference.latent.ep import ExpectationPropagation
-from ...inference.latent.laplace import Laplace
 from ...inference.monte_carlo import importance
 from ...inference.monte_carlo.diagnostics import effective_size, potential_scale_reduction
 from ...inference.monte_carlo.markov import run_chains
 from ...inference.monte_carlo.proposals import Proposals, States, ThetaProposal
 from ...model.families import Likelihood
 from ...parallel.tasks import map_tasks, require_memory
-from ...solvers.predictive import Predictive
-from ..draws import check_count
+from ..arguments import check_count
 from ..fitted import Fitted, Part
-from .approximation import laplace_error
-from .scope import (
-    as_dataset,
-    at_rows,
-    require_direct,
-    require_likelihood,
-    require_linear,
-)
+from .findings_in_data import laplace_error, relies_on_laplace
+from .scope import require_direct, require_likelihood, require_linear
+from .scores import as_dataset
 
 DIMS = ("chain", "draw")
 _WORST_PARETO_K = 0.7
@@ -38,7 +32,7 @@ _EXACT_ALREADY = "Given those, the Smooth step is exact, so use to_arviz() or sa
 
 
 def _require_room(fitted: Fitted, count: int) -> None:
-    cells = int(np.prod(list(fitted.observations.sizes.values()))) * len(fitted.predictors)
+    cells = math.prod(fitted.observations.sizes.values()) * len(fitted.predictors)
     require_memory(56.0 * count * cells, f"{count:,} draws at {cells:,} observations", "Ask for fewer draws.")
 
 
@@ -57,34 +51,31 @@ def _tree(
     # A trend's coefficient has the name of the dimension that it is along.
     clashes = {dim: f"{dim}_in_data" for dim in data.sizes if dim in variables}
     for name, values in fields.items():
-        variables[f"{name}_at_sites" if name in variables else name] = at_rows(data, values, DIMS)
+        variables[f"{name}_at_sites" if name in variables else name] = data.spread(values, dims=DIMS)
     order, named_as_dims = list(variables), {name: variables.pop(name) for name in clashes}
     posterior = as_dataset(data, variables, coords).rename(clashes).assign(named_as_dims)[order]
     # ArviZ 1 stacks the variables, and fails on a coordinate with no index that only some of them have.
-    auxiliary = [
-        name for name, coord in posterior.coords.items() if coord.ndim and name not in posterior.dims
-    ]
+    auxiliary = [name for name in posterior.coords if posterior[name].ndim and name not in posterior.dims]
     tree = {"posterior": posterior.drop_vars(auxiliary)}
     if auxiliary:
         tree["constant_data"] = posterior.reset_coords(auxiliary)[auxiliary]
-    tree |= {
-        name: each.assign_coords(coords) if "chain" in each.dims else each for name, each in groups.items()
-    }
-    return xr.DataTree.from_dict(
-        {"/": xr.Dataset(attrs=attrs)}
-        | {name: each.assign_attrs(inference_library="xlgm", **attrs) for name, each in tree.items()}
-    )
+    for name, group in groups.items():
+        tree[name] = group.assign_coords(coords) if "chain" in group.dims else group
+    tree = {name: group.assign_attrs(inference_library="xlgm", **attrs) for name, group in tree.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | tree)
 
 
 def _about_data(
     fitted: Fitted, likelihood: Likelihood, predictor: np.ndarray, values: np.ndarray, seed: int
 ) -> dict[str, xr.Dataset]:
     """The groups that have a value for each observation. ``values`` are the free hyperparameters' draws."""
-    family, data, space = likelihood.family, fitted.observations, fitted.parts[0].problem.space
+    family, data, space = likelihood.family, fitted.observations, fitted.parts[0].space
     flat, rng = predictor.reshape(-1, data.rows.size), np.random.default_rng([seed, 1])
     values = values.reshape(len(flat), len(space))
-    own = values[:, [family.owns(name) for name in space.names]]
-    codes = np.unique(own, axis=0, return_inverse=True)[1].ravel() if own.size else np.zeros(len(flat), int)
+    of_family = values[:, [family.owns(name) for name in space.names]]
+    codes = np.zeros(len(flat), int)
+    if of_family.size:
+        codes = np.unique(of_family, axis=0, return_inverse=True)[1].ravel()
     logs, new = np.empty((2, *flat.shape))
     for code in range(codes.max() + 1):
         alike = np.flatnonzero(codes == code)
@@ -93,22 +84,18 @@ def _about_data(
             logs[alike] = family.log_density(flat[alike], likelihood.data, theta)
             new[alike] = family.draw(rng, flat[alike], likelihood.data.size, theta)
     name = fitted.predictors[0].design.formula.response_variables[0].replace("/", "∕")
-    found = {
-        "log_likelihood": logs.reshape(predictor.shape),
-        "posterior_predictive": new.reshape(predictor.shape),
-        "observed_data": likelihood.data.value.astype(float),
-    }
-    if data.rows.size == np.prod(list(data.sizes.values())):
-        return {
-            group: as_dataset(data, {name: at_rows(data, each, DIMS[: each.ndim - 1])}, {})
-            for group, each in found.items()
-        }
-    # ArviZ cannot skip a missing observation, so those that there are go in one row.
+
+    def group(array: np.ndarray) -> xr.Dataset:
+        dims = DIMS[: array.ndim - 1]
+        if data.rows.size == math.prod(data.sizes.values()):
+            return as_dataset(data, {name: data.spread(array, dims=dims)}, {})
+        # ArviZ cannot skip a missing observation, so those that there are go along one dimension.
+        return xr.Dataset({name: ((*dims, "observation"), array)}, {"observation": data.index})
+
     return {
-        group: xr.Dataset(
-            {name: ((*DIMS[: each.ndim - 1], "observation"), each)}, {"observation": data.index}
-        )
-        for group, each in found.items()
+        "log_likelihood": group(logs.reshape(predictor.shape)),
+        "posterior_predictive": group(new.reshape(predictor.shape)),
+        "observed_data": group(likelihood.data.value.astype(float)),
     }
 
 
@@ -131,16 +118,14 @@ def _sampled_tree(
 
 
 def _proposals(fitted: Fitted, method: str, best: bool) -> Proposals:
-    """From the fit's own approximation; or with ``best``, from EP wherever θ would stick with Laplace's."""
+    """From the fit's own approximation; or with ``best``, from EP where Laplace's would seldom be accepted."""
     likelihood, part = require_likelihood(fitted, method, _EXACT_ALREADY), fitted.parts[0]
     require_direct(part, method)
     require_linear(fitted, method)
-    problem, posterior = part.problem, part.integrated.theta
+    problem, posterior = part.problem, part.theta
     theta = None if posterior.design in ("fixed", "mode") else ThetaProposal.of(problem.space, posterior)
-    by_laplace = theta is not None and isinstance(problem.method, Laplace) and not likelihood.family.quadratic
-    if by_laplace and (
-        part.marginal_method == "ep" or (best and laplace_error(part, with_theta=False).latent > 0.05)
-    ):
+    by_laplace = theta is not None and relies_on_laplace(part)
+    if by_laplace and (part.marginal_method == "ep" or (best and laplace_error(part, False).latent > 0.05)):
         problem = replace(problem, method=ExpectationPropagation(likelihood))
     return Proposals(problem, likelihood, part.integrated.support, theta)
 
@@ -149,15 +134,16 @@ def importance_sample(fitted: Fitted, draws: int, seed: int, progress: bool | No
     draws, seed = check_count("draws", draws, 50), check_count("seed", seed, 0)
     proposals = _proposals(fitted, "importance_sample()", best=False)
     _require_room(fitted, draws)
-    found = importance.importance_sample(proposals, draws, seed, progress)
-    raw, (smoothed, shape) = special.softmax(found.log_weights), importance.pareto_smoothed(found.log_weights)
+    sample = importance.importance_sample(proposals, draws, seed, progress)
+    raw = special.softmax(sample.log_weights)
+    smoothed, shape = importance.pareto_smoothed(sample.log_weights)
     attrs = {
         "effective_size": draws * importance.effective_share(raw),
         "pareto_k": shape,
-        "log_evidence": float(special.logsumexp(found.log_weights) - np.log(draws)),
+        "log_evidence": float(special.logsumexp(sample.log_weights) - np.log(draws)),
     }
     if proposals.theta is not None:
-        by_point = np.bincount(found.point, raw)
+        by_point = np.bincount(sample.point, raw)
         attrs["theta_effective_size"] = len(by_point) * importance.effective_share(by_point)
     # Weights that are nearly equal have no tail to speak of, whatever its shape.
     if shape > _WORST_PARETO_K and attrs["effective_size"] < draws / 2:
@@ -167,52 +153,50 @@ def importance_sample(fitted: Fitted, draws: int, seed: int, progress: bool | No
             "Use mcmc()."
         )
     chosen = importance.resample(np.random.default_rng([seed, 2]), smoothed)[None]
-    groups = {
-        "sample_stats": xr.Dataset({"proposal": (DIMS, chosen)}),
-        "proposals": xr.Dataset(
-            {"log_weight": ("proposal", found.log_weights), "weight": ("proposal", smoothed)}
-        ),
-    }
-    return _sampled_tree(fitted, proposals, found.states[chosen], found.values[chosen], groups, attrs, seed)
+    weights = xr.Dataset({"log_weight": ("proposal", sample.log_weights), "weight": ("proposal", smoothed)})
+    groups = {"sample_stats": xr.Dataset({"proposal": (DIMS, chosen)}), "proposals": weights}
+    return _sampled_tree(fitted, proposals, sample.states[chosen], sample.values[chosen], groups, attrs, seed)
 
 
 def mcmc(
     fitted: Fitted, draws: int, chains: int, warmup: int | None, seed: int, progress: bool | None
 ) -> xr.DataTree:
-    draws, chains, seed = (
-        check_count("draws", draws),
-        check_count("chains", chains),
-        check_count("seed", seed, 0),
-    )
+    draws, chains = check_count("draws", draws), check_count("chains", chains)
+    seed = check_count("seed", seed, 0)
     warmup = min(50 + draws // 10, 500) if warmup is None else check_count("warmup", warmup, 0)
     proposals = _proposals(fitted, "mcmc()", best=True)
     _require_room(fitted, draws * chains)
-    found = run_chains(proposals, draws, chains, warmup, seed, progress)
-    rates = {"acceptance_rate": found.jump_rate, "gradient_acceptance_rate": found.gradient_rate}
-    attrs = {name: float(each.mean()) for name, each in rates.items()}
+    sample = run_chains(proposals, draws, chains, warmup, seed, progress)
+    rates = {"acceptance_rate": sample.jump_rate, "gradient_acceptance_rate": sample.gradient_rate}
+    attrs = {name: float(rate.mean()) for name, rate in rates.items()}
     rows = fitted.observations.rows.size
-    # By their ranks, since a range's posterior may have no variance.
-    watched = np.concatenate(
-        [found.values, found.states[..., rows:], found.states[..., : rows : 1 + rows // 50]], 2
-    )
-    watched = watched[..., np.ptp(watched, axis=(0, 1)) > 0].reshape(draws * chains, -1)
-    if draws >= 8 and watched.size:
-        ranks = np.array([np.searchsorted(np.sort(each), each) for each in watched.T], float)
-        ranks = ranks.T.reshape(chains, draws, -1)
-        attrs["effective_size"] = size = float(effective_size(ranks).min())
-        attrs["r_hat"] = reduction = float(potential_scale_reduction(ranks).max())
-        if reduction > _WORST_SCALE_REDUCTION or size < 100:
-            warn(
-                f"The chains are too short to trust: R-hat is {reduction:.2f}, and the least effective size is "
-                f"{size:,.0f}. Ask for more draws."
-            )
-    stats = xr.Dataset({name: (DIMS, each) for name, each in rates.items()})
-    return _sampled_tree(fitted, proposals, found.states, found.values, {"sample_stats": stats}, attrs, seed)
+    # θ, the coefficients, and the predictor at some 50 rows.
+    watched = [sample.values, sample.states[..., rows:], sample.states[..., : rows : 1 + rows // 50]]
+    attrs |= _mixing(np.concatenate(watched, axis=2))
+    groups = {"sample_stats": xr.Dataset({name: (DIMS, rate) for name, rate in rates.items()})}
+    return _sampled_tree(fitted, proposals, sample.states, sample.values, groups, attrs, seed)
+
+
+def _mixing(values: np.ndarray) -> dict[str, float]:
+    """The worst R-hat and effective size of (chains, draws, quantities). By ranks, as a range may have no variance."""
+    chains, draws = values.shape[:2]
+    columns = values[..., np.ptp(values, axis=(0, 1)) > 0].reshape(draws * chains, -1).T
+    if draws < 8 or not columns.size:
+        return {}
+    ranks = np.array([np.searchsorted(np.sort(column), column) for column in columns], float)
+    ranks = ranks.T.reshape(chains, draws, -1)
+    size, reduction = float(effective_size(ranks).min()), float(potential_scale_reduction(ranks).max())
+    if reduction > _WORST_SCALE_REDUCTION or size < 100:
+        warn(
+            f"The chains are too short to trust: R-hat is {reduction:.2f}, and the least effective size is "
+            f"{size:,.0f}. Ask for more draws."
+        )
+    return {"effective_size": size, "r_hat": reduction}
 
 
 def _draw_states(shared: tuple[Part, Any], task: tuple[int, int, np.random.SeedSequence]) -> np.ndarray:
-    predictive: Predictive = shared[1][task[0]]
-    return States(shared[0].solver).draw(predictive, np.random.default_rng(task[2]), task[1])
+    (part, predictives), (point, count, seed) = shared, task
+    return States(part.solver).draw(predictives[point], np.random.default_rng(seed), count)
 
 
 def _draw_part(
@@ -220,19 +204,18 @@ def _draw_part(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """Latent states, the θ that each was drawn at, and smooth draws of θ that have the same ranks."""
     rng = np.random.default_rng(seeds.spawn(1)[0])
-    counts, names = rng.multinomial(count, part.weights / part.weights.sum()), part.problem.space.names
-    tasks = [each for each in zip(range(len(counts)), counts.tolist(), seeds.spawn(len(counts))) if each[1]]
-    found = map_tasks(
-        _draw_states, (part, part.predictives(progress)), tasks, label="Drawing", progress=progress
-    )
-    order = rng.permutation(count)
-    values = np.repeat([[each.theta[name] for name in names] for each in part.support], counts, axis=0)[order]
+    counts, names = rng.multinomial(count, part.weights / part.weights.sum()), part.space.names
+    tasks = [task for task in zip(range(len(counts)), counts.tolist(), seeds.spawn(len(counts))) if task[1]]
+    shared, order = (part, part.predictives(progress)), rng.permutation(count)
+    states = map_tasks(_draw_states, shared, tasks, label="Drawing", progress=progress)
+    thetas = [[point.theta[name] for name in names] for point in part.support]
+    values = np.repeat(thetas, counts, axis=0)[order]
     smooth = {}
     for name, column in zip(names, values.T):
-        if len((marginal := part.integrated.theta.marginals[name]).values) > 1:
+        if (marginal := part.densities.get(name)) is not None:
             ranks = np.lexsort((rng.random(count), column)).argsort()
             smooth[name] = marginal.quantiles(np.sort(rng.random(count)).tolist())[ranks]
-    return np.concatenate(found)[order], values, smooth
+    return np.concatenate(states)[order], values, smooth
 
 
 def to_arviz(fitted: Fitted, draws: int, chains: int, seed: int, progress: bool | None) -> xr.DataTree:
@@ -241,16 +224,12 @@ def to_arviz(fitted: Fitted, draws: int, chains: int, seed: int, progress: bool 
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(len(fitted.parts))
     scalars: dict[str, np.ndarray] = {}
     predictors = []
-    for part, own in zip(fitted.parts, seeds):
-        states, values, smooth = _draw_part(part, chains * draws, own, progress)
-        *fields, coefficients = np.split(
-            states, part.solver.rows * (1 + np.arange(part.solver.outputs)), axis=1
-        )
-        names = [name for predictor in part.predictors for name in predictor.coefficient_names]
-        scalars |= {
-            name: each.reshape(shape) for name, each in [*zip(names, coefficients.T), *smooth.items()]
-        }
-        predictors += [each.reshape(*shape, -1) for each in fields]
+    for part, stream in zip(fitted.parts, seeds):
+        states, values, smooth = _draw_part(part, chains * draws, stream, progress)
+        *fields, coefficients = np.split(states, part.solver.rows * (1 + np.arange(part.solver.outputs)), 1)
+        for name, column in [*zip(part.coefficient_names, coefficients.T), *smooth.items()]:
+            scalars[name] = column.reshape(shape)
+        predictors += [field.reshape(*shape, -1) for field in fields]
     outcome, likelihood = fitted.outcome, fitted.likelihood
     named = {name: outcome.quantities[name](predictors) for name in outcome.latent_quantities}
     groups = {} if likelihood is None else _about_data(fitted, likelihood, predictors[0], values, seed)

@@ -15,7 +15,7 @@ from ...errors import InputError
 from ...linalg.dense import distinct_rows
 from ...parallel.tasks import single_threaded_blas
 from ...solvers.interface import Pseudo
-from ..draws import check_count
+from ..arguments import check_count
 from ..fitted import Fitted
 from .scope import require_direct
 from .simulated_residuals import Residuals, sample_rows, spread_of_thetas
@@ -38,16 +38,11 @@ class _VariogramPairs(NamedTuple):
 
 def variogram(fitted: Fitted, bins: int, max_distance: Any, seed: int) -> xr.Dataset:
     bins, rng = check_count("bins", bins), np.random.default_rng(check_count("seed", seed, 0))
-    if max_distance is not None and (
-        not isinstance(max_distance, Real) or isinstance(max_distance, bool) or not float(max_distance) > 0
-    ):
+    is_number = isinstance(max_distance, Real) and not isinstance(max_distance, bool)
+    if max_distance is not None and not (is_number and float(max_distance) > 0):
         raise InputError(f"max_distance must be a positive number, not {max_distance!r}.")
     index = sample_rows(fitted, _MOST_ROWS, rng)
-    samples = [
-        Subsample.of(fitted, part, output, index)
-        for part in fitted.parts
-        for output in range(len(part.predictors))
-    ]
+    samples = [Subsample.of(fitted, part, output, index) for part, output in fitted.outputs]
     for sample in samples:
         if has_besag(sample.predictor.components):
             require_direct(sample.part, "variogram() of a Besag field")
@@ -55,12 +50,11 @@ def variogram(fitted: Fitted, bins: int, max_distance: Any, seed: int) -> xr.Dat
     ends = _ends_of_lags(pairs.distance, bins, len(index))
     starts = np.r_[0, ends[:-1]]
     with single_threaded_blas():
-        values = np.array(
-            [_semivariances(_residuals(fitted, sample, rng), pairs, ends) for sample in samples]
-        )
+        residuals = (_residuals(fitted, sample, rng) for sample in samples)
+        values = np.array([_semivariances(columns, pairs, ends) for columns in residuals])
     lower, median, upper = np.quantile(values[..., 1:], [0.025, 0.5, 0.975], axis=-1)
     curves = {"semivariance": values[..., 0], "lower": lower, "median": median, "upper": upper}
-    units = _units(fitted.observations.places.crs)
+    units = _units(fitted.places.crs)
     result = xr.Dataset(
         {"pairs": ("lag", ends - starts)}
         | {name: (("parameter", "lag"), curve) for name, curve in curves.items()},
@@ -137,7 +131,7 @@ def _residuals(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> n
     thetas = spread_of_thetas(sample.part, _THETAS)
     residuals = Residuals.of(fitted, sample, thetas, _SIMULATIONS_A_THETA, rng)
     simulated, matrix = residuals.simulated, sample.predictor.design.fitted.matrix
-    if sample.is_whole and np.ptp(matrix, axis=0).any():
+    if sample.has_all_rows and np.ptp(matrix, axis=0).any():
         # Estimating the coefficients took some variation out of the data, so it must out of the simulations.
         theta, zeros = thetas[_THETAS // 2], np.zeros((1, sample.rows.size))
         prior = sample.solver(sample.predictor.components, theta, free_coefficients=True).at(theta)
