@@ -90,7 +90,7 @@ def test_lazy_calls_compute_nothing(post, ds, no_compute):
             post.predict(chunks=8),
             post.predict(ds.chunk(x=5), terms="field"),
         ]
-    assert all(each.chunks for result in lazy for each in result.data_vars.values())
+    assert all(variable.chunks for result in lazy for variable in result.data_vars.values())
     assert lazy[0].prevalence_mean.chunksizes["x"][0] == 7
 
 

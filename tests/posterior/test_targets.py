@@ -31,9 +31,9 @@ def test_a_raster_by_year_is_read_at_the_year_that_is_predicted(direction):
             found.predictor_mean.isel(site=0).sel(year=[2001, 2003]), [1, 3], atol=0.01
         )
     plain = fit(table, "value ~ rain", grid=grid)
-    for each in (post, plain):
+    for model in (post, plain):
         for target in ("sites", table, None):
-            np.testing.assert_allclose(each.predict(target, at={"year": 2004}).predictor_mean, 4, atol=0.01)
+            np.testing.assert_allclose(model.predict(target, at={"year": 2004}).predictor_mean, 4, atol=0.01)
     assert plain.predict(places).predictor_mean.sel(year=1996)[0] == pytest.approx(-4, abs=0.01)
 
 

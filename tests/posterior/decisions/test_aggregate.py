@@ -39,7 +39,7 @@ def test_districts_agree_with_dense_algebra_even_when_smaller_than_a_cell(post, 
     shapes = [shapely.Point(0.4, 0.5).buffer(0.3), shapely.box(0.71, 0.72, 0.73, 0.74), WHOLE]
     prior = 0.64 * matern(distances(pd.concat([table, CELLS])), 1, 0.4)
     mean, covariance, _ = krige(prior, 40, table.value.to_numpy(), 0.09)
-    weights = np.array([shares_of(each) for each in shapes]) * square().people.values.ravel()
+    weights = np.array([shares_of(shape) for shape in shapes]) * square().people.values.ravel()
     weights /= weights.sum(axis=1, keepdims=True) if how == "mean" else 1
     mean, sd = weights @ mean[40:], np.sqrt(np.diag(weights @ covariance[40:, 40:] @ weights.T))
     found = post.aggregate(shapes, weights="people", how=how, exceedance=-0.3, draws=20_000, probability=0.9)
@@ -52,7 +52,7 @@ def test_districts_agree_with_dense_algebra_even_when_smaller_than_a_cell(post, 
 def test_intervals_and_excursion_sets_hold_their_probability_on_simulated_truths():
     rng, sites, repeats = np.random.default_rng(1), survey(30)[["x", "y"]], 120
     root = 0.8 * np.linalg.cholesky(matern(distances(pd.concat([sites, CELLS])), 1, 0.4))
-    people = np.array([shares_of(each) for each in QUARTERS.geometry]) * square().people.values.ravel()
+    people = np.array([shares_of(shape) for shape in QUARTERS.geometry]) * square().people.values.ravel()
     held, sets, bands, places = [], [], [], with_sites(sites)
     for seed in range(repeats):
         truth = special.expit(root @ rng.normal(size=130))
@@ -82,7 +82,7 @@ def test_intervals_and_excursion_sets_hold_their_probability_on_simulated_truths
 def test_districts_add_up_to_their_country_draw_by_draw(table):
     fit = with_sites(table).lgm.fit("count ~ 1", "poisson", [xlgm.Matern(), xlgm.Nugget(sd=0.3)])
     asked = {"weights": "people", "how": "total", "draws": 50, "return_draws": True}
-    (found, parts), (_, whole) = (fit.aggregate(each, **asked) for each in (QUARTERS, WHOLE))
+    (found, parts), (_, whole) = (fit.aggregate(regions, **asked) for regions in (QUARTERS, WHOLE))
     np.testing.assert_allclose(parts.sum("region"), whole.sel(region=0), rtol=1e-12)
     np.testing.assert_allclose(fit.aggregate(QUARTERS[2:3], **asked)[1].sel(region=2), parts.sel(region=2))
     np.testing.assert_allclose(found["mean"], parts.mean("draw"))
@@ -169,7 +169,7 @@ def test_regions_off_the_grid_or_without_people_are_nan_with_a_warning(post):
     shapes = [shapely.box(2, 2, 3, 3), shapely.box(0, 0, 0.2, 1), shapely.box(0.5, 0, 1.5, 1)]
     with pytest.warns(XlgmWarning) as caught:
         found = post.aggregate(shapes, weights=people, how="total", exceedance=0, draws=10)
-    said = " ".join(str(each.message) for each in caught)
+    said = " ".join(str(warning.message) for warning in caught)
     assert "row 0 lie off the grid" in said and "row 1 have no weight" in said and "50% of their area" in said
     assert found.loc[:1, "mean":"exceedance_0"].isna().all(axis=None) and np.isfinite(found["mean"][2])
     np.testing.assert_allclose(found.share_on_grid, [0, 1, 0.5])
@@ -223,7 +223,7 @@ def test_bad_arguments_are_named(post, arguments, message):
 def test_stunting_in_the_communes_of_benin_goes_to_a_geopackage(data, tmp_path):
     files = {"evi": "evi", "access": "access", "children": "under_5_population"}
     ds = xlgm.open_grid(
-        {name: data / f"benin_{each}.tif" for name, each in files.items()}, counts=["children"]
+        {name: data / f"benin_{stem}.tif" for name, stem in files.items()}, counts=["children"]
     )
     ds = ds.lgm.add_sites(data / "benin_stunting.csv", x="lon", y="lat", crs=4326)
     latent = [xlgm.Matern(), xlgm.Nugget()]

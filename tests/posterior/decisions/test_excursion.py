@@ -44,7 +44,7 @@ def test_each_year_has_its_own_set_unless_one_is_asked_for_all():
     fit = with_sites(survey(60)).lgm.fit("value ~ 1", xlgm.Gaussian(0.3), latent)
     above = fit.sample(2000, seed=3).response > -1.2
     apart, together = (
-        fit.excursion(-1.2, probability=0.7, simultaneous=each).region for each in (False, True)
+        fit.excursion(-1.2, probability=0.7, simultaneous=together).region for together in (False, True)
     )
     np.testing.assert_allclose((above | (apart == 0)).all(["x", "y"]).mean("draw"), 0.71, atol=0.055)
     assert (above | (together == 0)).all(["x", "y", "year"]).mean() == pytest.approx(0.7, abs=0.05)

@@ -36,7 +36,7 @@ def test_maps_show_the_predictions_with_the_sites_on_them(post):
         np.testing.assert_allclose(panel.collections[-1].get_offsets(), survey(40)[["x", "y"]])
     own = plt.subplots()[1]
     assert post.plot.sd("predictor", ax=own, sites=False, vmax=9) is own
-    assert [each.norm.vmax for each in own.collections] == [9]
+    assert [artist.norm.vmax for artist in own.collections] == [9]
     with pytest.raises(InputError, match="2 panel"):
         post.plot(ax=own)
 
@@ -67,7 +67,7 @@ def test_priors_are_drawn_as_declared(post):
     for panel, prior in zip(
         post.plot.priors(["field.sd", "Intercept"]), (stats.expon(scale=0.5), stats.norm(1, 3))
     ):
-        posterior, drawn = (each.get_data() for each in panel.lines)
+        posterior, drawn = (line.get_data() for line in panel.lines)
         np.testing.assert_allclose(drawn[1], prior.pdf(drawn[0]))
         assert np.trapezoid(posterior[1], posterior[0]) == pytest.approx(1, abs=0.01)
 
@@ -83,7 +83,7 @@ def test_the_correlation_and_the_joint_surface_follow_the_summary(post):
 
 
 def test_diagnostics_show_every_observation(post):
-    assert sum(each.get_height() for each in post.plot.pit().containers[0]) == 40
+    assert sum(bar.get_height() for bar in post.plot.pit().containers[0]) == 40
     scores = post.plot.residuals()[2].collections[0].get_array()
     np.testing.assert_allclose(scores, stats.norm.ppf(post.loo().pit), atol=1e-6)
 
@@ -92,7 +92,7 @@ def test_raw_estimates_stand_beside_the_smoothed_ones():
     cube = xlgm.tutorial.open_dataset("simulated_cube").isel(x=slice(8), y=slice(6))
     estimates = cube.lgm.maximize("temperature ~ year", replicates="year")
     fit = estimates.lgm.smooth(integration="mode")
-    raw, smoothed = (each.collections[0] for each in fit.plot.smoothing("year"))
+    raw, smoothed = (panel.collections[0] for panel in fit.plot.smoothing("year"))
     np.testing.assert_allclose(raw.get_array(), estimates.estimate.sel(parameter="year"))
     np.testing.assert_allclose(smoothed.get_array(), fit.predict().year_mean)
     assert raw.get_clim() == smoothed.get_clim() and len(fit.plot()) == 6
@@ -102,7 +102,7 @@ def test_a_name_with_dollar_signs_stays_text():
     table = pd.DataFrame({"cost": ["$5 or less", r"$\cost$", "free"] * 3, "value": np.arange(9.0) % 4})
     axes = table.to_xarray().lgm.fit("value ~ cost", xlgm.Gaussian(1), []).plot()
     axes[0].figure.canvas.draw()
-    assert any(r"$\cost$" in each.get_xlabel() for each in axes)
+    assert any(r"$\cost$" in panel.get_xlabel() for panel in axes)
 
 
 def test_without_matplotlib_the_error_says_what_to_install(post, monkeypatch):

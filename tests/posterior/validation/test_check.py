@@ -19,9 +19,9 @@ def finding(fit, topic, serious=False):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         health = fit().check()
-    found = [each for each in health.findings if each.topic == topic]
+    found = [finding for finding in health.findings if finding.topic == topic]
     assert found and not health.ok and topic not in health.passed, health
-    assert found[0].serious == serious == any(found[0].message in str(each.message) for each in caught)
+    assert found[0].serious == serious == any(found[0].message in str(warning.message) for warning in caught)
     return f"{found[0].message} {found[0].advice}"
 
 
@@ -42,7 +42,7 @@ def test_a_sound_fit_has_no_finding(formula, family, seed):
 
 
 def test_a_hyperparameter_that_runs_away():
-    table = survey(30).assign(value=lambda each: 2 * each.z)
+    table = survey(30).assign(value=lambda frame: 2 * frame.z)
     fit = fitting(table, "value ~ z", "gaussian", [])
     assert "family.sd ran to" in finding(fit, "convergence", serious=True)
 
@@ -70,7 +70,7 @@ def test_a_prior_that_decides_or_conflicts():
     assert "nothing about field.range" in finding(
         fitting(survey(60), "count ~ z", "poisson", [narrow]), "priors"
     )
-    table = survey(60).assign(value=lambda each: 100 * each.value)
+    table = survey(60).assign(value=lambda frame: 100 * frame.value)
     fit = fitting(table, "value ~ z", xlgm.Gaussian(P.Exponential(1)), [])
     assert "far larger family.sd" in finding(fit, "priors")
 

@@ -52,7 +52,7 @@ def test_loo_agrees_with_refits_that_learn_theta_afresh(formula, family, method)
     post = ds.lgm.fit(formula, family, [field], coefficient_prior=UNIT, method=method)
     # Twelve folds of one observation, and one of the rest.
     folds = xr.DataArray(np.minimum(np.arange(30), 12), dims="site")
-    quick, refits = (each.isel(site=slice(12)) for each in (post.loo(), post.cross_validate(folds)))
+    quick, refits = (result.isel(site=slice(12)) for result in (post.loo(), post.cross_validate(folds)))
     trusted = ~quick.influential
     assert trusted.sum() >= 11
     assert abs(quick.log_density - refits.log_density)[trusted].max() < 0.1
@@ -69,11 +69,11 @@ def test_counts_get_the_densities_transforms_and_crps_of_quadrature():
         "count ~ 1", xlgm.Poisson("time"), [xlgm.Nugget(sd=0.7)], coefficient_prior={"Intercept": 0.3}
     )
     scores, support = np.linspace(-7, 7, 1401), np.arange(3000)
-    rates = {each: each * np.exp(0.3 + 0.7 * scores) for each in (1, 60)}
+    rates = {time: time * np.exp(0.3 + 0.7 * scores) for time in (1, 60)}
     masses = {
         k: stats.poisson.pmf(support[:, None], v) @ stats.norm.pdf(scores) / 100 for k, v in rates.items()
     }
-    mass = np.array([masses[each] for each in table.time])
+    mass = np.array([masses[time] for time in table.time])
     cdf, own = mass.cumsum(axis=1), (np.arange(8), counts)
     found, folds = post.loo(), post.cross_validate(4)
     np.testing.assert_allclose(found.log_density, np.log(mass[own]), atol=1e-3)
@@ -212,7 +212,7 @@ def test_compare_ranks_the_true_model_first_and_refuses_unlike_fits():
     assert table.log_bayes_factor["flat"] == pytest.approx(
         fits["flat"].log_evidence - fits["true"].log_evidence
     )
-    folds = {name: each.cross_validate(3) for name, each in fits.items()}
+    folds = {name: fit.cross_validate(3) for name, fit in fits.items()}
     assert xlgm.compare(folds).crps.idxmin() == "true"
 
     plug_in, flat = fit(integration="mode"), fit(coefficient_prior=P.Flat())
