@@ -20,7 +20,7 @@ from ...model.hyperparameters import ThetaSpace
 from ...model.places import Places
 from ...model.variables import Rows
 from ...parallel.tasks import single_threaded_blas
-from ...posterior.maps import as_levels
+from ...posterior.arguments import as_levels
 from .knots import distinct_sites, settle, taper_for
 
 # The norm is summed over at most this many rows of the matrix, a few at a time.
