@@ -100,16 +100,13 @@ def _all_quantities(estimand: Estimand, inputs: np.ndarray, batch: DrawBatch) ->
 
 
 def sample(fitted: Fitted, layout: TargetLayout, draws: int, seed: int, progress: bool | None) -> xr.Dataset:
-    estimand, draws = layout.estimand, check_count("draws", draws)
-    names = estimand.names
+    estimand, names, draws = layout.estimand, layout.estimand.names, check_count("draws", draws)
     layout.require_free("draw")
-    require_memory(
-        20.0 * draws * layout.size * len(names),
-        f"{draws:,} draws of {layout.size:,} cells",
-        "Ask for fewer draws or a smaller target; aggregate() reduces its draws as it goes.",
-    )
+    advice = "Ask for fewer draws or a smaller target; aggregate() reduces its draws as it goes."
+    size = layout.size
+    require_memory(20.0 * draws * size * len(names), f"{draws:,} draws of {size:,} cells", advice)
     valid = layout.valid_rows()
-    values = np.full((len(names), draws, layout.size), np.nan)
+    values = np.full((len(names), draws, size), np.nan)
     if valid.mask.any():
         job = JointDraws(estimand, valid.targets, partial(_all_quantities, estimand, valid.inputs))
         values[:, :, valid.mask] = job.run(fitted, draws, seed, progress).swapaxes(1, 2)

@@ -110,8 +110,8 @@ class Estimand:
         self.outcome, self.observation = fitted.outcome, request.observation
         self.quantities = fitted.outcome.with_derived(request.derived, request.at_covariates)
         self._at_covariates = request.at_covariates
-        #: The formula's left side, for each quantity that is on the scale of a transformed variable.
         data = fitted.observations
+        #: The formula's left side, for each quantity that is on the scale of a transformed variable.
         self._transformed = {name: self.outcome.transformed_response(name, data) for name in self.names}
         self._linearise = fitted.linearisation
         self._nested = [part.nested for part in fitted.parts]

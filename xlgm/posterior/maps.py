@@ -176,16 +176,13 @@ def _status(fitted: Fitted, layout: TargetLayout, layer: Any, attrs: Mapping[str
 
 
 def _eager_tile(shared: tuple[Mapper, Any], tile: tuple[Mapping[str, np.ndarray], int]) -> Any:
-    return shared[0](*tile, shared[1])
+    (mapper, predictives), (inputs, size) = shared, tile
+    return mapper(inputs, size, predictives)
 
 
 def _eager(fitted: Fitted, layout: TargetLayout, mapper: Mapper, progress: bool | None) -> np.ndarray:
-    size = layout.size
-    require_memory(
-        8.0 * size * (2 * mapper.depth + len(layout.inputs)),
-        f"A map of {size:,} cells",
-        "Pass chunks= to compute it lazily, tile by tile.",
-    )
+    size, advice = layout.size, "Pass chunks= to compute it lazily, tile by tile."
+    require_memory(8.0 * size * (2 * mapper.depth + len(layout.inputs)), f"A map of {size:,} cells", advice)
     inputs, predictives = mapper.reader.cleaned(layout.flat_inputs()), fitted.predictives(progress)
     step = int(np.clip(-(-size // (2 * worker_count())), 2048, _TILE_ROWS))
     tiles = [

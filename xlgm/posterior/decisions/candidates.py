@@ -151,11 +151,8 @@ def survey_moments(
     """One for each θ of the mixture, for all the plans' rows one after another."""
     rows, (number, view) = _joined(fitted, plans), criterion.source
     part, count = fitted.parts[number], rows.size - fitted.observations.rows.size
-    require_memory(
-        24.0 * len(part.support) * count * (count + (count if gram else criterion.rows.size)),
-        f"A design among {count:,} candidates",
-        "Pass fewer candidates.",
-    )
+    needed = 24.0 * len(part.support) * count * (count + (count if gram else criterion.rows.size))
+    require_memory(needed, f"A design among {count:,} candidates", "Pass fewer candidates.")
     predictors, theta = on_rows(part.predictors, rows), part.support[0].theta
     solver = build_solver(predictors, rows, fitted.places.grid, theta, **recipe_of(part.solver))
     # The cells as this solver's terms see them.

@@ -34,7 +34,7 @@ _SHARED_ROWS = 400
 
 
 class _Update(NamedTuple):
-    """At one θ, for each simulation: pseudo-observations' precisions and forces, and the log evidence."""
+    """At one θ, for each simulation: the pseudo-observations' precisions, their slopes at the mean, and log p(y)."""
 
     precision: np.ndarray
     force: np.ndarray

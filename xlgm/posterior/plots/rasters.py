@@ -41,6 +41,7 @@ def one_slice(fitted: Fitted, asked: Mapping[str, Any]) -> TargetLayout:
 
 
 def _when(layout: TargetLayout, at: Mapping[str, Any] | None) -> str:
+    """The end of a title: the values in ``at``, and the time that is shown."""
     chosen = {**(at or {}), **{dim: labels[-1] for dim, labels in layout.slice_labels().items()}}
     return "".join(
         f", {name} {np.datetime_as_string(value, 'auto') if isinstance(value, np.datetime64) else value}"
@@ -136,8 +137,8 @@ def draw_maps(
             title = f"P({name} > {levels[0]:g})" if statistic == "exceedance" else f"{name}: {statistic}"
             layers.append((_last(maps[f"{name}_{statistic}"], places), title + when, _STYLES[statistic]))
     axes = map_panels(ax, len(layers), places, len(statistics))
-    for panel, (values, title, usual) in zip(axes, layers):
-        draw_layer(panel, places, values, title, style if "norm" in style else usual | style)
+    for panel, (values, title, default) in zip(axes, layers):
+        draw_layer(panel, places, values, title, style if "norm" in style else default | style)
         _overlay(panel, places, fitted.places, options.get("sites", True), options.get("regions"))
     return axes
 

@@ -10,6 +10,7 @@ from ..accuracy import LIMITS, Accuracy
 from ..fitted import Fitted, Part
 from .finding import Finding
 
+_STORED = "This fit was stored by an earlier release"
 _REFIT = "Refit the model with this release, and compare the results."
 
 
@@ -50,25 +51,22 @@ def earlier_release(fitted: Fitted) -> list[Finding] | None:
     """A fit that was stored in format 1 keeps its numbers, which three corrected faults may have touched."""
     findings = []
     for part in (part for part in fitted.parts if part.format == 1):
+        faults = {}
         if fields := approximated_fields(part):
-            message = (
-                f"This fit was stored by an earlier release, which did not test its approximation of "
-                f"{list_some([field.name for field in fields])}. That could be far off where sites are repeated, "
-                "close together or precisely measured, and for point patterns."
+            faults["solver"] = (
+                f"which did not test its approximation of {list_some([field.name for field in fields])}. That could "
+                "be far off where sites are repeated, close together or precisely measured, and for point patterns."
             )
-            findings.append(Finding("solver", message, _REFIT))
         if _has_prior_for_the_box(fitted, part):
-            message = (
-                "This fit was stored by an earlier release, whose default prior for a range followed the survey's "
-                "whole width. These sites are clustered, so the range may be too long and the intervals too narrow."
+            faults["priors"] = (
+                "whose default prior for a range followed the survey's whole width. These sites are clustered, so "
+                "the range may be too long and the intervals too narrow."
             )
-            findings.append(Finding("priors", message, _REFIT))
         if part.theta.design == "ccd":
-            message = (
-                "This fit was stored by an earlier release, whose composite design gave too narrow intervals for "
-                "skewed hyperparameters."
+            faults["convergence"] = (
+                "whose composite design gave too narrow intervals for skewed hyperparameters."
             )
-            findings.append(Finding("convergence", message, _REFIT))
+        findings += [Finding(topic, f"{_STORED}, {fault}", _REFIT) for topic, fault in faults.items()]
     return list(dict.fromkeys(findings)) or None
 
 

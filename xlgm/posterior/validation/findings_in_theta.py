@@ -82,7 +82,7 @@ def _copied_rows(fitted: Fitted) -> list[Finding]:
 
 
 def bounds(fitted: Fitted) -> list[Finding]:
-    """Only bounds that a prior sets count: an sd near zero is an answer."""
+    """A posterior that is piled against a bound of its prior. Natural bounds, as zero for an sd, do not count."""
     findings = []
     for part, free in _with_proper_priors(fitted):
         for side, (bound, natural) in enumerate(zip(free.bounds, free.domain)):
@@ -108,7 +108,7 @@ def priors(fitted: Fitted) -> list[Finding]:
         owner, _, kind = free.name.rpartition(".")
         shares = _prior_shares(part, free)
         if owner in absent and kind != "sd":
-            continue  # of a field that may not be there, nothing can be learnt
+            continue  # the range of a field whose sd may be zero is not identified
         if np.abs(shares - _PROBABILITIES).max() < _UNINFORMED_GAP:
             message = (
                 f"The data say next to nothing about {free.name}: its posterior is its prior, {free.prior!r}."
@@ -158,7 +158,7 @@ def signal(fitted: Fitted) -> list[Finding] | None:
 
 
 def _is_small(fitted: Fitted, part: Part, component: Spatial) -> bool:
-    """Weak data leave an sd free to be zero or large, which is no sign that the signal is absent."""
+    """Whether its sd is small beside the predictor's spread. Under weak data it may be zero, but also large."""
     spread = next(predictor.spread for predictor in part.predictors if component in predictor.components)
     plausible = Scales(fitted.observations.rows, spread).typical_effect(component.by)
     return bool(_quantiles(part, f"{component.name}.sd", [0.5])[0] < _SMALL_SD * plausible)

@@ -33,7 +33,7 @@ def require_refit(fitted: Fitted, method: str) -> Refit:
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Refits a model without some rows of ``data``, and scores its predictions of them."""
+    """Refits a model without the rows of ``data`` that ``held`` numbers, and scores its predictions of them."""
 
     refit: Refit
     data: Observations
