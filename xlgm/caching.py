@@ -1,4 +1,4 @@
-"""A cached property that threads do not queue for."""
+"""A cached property that takes no lock, so that threads can compute it for several objects at once."""
 
 from __future__ import annotations
 

@@ -57,8 +57,8 @@ def describe_rows(mask: np.ndarray, labels: np.ndarray | None = None) -> str:
 
 def suggest(name: str, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest of the known names, and lists them."""
-    names = [str(each) for each in known]
-    by_folded = {each.strip().casefold(): each for each in names}
+    names = [str(choice) for choice in known]
+    by_folded = {choice.strip().casefold(): choice for choice in names}
     near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     guess = f"Did you mean {by_folded[near[0]]!r}? " if near else ""
     return f"{guess}Available: {list_some(names, 20) or 'none'}."

@@ -17,11 +17,12 @@ import pytest
 import rasterio
 import threadpoolctl
 import xarray as xr
+from dask.core import literal
 from distributed import Client, LocalCluster
 from textbook import on_plane, survey
 
 import xlgm
-from xlgm.parallel import tasks
+from xlgm.parallel import scheduler, tasks
 
 BINOMIAL = xlgm.Binomial("examined")
 SURVEY = xlgm.tutorial.open_dataset("simulated_survey").isel(site=slice(80))
@@ -31,7 +32,7 @@ CUBE = xlgm.tutorial.open_dataset("simulated_cube").isel(x=slice(10), y=slice(8)
 @contextmanager
 def new_cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options, silence_logs=50) as made, Client(made, set_as_default=False) as client:
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 
@@ -102,13 +103,15 @@ def test_only_the_caller_writes_the_geotiff(post, on_cluster, tmp_path, monkeypa
 
 def test_a_large_model_travels_once(on_cluster, monkeypatch):
     ds, sent = on_plane(pd.concat([survey(30)] * 5000), 0.25), []
-    submit = tasks._submit
+    submit = scheduler._submit
 
-    def recording(client, function, *arguments):
-        sent.extend(type(each.content).__name__ for each in arguments if isinstance(each, tasks._Parcel))
-        return submit(client, function, *arguments)
+    def recording(client, graph, *arguments, **options):
+        for function, *operands in graph.values():
+            values = [function.data] if isinstance(function, literal) else operands
+            sent.extend(type(value.content).__name__ for value in values if isinstance(value, tasks._Opaque))
+        return submit(client, graph, *arguments, **options)
 
-    monkeypatch.setattr(tasks, "_submit", recording)
+    monkeypatch.setattr(scheduler, "_submit", recording)
     post = on_cluster(lambda: ds.lgm.fit("value ~ z", xlgm.Gaussian(0.3), [xlgm.Matern(range=0.4)]))
     assert sent.count("Problem") == 1 and len(sent) > 10
     xr.testing.assert_allclose(
@@ -184,13 +187,14 @@ def test_ctrl_c_stops_the_tasks_and_restores_the_thread_limits(request):
 
 def test_any_thread_can_set_the_blas_limit_and_another_lift_it():
     code = """
-import concurrent.futures as futures, scipy.linalg, threadpoolctl, xlgm.parallel
-show = lambda: print({each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"})
+import concurrent.futures as futures, scipy.linalg, threadpoolctl
+from xlgm.parallel.blas_threads import single_threaded_blas
+show = lambda: print({pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"})
 show()
-with xlgm.parallel.single_threaded_blas():
+with single_threaded_blas():
     pass
 with futures.ThreadPoolExecutor(1) as other:
-    limit = xlgm.parallel.single_threaded_blas()
+    limit = single_threaded_blas()
     other.submit(limit.__enter__).result()
     show()
     limit.__exit__(None, None, None)

@@ -22,7 +22,7 @@ from xlgm.linalg.blas_integer import BLAS_INTEGER, blas_integer
 from xlgm.linalg.sparse.native import at, fortran
 from xlgm.parallel import tasks
 from xlgm.parallel.blas_threads import BlasLimit
-from xlgm.parallel.job_limits import cgroup_limits
+from xlgm.parallel.memory import cgroup_limits, memory_limit
 from xlgm.parallel.process_pool import shared_pool
 
 GB = 2**30
@@ -70,10 +70,10 @@ def test_the_least_limit_of_the_enclosing_control_groups_is_found(groups, mounts
 def test_slurms_grant_is_a_limit(granted, monkeypatch):
     for name in ("MEM_PER_NODE", "MEM_PER_CPU"):
         monkeypatch.delenv(f"SLURM_{name}", raising=False)
-    whole = tasks.memory_limit()
+    outside_slurm = memory_limit()
     for name, value in granted.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert tasks.memory_limit() == (whole if "0" in granted.values() else GB // 2)
+    assert memory_limit() == (outside_slurm if "0" in granted.values() else GB // 2)
 
 
 def test_rounds_of_tasks_share_their_processes_and_a_broken_pool_is_replaced():

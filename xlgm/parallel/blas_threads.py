@@ -31,7 +31,7 @@ class BlasLimit:
         with self._lock:
             if self._controller is None:
                 self._find_libraries()
-                # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise each
+                # Once it has freed an array this large, glibc keeps smaller ones for reuse. Otherwise each
                 # temporary array of a few megabytes faults in fresh pages, which costs more than its arithmetic.
                 np.empty(30 * 2**20, np.uint8)
             thread_counts = self._swap(self._per_thread)
@@ -56,11 +56,12 @@ class BlasLimit:
         if any(getattr(library, "threading_layer", None) == "openmp" for library in libraries):
             # Such an OpenBLAS follows OpenMP's limit, which an older threadpoolctl does not report as its own.
             libraries = [*self._controller.select(user_api="openmp").lib_controllers, *libraries]
-        # The scope depends on the build and on threadpoolctl's version, so another thread looks for the change.
+        # Whether a limit is per process or per thread depends on the build and on threadpoolctl's version.
+        # So set it here, and see whether another thread has it too.
         counts = self._swap(libraries)
         try:
-            with ThreadPoolExecutor(1) as other:
-                seen = other.submit(_thread_counts, libraries).result()
+            with ThreadPoolExecutor(1) as other_thread:
+                seen = other_thread.submit(_thread_counts, libraries).result()
         except RuntimeError:
             # No thread can be started, so there is none whose limit could differ.
             seen = [1] * len(libraries)
@@ -74,8 +75,8 @@ class BlasLimit:
         if not libraries:
             return []
         before = _thread_counts(libraries)
-        # threadpoolctl ignores every thread but the last to set OpenBLAS's limit, until that one leaves a
-        # block. This block limits nothing itself.
+        # Once a thread has set OpenBLAS's limit, threadpoolctl ignores other threads until that one leaves
+        # a `with` statement of its own. So make the change inside one that limits nothing.
         with self._controller.select(user_api=[]).limit():
             for library, count in zip(libraries, counts or [1] * len(libraries)):
                 library.set_num_threads(count)
@@ -84,3 +85,6 @@ class BlasLimit:
 
 def _thread_counts(libraries: list[Any]) -> list[int]:
     return [library.get_num_threads() or 1 for library in libraries]
+
+
+single_threaded_blas = BlasLimit()

@@ -10,7 +10,7 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-# Long enough to span a fit's rounds and the maps that follow it.
+# Long enough to span a fit's batches of tasks and the maps that follow it.
 _IDLE_SECONDS = 30.0
 
 
@@ -50,7 +50,9 @@ class SharedPool:
                 self._settings = settings
             pool, self._users = self._pool, self._users + 1
         try:
-            yield pool
+            # The pool runs the initializer, and Dask would warn that it is ignored.
+            with dask.config.set({} if initializer is None else {"multiprocessing.initializer": None}):
+                yield pool
         except BrokenExecutor:
             with self._lock:
                 if self._pool is pool:

@@ -1,11 +1,14 @@
-"""The memory limits that control groups and Slurm put on this process."""
+"""How much memory this process may use, and refusing a job that needs more."""
 
 from __future__ import annotations
 
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+
+from ..errors import TooLargeError
 
 # By the file system's type: versions 1 and 2 of control groups.
 _LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}
@@ -24,7 +27,7 @@ def _unescaped(field: str) -> PurePosixPath:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Those of this process's own group and of each one above it, since the least of them binds."""
+    """The limit files of this process's control group and of all its ancestors, since the least limit applies."""
     groups = {}
     for line in _text(root / "proc/self/cgroup").splitlines():
         controllers, _, group = line.partition(":")[2].partition(":")
@@ -56,6 +59,28 @@ def slurm_limits() -> list[int]:
         text = os.environ.get(name, "")
         return int(text) if text.isdecimal() else 0
 
-    # In a job, 0 asks for all of the node's memory.
+    # A grant of 0 means all of the node's memory, which is no limit.
     megabytes = number("SLURM_MEM_PER_NODE") or number("SLURM_MEM_PER_CPU") * number("SLURM_CPUS_ON_NODE")
     return [megabytes * 2**20] if megabytes else []
+
+
+def memory_limit() -> int:
+    """The bytes that this process may use: the least of the machine's, its cgroups', Slurm's and ``ulimit -v``."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total, *cgroup_limits(), *slurm_limits()]
+    if sys.platform != "win32":
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limits.append(cap)
+    return min(limits)
+
+
+def require_memory(needed: float, job: str, way_out: str) -> None:
+    """Refuse at once a job whose estimate of ``needed`` bytes is past the limit."""
+    if needed > 2**27 and needed > (limit := memory_limit()):
+        raise TooLargeError(
+            f"{job} needs about {needed / 2**30:,.1f} GB of memory, "
+            f"and {limit / 2**30:,.1f} GB is available. {way_out}"
+        )
