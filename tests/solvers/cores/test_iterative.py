@@ -10,8 +10,8 @@ from scipy import ndimage, sparse, special
 from textbook import assert_maps_agree, assert_summaries_agree, on_plane, survey
 
 import xlgm
+import xlgm.parallel.memory
 from xlgm.linalg import multigrid
-from xlgm.parallel import tasks
 from xlgm.solvers import memory
 from xlgm.solvers.assembly import build_solver, recipe_of
 from xlgm.solvers.cores import iterative
@@ -189,7 +189,7 @@ def test_the_seed_alone_decides_the_result_and_a_rebuilt_solver_repeats_it():
 
 def test_memory_decides_the_solver(monkeypatch):
     def limit(megabytes):
-        for module in (tasks, memory):
+        for module in (xlgm.parallel.memory, memory):
             monkeypatch.setattr(module, "memory_limit", lambda: megabytes * 2**20)
 
     monkeypatch.setattr(iterative, "TILE_SIDE", 160)
