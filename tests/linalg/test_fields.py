@@ -69,9 +69,15 @@ class Probe:
         return noise
 
 
+def method_of(plan):
+    if isinstance(plan, draws._LatticePlan):
+        return "circulant"
+    return "vecchia" if len(plan.sampler.sequence.sets) > 1 else "dense"
+
+
 def probed_covariance(plan, points):
     # Two draws for each wave, and as many again, so that the last draws are free for the points' own noise.
-    count = points + (4 * plan.embedding.amplitudes.size if plan.method == "circulant" else 0)
+    count = points + (4 * plan.embedding.amplitudes.size if method_of(plan) == "circulant" else 0)
     root = np.vstack(plan.draw(Probe(), count))
     return root @ root.T
 
@@ -79,14 +85,14 @@ def probed_covariance(plan, points):
 def implied_variances(plan, at_sites, at_targets):
     """Exact variances of linear combinations, also on a torus too large to probe wave by wave."""
     size = len(plan.sampler.sequence.points)
-    if plan.method != "circulant":
+    if method_of(plan) != "circulant":
         sites, targets = plan.draw(Probe(), size)
         return np.square(at_sites @ sites + at_targets @ targets).sum(axis=1)
     root, given, amplitudes = np.eye(size), len(plan.given_nodes), plan.embedding.amplitudes
     plan.sampler.colour(root)
     loadings = at_sites @ root[given:]
-    images = np.zeros((len(loadings), *plan.cover.lattice.shape))
-    images[:, *plan.cover.targets] = at_targets.reshape(images[:, *plan.cover.targets].shape)
+    images = np.zeros((len(loadings), *plan.enclosing.lattice.shape))
+    images[:, *plan.enclosing.targets] = at_targets.reshape(images[:, *plan.enclosing.targets].shape)
     images.reshape(len(images), -1)[:, plan.given_nodes] += loadings[:, :given]
     waves = [np.square(abs(fft.fft2(image, amplitudes.shape)) * amplitudes).sum() for image in images]
     return waves + np.square(loadings[:, given:]).sum(axis=1)
@@ -95,7 +101,7 @@ def implied_variances(plan, at_sites, at_targets):
 def assert_kriging_residuals_are_right(correlation, sites, targets, method):
     """Within 2%, next to sites, elsewhere and over districts, for exact and for noisy observations."""
     plan, rng = plan_draws(correlation, sites, targets), np.random.default_rng(1)
-    assert plan.method == method
+    assert method_of(plan) == method
     points = targets.points() if isinstance(targets, Lattice) else targets
     cells = np.append(np.argsort(cdist(points, sites).min(axis=1))[:25], rng.choice(len(points), 25))
     districts = [cdist(points, rng.choice(points, n, replace=False)).argmin(axis=1) for n in (1, 5, 20)]
@@ -121,7 +127,7 @@ def test_sites_between_the_nodes_of_a_planar_grid(kind, reach, steps):
 @pytest.mark.parametrize(("kind", "reach"), [(0.5, 0.2), (1.5, 0.3), (2.5, 0.2), ("spherical", 0.3)])
 def test_a_longitude_latitude_grid(kind, reach):
     cells = Lattice((0, 0), np.eye(2) / 48, (48, 48)).points()
-    sites, targets = (on_sphere(170 + 20 * each[:, 0], 40 + 15 * each[:, 1]) for each in (survey(), cells))
+    sites, targets = (on_sphere(170 + 20 * unit[:, 0], 40 + 15 * unit[:, 1]) for unit in (survey(), cells))
     assert_kriging_residuals_are_right(correlation_of(kind, reach / 4), sites, targets, "vecchia")
 
 
@@ -144,7 +150,7 @@ def test_a_grid_has_the_covariances_of_the_plane_not_the_torus(kind, reach, step
     lattice, correlation = Lattice((5e5, 4e6), steps, (12, 9)), correlation_of(kind, reach)
     sites = lattice.origin + np.array([[0, 0], [3, 4], [3, 4], [-2, 10]]) @ lattice.steps
     plan, points = plan_draws(correlation, sites, lattice), np.vstack([sites, lattice.points()])
-    assert plan.method == "circulant"
+    assert method_of(plan) == "circulant"
     assert_allclose(probed_covariance(plan, 0), correlation(cdist(points, points)), atol=1e-8)
 
 
@@ -153,7 +159,7 @@ def test_sites_on_and_off_the_nodes_keep_their_rows(monkeypatch):
     lattice, correlation = Lattice((0, 0), np.eye(2), (12, 9)), correlation_of(1.5, 3)
     sites = np.array([[2.5, 3.1], [4, 4], [2.5, 3.1], [-0.7, 8.2], [2.51, 3.1], [11, 0], [7, 2.5]])
     plan, points = plan_draws(correlation, sites, lattice), np.vstack([sites, lattice.points()])
-    assert plan.method == "circulant"
+    assert method_of(plan) == "circulant"
     # Between nodes a site sees only a window of them, so its covariances are approximate.
     assert_allclose(probed_covariance(plan, len(sites)), correlation(cdist(points, points)), atol=1e-3)
 
@@ -167,12 +173,10 @@ def test_the_two_draws_of_a_transform_are_independent():
 
 @pytest.mark.parametrize(("site_count", "target_count"), [(0, 1), (1, 0), (0, 0), (0, 50), (30, 400)])
 def test_few_points_are_drawn_exactly(site_count, target_count):
-    points, correlation = (
-        np.random.default_rng(0).random((site_count + target_count, 3)),
-        correlation_of(2.5, 30),
-    )
+    points = np.random.default_rng(0).random((site_count + target_count, 3))
+    correlation = correlation_of(2.5, 30)
     plan = plan_draws(correlation, points[:site_count], points[site_count:])
-    assert plan.method == "dense"
+    assert method_of(plan) == "dense"
     assert_allclose(probed_covariance(plan, len(points)), correlation(cdist(points, points)), atol=1e-10)
 
 
@@ -215,11 +219,8 @@ def test_bad_coordinates_are_refused():
 @pytest.mark.parametrize(("shape", "count"), [((21, 34), 40), ((1, 5), 3), ((4, 4), 0)])
 def test_convolution_is_the_direct_sum(shape, count, tile, monkeypatch):
     monkeypatch.setattr(convolution, "_TILE", tile)
-    rng, lattice, correlation = (
-        np.random.default_rng(0),
-        Lattice((3, 4), SKEW, shape),
-        correlation_of(1.5, 15),
-    )
+    rng = np.random.default_rng(0)
+    lattice, correlation = Lattice((3, 4), SKEW, shape), correlation_of(1.5, 15)
     nodes = rng.integers(-10, 45, size=(count, 2))
     nodes = np.vstack([nodes, nodes[:2], nodes[:1] + 10**6])
     weights = rng.normal(size=(len(nodes), 3))

@@ -1,6 +1,7 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,15 +12,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from xlgm.errors import InputError, NumericalError
-from xlgm.linalg.sparse import (
-    Analysis,
-    bilinear_forms,
-    lattice_order,
-    native,
-    ordering,
-    pattern_of,
-    weighted_gram,
-)
+from xlgm.linalg.sparse import Analysis, bilinear_forms, cholesky, native, ordering, pattern_of, weighted_gram
+from xlgm.linalg.sparse.symbolic import elimination_tree
 
 
 def lower(matrix):
@@ -28,9 +22,11 @@ def lower(matrix):
     return triangle
 
 
-def analyse(matrix, **options):
+def analyse(matrix, order=None):
     triangle = lower(matrix)
-    return Analysis(triangle.indptr, triangle.indices, **options), triangle
+    choose = ordering.best_tree if order is None else lambda graph: elimination_tree(graph, np.int32(order))
+    with mock.patch.object(cholesky, "best_tree", choose):
+        return Analysis(triangle.indptr, triangle.indices), triangle
 
 
 def on_pattern(dense, triangle):
@@ -93,7 +89,7 @@ def test_any_precision_agrees_with_dense_algebra(size, density, blocks, seed):
 def test_lattices_agree_with_dense_algebra(shape, power):
     matrix, rng = lattice_precision(*shape, power=power).toarray(), np.random.default_rng(0)
     assert_agrees_with_dense_algebra(matrix, rng)
-    assert_agrees_with_dense_algebra(matrix, rng, order=lattice_order(shape, reach=power))
+    assert_agrees_with_dense_algebra(matrix, rng, order=np.arange(len(matrix)))
 
 
 def test_a_model_with_no_sparse_effects_has_an_empty_factor():
@@ -107,7 +103,6 @@ def test_fill_is_near_that_of_superlu(shape, power):
     matrix = sparse.csc_array(lattice_precision(*shape, power=power))
     peer = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).L.nnz
     assert analyse(matrix)[0].nonzeros < 1.15 * peer
-    assert analyse(matrix, order=lattice_order(shape, reach=power))[0].nonzeros < 1.5 * peer
 
 
 def test_fixed_effects_cost_one_row_each_wherever_they_stand():
@@ -140,19 +135,6 @@ def test_nested_groups_have_no_fill():
     assert analysis.nonzeros == triangle.nnz
 
 
-def test_a_lattice_round_the_globe_is_cut_at_its_seam():
-    ring = laplacian(80) + sparse.coo_array(([-1, -1], ([0, 79], [79, 0])))
-    matrix = sparse.kronsum(ring, laplacian(40))
-    plain, wrapped = (analyse(matrix, order=lattice_order((40, 80), wrap=w))[0] for w in [(), (False, True)])
-    assert wrapped.flops < plain.flops
-
-
-@given(st.lists(st.tuples(st.integers(1, 12), st.booleans()), min_size=1, max_size=3), st.integers(1, 4))
-def test_lattice_order_names_each_node_once(axes, reach):
-    shape, wrap = zip(*axes)
-    assert_array_equal(np.sort(lattice_order(shape, reach=reach, wrap=wrap)), np.arange(np.prod(shape)))
-
-
 @pytest.mark.parametrize("value", [-1.0, 0.0, np.nan, np.inf])
 def test_a_matrix_that_is_not_positive_definite_raises(value):
     analysis, triangle = analyse(lattice_precision(12, 12))
@@ -169,21 +151,20 @@ def test_an_intrinsic_precision_raises_however_its_last_pivot_rounds(side):
 
 
 @pytest.mark.parametrize(
-    ("indptr", "indices", "order", "message"),
+    ("indptr", "indices", "message"),
     [
-        ([0, 1, 3], [0, 0, 1], None, "diagonal"),
-        ([0, 2, 2], [0, 1], None, "diagonal"),
-        ([0, 3, 4, 5], [0, 2, 1, 1, 2], None, "unsorted"),
-        ([0, 3, 4], [0, 1, 1, 1], None, "repeated"),
-        ([0, 2, 3], [0, 2, 1], None, "from 0 to 1"),
-        ([0, 1, 2], [0, 1, 1], None, "indptr"),
-        ([0, 1, 2], [0.0, 1.0], None, "integers"),
-        ([0, 1, 2], [0, 1], [1, 1], "once"),
+        ([0, 1, 3], [0, 0, 1], "diagonal"),
+        ([0, 2, 2], [0, 1], "diagonal"),
+        ([0, 3, 4, 5], [0, 2, 1, 1, 2], "unsorted"),
+        ([0, 3, 4], [0, 1, 1, 1], "repeated"),
+        ([0, 2, 3], [0, 2, 1], "from 0 to 1"),
+        ([0, 1, 2], [0, 1, 1], "indptr"),
+        ([0, 1, 2], [0.0, 1.0], "integers"),
     ],
 )
-def test_a_malformed_pattern_is_refused(indptr, indices, order, message):
+def test_a_malformed_pattern_is_refused(indptr, indices, message):
     with pytest.raises(InputError, match=message):
-        Analysis(indptr, indices, order=order)
+        Analysis(indptr, indices)
 
 
 def test_values_of_the_wrong_length_are_refused():
@@ -196,10 +177,8 @@ def test_values_of_the_wrong_length_are_refused():
 
 def test_workers_share_one_analysis():
     analysis, triangle = analyse(lattice_precision(50, 50))
-    expected, sent = (
-        analysis.factorize(triangle.data).selected_inverse(),
-        pickle.loads(pickle.dumps(analysis)),
-    )
+    expected = analysis.factorize(triangle.data).selected_inverse()
+    sent = pickle.loads(pickle.dumps(analysis))
     with ThreadPoolExecutor(4) as pool:
         results = pool.map(
             lambda scale: scale * sent.factorize(scale * triangle.data).selected_inverse(), range(1, 9)

@@ -12,8 +12,8 @@ import scipy
 def blas_integer(byte_order: str = sys.byteorder) -> Any:
     """SciPy may be built for 32-bit or for 64-bit integers.
 
-    On a little-endian machine, a 64-bit size also reads as the same 32-bit one, and a zeroed 64-bit status takes
-    either. So one type serves both builds, and cached kernels stay right when SciPy is replaced.
+    On a little-endian machine, a 64-bit size also reads as the same 32-bit one, and a zeroed 64-bit status can
+    be written at either width. So one type serves both, and cached kernels stay right when SciPy is replaced.
     """
     if byte_order == "little":
         return np.int64

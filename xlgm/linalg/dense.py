@@ -18,10 +18,10 @@ from .blas_integer import BLAS_INTEGER
 @cache
 def _routine(name: str) -> Callable[..., None]:
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
-    text, pointer, anything = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
-    label = ctypes.PYFUNCTYPE(text, anything)(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    address = ctypes.PYFUNCTYPE(pointer, anything, text)(("PyCapsule_GetPointer", ctypes.pythonapi))
-    return ctypes.CFUNCTYPE(None, *[pointer] * (label.count(b",") + 1))(address(capsule, label))
+    text, pointer, python_object = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
+    signature = ctypes.PYFUNCTYPE(text, python_object)(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    address = ctypes.PYFUNCTYPE(pointer, python_object, text)(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return ctypes.CFUNCTYPE(None, *[pointer] * (signature.count(b",") + 1))(address(capsule, signature))
 
 
 @lru_cache(maxsize=4096)
@@ -31,12 +31,11 @@ def _reference(number: int) -> Any:
 
 def _call(name: str, *arguments: Any) -> None:
     """Call a Fortran routine, which takes everything by reference."""
-    _routine(name)(
-        *[
-            _reference(each) if type(each) is int else each if type(each) is bytes else each.ctypes.data
-            for each in arguments
-        ]
-    )
+    pointers = [
+        _reference(value) if type(value) is int else value if type(value) is bytes else value.ctypes.data
+        for value in arguments
+    ]
+    _routine(name)(*pointers)
 
 
 _ONE = {np.dtype(float): np.ones(1), np.dtype(np.float32): np.ones(1, np.float32)}
@@ -65,7 +64,7 @@ class Cholesky:
             for transposed in (b"N", b"T"):
                 _call("dtrsv", b"L", transposed, b"N", size, self._factor, size, out, 1)
         elif out.size:
-            # Row-major columns are column-major rows, so the factor goes on the right.
+            # LAPACK sees the row-major right-hand sides transposed, so the factor multiplies from the right.
             count, one = out.shape[1], _ONE[out.dtype]
             for transposed in (b"T", b"N"):
                 _call("dtrsm", b"R", b"L", transposed, b"N", count, size, one, self._factor, size, out, count)
@@ -85,9 +84,9 @@ class Cholesky:
         lower = self.inverse_root.copy(order="F")
         if self.size:
             _call("dlauum", b"L", self.size, lower, self.size, np.zeros(1, BLAS_INTEGER))
-        whole = lower + lower.T
-        np.fill_diagonal(whole, lower.diagonal())
-        return whole
+        symmetric = lower + lower.T
+        np.fill_diagonal(symmetric, lower.diagonal())
+        return symmetric
 
 
 def multiply_rows(lower: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -107,11 +106,11 @@ def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     codes = np.zeros(len(matrix), np.int64)
     for column in matrix.T:
-        within, labels = pd.factorize(column, use_na_sentinel=False)
+        column_codes, labels = pd.factorize(column, use_na_sentinel=False)
         if len(labels) == len(matrix):
-            return within, within
+            return column_codes, column_codes
         if len(labels) > 1:
-            codes = pd.factorize(codes * len(labels) + within)[0]
+            codes = pd.factorize(codes * len(labels) + column_codes)[0]
     first = np.empty(codes.max(initial=-1) + 1, np.int64)
     first[codes[::-1]] = np.arange(len(matrix))[::-1]
     return first, codes

@@ -20,7 +20,7 @@ COARSEST = 3_000
 
 
 class Layers(NamedTuple):
-    """``copies`` layers of the lattice ``down`` × ``across``, whose fields splines of ``degree`` 1 or 2 suit."""
+    """``copies`` fields on the lattice ``down`` × ``across``, to be interpolated by splines of ``degree`` 1 or 2."""
 
     copies: int
     down: np.ndarray
@@ -58,43 +58,54 @@ def _break_points(nodes: np.ndarray, degree: int) -> np.ndarray:
 
 
 def interpolations(lattices: Sequence[Layers], others: int) -> list[sparse.csr_array]:
-    """From each level to the finer one, finest first. The ``others`` that follow the lattices are on all."""
-    axes = [[_break_points(nodes, each.degree) for nodes in (each.down, each.across)] for each in lattices]
-    size, found = sum(each.copies * len(each.down) * len(each.across) for each in lattices), []
-    spacing = min((np.median(np.diff(axis)) for own in axes for axis in own if len(axis) > 1), default=1.0)
-    while size > COARSEST and any(len(axis) > 2 for own in axes for axis in own):
+    """The interpolation from each level to the next finer one, finest first.
+
+    The ``others`` unknowns that follow the lattices are kept on every level.
+    """
+    breaks = [
+        [_break_points(nodes, lattice.degree) for nodes in (lattice.down, lattice.across)]
+        for lattice in lattices
+    ]
+    size = sum(lattice.copies * len(lattice.down) * len(lattice.across) for lattice in lattices)
+    spacings = [np.median(np.diff(axis)) for axes in breaks for axis in axes if len(axis) > 1]
+    spacing, steps = min(spacings, default=1.0), []
+    while size > COARSEST and any(len(axis) > 2 for axes in breaks for axis in axes):
         spacing, parts = 2 * spacing, []
-        for each, own in zip(lattices, axes):
-            (own[0], down), (own[1], across) = (_coarsened(axis, each.degree, spacing) for axis in own)
-            parts += [sparse.kron(down, across, format="csr")] * each.copies
+        for lattice, axes in zip(lattices, breaks):
+            axes[0], down = _coarsened(axes[0], lattice.degree, spacing)
+            axes[1], across = _coarsened(axes[1], lattice.degree, spacing)
+            parts += [sparse.kron(down, across, format="csr")] * lattice.copies
         parts += [sparse.eye_array(others, format="csr")] * bool(others)
         step = parts[0] if len(parts) == 1 else sparse.block_diag(parts, format="csr")
         if step.shape[1] - others < size:
             size = step.shape[1] - others
-            found.append(_as_csr(step.indptr, step.indices, step.data, step.shape))
-    return found
+            steps.append(_as_csr(step.indptr, step.indices, step.data, step.shape))
+    return steps
 
 
 def _as_csr(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: tuple) -> sparse.csr_array:
-    narrow = np.int32 if len(indices) < 2**31 else np.int64
-    return sparse.csr_array((data, indices.astype(narrow, copy=False), indptr.astype(narrow)), shape)
+    index_type = np.int32 if len(indices) < 2**31 else np.int64
+    return sparse.csr_array((data, indices.astype(index_type, copy=False), indptr.astype(index_type)), shape)
 
 
-class _Matrix(NamedTuple):
+class _Triangle(NamedTuple):
     """A symmetric matrix as `pattern_of` lays it out: read by rows, the upper triangle."""
 
     indptr: np.ndarray
     indices: np.ndarray
     data: np.ndarray
 
-    def projected(self, step: sparse.csr_array) -> _Matrix:
+    def galerkin(self, step: sparse.csr_array) -> _Triangle:
+        """The coarser level's matrix P' A P, where P is ``step``."""
         halved = self.data.copy()
         halved[self.indptr[:-1]] /= 2
         half = step.T.tocsr() @ (_as_csr(self.indptr, self.indices, halved, step.shape[:1] * 2) @ step)
         del halved
         upper = sparse.triu(half + half.T, format="csr")
         upper.sort_indices()
-        return _Matrix(upper.indptr.astype(np.int64), upper.indices.astype(np.int32, copy=False), upper.data)
+        return _Triangle(
+            upper.indptr.astype(np.int64), upper.indices.astype(np.int32, copy=False), upper.data
+        )
 
 
 class Multigrid:
@@ -105,95 +116,93 @@ class Multigrid:
     ) -> None:
         if not np.isfinite(data).all():
             raise NumericalError("The matrix to solve with has entries that are not finite.")
-        self._steps, self._levels = steps, [_Matrix(indptr, indices, data)]
+        self._interpolations, self._levels = steps, [_Triangle(indptr, indices, data)]
         for step in steps:
-            self._levels.append(self._levels[-1].projected(step))
+            self._levels.append(self._levels[-1].galerkin(step))
         self._coarsest = Analysis(*self._levels[-1][:2]).factorize(self._levels[-1].data)
 
     def _cycle(self, depth: int, work: Sequence[np.ndarray]) -> None:
-        """Each level's work holds its right side, its solution, and room."""
-        right, solution, room = work[depth]
-        if depth == len(self._steps):
+        """One V-cycle. Each level's ``work`` holds its right-hand side, its solution, and a scratch vector."""
+        right, solution, scratch = work[depth]
+        if depth == len(self._interpolations):
             solution[:] = self._coarsest.solve(right)
             return
-        step = self._steps[depth]
-        _descend(*self._levels[depth], right, solution, room)
-        _restrict(step.indptr, step.indices, step.data, room, work[depth + 1][0])
+        step = self._interpolations[depth]
+        _presmooth(*self._levels[depth], right, solution, scratch)
+        _restrict(step.indptr, step.indices, step.data, scratch, work[depth + 1][0])
         self._cycle(depth + 1, work)
         _prolong(step.indptr, step.indices, step.data, work[depth + 1][1], solution)
-        _ascend(*self._levels[depth], right, solution, room)
+        _postsmooth(*self._levels[depth], right, solution, scratch)
 
     def solve(self, right: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
         """The solution, to about this relative error in the energy norm, and the iterations that it took."""
         work = [np.empty((3, len(level.indptr) - 1)) for level in self._levels]
-        (residual, improved, product), solution, direction = (
-            work[0],
-            np.zeros(len(right)),
-            np.zeros(len(right)),
-        )
+        residual, preconditioned, product = work[0]
+        solution, direction = np.zeros(len(right)), np.zeros(len(right))
         residual[:] = right
-        previous, energy = math.inf, 0.0
+        # In the energy norm, r' M⁻¹ r estimates the squared error, and `energy` is the solution's squared length.
+        previous_error, energy = math.inf, 0.0
         for iteration in range(MOST_ITERATIONS + 1):
             self._cycle(0, work)
-            if not (left := float(residual @ improved)) < math.inf:
+            if not (squared_error := float(residual @ preconditioned)) < math.inf:
                 break
-            if abs(left) <= tolerance**2 * energy:
+            if abs(squared_error) <= tolerance**2 * energy:
                 return solution, iteration
-            _turn(direction, improved, left / previous, product)
+            _update_direction(direction, preconditioned, squared_error / previous_error, product)
             add_product(*self._levels[0], direction, product)
-            if not (bend := float(direction @ product)) > 0:
+            if not (curvature := float(direction @ product)) > 0:
                 break
-            _advance(solution, residual, direction, product, left / bend)
-            previous, energy = left, energy + left**2 / bend
+            _update_solution(solution, residual, direction, product, squared_error / curvature)
+            previous_error, energy = squared_error, energy + squared_error**2 / curvature
+        error = math.sqrt(abs(squared_error) / (energy or 1))
         raise NumericalError(
             f"Conjugate gradients did not converge: after {iteration:,} iterations the relative error is "
-            f"{math.sqrt(abs(left) / (energy or 1)):.1g}. Use solver='direct' on a coarser lattice, or fix the "
-            "hyperparameters away from extremes."
+            f"{error:.1g}. Use solver='direct' on a coarser lattice, or fix the hyperparameters away from extremes."
         )
 
 
 @kernel
-def _descend(
+def _presmooth(
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
     right: np.ndarray,
     x: np.ndarray,
-    rest: np.ndarray,
+    residual: np.ndarray,
 ) -> None:
     """A forward Gauss-Seidel sweep from zero, and the residual that it leaves."""
     for row in range(len(x)):
-        rest[row] = right[row]
+        residual[row] = right[row]
     for row in range(len(x)):
         start = np.uint64(indptr[row])
-        x[row] = own = rest[row] * (1 / data[start])
+        x[row] = value = residual[row] * (1 / data[start])
         for entry in range(start + np.uint64(1), np.uint64(indptr[row + 1])):
-            rest[np.uint64(indices[entry])] -= data[entry] * own
+            residual[np.uint64(indices[entry])] -= data[entry] * value
     for row in range(len(x)):
         total = 0.0
         for entry in range(np.uint64(indptr[row] + 1), np.uint64(indptr[row + 1])):
             total -= data[entry] * x[np.uint64(indices[entry])]
-        rest[row] = total
+        residual[row] = total
 
 
 @kernel
-def _ascend(
+def _postsmooth(
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
     right: np.ndarray,
     x: np.ndarray,
-    rest: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """A backward sweep, which makes the cycle symmetric."""
     for row in range(len(x)):
-        rest[row] = right[row]
+        scratch[row] = right[row]
     for row in range(len(x)):
-        own = x[row]
+        value = x[row]
         for entry in range(np.uint64(indptr[row] + 1), np.uint64(indptr[row + 1])):
-            rest[np.uint64(indices[entry])] -= data[entry] * own
+            scratch[np.uint64(indices[entry])] -= data[entry] * value
     for row in range(len(x) - 1, -1, -1):
-        start, total = np.uint64(indptr[row]), rest[row]
+        start, total = np.uint64(indptr[row]), scratch[row]
         for entry in range(start + np.uint64(1), np.uint64(indptr[row + 1])):
             total -= data[entry] * x[np.uint64(indices[entry])]
         x[row] = total * (1 / data[start])
@@ -221,16 +230,18 @@ def _prolong(
 
 
 @kernel
-def _turn(direction: np.ndarray, improved: np.ndarray, share: float, product: np.ndarray) -> None:
+def _update_direction(
+    direction: np.ndarray, preconditioned: np.ndarray, beta: float, product: np.ndarray
+) -> None:
     for row in range(len(direction)):
-        direction[row] = improved[row] + share * direction[row]
+        direction[row] = preconditioned[row] + beta * direction[row]
         product[row] = 0
 
 
 @kernel
-def _advance(
-    solution: np.ndarray, residual: np.ndarray, direction: np.ndarray, product: np.ndarray, length: float
+def _update_solution(
+    solution: np.ndarray, residual: np.ndarray, direction: np.ndarray, product: np.ndarray, alpha: float
 ) -> None:
     for row in range(len(solution)):
-        solution[row] += length * direction[row]
-        residual[row] -= length * product[row]
+        solution[row] += alpha * direction[row]
+        residual[row] -= alpha * product[row]

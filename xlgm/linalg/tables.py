@@ -9,9 +9,9 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-_BITS = 8
-_MANTISSA = 52
-_REST = _MANTISSA - _BITS
+# Of a double's 52 mantissa bits, the leading ones choose the piece and the rest give the position in it.
+_PIECE_BITS = 8
+_FRACTION_BITS = 52 - _PIECE_BITS
 
 
 def _bitcast(context: Any, value: Any) -> Any:
@@ -36,10 +36,10 @@ def _evaluate(arguments: np.ndarray, scale: float, first: int, cubics: np.ndarra
     last = len(cubics) - 1
     for index in range(arguments.size):
         bits = _bits_of(arguments[index] * scale)
-        piece = np.uint64(min(max((bits >> _REST) - first, 0), last))
-        within = (bits & ((1 << _REST) - 1)) * (1.0 / (1 << _REST))
-        value = cubics[piece, 2] + within * cubics[piece, 3]
-        out[index] = cubics[piece, 0] + within * (cubics[piece, 1] + within * value)
+        piece = np.uint64(min(max((bits >> _FRACTION_BITS) - first, 0), last))
+        fraction = (bits & ((1 << _FRACTION_BITS) - 1)) * (1.0 / (1 << _FRACTION_BITS))
+        value = cubics[piece, 2] + fraction * cubics[piece, 3]
+        out[index] = cubics[piece, 0] + fraction * (cubics[piece, 1] + fraction * value)
 
 
 class OctaveTable:
@@ -56,14 +56,14 @@ class OctaveTable:
         below: float,
         above: float,
     ) -> None:
-        pieces = 1 << _BITS
+        pieces = 1 << _PIECE_BITS
         edges = (2.0 ** np.arange(lowest, highest)[:, None] * (1 + np.arange(pieces) / pieces)).ravel()
         widths = np.diff(edges, append=2.0**highest)
         nodes = np.array([0.0, 0.25, 0.75, 1.0])
         values = function(edges[:, None] + widths[:, None] * nodes)
         cubics = values @ np.linalg.inv(np.vander(nodes, increasing=True)).T
         self._cubics = np.vstack([[below, 0, 0, 0], cubics, [above, 0, 0, 0]])
-        self._first = ((1023 + lowest) << _BITS) - 1
+        self._first = ((1023 + lowest) << _PIECE_BITS) - 1
 
     def __call__(self, arguments: np.ndarray, scale: float = 1.0) -> np.ndarray:
         """The function at ``scale * arguments``, which must not be negative."""

@@ -10,20 +10,20 @@ from scipy import fft
 
 from .lattice import Correlation, Lattice, evaluate
 
-# The torus's side over the lattice's. Past the last, conditioning on neighbours is much the cheaper.
+# The ratios of the torus's side to the lattice's that are tried. Past the last, Vecchia draws are much cheaper.
 _PADDINGS = (2.25, 3.0, 4.0)
 _MOST_CELLS = 2**26
 _BATCH_CELLS = 2**17
 # A correlation this small may wrap round the torus.
 _NEGLIGIBLE = 1e-9
-# The variance that clipping negative eigenvalues may add. It is rough, so it must be small even beside
-# what kriging leaves of a smooth field.
+# The variance that clipping negative eigenvalues may add. It acts as white noise, so it must be small even
+# beside the kriging variance of a smooth field.
 _CLIPPED_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True)
 class Embedding:
-    """A torus whose corner of this ``shape`` has the plane's covariances."""
+    """A torus whose corner of this ``shape`` has the plane's covariances, and each Fourier coefficient's sd."""
 
     shape: tuple[int, int]
     amplitudes: np.ndarray
@@ -35,58 +35,58 @@ class Embedding:
         for start in range(0, count, batch):
             stop = min(start + batch, count)
             pairs = (stop - start + 1) // 2
-            waves = rng.standard_normal((pairs, *self.amplitudes.shape, 2)).view(complex)[..., 0]
-            waves *= self.amplitudes
-            waves = fft.fft(waves, axis=2, overwrite_x=True)[:, :, :columns]
-            waves = fft.fft(waves, axis=1, overwrite_x=True)[:, :rows]
+            transform = rng.standard_normal((pairs, *self.amplitudes.shape, 2)).view(complex)[..., 0]
+            transform *= self.amplitudes
+            transform = fft.fft(transform, axis=2, overwrite_x=True)[:, :, :columns]
+            transform = fft.fft(transform, axis=1, overwrite_x=True)[:, :rows]
             # The real and imaginary parts are independent draws.
-            yield slice(start, stop), np.concatenate([waves.real, waves.imag])[: stop - start]
+            yield slice(start, stop), np.concatenate([transform.real, transform.imag])[: stop - start]
 
 
 def embed(correlation: Correlation, lattice: Lattice) -> Embedding | None:
     """The smallest embedding that is non-negative definite, or None if no sensible padding gives one."""
-    reaches = _reaches(correlation, lattice)
+    lags = _correlation_lags(correlation, lattice)
     for padding in _PADDINGS:
-        row_fold, column_fold = (_fold(n, reach, padding) for n, reach in zip(lattice.shape, reaches))
-        if row_fold[0] * column_fold[0] > _MOST_CELLS:
+        row_wrap, column_wrap = (_wrapping(length, lag, padding) for length, lag in zip(lattice.shape, lags))
+        if row_wrap[0] * column_wrap[0] > _MOST_CELLS:
             break
-        variances = _spectrum(correlation, lattice, row_fold, column_fold)
+        variances = _spectrum(correlation, lattice, row_wrap, column_wrap)
         if -variances[variances < 0].sum() <= _CLIPPED_VARIANCE:
             return Embedding(lattice.shape, np.sqrt(np.maximum(variances, 0)))
     return None
 
 
-def _reaches(correlation: Correlation, lattice: Lattice) -> np.ndarray:
+def _correlation_lags(correlation: Correlation, lattice: Lattice) -> np.ndarray:
     """How many rows apart, and how many columns, points must be to be uncorrelated. Infinite if far."""
     lines_per_length = np.linalg.norm(np.linalg.inv(lattice.steps), axis=0)
     ends = (1 / lines_per_length.max(), 4 * (lattice.shape / lines_per_length).max())
     distances = np.geomspace(*ends, 200)
-    felt = np.flatnonzero(abs(evaluate(correlation, distances)) > _NEGLIGIBLE)
-    return np.ceil(np.append(distances, np.inf)[felt.max(initial=-1) + 1] * lines_per_length)
+    correlated = np.flatnonzero(abs(evaluate(correlation, distances)) > _NEGLIGIBLE)
+    return np.ceil(np.append(distances, np.inf)[correlated.max(initial=-1) + 1] * lines_per_length)
 
 
-def _fold(length: int, reach: float, padding: float) -> tuple[int, np.ndarray]:
+def _wrapping(length: int, last_lag: float, padding: float) -> tuple[int, np.ndarray]:
     """The torus's period along an axis, and the weight with which each lag from 0 up is wrapped round it."""
-    if reach <= (padding - 1) * length:
-        period = fft.next_fast_len(length + int(reach), real=True)
-        return period, np.ones(min(period, 2 * int(reach)))
-    # Between the lags that are needed, fade from one side's correlation to the other's. Simply meeting
-    # half-way leaves a kink, whose ripples turn the small eigenvalues of a smooth field negative.
+    if last_lag <= (padding - 1) * length:
+        period = fft.next_fast_len(length + int(last_lag), real=True)
+        return period, np.ones(min(period, 2 * int(last_lag)))
+    # Beyond the lattice's own lags, taper the correlation smoothly to zero. Cutting it at half the period
+    # leaves a kink, whose ripples in the spectrum turn the small eigenvalues of a smooth field negative.
     period = fft.next_fast_len(int(np.ceil(padding * length)), real=True)
     gap = period - 2 * (length - 1)
     t = np.arange(1, gap) / gap
-    fade = (1 - t) ** 5 * (1 + 5 * t + 15 * t**2 + 35 * t**3 + 70 * t**4)
-    return period, np.concatenate([np.ones(length), fade])
+    taper = (1 - t) ** 5 * (1 + 5 * t + 15 * t**2 + 35 * t**3 + 70 * t**4)
+    return period, np.concatenate([np.ones(length), taper])
 
 
 def _spectrum(
     correlation: Correlation,
     lattice: Lattice,
-    row_fold: tuple[int, np.ndarray],
-    column_fold: tuple[int, np.ndarray],
+    row_wrap: tuple[int, np.ndarray],
+    column_wrap: tuple[int, np.ndarray],
 ) -> np.ndarray:
-    """The variance of each wave on the torus."""
-    (height, row_weights), (width, column_weights) = row_fold, column_fold
+    """The variance of each Fourier coefficient: the circulant's eigenvalues, divided by the torus's size."""
+    (height, row_weights), (width, column_weights) = row_wrap, column_wrap
     row_lags, column_lags = np.arange(len(row_weights)), np.arange(len(column_weights))
     torus = np.zeros((height, width))
     table = lattice.correlations(correlation, row_lags, column_lags) * column_weights

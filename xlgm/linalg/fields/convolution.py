@@ -18,7 +18,7 @@ _BATCH_CELLS = 2**19
 
 
 class _TileProduct(NamedTuple):
-    """What one tile of nodes adds to one tile of points."""
+    """One tile of nodes (``members``, within ``span`` of ``corner``), a ``window`` of points, and their FFT's shape."""
 
     members: np.ndarray
     window: tuple[slice, slice]
@@ -34,20 +34,18 @@ def _checked(nodes: np.ndarray) -> np.ndarray:
     return nodes.astype(np.int64)
 
 
-def _pieces(lattice: Lattice, nodes: np.ndarray) -> Iterator[_TileProduct]:
+def _tile_products(lattice: Lattice, nodes: np.ndarray) -> Iterator[_TileProduct]:
     if len(nodes) == 0:
         return
     tiles = (nodes - nodes.min(axis=0)) // _TILE
     tile = np.ravel_multi_index(tuple(tiles.T), tiles.max(axis=0) + 1)
     order = np.argsort(tile, kind="stable")
-    rows, columns = ([slice(at, min(at + _TILE, n)) for at in range(0, n, _TILE)] for n in lattice.shape)
+    rows, columns = ([slice(i, min(i + _TILE, n)) for i in range(0, n, _TILE)] for n in lattice.shape)
     for members in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1):
         corner, span = nodes[members].min(axis=0), np.ptp(nodes[members], axis=0)
         for window in product(rows, columns):
-            height, width = (
-                fft.next_fast_len(int(part.stop - part.start + more), real=True)
-                for part, more in zip(window, span)
-            )
+            lengths = span + [part.stop - part.start for part in window]
+            height, width = (fft.next_fast_len(int(length), real=True) for length in lengths)
             yield _TileProduct(members, window, corner, span, (height, width))
 
 
@@ -67,8 +65,10 @@ def convolve(
     if weights.ndim != 2 or len(weights) != len(nodes):
         raise InputError(f"weights must have shape ({len(nodes)}, r), not {weights.shape}.")
     sums = np.zeros((weights.shape[1], *lattice.shape))
-    for members, window, corner, span, (height, width) in _pieces(lattice, nodes):
-        lags = [np.arange(part.start - more, part.stop) - at for part, at, more in zip(window, corner, span)]
+    for members, window, corner, span, (height, width) in _tile_products(lattice, nodes):
+        lags = [
+            np.arange(part.start - extra, part.stop) - at for part, at, extra in zip(window, corner, span)
+        ]
         spectrum = fft.rfft2(lattice.correlations(correlation, *lags), (height, width))
         row, column = (nodes[members] - corner).T
         # Rows without nodes, and rows that are cropped, are not transformed.
@@ -78,16 +78,16 @@ def convolve(
             part = weights[members, start : start + batch].T
             image = np.zeros((len(part), len(occupied), width))
             np.add.at(image, (np.arange(len(part))[:, None], row, column), part)
-            waves = np.zeros((len(part), *spectrum.shape), complex)
-            waves[:, occupied] = fft.rfft(image)
-            waves = fft.fft(waves, axis=1, overwrite_x=True)
-            waves *= spectrum
-            waves = fft.ifft(waves, axis=1, overwrite_x=True)[:, span[0] : len(lags[0])]
-            sums[start : start + batch, *window] += fft.irfft(waves, width)[..., span[1] : len(lags[1])]
+            transform = np.zeros((len(part), *spectrum.shape), complex)
+            transform[:, occupied] = fft.rfft(image)
+            transform = fft.fft(transform, axis=1, overwrite_x=True)
+            transform *= spectrum
+            transform = fft.ifft(transform, axis=1, overwrite_x=True)[:, span[0] : len(lags[0])]
+            sums[start : start + batch, *window] += fft.irfft(transform, width)[..., span[1] : len(lags[1])]
     return sums.reshape(len(sums), lattice.size).T
 
 
 def convolution_seconds(lattice: Lattice, nodes: np.ndarray, r: int) -> float:
     """Roughly how long `convolve` takes on one core, for ``r`` columns of weights."""
-    cells = np.array([np.prod(piece.padded) for piece in _pieces(lattice, _checked(nodes))], dtype=float)
+    cells = np.array([np.prod(pair.padded) for pair in _tile_products(lattice, _checked(nodes))], dtype=float)
     return float(np.sum(3e-4 + cells * (2e-8 + 7e-10 * (r + 0.5) * np.log2(cells))))

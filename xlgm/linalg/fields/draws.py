@@ -21,10 +21,7 @@ _MOST_GROWTH = 4
 
 
 class DrawPlan(Protocol):
-    """Joint draws of a zero-mean, unit-variance field. ``method`` is "dense", "circulant" or "vecchia"."""
-
-    @property
-    def method(self) -> str: ...
+    """Joint draws of a zero-mean, unit-variance field."""
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The field at the sites, (k, count), and at the targets, (n, count)."""
@@ -32,12 +29,10 @@ class DrawPlan(Protocol):
 
 @dataclass(frozen=True)
 class _PointPlan:
+    """Sites and targets drawn alike: exactly if they are few, and otherwise by Vecchia's approximation."""
+
     sampler: SequentialSampler
     site_count: int
-
-    @property
-    def method(self) -> str:
-        return "vecchia" if len(self.sampler.sequence.blocks) > 1 else "dense"
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         source = self.sampler.sequence.source
@@ -50,7 +45,7 @@ class _PointPlan:
 
 @dataclass(frozen=True)
 class _EnclosingLattice:
-    """The targets' lattice, enlarged to surround the sites."""
+    """The targets' lattice, enlarged to surround the sites. ``positions`` are those of the sites ``between`` nodes."""
 
     lattice: Lattice
     targets: tuple[slice, slice]
@@ -61,24 +56,25 @@ class _EnclosingLattice:
 
 @dataclass(frozen=True)
 class _LatticePlan:
+    """The lattice drawn by circulant embedding, and then each site between nodes given the nodes around it."""
+
     embedding: Embedding
-    cover: _EnclosingLattice
+    enclosing: _EnclosingLattice
     given_nodes: np.ndarray
     sampler: SequentialSampler
-    method = "circulant"
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        cover, given = self.cover, len(self.given_nodes)
-        rows, columns = (part.stop - part.start for part in cover.targets)
-        at_targets, at_sites = np.empty((count, rows, columns)), np.empty((len(cover.between), count))
+        enclosing, given = self.enclosing, len(self.given_nodes)
+        rows, columns = (part.stop - part.start for part in enclosing.targets)
+        at_targets, at_sites = np.empty((count, rows, columns)), np.empty((len(enclosing.between), count))
         values = np.empty((len(self.sampler.sequence.points), count))
-        for which, fields in self.embedding.batches(rng, count):
-            at_targets[which] = fields[:, *cover.targets]
-            at_sites[:, which] = fields[:, *cover.nearest_nodes.T].T
-            values[:given, which] = fields.reshape(len(fields), -1)[:, self.given_nodes].T
+        for batch, fields in self.embedding.batches(rng, count):
+            at_targets[batch] = fields[:, *enclosing.targets]
+            at_sites[:, batch] = fields[:, *enclosing.nearest_nodes.T].T
+            values[:given, batch] = fields.reshape(len(fields), -1)[:, self.given_nodes].T
         values[given:] = rng.standard_normal((len(values) - given, count))
         self.sampler.colour(values)
-        at_sites[cover.between] = values[self.sampler.sequence.source[given:]]
+        at_sites[enclosing.between] = values[self.sampler.sequence.source[given:]]
         return at_sites, at_targets.reshape(count, rows * columns).T
 
 
@@ -99,7 +95,7 @@ class DrawGeometry:
         self._sites = _checked("sites", sites if np.size(sites) else np.empty((0, dimension)))
         if self._sites.shape[1] != dimension:
             raise InputError(f"sites have {self._sites.shape[1]} coordinates, but targets have {dimension}.")
-        self._cover = _cover_of(targets, self._sites) if isinstance(targets, Lattice) else None
+        self._enclosing = _enclosing_lattice(targets, self._sites) if isinstance(targets, Lattice) else None
         self._all_points: Sequence | None = None
         self._between_nodes: tuple[np.ndarray, Sequence] | None = None
         self._lock = threading.Lock()
@@ -116,10 +112,13 @@ class DrawGeometry:
         Few points are drawn exactly. A planar lattice is drawn by circulant embedding where that is
         non-negative definite, and anything else from coarse to fine, given near neighbours.
         """
-        if self._cover is not None and (embedding := embed(correlation, self._cover.lattice)) is not None:
+        if (
+            self._enclosing is not None
+            and (embedding := embed(correlation, self._enclosing.lattice)) is not None
+        ):
             with self._lock:
-                nodes, sequence = self._between_nodes = self._between_nodes or _between_nodes(self._cover)
-            return _LatticePlan(embedding, self._cover, nodes, SequentialSampler(correlation, sequence))
+                nodes, sequence = self._between_nodes = self._between_nodes or _between_nodes(self._enclosing)
+            return _LatticePlan(embedding, self._enclosing, nodes, SequentialSampler(correlation, sequence))
         with self._lock:
             if self._all_points is None:
                 targets = self._targets.points() if isinstance(self._targets, Lattice) else self._targets
@@ -145,7 +144,7 @@ def _checked(name: str, points: np.ndarray) -> np.ndarray:
     return points
 
 
-def _cover_of(lattice: Lattice, sites: np.ndarray) -> _EnclosingLattice | None:
+def _enclosing_lattice(lattice: Lattice, sites: np.ndarray) -> _EnclosingLattice | None:
     """None where an embedding would not pay, or the lattice does not span a plane of two coordinates."""
     if lattice.size + len(sites) <= EXACT_POINTS or len(lattice.origin) != 2:
         return None
@@ -165,25 +164,24 @@ def _cover_of(lattice: Lattice, sites: np.ndarray) -> _EnclosingLattice | None:
     if shape.prod() > _MOST_GROWTH * (lattice.size + len(sites)):
         return None
     rows, columns = (slice(-int(at), n - int(at)) for at, n in zip(corner, lattice.shape))
-    cover = Lattice(lattice.origin + corner @ lattice.steps, lattice.steps, (shape[0], shape[1]))
-    return _EnclosingLattice(
-        cover, (rows, columns), (nearest - corner).astype(np.intp), between, positions[between] - corner
-    )
+    enclosing = Lattice(lattice.origin + corner @ lattice.steps, lattice.steps, (shape[0], shape[1]))
+    nearest_nodes = (nearest - corner).astype(np.intp)
+    return _EnclosingLattice(enclosing, (rows, columns), nearest_nodes, between, positions[between] - corner)
 
 
 def _window(lattice: Lattice) -> np.ndarray:
-    """The nodes that screen a point in a cell, as offsets from the cell's first corner."""
+    """The nodes on which a point in a cell is conditioned, as offsets from the cell's first corner."""
     offsets = np.indices((24, 24)).reshape(2, -1).T - 11
     chosen = abs(offsets - 0.5).max(axis=1) < 2
     chosen[np.argsort(np.linalg.norm((offsets - 0.5) @ lattice.steps, axis=1))[:_WINDOW_NODES]] = True
     return offsets[chosen]
 
 
-def _between_nodes(cover: _EnclosingLattice) -> tuple[np.ndarray, Sequence]:
+def _between_nodes(enclosing: _EnclosingLattice) -> tuple[np.ndarray, Sequence]:
     """The nodes round the sites that lie between nodes, and the sequence that draws those sites."""
-    width, steps = cover.lattice.shape[1], cover.lattice.steps
-    cells = np.floor(cover.positions).astype(np.intp) @ (width, 1)
-    windows = cells[:, None] + _window(cover.lattice) @ (width, 1)
+    width, steps = enclosing.lattice.shape[1], enclosing.lattice.steps
+    cells = np.floor(enclosing.positions).astype(np.intp) @ (width, 1)
+    windows = cells[:, None] + _window(enclosing.lattice) @ (width, 1)
     nodes, anchors = np.unique(windows, return_inverse=True)
-    points = np.vstack([np.column_stack(np.divmod(nodes, width)), cover.positions]) @ steps
+    points = np.vstack([np.column_stack(np.divmod(nodes, width)), enclosing.positions]) @ steps
     return nodes, sequence_of(points, anchors.reshape(windows.shape))

@@ -61,7 +61,6 @@ class Lattice:
         for start in range(0, len(row_lags), batch):
             lags = row_lags[start : start + batch, None]
             squares = sum((lags * down + column_lags * across) ** 2 for down, across in self.steps.T)
-            table[start : start + batch] = evaluate(correlation, np.sqrt(squares).ravel()).reshape(
-                len(lags), -1
-            )
+            values = evaluate(correlation, np.sqrt(squares).ravel())
+            table[start : start + batch] = values.reshape(len(lags), -1)
         return table

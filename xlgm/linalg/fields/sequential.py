@@ -1,4 +1,4 @@
-"""Draws block after block, each from its distribution given its earlier neighbours."""
+"""Draws a field one group of points at a time, each from its distribution given its earlier neighbours."""
 
 from __future__ import annotations
 
@@ -17,25 +17,23 @@ _JITTERS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6)
 
 
 class SequentialSampler:
-    """The conditional distributions of a sequence's blocks under one correlation."""
+    """The conditional distributions of a sequence's groups under one correlation."""
 
     def __init__(self, correlation: Correlation, sequence: Sequence) -> None:
         self.sequence = sequence
         self._correlation = correlation
-        needed = np.cumsum([8 * block.size * len(block.members) for block in sequence.blocks])
-        self._kept = [
-            self._weights(block) for block in sequence.blocks[: np.searchsorted(needed, _KEPT_BYTES)]
-        ]
+        needed = np.cumsum([8 * group.size * len(group.members) for group in sequence.sets])
+        self._kept = [self._weights(group) for group in sequence.sets[: np.searchsorted(needed, _KEPT_BYTES)]]
 
     def colour(self, values: np.ndarray) -> None:
         """Turn rows of white noise into the field, in place. Rows of given points hold it already."""
-        for index, block in enumerate(self.sequence.blocks):
-            weights = self._kept[index] if index < len(self._kept) else self._weights(block)
-            values[block.members[-block.size :]] = weights @ values.take(block.members, axis=0)
+        for index, group in enumerate(self.sequence.sets):
+            weights = self._kept[index] if index < len(self._kept) else self._weights(group)
+            values[group.members[-group.size :]] = weights @ values.take(group.members, axis=0)
 
-    def _weights(self, block: ConditioningSet) -> np.ndarray:
-        """The map from the neighbours' values and the block's own noise to the block's values."""
-        distances = pdist(self.sequence.points[block.members])
+    def _weights(self, group: ConditioningSet) -> np.ndarray:
+        """The map from the neighbours' values and the group's own noise to the group's values."""
+        distances = pdist(self.sequence.points[group.members])
         pairs = evaluate(self._correlation, distances) if len(distances) else distances
         for jitter in _JITTERS:
             matrix = squareform(pairs, checks=False)
@@ -47,7 +45,7 @@ class SequentialSampler:
             raise NumericalError(
                 "The correlation is not positive definite at these points, so it has no draws."
             )
-        known = len(root) - block.size
+        known = len(root) - group.size
         weights = np.array(root[known:], order="F")
         if known:
             weights[:, :known] = blas.dtrsm(1.0, root[:known, :known], weights[:, :known], side=1, lower=True)

@@ -1,7 +1,7 @@
 """Sums of a correlation over weighted points anywhere in the plane, at every point of a lattice.
 
 Within a tile of the lattice, the points far from it add up to a smooth function. That is evaluated at a few
-Chebyshev nodes and interpolated, so that only the near points meet every cell.
+Chebyshev nodes and interpolated, so that only the near points are evaluated at every cell.
 """
 
 from __future__ import annotations
@@ -47,12 +47,8 @@ def smooth_sums(
 
     for (rows, row_nodes, down), (columns, column_nodes, across) in product(*map(_spans, lattice.shape)):
         centre = np.array([rows.mean(), columns.mean()]) @ lattice.steps
-        radius = (
-            np.linalg.norm(
-                np.array([[1, 1], [1, -1]]) * [len(rows), len(columns)] @ lattice.steps, axis=1
-            ).max()
-            / 2
-        )
+        diagonals = np.array([[1, 1], [1, -1]]) * [len(rows), len(columns)] @ lattice.steps
+        radius = np.linalg.norm(diagonals, axis=1).max() / 2
         near = np.linalg.norm(points - centre, axis=1) < _NEAR * radius
         tile = np.tensordot(down, across @ direct(row_nodes, column_nodes, ~near), 1)
         sums[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = tile + direct(rows, columns, near)

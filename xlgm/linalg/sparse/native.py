@@ -1,4 +1,4 @@
-"""What the compiled kernels stand on: their decorator, raw pointers, and SciPy's BLAS and LAPACK."""
+"""Tools for the compiled kernels: their decorator, raw pointers, and SciPy's BLAS and LAPACK."""
 
 from __future__ import annotations
 

@@ -12,8 +12,8 @@ from .native import kernel
 _MOST_ROWS = 2**31 - 1
 
 
-def _plain(array: Any, dtype: Any) -> np.ndarray:
-    """The one layout that the kernels are compiled for."""
+def _for_kernel(array: Any, dtype: Any) -> np.ndarray:
+    """Contiguous and writable, since any other layout would compile the kernel again."""
     return np.require(array, dtype, ["C", "W", "E"])
 
 
@@ -25,7 +25,7 @@ def integer_vector(name: str, values: Any, stop: int, dtype: Any) -> np.ndarray:
     if values.size and (values.min() < 0 or values.max() >= stop):
         outside = values[(values < 0) | (values >= stop)]
         raise InputError(f"{name} must lie from 0 to {stop - 1}, but holds {list_some(outside)}.")
-    return _plain(values, dtype)
+    return _for_kernel(values, dtype)
 
 
 def checked_pattern(indptr: Any, indices: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +89,7 @@ def _count_distinct(
     last_row: np.ndarray,
     indptr: np.ndarray,
 ) -> None:
-    """Bucket the entries by row. Read in that order, each column meets its rows already sorted."""
+    """Counting-sort the entries by row, so that each column's rows come in order, and fill ``indptr``."""
     size = len(last_row)
     for entry in range(len(rows)):
         ends[(rows[entry] if rows[entry] > columns[entry] else columns[entry]) + 1] += 1
@@ -143,15 +143,11 @@ def _operands(indptr: Any, indices: Any, aligned: np.ndarray, left: Any, right: 
     def parts(matrix: Any) -> tuple[np.ndarray, ...]:
         matrix = matrix.tocsr()
         columns = integer_vector("The matrix's indices", matrix.indices, size, np.int32)
-        return _plain(matrix.indptr, np.int64), columns, _plain(matrix.data, np.float64)
+        return _for_kernel(matrix.indptr, np.int64), columns, _for_kernel(matrix.data, np.float64)
 
-    first = parts(left)
-    return (
-        _plain(indptr, np.int64),
-        _plain(indices, np.int32),
-        first,
-        first if right is left else parts(right),
-    )
+    left_parts = parts(left)
+    right_parts = left_parts if right is left else parts(right)
+    return _for_kernel(indptr, np.int64), _for_kernel(indices, np.int32), left_parts, right_parts
 
 
 def bilinear_forms(indptr: Any, indices: Any, inverse: np.ndarray, left: Any, right: Any) -> np.ndarray:
@@ -159,7 +155,7 @@ def bilinear_forms(indptr: Any, indices: Any, inverse: np.ndarray, left: Any, ri
 
     A row that needs an entry outside the pattern gives NaN. Stored zeros need none.
     """
-    inverse = _plain(inverse, np.float64)
+    inverse = _for_kernel(inverse, np.float64)
     operands = _operands(indptr, indices, inverse, left, right)
     forms = np.empty(left.shape[0])
     _bilinear_forms(*operands, left is right, inverse, forms)
@@ -174,7 +170,7 @@ def weighted_gram(indptr: Any, indices: Any, left: Any, right: Any, weights: Any
     if not isinstance(out, np.ndarray) or out.dtype != np.float64 or not out.flags.writeable:
         raise InputError("out must be a writable array of float64.")
     operands = _operands(indptr, indices, out, left, right)
-    weights = _plain(weights, np.float64)
+    weights = _for_kernel(weights, np.float64)
     if weights.shape != left.shape[:1]:
         raise InputError(f"weights has shape {weights.shape}; give one for each of {left.shape[0]} rows.")
     row, column = _weighted_gram(*operands, weights, out)
@@ -185,7 +181,7 @@ def weighted_gram(indptr: Any, indices: Any, left: Any, right: Any, weights: Any
 @kernel
 def _find(indices: np.ndarray, start: int, stop: int, size: int, column: int, row: int) -> int:
     """The position of ``row`` in the column that spans ``start:stop``, or -1."""
-    # Neighbours follow the diagonal and dense rows end the column, so most entries need no search.
+    # Most entries lie in a run of consecutive rows at the column's start or end, and need no binary search.
     guess = start + row - column
     if guess < stop and indices[np.uint64(guess)] == row:
         return guess
@@ -211,10 +207,10 @@ def _bilinear_forms(
     forms: np.ndarray,
 ) -> None:
     (left_start, left_index, left_value), (right_start, right_index, right_value) = left, right
-    for each in range(len(forms)):
+    for form in range(len(forms)):
         total = 0.0
-        for p in range(left_start[each], left_start[each + 1]):
-            for q in range(p if same else right_start[each], right_start[each + 1]):
+        for p in range(left_start[form], left_start[form + 1]):
+            for q in range(p if same else right_start[form], right_start[form + 1]):
                 if left_value[p] == 0 or right_value[q] == 0:
                     continue
                 row, column = left_index[p], right_index[q]
@@ -223,7 +219,7 @@ def _bilinear_forms(
                 position = _find(indices, indptr[column], indptr[column + 1], len(indptr) - 1, column, row)
                 term = left_value[p] * right_value[q] * (inverse[position] if position >= 0 else np.nan)
                 total += 2 * term if same and q != p else term
-        forms[each] = total
+        forms[form] = total
 
 
 @kernel
@@ -236,13 +232,13 @@ def _weighted_gram(
     out: np.ndarray,
 ) -> tuple[int, int]:
     (left_start, left_index, left_value), (right_start, right_index, right_value) = left, right
-    for each in range(len(weights)):
-        for q in range(right_start[each], right_start[each + 1]):
+    for observation in range(len(weights)):
+        for q in range(right_start[observation], right_start[observation + 1]):
             if right_value[q] == 0:
                 continue
-            column, scale = right_index[q], weights[each] * right_value[q]
+            column, scale = right_index[q], weights[observation] * right_value[q]
             start, stop = indptr[column], indptr[column + 1]
-            for p in range(left_start[each], left_start[each + 1]):
+            for p in range(left_start[observation], left_start[observation + 1]):
                 row = left_index[p]
                 if row >= column and left_value[p] != 0:
                     position = _find(indices, start, stop, len(indptr) - 1, column, row)

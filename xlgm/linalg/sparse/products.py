@@ -29,12 +29,12 @@ def add_product(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
     for row in range(len(values)):
-        start, own = np.uint64(indptr[row]), values[row]
-        total = data[start] * own
+        start, value = np.uint64(indptr[row]), values[row]
+        total = data[start] * value
         for entry in range(start + np.uint64(1), np.uint64(indptr[row + 1])):
             other = np.uint64(indices[entry])
             total += data[entry] * values[other]
-            out[other] += data[entry] * own
+            out[other] += data[entry] * value
         out[row] += total
 
 
@@ -44,15 +44,15 @@ def _times_columns(
 ) -> None:
     width = values.shape[1]
     for row in range(len(values)):
-        own, total = at(values, row * width), at(out, row * width)
+        row_values, row_out = at(values, row * width), at(out, row * width)
         for entry in range(indptr[row], indptr[row + 1]):
             weight, other = data[entry], np.int64(indices[entry])
-            theirs, mirrored = at(values, other * width), at(out, other * width)
+            other_values, other_out = at(values, other * width), at(out, other * width)
             for column in range(width):
-                total[column] += weight * theirs[column]
+                row_out[column] += weight * other_values[column]
             if other != row:
                 for column in range(width):
-                    mirrored[column] += weight * own[column]
+                    other_out[column] += weight * row_values[column]
 
 
 @kernel
@@ -60,9 +60,9 @@ def paired_dots(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: 
     """``left[first[k]] @ right[second[k]]`` for each k, from C-ordered matrices. No bound is checked."""
     out, width = np.empty(len(first)), left.shape[1]
     for pair in range(len(first)):
-        one, other, total = at(left, first[pair] * width), at(right, second[pair] * width), 0.0
+        left_row, right_row, total = at(left, first[pair] * width), at(right, second[pair] * width), 0.0
         for column in range(width):
-            total += one[column] * other[column]
+            total += left_row[column] * right_row[column]
         out[pair] = total
     return out
 
@@ -70,7 +70,7 @@ def paired_dots(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: 
 def wide_forms(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, left: Any, right: Any
 ) -> np.ndarray:
-    """`bilinear_forms` for wide rows. Those that reach the same nodes share one dense block of the matrix."""
+    """`bilinear_forms` for rows of many entries. Rows with the same columns share one dense submatrix."""
     size = len(indptr) - 1
     if left.shape != right.shape or left.shape[1] != size or len(data) != len(indices):
         raise ValueError("The operands do not match the pattern.")
@@ -79,16 +79,16 @@ def wide_forms(
         matrix.sum_duplicates()
         starts, nodes = matrix.indptr.astype(np.int64), np.require(matrix.indices, np.int32, ["C", "W"])
         parts.append((starts, nodes, np.require(matrix.data, float, ["C", "W"])))
-        # Like rows have like sums, so sorting by those brings them together.
+        # The sum of a row's column indices is a hash: sorting by it brings rows with the same columns together.
         keys = 1_000_003 * keys + np.add.reduceat(np.append(nodes, 0), starts[:-1])
-    block, forms = np.empty([np.diff(parts[side][0]).max() for side in (0, -1)]), np.empty(len(keys))
+    submatrix, forms = np.empty([np.diff(parts[side][0]).max() for side in (0, -1)]), np.empty(len(keys))
     order, slots = np.argsort(keys, kind="stable"), np.full((2, size), -1, np.int64)
-    _blocked_forms(indptr, indices, data, parts[0], parts[-1], right is left, order, slots, block, forms)
+    _wide_forms(indptr, indices, data, parts[0], parts[-1], right is left, order, slots, submatrix, forms)
     return forms
 
 
 @kernel
-def _blocked_forms(
+def _wide_forms(
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
@@ -97,15 +97,15 @@ def _blocked_forms(
     same: bool,
     order: np.ndarray,
     slots: np.ndarray,
-    block: np.ndarray,
+    submatrix: np.ndarray,
     forms: np.ndarray,
 ) -> None:
-    """``slots`` holds each node's row and column in the ``block`` at hand, or −1."""
-    previous, whole, sides = order[0], False, (left, right)
-    for turn in range(len(order)):
-        row, changed = order[turn], turn == 0
-        first, second = left[0][row], right[0][row]
-        height, width = left[0][row + 1] - first, right[0][row + 1] - second
+    """``slots`` holds each node's row and column in the current ``submatrix``, or −1."""
+    previous, complete, sides = order[0], False, (left, right)
+    for visited in range(len(order)):
+        row, changed = order[visited], visited == 0
+        left_start, right_start = left[0][row], right[0][row]
+        height, width = left[0][row + 1] - left_start, right[0][row + 1] - right_start
         for side in range(1 if same else 2):
             starts, nodes, _ = sides[side]
             changed |= starts[row + 1] - starts[row] != starts[previous + 1] - starts[previous]
@@ -118,28 +118,28 @@ def _blocked_forms(
                     slots[side, nodes[entry]] = -1
                 for entry in range(starts[row], starts[row + 1]):
                     slots[side, nodes[entry]] = entry - starts[row]
-            found = 0
+            filled = 0
             for slot in range(height):
-                node = left[1][first + slot]
+                node = left[1][left_start + slot]
                 for entry in range(indptr[node], indptr[node + 1]):
                     other = slots[1, indices[entry]]
                     if other >= 0:
-                        block[slot, other] = data[entry]
+                        submatrix[slot, other] = data[entry]
                         if same:
-                            block[other, slot] = data[entry]
-                        found += 2 if same and other != slot else 1
+                            submatrix[other, slot] = data[entry]
+                        filled += 2 if same and other != slot else 1
             for slot in range(0 if same else width):
-                node = right[1][second + slot]
+                node = right[1][right_start + slot]
                 for entry in range(indptr[node] + 1, indptr[node + 1]):
                     other = slots[0, indices[entry]]
                     if other >= 0:
-                        block[other, slot] = data[entry]
-                        found += 1
-            previous, whole = row, found == height * width
-        total, weights = 0.0, right[2][second : second + width]
+                        submatrix[other, slot] = data[entry]
+                        filled += 1
+            previous, complete = row, filled == height * width
+        total, weights = 0.0, right[2][right_start : right_start + width]
         for slot in range(height):
-            values, inner = at(block, slot * block.shape[1]), 0.0
+            values, inner = at(submatrix, slot * submatrix.shape[1]), 0.0
             for column in range(width):
                 inner += values[column] * weights[column]
-            total += left[2][first + slot] * inner
-        forms[row] = total if whole else np.nan
+            total += left[2][left_start + slot] * inner
+        forms[row] = total if complete else np.nan

@@ -1,4 +1,4 @@
-"""From a pattern and an order to supernodes, their rows, and the place of every number.
+"""Symbolic factorisation: the elimination tree, its supernodes, and where each of their entries is stored.
 
 A supernode is a run of ``width`` columns of L that share the ``below`` rows under their diagonal block. Its
 panel, ``width + below`` by ``width``, is stored by columns, and so is its square update of order ``below``.
@@ -40,7 +40,7 @@ class Tree(NamedTuple):
 
 
 class Supernodes(NamedTuple):
-    """Supernodes in postorder. Each ``*_start`` delimits their shares of the arrays that follow it."""
+    """Supernodes in postorder. As in CSC, each ``*_start`` gives their slices of the arrays that follow it."""
 
     column_start: np.ndarray
     panel_start: np.ndarray
@@ -91,22 +91,22 @@ def _mirror(
 
 
 def elimination_tree(graph: Graph, order: np.ndarray) -> Tree:
-    """The tree and the fill of an order, in time near the size of the pattern."""
+    """The elimination tree and column counts of an order, in time almost linear in the pattern's entries."""
     size = len(order)
-    parent, ancestor, place, free = np.full((4, size), -1, np.int32)
+    parent, ancestor, post_rank, free = np.full((4, size), -1, np.int32)
     descendants = np.ones(size, np.int32)
     rank = inverse_permutation(order)
-    _link(graph.start, graph.neighbour, order, rank, parent, ancestor, descendants, place, free)
-    moved = inverse_permutation(place)
-    order, parent = order[moved], np.where(parent < 0, parent, place[parent])[moved]
+    _find_parents(graph.start, graph.neighbour, order, rank, parent, ancestor, descendants, post_rank, free)
+    postorder = inverse_permutation(post_rank)
+    order, parent = order[postorder], np.where(parent < 0, parent, post_rank[parent])[postorder]
     counts = np.zeros(size, np.int64)
     roots, latest = np.arange(size, dtype=np.int32), np.full(size, -1, np.int32)
-    _count_columns(graph.start, graph.neighbour, order, place[rank], parent, roots, latest, counts)
+    _count_columns(graph.start, graph.neighbour, order, post_rank[rank], parent, roots, latest, counts)
     return Tree(order, parent, counts)
 
 
 @kernel
-def _link(
+def _find_parents(
     start: np.ndarray,
     neighbour: np.ndarray,
     order: np.ndarray,
@@ -114,29 +114,29 @@ def _link(
     parent: np.ndarray,
     ancestor: np.ndarray,
     descendants: np.ndarray,
-    place: np.ndarray,
+    post_rank: np.ndarray,
     free: np.ndarray,
 ) -> None:
-    """Find each column's parent (Liu, 1986) and its place in a postorder."""
+    """Find each column's parent (Liu, 1986) and its rank in a postorder."""
     for row in range(len(order)):
         for position in range(start[order[row]], start[order[row] + 1]):
             column = rank[neighbour[position]]
             while 0 <= column < row:
-                above = ancestor[column]
+                next_ancestor = ancestor[column]
                 ancestor[column] = row
-                if above < 0:
+                if next_ancestor < 0:
                     parent[column] = row
                     descendants[row] += descendants[column]
-                column = above
+                column = next_ancestor
     free_for_root = len(order) - 1
     for column in range(len(order) - 1, -1, -1):
         if parent[column] < 0:
-            place[column] = free_for_root
+            post_rank[column] = free_for_root
             free_for_root -= descendants[column]
         else:
-            place[column] = free[parent[column]]
+            post_rank[column] = free[parent[column]]
             free[parent[column]] -= descendants[column]
-        free[column] = place[column] - 1
+        free[column] = post_rank[column] - 1
 
 
 @kernel
@@ -147,27 +147,27 @@ def _count_columns(
     rank: np.ndarray,
     parent: np.ndarray,
     roots: np.ndarray,
-    latest: np.ndarray,
+    last_column: np.ndarray,
     counts: np.ndarray,
 ) -> None:
     """Column counts as sums over subtrees (Gilbert, Ng and Peyton, 1994).
 
-    A row of L is the union of the paths from its entries in A up to its diagonal. So it adds one at each
-    entry, and takes one away where consecutive paths meet and above the diagonal.
+    A row of L is the union of the tree's paths from its entries in A up to its diagonal. So it adds one at each
+    entry, and subtracts one at the least common ancestor of consecutive entries and at the diagonal's parent.
     """
     for column in range(len(order)):
         for position in range(start[order[column]], start[order[column] + 1]):
             row = rank[neighbour[position]]
             if row < column:
                 continue
-            meeting = latest[row]
-            latest[row] = column
+            ancestor = last_column[row]
+            last_column[row] = column
             counts[column] += 1
-            if meeting >= 0:
-                while roots[meeting] != meeting:
-                    roots[meeting] = roots[roots[meeting]]
-                    meeting = roots[meeting]
-                counts[meeting] -= 1
+            if ancestor >= 0:
+                while roots[ancestor] != ancestor:
+                    roots[ancestor] = roots[roots[ancestor]]
+                    ancestor = roots[ancestor]
+                counts[ancestor] -= 1
         if parent[column] >= 0:
             roots[column] = parent[column]
             counts[parent[column]] += counts[column] - 1
@@ -175,7 +175,7 @@ def _count_columns(
 
 @kernel
 def _amalgamate(parent: np.ndarray, counts: np.ndarray, top: np.ndarray, width: np.ndarray) -> None:
-    """Point each column at the last one of its supernode."""
+    """Set ``top`` to the last column of each column's supernode, merging supernodes where that saves time."""
     size = len(parent)
     for column in range(size):
         above = parent[column]
@@ -206,11 +206,11 @@ def supernodes_of(graph: Graph, tree: Tree) -> tuple[np.ndarray, Supernodes, int
     top, width = np.arange(size, dtype=np.int32), np.ones(size, np.int64)
     _amalgamate(tree.parent, tree.counts, top, width)
     is_top = top == np.arange(size)
-    owner = (np.cumsum(is_top, dtype=np.int32) - 1)[top]
+    supernode = (np.cumsum(is_top, dtype=np.int32) - 1)[top]
     width, below, above = width[is_top], tree.counts[is_top] - 1, tree.parent[is_top]
-    parent = np.where(above < 0, above, owner[above])
-    moved = np.argsort(owner, kind="stable")
-    order, owner, count = tree.order[moved], owner[moved], len(width)
+    parent = np.where(above < 0, above, supernode[above])
+    by_supernode = np.argsort(supernode, kind="stable")
+    order, supernode, count = tree.order[by_supernode], supernode[by_supernode], len(width)
     entry_count = (len(graph.entry) + size) // 2
     nodes = Supernodes(
         column_start=offsets(width),
@@ -227,7 +227,7 @@ def supernodes_of(graph: Graph, tree: Tree) -> tuple[np.ndarray, Supernodes, int
         entries_in_panel=np.empty(entry_count, np.int64),
     )
     filled, last_row = np.zeros(count, np.int64), np.full(count, -1, np.int32)
-    _place_rows(graph, order, inverse_permutation(order), owner, nodes, filled, last_row)
+    _place_rows(graph, order, inverse_permutation(order), supernode, nodes, filled, last_row)
     return order, nodes, _stack_updates(nodes, np.zeros(count, np.int8), np.zeros(2, np.int64))
 
 
@@ -236,52 +236,55 @@ def _place_rows(
     graph: Graph,
     order: np.ndarray,
     rank: np.ndarray,
-    owner: np.ndarray,
+    supernode: np.ndarray,
     nodes: Supernodes,
     filled: np.ndarray,
     last_row: np.ndarray,
 ) -> None:
-    """List each supernode's rows and entries. Rows climb the tree in turn, so the lists come out sorted."""
+    """List each supernode's rows and entries. Rows are taken in order, so the lists come out sorted."""
     start, neighbour, entry = graph
     first, row_start, entry_start = nodes.column_start, nodes.row_start, nodes.entry_start
     parent, rows, rows_in_parent = nodes.parent, nodes.rows, nodes.rows_in_parent
     entries, entries_in_panel = nodes.entries, nodes.entries_in_panel
     total = 0
     for column in range(len(order)):
-        # Stored one place on, where filling the list will advance it to the list's end.
-        if column == first[owner[column]]:
-            entry_start[owner[column] + 1] = total
+        # The start is stored at the next supernode's index, where the loop below advances it to the end.
+        if column == first[supernode[column]]:
+            entry_start[supernode[column] + 1] = total
         for position in range(start[order[column]], start[order[column] + 1]):
             total += rank[neighbour[position]] >= column
     for row in range(len(order)):
-        home = owner[row]
+        row_node = supernode[row]
         for position in range(start[order[row]], start[order[row] + 1]):
             column = rank[neighbour[position]]
             if column > row:
                 continue
-            node = owner[column]
-            while node != home and last_row[node] != row:
+            node = supernode[column]
+            while node != row_node and last_row[node] != row:
                 above, slot = parent[node], row_start[node] + filled[node]
                 last_row[node], rows[slot] = row, row
                 filled[node] += 1
-                if above == home:
-                    rows_in_parent[slot] = row - first[home]
+                if above == row_node:
+                    rows_in_parent[slot] = row - first[row_node]
                 else:
                     rows_in_parent[slot] = first[above + 1] - first[above] + filled[above]
                     rows_in_parent[slot] -= last_row[above] == row
                 node = above
-            node = owner[column]
+            node = supernode[column]
             width = first[node + 1] - first[node]
             height = width + row_start[node + 1] - row_start[node]
-            local = row - first[node] if node == home else width + filled[node] - 1
+            row_in_front = row - first[node] if node == row_node else width + filled[node] - 1
             entries[entry_start[node + 1]] = entry[position]
-            entries_in_panel[entry_start[node + 1]] = (column - first[node]) * height + local
+            entries_in_panel[entry_start[node + 1]] = (column - first[node]) * height + row_in_front
             entry_start[node + 1] += 1
 
 
 @kernel
 def _stack_updates(nodes: Supernodes, side: np.ndarray, used: np.ndarray) -> int:
-    """Place the updates. Generations take opposite ends of one buffer, so no update is ever moved."""
+    """Link each supernode's children, place the updates in one buffer, and return its length.
+
+    Odd and even depths of the tree stack from opposite ends, so that no update ever has to be moved.
+    """
     parent, row_start, offset = nodes.parent, nodes.row_start, nodes.update_offset
     last_child, previous_sibling = nodes.last_child, nodes.previous_sibling
     for node in range(len(parent) - 1, -1, -1):

@@ -12,7 +12,7 @@ from ..sparse.native import kernel
 
 def max_min_order(points: np.ndarray) -> np.ndarray:
     """From the most central point on, each is the farthest from all before it."""
-    # Runs of a k-d tree's order are compact, so a new point changes the gaps in few of them.
+    # Runs of a k-d tree's order are compact, so taking a point changes the distances in few of them.
     by_tree = KDTree(points).indices
     points = np.ascontiguousarray(points[by_tree], float)
     starts = np.arange(0, len(points), math.isqrt(len(points)) + 1)
@@ -35,15 +35,13 @@ def _take_farthest(
     order: np.ndarray,
 ) -> None:
     """``gaps`` are squared distances to the points taken, and ``farthest`` has the largest of each run."""
-    for turn in range(len(order)):
-        order[turn], following = point, point
+    for rank in range(len(order)):
+        order[rank], next_point = point, point
         for run in range(len(farthest)):
             to_box = 0.0
             for axis in range(points.shape[1]):
-                to_box += (
-                    max(lows[run, axis] - points[point, axis], points[point, axis] - highs[run, axis], 0.0)
-                    ** 2
-                )
+                coordinate = points[point, axis]
+                to_box += max(lows[run, axis] - coordinate, coordinate - highs[run, axis], 0.0) ** 2
             if to_box <= gaps[farthest[run]]:
                 best = edges[run]
                 for other in range(edges[run], edges[run + 1]):
@@ -53,24 +51,24 @@ def _take_farthest(
                     gaps[other] = -1.0 if other == point else min(gaps[other], squared)
                     best = other if gaps[other] > gaps[best] else best
                 farthest[run] = best
-            if run == 0 or gaps[farthest[run]] > gaps[following]:
-                following = farthest[run]
-        point = following
+            if run == 0 or gaps[farthest[run]] > gaps[next_point]:
+                next_point = farthest[run]
+        point = next_point
 
 
 def nearest_predecessors(points: np.ndarray, count: int, start: int = 0) -> np.ndarray:
     """For each point from ``start`` on, the ``count`` nearest before it, nearest first and padded with −1."""
-    found = np.full((len(points), count), -1, np.int32)
+    neighbours = np.full((len(points), count), -1, np.int32)
     low = start
     while low < len(points):
         high = min(len(points), max(low + low // 3, low + count))
-        tree, waiting, asked = KDTree(points[:high]), np.arange(low, high), count + count // 3 + 4
-        while len(waiting):
-            near = tree.query(points[waiting], min(asked, high))[1].reshape(len(waiting), -1)
-            earlier = near < waiting[:, None]
+        tree, remaining, asked = KDTree(points[:high]), np.arange(low, high), count + count // 3 + 4
+        while len(remaining):
+            near = tree.query(points[remaining], min(asked, high))[1].reshape(len(remaining), -1)
+            earlier = near < remaining[:, None]
             rank = np.cumsum(earlier, axis=1)
             rows, columns = np.nonzero(earlier & (rank <= count))
-            found[waiting[rows], rank[rows, columns] - 1] = near[rows, columns]
-            waiting, asked = waiting[rank[:, -1] < np.minimum(waiting, count)], 2 * asked
+            neighbours[remaining[rows], rank[rows, columns] - 1] = near[rows, columns]
+            remaining, asked = remaining[rank[:, -1] < np.minimum(remaining, count)], 2 * asked
         low = high
-    return found[start:]
+    return neighbours[start:]

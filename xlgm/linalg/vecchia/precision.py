@@ -25,13 +25,13 @@ class VecchiaPattern:
         members = members.reshape(-1, _LANES, self._order).swapaxes(1, 2)
         first, second = np.tril_indices(self._order)
         left, right = members[:, first], members[:, second]
-        real = (left >= 0) & (right >= 0)
-        indptr, self.rows, positions = pattern_of(left[real], right[real], size)
+        present = (left >= 0) & (right >= 0)
+        indptr, self.rows, positions = pattern_of(left[present], right[present], size)
         self.columns = np.repeat(np.arange(size, dtype=np.int32), np.diff(indptr))
         # A missing neighbour is an independent point of unit variance: two more entries, 0 and 1.
-        self._positions = np.empty(real.shape, np.uint32)
+        self._positions = np.empty(present.shape, np.uint32)
         self._positions[:] = (len(self.rows) + (first == second))[:, None]
-        self._positions[real] = positions
+        self._positions[present] = positions
 
     def precision(self, covariances: np.ndarray) -> tuple[np.ndarray, float]:
         """From the covariance at each entry, the precision there and its log determinant."""
@@ -59,24 +59,20 @@ def _accumulate(
     """
     (order, lanes), pairs = weights.shape, len(lower)
     for batch in range(len(positions)):
-        where, flat = at(positions, batch * pairs * lanes), at(lower, 0)
+        in_pattern, flat = at(positions, batch * pairs * lanes), at(lower, 0)
         for entry in range(pairs * lanes):
-            flat[entry] = covariances[where[entry]]
+            flat[entry] = covariances[in_pattern[entry]]
         for row in range(order):
             row_start = row * (row + 1) // 2
             for column in range(row + 1):
                 column_start = column * (column + 1) // 2
-                cell, diagonal = (
-                    at(lower, (row_start + column) * lanes),
-                    at(lower, (column_start + column) * lanes),
-                )
+                cell = at(lower, (row_start + column) * lanes)
+                diagonal = at(lower, (column_start + column) * lanes)
                 for lane in range(lanes):
                     total[lane] = cell[lane]
                 for inner in range(column):
-                    left, right = (
-                        at(lower, (row_start + inner) * lanes),
-                        at(lower, (column_start + inner) * lanes),
-                    )
+                    left = at(lower, (row_start + inner) * lanes)
+                    right = at(lower, (column_start + inner) * lanes)
                     for lane in range(lanes):
                         total[lane] -= left[lane] * right[lane]
                 if column < row:
@@ -89,21 +85,21 @@ def _accumulate(
             for lane in range(lanes):
                 weights[row, lane] = 1.0 if row == order - 1 else 0.0
         for row in range(order - 1, -1, -1):
-            row_start, own = row * (row + 1) // 2, at(weights, row * lanes)
+            row_start, row_weights = row * (row + 1) // 2, at(weights, row * lanes)
             diagonal = at(lower, (row_start + row) * lanes)
             for lane in range(lanes):
-                own[lane] *= diagonal[lane]
+                row_weights[lane] *= diagonal[lane]
             for column in range(row):
-                cell, other = at(lower, (row_start + column) * lanes), at(weights, column * lanes)
+                cell, column_weights = at(lower, (row_start + column) * lanes), at(weights, column * lanes)
                 for lane in range(lanes):
-                    other[lane] -= cell[lane] * own[lane]
+                    column_weights[lane] -= cell[lane] * row_weights[lane]
         entry = 0
         for row in range(order):
-            own = at(weights, row * lanes)
+            row_weights = at(weights, row * lanes)
             for column in range(row + 1):
-                other = at(weights, column * lanes)
+                column_weights = at(weights, column * lanes)
                 for lane in range(lanes):
-                    values[where[entry + lane]] += own[lane] * other[lane]
+                    values[in_pattern[entry + lane]] += row_weights[lane] * column_weights[lane]
                 entry += lanes
         for lane in range(lanes):
             pivots[batch, lane] = weights[order - 1, lane]

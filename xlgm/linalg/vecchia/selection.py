@@ -6,8 +6,8 @@ import numpy as np
 
 from ..sparse.native import at, kernel
 
-# Variance that no point explains. It keeps the choice from chasing differences of rounding size.
-_FLOOR = 1e-7
+# A small nugget, so that no point is chosen for a gain that is only rounding error.
+_NUGGET = 1e-7
 
 
 def distances_within(sets: np.ndarray) -> np.ndarray:
@@ -25,9 +25,9 @@ def _distances(sets: np.ndarray, out: np.ndarray) -> None:
             row = at(out, (index * size + first) * size)
             for axis in range(dimensions):
                 values = at(sets, (index * dimensions + axis) * size)
-                own = values[first]
+                coordinate = values[first]
                 for second in range(size):
-                    row[second] += (values[second] - own) ** 2
+                    row[second] += (values[second] - coordinate) ** 2
             for second in range(size):
                 row[second] = np.sqrt(row[second])
 
@@ -69,7 +69,7 @@ def _select(
     targets, size = cross.shape
     for index in range(len(chosen)):
         for point in range(size):
-            variance[point] = 1 + _FLOOR
+            variance[point] = 1 + _NUGGET
             for target in range(targets):
                 cross[target, point] = correlations[index, target, point]
         for step in range(chosen.shape[1]):
@@ -97,7 +97,7 @@ def _select(
                 for point in range(size):
                     column[point] -= weight * row[point]
             for point in range(size):
-                variance[point] = max(variance[point] - column[point] ** 2, _FLOOR)
+                variance[point] = max(variance[point] - column[point] ** 2, _NUGGET)
             for target in range(targets):
                 row, weight = at(cross, target * size), column[target]
                 for point in range(size):
