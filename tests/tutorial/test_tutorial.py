@@ -150,9 +150,11 @@ def served(tmp_path, monkeypatch):
 
 
 def test_a_download_is_checked_and_then_cached(served, monkeypatch):
-    source = sources.Source("cran/geoR", "data/sample.txt", hashlib.sha256(b"whole").hexdigest())
+    source = sources.DataSource(
+        "cran/geoR", "a-commit", "data/sample.txt", hashlib.sha256(b"whole").hexdigest()
+    )
     monkeypatch.setitem(sources.SOURCES, "sample.txt", source)
-    file = served / source.repository / sources.COMMITS[source.repository] / source.path
+    file = served / source.repository / source.commit / source.path
     with pytest.raises(XlgmError, match=r"404.*XLGM_DATA"):
         sources.fetch("sample.txt")
     file.parent.mkdir(parents=True)

@@ -211,9 +211,8 @@ def gorillas() -> xr.Dataset:
             labels = json.dumps(dict(enumerate(values["labels"], 1)))
             values, attrs = values["codes"], {"categorical": 1, "class_names": labels}
         values = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-        rasters[name] = _raster(values, images[name]["xcol"], images[name]["yrow"], _UTM_32N).assign_attrs(
-            attrs
-        )
+        raster = _raster(values, images[name]["xcol"], images[name]["yrow"], _UTM_32N)
+        rasters[name] = raster.assign_attrs(attrs)
     marks = nests["marks"]
     table = {"x": nests["x"], "y": nests["y"]}
     for name in ("group", "season"):

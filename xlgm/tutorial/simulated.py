@@ -58,12 +58,8 @@ def survey() -> xr.Dataset:
     cells = random.choice(grid.size, count, replace=False, p=chance / chance.sum())
     x, y = (centres[cells] + random.integers(-450, 451, count) for centres in grid.centres())
     examined = random.integers(15, 61, count)
-    table = {
-        "x": x,
-        "y": y,
-        "positive": random.binomial(examined, prevalence.flat[cells]),
-        "examined": examined,
-    }
+    positive = random.binomial(examined, prevalence.flat[cells])
+    table = {"x": x, "y": y, "positive": positive, "examined": examined}
     return add_sites(attach_crs(xr.Dataset(rasters, {"y": grid.y, "x": grid.x}, attrs), grid.crs), table)
 
 
@@ -72,10 +68,10 @@ def districts() -> GeoDataFrame:
     import shapely
 
     random, grid = np.random.default_rng(1), _grid(80, 100, 1000.0)
-    seats = np.column_stack([each.ravel() for each in np.meshgrid(grid.x[12::25], grid.y[13::27])])
-    seats += random.uniform(-8000, 8000, seats.shape)
+    centres = np.column_stack([axis.ravel() for axis in np.meshgrid(grid.x[12::25], grid.y[13::27])])
+    centres += random.uniform(-8000, 8000, centres.shape)
     outline = shapely.box(*grid.bounds)
-    cells = shapely.voronoi_polygons(shapely.multipoints(seats), extend_to=outline, ordered=True)
+    cells = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=outline, ordered=True)
     regions = read_regions(shapely.intersection(shapely.get_parts(cells), outline), grid.crs)
     regions.insert(0, "district", [f"District {number}" for number in range(1, len(regions) + 1)])
     return regions
