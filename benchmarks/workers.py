@@ -14,10 +14,8 @@ BINOMIAL = xlgm.Binomial(trials="examined")
 def jobs():
     table, grid = survey(1000)
     ds = grid.lgm.add_sites(table, x="x", y="y")
-    exact, theta = (
-        [xlgm.Matern(approximation="exact")],
-        {"field.sd": np.linspace(0.6, 1.9, 20), "field.range": np.linspace(0.12, 0.45, 20)},
-    )
+    exact = [xlgm.Matern(approximation="exact")]
+    theta = {"field.sd": np.linspace(0.6, 1.9, 20), "field.range": np.linspace(0.12, 0.45, 20)}
     post = ds.isel(site=slice(300)).lgm.fit("positive ~ 1", BINOMIAL)
     cells = xr.Dataset(coords={axis: np.linspace(0, 1, 800) for axis in ("y", "x")})
     maxima = np.random.default_rng(0).gumbel(size=(50, 700, 700))

@@ -113,7 +113,7 @@ def test_a_large_model_travels_once(on_cluster, monkeypatch):
 
     monkeypatch.setattr(scheduler, "_submit", recording)
     post = on_cluster(lambda: ds.lgm.fit("value ~ z", xlgm.Gaussian(0.3), [xlgm.Matern(range=0.4)]))
-    assert sent.count("Problem") == 1 and len(sent) > 10
+    assert sent.count("ThetaProblem") == 1 and len(sent) > 10
     xr.testing.assert_allclose(
         on_cluster(lambda: post.predict(at={"z": 0}, chunks=3).compute()), post.predict(at={"z": 0})
     )
