@@ -125,7 +125,7 @@ def test_on_the_sphere_across_the_date_line():
 @pytest.mark.parametrize("method", ["laplace", "ep", "nested"])
 def test_every_method_and_loo(method):
     post, exact = both(
-        [xlgm.Matern()], DS, "positive ~ z", xlgm.Binomial("examined"), method=method, integration="ccd"
+        [xlgm.Matern()], DS, "positive ~ z", xlgm.Binomial("examined"), method=method, integration="grid"
     )
     assert_summaries_agree(post.summary(), exact.summary(), 0.03)
     assert_maps_agree(post.predict(TABLE), exact.predict(TABLE), 0.02, 0.01)
