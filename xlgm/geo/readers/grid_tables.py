@@ -16,7 +16,7 @@ from ...errors import InputError, TooLargeError, describe_rows, suggest, warn
 from ..labels import Role, coordinate_columns, role_of
 from ..marking import attach_crs
 from .cell_text import looks_numeric
-from .tables import find_column, number_column, read_table
+from .tables import find_column, geometry_column, number_column, read_table
 
 _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".xyz", ".dat", ".tab", ".asc"}
 _BINARY_SUFFIXES = {".xlsx", ".xls", ".ods", ".parquet", ".geoparquet", ".dta", ".sav", ".zsav"}
@@ -68,9 +68,9 @@ def grid_from_table(source: Any, name: str | None, crs: CRS | None) -> xr.Datase
         raise TooLargeError(f"{label} has {len(x):,} rows, spread over a grid of {size:,} cells. {_AS_SITES}")
     if size > len(x) and not (_is_even(x_axis) and _is_even(y_axis)):
         raise InputError(f"The places in {label} are not the cells of a grid. {_AS_SITES}")
-    if (again := pd.Index(row * len(x_axis) + column).duplicated()).any():
+    if (repeated := pd.Index(row * len(x_axis) + column).duplicated()).any():
         raise InputError(
-            f"{label} gives a cell again in {describe_rows(again)}. If it has a row for each year or the like, "
+            f"{label} gives a cell again in {describe_rows(repeated)}. If it has a row for each year or the like, "
             "pass table.set_index(['year', 'y', 'x']).to_xarray()."
         )
     columns = _value_columns(frame.drop(columns=used), name, label)
@@ -82,19 +82,19 @@ def grid_from_table(source: Any, name: str | None, crs: CRS | None) -> xr.Datase
         cells = np.full((len(y_axis), len(x_axis)), np.nan)
         cells[row, column] = values
         ds[key] = ("y", "x"), cells
-    return attach_crs(ds, frame.crs if used == [getattr(frame, "active_geometry_name", None)] else None)
+    return attach_crs(ds, frame.crs if used == [geometry_column(frame)] else None)
 
 
 def _coordinates(frame: Any, crs: CRS | None, label: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The rows' x and y, and the columns that hold them: by their names, or else the first two."""
-    if (geometry := getattr(frame, "active_geometry_name", None)) is not None:
+    if (geometry := geometry_column(frame)) is not None:
         west, south, east, north = frame.geometry.bounds.to_numpy().T
         return (west + east) / 2, (south + north) / 2, [geometry]
     names = list(next(iter(coordinate_columns(frame.columns, crs)), ()))
     if not names:
         starts = [re.compile(start, re.IGNORECASE) for start in ("x|lon|east", "y|lat|north")]
-        found = [[name for name in frame.columns if start.match(name)] for start in starts]
-        names = [found[0][0], found[1][0]] if len(found[0]) == len(found[1]) == 1 else list(frame.columns[:2])
+        x_names, y_names = (list(filter(start.match, frame.columns)) for start in starts)
+        names = x_names + y_names if len(x_names) == len(y_names) == 1 else list(frame.columns[:2])
     if len(frame.columns) < 3:
         raise InputError(f"As a grid, {label} needs two columns of coordinates and one of values.")
     if crs is None and role_of(names[0]) == Role("x", True):
@@ -110,18 +110,18 @@ def _is_even(axis: np.ndarray) -> bool:
 
 
 def _axis(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centres, in the direction that the table runs and with any that it skips; and each row's among them."""
+    """The cells' centres, in the table's direction and with any that it skips; and each row's index in them."""
     ordered = np.unique(values)
-    # Sums and conversions leave one centre with several last digits.
+    # Rounding errors may give one centre several values that differ in their last digits.
     centres = ordered[np.r_[True, np.diff(ordered) > 1e-9 * np.ptp(ordered)]]
     position = np.searchsorted(centres, values, side="right") - 1
     if len(steps := np.diff(centres)) > 1:
         multiples = steps / steps[steps < 1.5 * steps.min()].mean()
-        places = np.r_[0, multiples.round().cumsum()]
-        if np.abs(multiples - multiples.round()).max() <= 2 * _ROUNDING and places[-1] < 10 * len(values):
-            filled = np.interp(np.arange(places[-1] + 1), places, centres)
+        indices = np.r_[0, multiples.round().cumsum()]
+        if np.abs(multiples - multiples.round()).max() <= 2 * _ROUNDING and indices[-1] < 10 * len(values):
+            filled = np.interp(np.arange(indices[-1] + 1), indices, centres)
             if _is_even(filled):
-                centres, position = filled, places.astype(int)[position]
+                centres, position = filled, indices.astype(int)[position]
     moves = np.diff(position)
     backwards = moves.any() and moves[moves != 0][0] < 0 and (moves < 0).sum() >= (moves > 0).sum()
     return (centres[::-1], len(centres) - 1 - position) if backwards else (centres, position)

@@ -19,7 +19,8 @@ _PADDED = re.compile(r"0\d+|\d+[.,]0*[1-9]\d*0")
 _NAMES = {"id", "code", "key", "no", "nr", "number", "label", "name", "group", "cluster", "psu", "ea", "hhid"}
 _NAMES |= {"plot", "subplot", "site", "station", "block", "transect", "quadrat", "sample", "unit", "stand"}
 _NAMES |= {"household", "village", "tree", "trap", "well", "zone", "region", "district", "ward", "tract"}
-_NOT_LAST = {"per", "to", "from", "of", "at", "in", "by", "dist", "distance"}
+# A name such as "distance_to_village" ends in one of those words, but is that of a measurement.
+_MEASUREMENT_WORDS = {"per", "to", "from", "of", "at", "in", "by", "dist", "distance"}
 
 
 def merged_spellings(texts: Sequence[str], numbers: np.ndarray) -> list[str]:
@@ -58,7 +59,7 @@ def identifier_columns(ds: xr.Dataset) -> list[str]:
 
 def _is_named_as_identifier(name: str) -> bool:
     words = [word.casefold() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
-    if not words or _NOT_LAST & set(words):
+    if not words or _MEASUREMENT_WORDS & set(words):
         return words[:1] == ["id"]
     # NO alone is nitric oxide.
     is_known = words[-1] in _NAMES or words[-1].removesuffix("id") in _NAMES

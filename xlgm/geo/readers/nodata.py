@@ -39,24 +39,24 @@ def equals_code(values: Any, code: float) -> Any:
         return (values == values.dtype.type(code)) | (values == np.float32(code))
 
 
-def _ends(values: np.ndarray) -> np.ndarray:
+def _extremes(values: np.ndarray) -> np.ndarray:
     return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
 
 
-def _codes_among(values: np.ndarray) -> list[float]:
+def _usual_codes_among(values: np.ndarray) -> list[float]:
     return [float(value) for value in values[np.any([equals_code(values, code) for code in _CODES], axis=0)]]
 
 
 def _find_code(values: np.ndarray) -> float | None:
     """A usual code that is the least or the greatest of the values, and lies far from all the others."""
-    ends = _ends(values)
-    suspects = _codes_among(ends)
-    is_byte = values.dtype == np.uint8 and ends[1] == 255
+    extremes = _extremes(values)
+    suspects = _usual_codes_among(extremes)
+    is_byte = values.dtype == np.uint8 and extremes[1] == 255
     if not suspects and not is_byte:
         return None
     others = values[np.isfinite(values)]
     for code in [255] if is_byte else _CODES:
-        if ends[0] <= code <= ends[1] or equals_code(ends, code).any():
+        if extremes[0] <= code <= extremes[1] or equals_code(extremes, code).any():
             others = others[~equals_code(others, code)]
     if not others.size:
         return None
@@ -71,17 +71,16 @@ def _find_code(values: np.ndarray) -> float | None:
 def warn_of_nodata(
     values: np.ndarray, name: str, packing: Packing | None = None, packed: bool = False
 ) -> np.ndarray:
-    """Warn if a raster, or a block of one, seems to hold such a code. Gives the values, for Dask to pass on."""
+    """Warn if a raster, or a chunk of one, seems to hold such a code. Gives the values, for Dask to pass on."""
     if values.dtype.kind not in "fiu" or not values.size:
         return values
-    if packing and not _codes_among(packing.stored(_ends(values))):
-        return values  # without packing them all again
+    if packing and not _usual_codes_among(packing.stored(_extremes(values))):
+        return values  # The extremes alone rule out a code, so the rest need not be packed again.
     stored = values if packing is None else packing.stored(values)
     code = _find_code(stored)
-    # Packing may stretch the values to the limits of an integer type, so that one rightly lies there.
-    if code is not None and not (
-        packed and code in _INTEGER_LIMITS and np.count_nonzero(stored == code) == 1
-    ):
+    # Packing may stretch the values to the limits of an integer type, so that a single true value lies there.
+    is_stretched = packed and code in _INTEGER_LIMITS and np.count_nonzero(stored == code) == 1
+    if code is not None and not is_stretched:
         warn_from_task(
             f"{name!r} holds {code:.10g}, far from its other values, and that is used as data. If it marks "
             f"missing values, read the raster with xlgm.open_grid(..., nodata={{{name!r}: {code:.10g}}})."

@@ -38,11 +38,11 @@ def require_grid(name: str, obj: xr.DataArray | xr.Dataset) -> Grid:
 
 def open_template(like: Any, arrays: Mapping[str, xr.DataArray], crs: Any) -> xr.DataArray | xr.Dataset:
     """What ``like`` gives, if it is not a source's name."""
-    if isinstance(like, xr.DataArray | xr.Dataset):
-        return with_crs_if_lacking(like, crs_for(crs, None))
-    if not isinstance(like, str | os.PathLike) or not (Path(like).exists() or "://" in str(like)):
+    if isinstance(like, str | os.PathLike) and (Path(like).exists() or "://" in str(like)):
+        like = _load(like, None, crs)
+    elif not isinstance(like, xr.DataArray | xr.Dataset):
         raise InputError(f"like={like!r} is not a raster, a file or a source. {suggest(str(like), arrays)}")
-    return with_crs_if_lacking(_load(like, None, crs), crs_for(crs, None))
+    return with_crs_if_lacking(like, crs_for(crs, None))
 
 
 def open_sources(sources: Any, crs: Any) -> dict[str, xr.DataArray]:

@@ -40,10 +40,10 @@ def crs_for(crs: Any, name: str | None) -> CRS | None:
     return as_crs(crs.get(name) if isinstance(crs, Mapping) else crs)
 
 
-def _own_crs(obj: xr.Dataset | xr.DataArray, stated: CRS) -> CRS | None:
+def _evident_crs(obj: xr.Dataset | xr.DataArray, stated: CRS) -> CRS | None:
     """The stored CRS; or EPSG:4326 for what is plainly longitude and latitude, where a projection is stated."""
-    if (own := stored_crs(obj)) is not None or stated.is_geographic:
-        return own
+    if (stored := stored_crs(obj)) is not None or stated.is_geographic:
+        return stored
     axes = grid_axes(obj)
     degrees = axes and in_degrees(obj, axes) and np.abs(obj[axes[1]].values).max(initial=0) <= 90.01
     return as_crs(4326) if degrees else None
@@ -51,7 +51,7 @@ def _own_crs(obj: xr.Dataset | xr.DataArray, stated: CRS) -> CRS | None:
 
 def with_crs_if_lacking(obj: Any, crs: CRS | None) -> Any:
     """The object with ``crs``, unless it has its own."""
-    return obj if crs is None or _own_crs(obj, crs) is not None else attach_crs(obj, crs)
+    return obj if crs is None or _evident_crs(obj, crs) is not None else attach_crs(obj, crs)
 
 
 def state_crs(arrays: dict[str, xr.DataArray], crs: Any) -> dict[str, xr.DataArray]:
@@ -61,12 +61,12 @@ def state_crs(arrays: dict[str, xr.DataArray], crs: Any) -> dict[str, xr.DataArr
     for name in _by_name("crs", crs, arrays):
         stated = crs_for(crs, name)
         assert stated is not None
-        own = stored_crs(arrays[name]) if named else _own_crs(arrays[name], stated)
-        if own is None:
+        source_crs = stored_crs(arrays[name]) if named else _evident_crs(arrays[name], stated)
+        if source_crs is None:
             result[name] = attach_crs(arrays[name], stated)
-        elif not same_crs(own, stated):
+        elif not same_crs(source_crs, stated):
             refusals.append(
-                f"crs= says {describe_crs(stated)}, but {name!r} has its own, {describe_crs(own)}. To reproject "
+                f"crs= says {describe_crs(stated)}, but {name!r} has its own, {describe_crs(source_crs)}. To reproject "
                 "it, use like=. To correct it, pass the DataArray after .rio.write_crs()."
             )
     # One CRS for all is meant for those that lack one, so it is mistaken only if it fits none.

@@ -35,7 +35,7 @@ def read_survey_file(content: bytes, label: str) -> tuple[pd.DataFrame, ColumnAt
     """The table and its columns' attributes. A column whose every value has a label is categorical."""
     program, read = ("SPSS", _read_spss) if content.startswith(_SPSS) else ("Stata", _read_stata)
     try:
-        frame, value_labels, titles = read(content)
+        frame, labels_by_column, titles = read(content)
     except ImportError as error:
         raise InputError(f"Reading {label} needs pyreadstat: pip install 'xlgm[spss]'.") from error
     except Exception as error:  # A damaged file fails anywhere in either parser.
@@ -44,16 +44,16 @@ def read_survey_file(content: bytes, label: str) -> tuple[pd.DataFrame, ColumnAt
         ) from error
     attributes: ColumnAttributes = {name: {"long_name": title} for name, title in titles.items() if title}
     columns = dict(frame.items())
-    for name, labels in value_labels.items():
+    for name, labels in labels_by_column.items():
         present = set(frame[name].dropna().unique().tolist()) - {""}
-        if used := {code: text for code, text in sorted(_distinct(labels).items()) if code in present}:
+        if used := {code: text for code, text in sorted(_distinct_labels(labels).items()) if code in present}:
             attributes.setdefault(name, {})[VALUE_LABELS] = json.dumps(list(used.items()))
             if len(used) == len(present):
                 columns[name] = pd.Categorical(frame[name].map(used), list(used.values()))
     return pd.DataFrame(columns), attributes
 
 
-def _distinct(labels: Labels) -> dict[Any, str]:
+def _distinct_labels(labels: Labels) -> dict[Any, str]:
     """Labels that keep their codes apart: one that is empty or repeated gains its code."""
     codes = [code if isinstance(code, str) or code % 1 else int(code) for code in labels]
     texts = [clean_text(text) for text in labels.values()]
@@ -75,11 +75,11 @@ def _read_stata(content: bytes) -> tuple[pd.DataFrame, Mapping[str, Labels], Map
         for name, labels in sets.items():
             labels.update({code: f"{name} {code}" for code in labels})
         marked = reader.read().select_dtypes("category") if sets else pd.DataFrame()
-    value_labels: dict[str, Labels] = {}
+    labels_by_column: dict[str, Labels] = {}
     for name, column in marked.items():
         if mark := next((level for level in column.cat.categories if isinstance(level, str)), None):
-            value_labels[name] = originals[mark.rpartition(" ")[0]]
-    return frame, value_labels, titles
+            labels_by_column[name] = originals[mark.rpartition(" ")[0]]
+    return frame, labels_by_column, titles
 
 
 def _read_spss(content: bytes) -> tuple[pd.DataFrame, Mapping[str, Labels], Mapping[str, str | None]]:
@@ -100,9 +100,9 @@ def value_labels(attrs: Mapping[Any, Any]) -> dict[Any, str]:
 def describe_labelled_codes(name: str, values: np.ndarray, attrs: Mapping[Any, Any]) -> str | None:
     """A warning, if a column of numbers holds codes such as 98 for "don't know"."""
     labels = value_labels(attrs) if values.dtype.kind in "fiu" else {}
-    if not (held := [f"{code} = {text}" for code, text in labels.items() if (values == code).any()]):
+    if not (present := [f"{code} = {text}" for code, text in labels.items() if (values == code).any()]):
         return None
     return (
-        f"{name!r} has labels for some of its values ({list_some(held, 5)}), and all are used as numbers. "
+        f"{name!r} has labels for some of its values ({list_some(present, 5)}), and all are used as numbers. "
         f"If those mark missing answers, make them NaN. If all its values are classes, write C({name})."
     )

@@ -9,39 +9,31 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...errors import InputError, list_some, warn
 from .cell_text import clean_text, looks_numeric
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"]
 _CODE_PAGES += ["cp874", "cp932", "cp949", "cp950", "gb18030", "mac_roman", "cp850"]
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
-_SUMMARY = re.compile(
-    "(?:(?:grand |sub)?totals?|sum|mean|average|summe|gesamt|totale|somme):?", re.IGNORECASE
-)
+_SUMMARY = re.compile("(?i)(?:(?:grand |sub)?totals?|sum|mean|average|summe|gesamt|totale|somme):?")
 
 Row = list[str]
-
-
-class Cells(NamedTuple):
-    """A file's header and columns as text, and its delimiter (none in a workbook)."""
-
-    names: list[str]
-    columns: list[Sequence[str]]
-    delimiter: str
+#: Rows by the number of their line, from 1.
+Lines = dict[int, Row]
 
 
 def existing_path(source: str | os.PathLike[str]) -> Path:
@@ -52,26 +44,26 @@ def existing_path(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def read_cells(content: bytes | str, label: str) -> Cells:
-    """The table in a workbook or a delimited text."""
-    if isinstance(content, bytes) and content.startswith(_WORKBOOKS):
-        return Cells(*_tabulate(_read_workbook(content, label), label), "")
+def read_cells(content: bytes | str, label: str) -> tuple[list[str], list[Sequence[str]], str]:
+    """The header, columns and delimiter of a delimited text; or of a workbook, whose delimiter is empty."""
+    if isinstance(content, bytes) and content.startswith(_WORKBOOK_SIGNATURES):
+        return *_tabulate(_read_workbook(content, label), label), ""
     text = content if isinstance(content, str) else _decode(content, label)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         text = text[declared.end() :]
     try:
-        delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda each: _consistency(text, each))
+        delimiter = declared[1] if declared else max(_DELIMITERS, key=partial(_consistency, text))
         rows = list(_split(text, delimiter))
     except csv.Error as error:
         raise InputError(f"{label} is not a delimited text ({error}). Look for an unclosed quote.") from error
     if text.count('"') % 2:
         _refuse_open_quote(rows, delimiter, label)
-    return Cells(*_tabulate(rows, label), delimiter)
+    return *_tabulate(rows, label), delimiter
 
 
 def _decode(content: bytes, label: str) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    encoding = next((name for name, marks in _BYTE_ORDER_MARKS.items() if content.startswith(marks)), "utf-8")
     head = content[:4096]
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -83,9 +75,13 @@ def _decode(content: bytes, label: str) -> str:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
-            raise InputError(
-                f"{label} is damaged at byte {error.start:,}. Save it again as UTF-8."
-            ) from error
+            message = f"{label} is damaged at byte {error.start:,}. Save it again as UTF-8."
+            raise InputError(message) from error
+    return _decode_by_guess(content, label)
+
+
+def _decode_by_guess(content: bytes, label: str) -> str:
+    """Text that is not valid UTF-8, with a warning that shows how its accents were read."""
     text = content.decode(errors="surrogateescape")
     undecoded = re.compile("[\udc80-\udcff]")
     if len(re.findall("[^\0-\x7f]", text)) >= 3 * len(undecoded.findall(text)):
@@ -123,16 +119,14 @@ def _split(text: str, delimiter: str) -> Any:
 
 
 def _consistency(text: str, delimiter: str) -> float:
-    """How well a delimiter explains the first lines: the rows that it splits alike, and little else."""
+    """A score for a delimiter: the first lines that it splits alike, less those with another left in a cell."""
     rows = [row for row in islice(_split(text[: 2**16], delimiter), _SAMPLE_ROWS) if len(row) > 1]
     if not rows:
         return 0
     width, count = Counter(map(len, rows)).most_common(1)[0]
     # Decimal commas and spaces within names split rows evenly too, but leave the true delimiter in the cells.
-    rivals = _DELIMITERS[: _DELIMITERS.index(delimiter)]
-    leftovers = sum(
-        any(rival in cell for cell in row for rival in rivals) for row in rows if len(row) == width
-    )
+    likelier = set(_DELIMITERS[: _DELIMITERS.index(delimiter)])
+    leftovers = sum(not likelier.isdisjoint("".join(row)) for row in rows if len(row) == width)
     return (count + len(rows)) / 2 - leftovers / (1 if delimiter == " " else 2)
 
 
@@ -145,21 +139,16 @@ def _refuse_open_quote(rows: list[Row], delimiter: str, label: str) -> None:
 
 
 def _read_workbook(content: bytes, label: str) -> list[Row]:
+    file = io.BytesIO(content)
     try:
-        sheets = pd.read_excel(
-            io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False
-        )
+        sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
     except ImportError as error:
         raise InputError(f"Reading {label} needs a package: {error} Or save it as CSV.") from error
     except Exception as error:  # Each engine has errors of its own.
         raise InputError(f"{label} cannot be read as a workbook ({error}). Save it as CSV.") from error
-    tables = {
-        name: [list(map(_cell_text, row)) for row in sheet.to_numpy()] for name, sheet in sheets.items()
-    }
+    tables = {name: [list(map(_cell_text, row)) for row in sheet.values] for name, sheet in sheets.items()}
     # Sites need two coordinates, which tells the data from a sheet of notes.
-    with_data = [
-        name for name, rows in tables.items() if any(_numbers_in(row) > 1 for row in rows[:_SAMPLE_ROWS])
-    ]
+    with_data = [name for name in tables if any(_numbers_in(row) > 1 for row in tables[name][:_SAMPLE_ROWS])]
     if len(with_data) > 1:
         raise InputError(
             f"{label} has data in the sheets {list_some(with_data)}. "
@@ -182,98 +171,98 @@ def _numbers_in(row: Row) -> int:
     return sum(map(looks_numeric, row))
 
 
-def _find_header(rows: list[Row], label: str) -> int:
-    """The header's place: the last row above the data that is as full as any, unless it only gives units."""
-    sample = rows[:_SAMPLE_ROWS]
-    numbers, filled = list(map(_numbers_in, sample)), list(map(_filled, sample))
+def _find_header(sample: list[Row], label: str) -> int:
+    """The header's index: of the fullest rows above the data the first, since a row of units may follow it."""
+    numbers, filled = (np.array(list(map(count, sample))) for count in (_numbers_in, _filled))
     usual_numbers, usual_filled = (sorted(counts)[len(sample) * 3 // 4] for counts in (numbers, filled))
-    data = [
-        index
-        for index in range(len(sample))
-        if numbers[index] >= max(usual_numbers / 2, min(usual_numbers, 2), 1)
-        and filled[index] > usual_filled / 2
-    ]
-    above = range(data[0] if data else 1)
+    is_data = (numbers >= max(usual_numbers / 2, min(usual_numbers, 2), 1)) & (filled > usual_filled / 2)
+    start = int(is_data.argmax())
+    above = range(start if is_data.any() else 1)
     candidates = [index for index in above if filled[index] >= max(usual_filled / 2, min(usual_filled, 2))]
     if candidates:
-        width = Counter(len(row) for row in sample).most_common(1)[0][0]
+        width = Counter(map(len, sample)).most_common(1)[0][0]
         return max(candidates, key=lambda index: (len(sample[index]) == width, filled[index], -index))
     # A wide table may name columns by year, but then it has words where the data has numbers.
-    if data and numbers[data[0]] <= usual_numbers - 2:
-        return data[0]
+    if is_data.any() and numbers[start] <= usual_numbers - 2:
+        return start
     raise InputError(
-        f"{label} has no header: its table starts with {list_some(sample[data[0] if data else 0])}. "
+        f"{label} has no header: its table starts with {list_some(sample[start])}. "
         "Add a first row that names the columns."
     )
 
 
 def _tabulate(rows: list[Row], label: str) -> tuple[list[str], list[Sequence[str]]]:
-    lines = [line for line, row in enumerate(rows, 1) if any(map(str.isalnum, "".join(row)))]
-    if not lines:
-        raise InputError(f"{label} is empty.")
-    top = _find_header([rows[line - 1] for line in lines[:_SAMPLE_ROWS]], label)
-    header, lines = rows[lines[top] - 1], lines[top + 1 :]
-    # A header again, where files were joined end to end; and comments.
-    lines = [line for line in lines if (row := rows[line - 1]) != header and not _is_comment(row)]
-    lines = _without_margins(rows, lines, label) if len(header) > 2 else lines
-    body = [rows[line - 1] for line in lines]
-    # R writes row numbers without a name for them.
-    if body and all(
-        len(row) == len(header) + 1 and row[0] == str(n) and row[-1] for n, row in enumerate(body, 1)
-    ):
-        header = ["", *header]
+    """The names and the cells of the columns, less any that have neither."""
+    header, body = _header_and_body(rows, label)
+    _check_widths(body, header, label)
     width = len(header)
-    for line, row in zip(lines, body):
-        if len(row) > width and "".join(row[width:]).strip():
-            raise InputError(
-                f"Line {line} of {label} has {len(row)} fields and the header has {width}: "
-                f"{list_some(row, 12)}. Quote a value that holds the delimiter, or name every column."
-            )
-    _check_short_rows(body, lines, header, label)
-    columns = list(zip(*(row + [""] * (width - len(row)) for row in body))) or [()] * width
+    columns = list(zip(*(row + [""] * (width - len(row)) for row in body.values()))) or [()] * width
     names = [clean_text(name) for name in header]
     names[0] = names[0].removeprefix("# ")
     kept = [index for index, name in enumerate(names) if name or "".join(columns[index]).strip()]
     return [names[index] or f"column_{index + 1}" for index in kept], [columns[index] for index in kept]
 
 
+def _header_and_body(rows: list[Row], label: str) -> tuple[Row, Lines]:
+    lines = {line: row for line, row in enumerate(rows, 1) if any(map(str.isalnum, "".join(row)))}
+    if not lines:
+        raise InputError(f"{label} is empty.")
+    sample = list(islice(lines.values(), _SAMPLE_ROWS))
+    header = sample[top := _find_header(sample, label)]
+    # The header stands again where files were joined end to end.
+    below = islice(lines.items(), top + 1, None)
+    body = {line: row for line, row in below if row != header and not _is_comment(row)}
+    if len(header) > 2:
+        _drop_units_and_footers(body, label)
+    # R writes row numbers without a name for them.
+    numbered = enumerate(body.values(), 1)
+    if body and all(len(row) == len(header) + 1 and row[0] == str(n) and row[-1] for n, row in numbered):
+        header = ["", *header]
+    return header, body
+
+
 def _is_comment(row: Row) -> bool:
     return row[0].startswith("#") and _numbers_in(row) < 2 and _filled(row) <= max(1, len(row) // 2)
 
 
-def _without_margins(rows: list[Row], lines: list[int], label: str) -> list[int]:
-    """The lines less a row of units above the data, and totals and footnotes below it."""
+def _drop_units_and_footers(body: Lines, label: str) -> None:
+    """Remove, with a warning, a row of units above the data, and totals and footnotes below it."""
 
-    def leave_out(end: int, kind: str) -> None:
-        line = lines.pop(end)
-        shown = list_some([cell for cell in rows[line - 1] if cell.strip()])
+    def leave_out(line: int, kind: str) -> None:
+        shown = list_some(filter(str.strip, body.pop(line)))
         warn(f"Line {line} of {label} was taken for {kind} and left out: {shown}.")
 
-    if len(lines) > 1 and _numbers_in(rows[lines[0] - 1]) == 0 and _numbers_in(rows[lines[1] - 1]) > 1:
-        leave_out(0, "units")
-    while len(lines) > 1:
-        row = rows[lines[-1] - 1]
-        word = next(cell for cell in row if cell.strip())
+    first_rows = list(islice(body.values(), 2))
+    if len(body) > 1 and _numbers_in(first_rows[0]) == 0 and _numbers_in(first_rows[1]) > 1:
+        leave_out(min(body), "units")
+    while len(body) > 1:
+        line, row = next(reversed(body.items()))
+        word = next(filter(str.strip, row))
         if _filled(row) == 1 and word == row[0] and " " in word.strip() and not looks_numeric(word):
-            leave_out(-1, "a footnote")
-        elif _SUMMARY.fullmatch(word.strip()) and not any(word in rows[line - 1] for line in lines[:-1]):
-            leave_out(-1, "a summary")
+            leave_out(line, "a footnote")
+        elif _SUMMARY.fullmatch(word.strip()) and sum(word in other for other in body.values()) == 1:
+            leave_out(line, "a summary")
         else:
             break
-    return lines
 
 
-def _check_short_rows(body: list[Row], lines: list[int], header: Row, label: str) -> None:
-    """Some programs leave off empty cells at a row's end. Elsewhere a lost field shifts the others."""
-    named = max(index for index, name in enumerate(header) if name.strip()) + 1
-    short = [line for line, row in zip(lines, body) if len(row) < named]
-    if short and all(row[named - 1].strip() for row in body if len(row) >= named):
+def _check_widths(body: Lines, header: Row, label: str) -> None:
+    """Refuse rows with more or fewer fields than the header, unless they only leave off empty cells."""
+    for line, row in body.items():
+        if len(row) > len(header) and "".join(row[len(header) :]).strip():
+            raise InputError(
+                f"Line {line} of {label} has {len(row)} fields and the header has {len(header)}: "
+                f"{list_some(row, 12)}. Quote a value that holds the delimiter, or name every column."
+            )
+    width = max(index for index, name in enumerate(header) if name.strip()) + 1
+    if short := [line for line, row in body.items() if len(row) < width]:
+        problem = f"{label} has fewer fields than its header in line {list_some(short)}."
+        # A program that leaves off empty cells at a row's end does so in every row.
+        if not all(row[width - 1].strip() for row in body.values() if len(row) >= width):
+            raise InputError(
+                f"{problem} Give every row all its fields, with an empty one for a missing value."
+            )
         warn(
-            f"{label} has fewer fields than its header in line {list_some(short)}. The last columns were "
-            "taken as missing there; if a field was lost before them, the values are in the wrong columns."
-        )
-    elif short:
-        raise InputError(
-            f"{label} has fewer fields than its header in line {list_some(short)}. "
-            "Give every row all its fields, with an empty one for a missing value."
+            f"{problem} The last columns were taken as missing there; if a field was lost before them, the "
+            "values are in the wrong columns."
         )

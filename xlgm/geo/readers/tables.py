@@ -1,6 +1,6 @@
 """The one place where tables enter.
 
-A column that is not plainly numbers, dates or truth values stays text, and is judged by
+A column that is not plainly numbers, dates or booleans stays text, and is judged by
 `require_clean_column` if a model uses it; so a column of notes never blocks a fit.
 """
 
@@ -18,14 +18,15 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import infer_dtype, is_string_dtype
 
 from ...errors import InputError, describe_rows, list_some, suggest, warn
-from . import cell_text as cells
+from . import cell_text
 from .column_types import Column, as_labels, distinct_texts, type_columns
 from .identifiers import merged_spellings
 from .survey_files import SURVEY_SUFFIXES, ColumnAttributes, is_survey_file, read_survey_file
@@ -34,11 +35,10 @@ from .vector_files import PARQUET_SUFFIXES, VECTOR_SUFFIXES, read_vector_file, v
 
 #: The attribute of a column of limits that names the column which they came from.
 LIMIT_OF = "limit_of"
-_DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
-    ".gz": gzip.decompress,
-    ".bz2": bz2.decompress,
-    ".xz": lzma.decompress,
-}
+#: What pandas' `infer_dtype` calls objects that are all numbers, and objects among which is text.
+NUMBER_KINDS = ("boolean", "integer", "integer-na", "floating", "mixed-integer-float", "decimal")
+TEXT_KINDS = ("string", "mixed", "mixed-integer")
+_DECOMPRESS: dict[str, Any] = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".xz": lzma.decompress}
 # zipfile raises RuntimeError for a password, and bz2 ValueError for a file that is cut short.
 _DAMAGED = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, lzma.LZMAError, zlib.error)
 _SENTINELS = (-999, -9999, -99999)
@@ -65,8 +65,11 @@ def read_described_table(source: Any, *, sentinels: bool = True, labels: Collect
     ``sentinels`` warns of a value such as −9999 in a file. Text in the columns ``labels`` stays text.
     """
     if isinstance(source, str | os.PathLike):
-        return _read_path(existing_path(source), sentinels, labels)
-    if hasattr(source, "read") and not isinstance(source, pd.DataFrame):
+        path = existing_path(source)
+        if (content := _table_bytes(path)) is None:
+            return _from_frame(read_vector_file(path, "Point"), labels)
+        return _from_content(content, repr(path.name), sentinels, labels)
+    if _is_open_file(source):
         return _from_content(source.read(), "The table", sentinels, labels)
     if isinstance(source, pd.Series) and source.dtype.name == "geometry":
         source = source.to_frame("geometry")
@@ -80,21 +83,26 @@ def read_described_table(source: Any, *, sentinels: bool = True, labels: Collect
     return _from_frame(source, labels)
 
 
-def _read_path(path: Path, sentinels: bool, labels: Collection[str]) -> Table:
-    suffix, label = path.suffix.lower(), repr(path.name)
+def geometry_column(frame: Any) -> str | None:
+    """The name of a GeoDataFrame's active geometry, or None. It spares other tables the import of geopandas."""
+    return getattr(frame, "active_geometry_name", None)
+
+
+def _is_open_file(source: Any) -> bool:
+    return hasattr(source, "read") and not isinstance(source, pd.DataFrame)
+
+
+def _table_bytes(path: Path) -> bytes | None:
+    """The file's bytes, decompressed; None if it is one for `read_vector_file`."""
+    suffix = path.suffix.lower()
     if suffix in VECTOR_SUFFIXES | PARQUET_SUFFIXES or path.is_dir():
-        return _from_frame(read_vector_file(path, "Point"), labels)
+        return None
     try:
-        content = (
-            _zipped_table(path) if suffix == ".zip" else _DECOMPRESS.get(suffix, bytes)(path.read_bytes())
-        )
+        return _zipped_table(path) if suffix == ".zip" else _DECOMPRESS.get(suffix, bytes)(path.read_bytes())
     except InputError:
         raise
     except _DAMAGED as error:
-        raise InputError(f"{label} cannot be read: {error}") from error
-    if content is None:
-        return _from_frame(read_vector_file(path, "Point"), labels)
-    return _from_content(content, label, sentinels, labels)
+        raise InputError(f"{path.name!r} cannot be read: {error}") from error
 
 
 def _zipped_table(path: Path) -> bytes | None:
@@ -104,64 +112,62 @@ def _zipped_table(path: Path) -> bytes | None:
         if any(not name.lower().endswith(".json") for name in vector_members(names)):
             return None
         for suffixes in (SURVEY_SUFFIXES, {".csv", ".tsv", ".xlsx"}):
-            if tables := [name for name in names if Path(name).suffix.lower() in suffixes]:
-                if len(tables) > 1:
-                    raise InputError(
-                        f"{path.name!r} holds the tables {list_some(tables)}. Extract the one you mean."
-                    )
+            tables = [name for name in names if Path(name).suffix.lower() in suffixes]
+            if len(tables) > 1:
+                raise InputError(
+                    f"{path.name!r} holds the tables {list_some(tables)}. Extract the one you mean."
+                )
+            if tables:
                 return archive.read(tables[0])
         return archive.read(names[0]) if len(names) == 1 and not vector_members(names) else None
 
 
 def _from_content(content: bytes | str, label: str, sentinels: bool, labels: Collection[str]) -> Table:
     if isinstance(content, bytes) and is_survey_file(content):
-        frame, attrs = read_survey_file(content, label)
-        table = _from_frame(frame, labels)
-        table = Table(
-            table.frame, {name: attrs.get(name, {}) | table.attrs.get(name, {}) for name in table.frame}
-        )
+        frame, file_attrs = read_survey_file(content, label)
+        frame, attrs = _from_frame(frame, labels)
+        attrs = {name: file_attrs.get(name, {}) | attrs.get(name, {}) for name in frame}
     else:
         names, columns, delimiter = read_cells(content, label)
-        texts = {name: np.array(column, dtype=object) for name, column in zip(_distinct(names), columns)}
+        texts = {name: np.array(column, object) for name, column in zip(_distinct_names(names), columns)}
         rows = pd.DataFrame(index=pd.RangeIndex(len(columns[0]) if columns else 0))
-        table = _with_columns(rows, type_columns(texts, delimiter, labels, keep_codes=False))
-    for name, column in table.frame.items() if sentinels else ():
-        _note_sentinels(name, column.to_numpy())
-    return table
+        frame, attrs = _with_columns(rows, type_columns(texts, delimiter, labels, keep_codes=False))
+    for name, column in frame.items() if sentinels else ():
+        _warn_of_sentinels(name, column.to_numpy())
+    return Table(frame, attrs)
 
 
 def _from_frame(frame: pd.DataFrame, labels: Collection[str]) -> Table:
     if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(level=named)
-    names = _distinct([cells.clean_text(str(name)) for name in frame.columns])
+    names = _distinct_names([cell_text.clean_text(str(name)) for name in frame.columns])
     frame = frame.copy(deep=False) if names == list(frame.columns) else frame.set_axis(names, axis=1)
-    texts, typed = {}, False
-    for name, dtype in frame.dtypes.items():
-        typed |= dtype.kind in "iuf"
-        if pd.api.types.is_string_dtype(dtype):
-            column = frame[name]
-            if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer", "empty"):
-                texts[name] = column.to_numpy(dtype=object)
+    texts = {
+        name: frame[name].to_numpy(dtype=object)
+        for name, dtype in frame.dtypes.items()
+        if is_string_dtype(dtype) and infer_dtype(frame[name]) in (*TEXT_KINDS, "empty")
+    }
+    has_numbers = any(dtype.kind in "iuf" for dtype in frame.dtypes)
     # Where other columns are numbers already, whole numbers were left as text on purpose: they are codes.
-    return _with_columns(frame, type_columns(texts, ",", labels, keep_codes=typed))
+    return _with_columns(frame, type_columns(texts, ",", labels, keep_codes=has_numbers))
 
 
 def _with_columns(frame: pd.DataFrame, columns: Mapping[str, Column]) -> Table:
     """The frame with these columns set, each followed by its limits unless their name is taken."""
-    attrs = {name: column.attrs for name, column in columns.items() if column.attrs}
+    attrs = {name: dict(column.attrs) for name, column in columns.items() if column.attrs}
     taken = {name.casefold() for name in (*frame.columns, *columns)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
         for name, column in columns.items():
             frame[name] = pd.Series(column.values, frame.index, dtype=column.values.dtype)
-            for side, limits in reversed(column.limits.items()):
+            for side, limits in reversed(list(column.limits.items())):
                 if (added := f"{name}_{side}").casefold() not in taken:
                     frame.insert(frame.columns.get_loc(name) + 1, added, limits)
                     attrs[added] = {LIMIT_OF: name}
     return Table(frame, attrs)
 
 
-def _distinct(names: list[str]) -> list[str]:
+def _distinct_names(names: list[str]) -> list[str]:
     """Number every column of a repeated name, so that the bare name never picks one of them silently."""
     totals, seen = Counter(names), Counter[str]()
     distinct = []
@@ -171,7 +177,7 @@ def _distinct(names: list[str]) -> list[str]:
     return distinct
 
 
-def _note_sentinels(name: str, values: np.ndarray) -> None:
+def _warn_of_sentinels(name: str, values: np.ndarray) -> None:
     if values.dtype.kind in "if" and (marked := np.isin(values, _SENTINELS)).any():
         others = values[~marked & ~np.isnan(values)]
         if len(others) and others.min() - np.ptp(others) / 10 > values[marked].max() / 2:
@@ -187,7 +193,7 @@ def find_column(frame: pd.DataFrame, name: str, argument: str) -> str:
         return name
 
     def fold(text: object) -> str:
-        return "".join(cells.clean_text(str(text)).casefold().split())
+        return "".join(cell_text.clean_text(str(text)).casefold().split())
 
     matches = [column for column in frame.columns if fold(column) == fold(name)]
     if len(matches) > 1:
@@ -202,10 +208,10 @@ def number_column(name: str, column: pd.Series) -> np.ndarray:
     values = as_variable("row", column).values
     if values.dtype.kind in "iuf":
         return values.astype(float)
-    places, texts = distinct_texts(values.astype(object))
+    codes, texts = distinct_texts(values.astype(object))
     if all(text.isdecimal() or not text for text in texts):
-        return cells.read_numbers(texts)["."][places]
-    _refuse_spoilt_numbers(name, places, texts, "Write coordinates as plain decimal numbers.")
+        return cell_text.read_numbers(texts)["."][codes]
+    _refuse_misread_text(name, codes, texts, "Write coordinates as plain decimal numbers.")
     raise InputError(f"The column {name!r} must hold plain decimal numbers, but has {list_some(texts, 3)}.")
 
 
@@ -214,13 +220,12 @@ def as_variable(dim: str, column: pd.Series) -> xr.Variable:
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = _as_array(pd.Series(column.cat.categories))
         if levels.dtype.kind not in "iuf":
-            levels = np.array([cells.clean_text(str(level)) for level in column.cat.categories], dtype=object)
+            levels = np.array([cell_text.clean_text(str(level)) for level in column.cat.categories], object)
         codes = column.cat.codes.to_numpy()
         gap: Any = [None if levels.dtype == object else np.nan]
         values = (np.append(levels, gap) if (codes < 0).any() else levels)[codes]
-        return xr.Variable(
-            dim, values, {"categorical": 1, "levels": json.dumps(list(dict.fromkeys(levels.tolist())))}
-        )
+        order = json.dumps(list(dict.fromkeys(levels.tolist())))
+        return xr.Variable(dim, values, {"categorical": 1, "levels": order})
     values = _as_array(column)
     # Without fastpath, xarray would have pandas guess the type of an object array.
     return xr.Variable(dim, values, fastpath=values.dtype == object)
@@ -232,7 +237,7 @@ def _as_array(column: pd.Series) -> np.ndarray:
         return column.to_numpy(copy=True)
     if isinstance(dtype, pd.PeriodDtype):
         return column.dt.to_timestamp().to_numpy()
-    kind = pd.api.types.infer_dtype(column)
+    kind = infer_dtype(column)
     if gaps.all():
         return np.full(len(column), np.nan)
     if kind in ("datetime", "datetime64", "date"):
@@ -241,10 +246,10 @@ def _as_array(column: pd.Series) -> np.ndarray:
         return pd.to_timedelta(column).to_numpy()
     if kind in ("boolean", "integer") and not gaps.any():
         return column.to_numpy(dtype=bool if kind == "boolean" else np.int64)
-    if kind in ("boolean", "integer", "integer-na", "floating", "mixed-integer-float", "decimal"):
+    if kind in NUMBER_KINDS:
         return np.where(gaps, np.nan, column.to_numpy(dtype=object)).astype(float)
-    places, texts = distinct_texts(column.to_numpy(dtype=object))
-    return np.array([text or None for text in texts], dtype=object)[places]
+    codes, texts = distinct_texts(column.to_numpy(dtype=object))
+    return np.array([text or None for text in texts], dtype=object)[codes]
 
 
 def require_clean_column(name: str, values: np.ndarray, *, declared: bool = False) -> np.ndarray:
@@ -257,68 +262,59 @@ def require_clean_column(name: str, values: np.ndarray, *, declared: bool = Fals
     InputError
         If it is numbers or dates that failed to be read as such, which would otherwise become a factor.
     """
-    values = np.asarray(values)
-    flat = values.astype(object).ravel()
-    if pd.api.types.infer_dtype(flat) in (
-        "boolean",
-        "integer",
-        "integer-na",
-        "floating",
-        "mixed-integer-float",
-    ):
-        return _as_array(pd.Series(flat, dtype=object)).reshape(values.shape)
-    places, texts = distinct_texts(flat)
+    codes, texts = distinct_texts(values.astype(object).ravel())
     if not declared:
-        _refuse_spoilt_numbers(name, places, texts, _AS_LABELS)
+        _refuse_misread_text(name, codes, texts, _AS_LABELS)
     labels = as_labels(texts)
     spellings: dict[str, list[str]] = {}
     for label in dict.fromkeys(filter(None, labels)):
         spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip(". "), []).append(label)
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         warn(f"The column {name!r} has labels that look alike but are kept apart: {list_some(alike)}.")
-    return labels[places].reshape(values.shape)
+    return labels[codes].reshape(values.shape)
 
 
-def _refuse_spoilt_numbers(name: str, places: np.ndarray, texts: list[str], way_out: str) -> None:
+def _refuse_misread_text(name: str, codes: np.ndarray, texts: list[str], way_out: str) -> None:
+    """Refuse a column, given by `distinct_texts`, that was meant as numbers or dates, and name the cause."""
+
     def rows_where(test: Callable[[str], bool]) -> np.ndarray:
-        return np.array([test(text) for text in texts], dtype=bool)[places]
+        return np.array([test(text) for text in texts], dtype=bool)[codes]
 
     def quote(rows: np.ndarray) -> str:
-        return list_some(dict.fromkeys(texts[place] for place in places[rows]), 5)
+        return list_some(dict.fromkeys(texts[code] for code in codes[rows]), 5)
 
-    known = ~rows_where(cells.is_missing_number)
-    numbers, dates = rows_where(cells.looks_numeric), rows_where(cells.looks_like_date)
-    numberlike = numbers | rows_where(cells.looks_like_quantity)
-    if (limits := rows_where(cells.looks_like_limit)).any() and ((numbers | limits) == known).all():
-        raise InputError(
-            f"The column {name!r} holds numbers, but has {quote(limits)} in {describe_rows(limits)}. Only a "
-            "response may hold limits, and its numbers must show which mark is the decimal one. "
-            f"Put numbers in their place. {way_out}"
+    def refuse(problem: str) -> NoReturn:
+        raise InputError(f"The column {name!r} holds {problem} {way_out}")
+
+    known = ~rows_where(cell_text.is_missing_number)
+    numbers, dates = rows_where(cell_text.looks_numeric), rows_where(cell_text.looks_like_date)
+    numberlike = numbers | rows_where(cell_text.looks_like_quantity)
+    if (limits := rows_where(cell_text.looks_like_limit)).any() and ((numbers | limits) == known).all():
+        refuse(
+            f"numbers, but has {quote(limits)} in {describe_rows(limits)}. Only a response may hold limits, and "
+            "its numbers must show which mark is the decimal one. Put numbers in their place."
         )
-    for kind, alike, good in (("numbers", numberlike, numbers), ("dates", dates, dates)):
-        if alike.any() and alike.sum() >= known.sum() / 2 and (strays := known & ~good).any():
-            raise InputError(
-                f"The column {name!r} holds {kind}, but has {quote(strays)} in {describe_rows(strays)}. "
-                f"Correct that, or leave the cell empty if the value is missing. {way_out}"
+    for kind, alike, valid in (("numbers", numberlike, numbers), ("dates", dates, dates)):
+        if alike.any() and alike.sum() >= known.sum() / 2 and (strays := known & ~valid).any():
+            refuse(
+                f"{kind}, but has {quote(strays)} in {describe_rows(strays)}. "
+                "Correct that, or leave the cell empty if the value is missing."
             )
     if dates.any() and (dates == known).all():
-        possible = rows_where(lambda text: cells.looks_like_date(text) and cells.is_possible_date(text))
-        if (impossible := dates & ~possible).any():
-            raise InputError(
-                f"The column {name!r} holds dates, but has {quote(impossible)} in {describe_rows(impossible)}, "
-                f"which the calendar lacks. Correct that. {way_out}"
+        if (wrong := dates & ~rows_where(cell_text.is_possible_date)).any():
+            refuse(
+                f"dates, but has {quote(wrong)} in {describe_rows(wrong)}, which the calendar lacks. Correct that."
             )
-        raise InputError(
-            f"The column {name!r} holds dates as text ({quote(dates)}) whose day and month cannot be told "
-            f"for sure. Write them as 2024-12-31, or use pandas.to_datetime. {way_out}"
+        refuse(
+            f"dates as text ({quote(dates)}) whose day and month cannot be told for sure. "
+            "Write them as 2024-12-31, or use pandas.to_datetime."
         )
     if (numbers == known).all() and (marked := numbers & ~rows_where(str.isdigit)).any():
-        if len(readings := list(cells.read_numbers(texts).values())) == 1 and merged_spellings(
-            texts, readings[0]
-        ):
-            return  # identifiers, such as 1.1 and 1.10
-        raise InputError(
-            f"The column {name!r} holds numbers as text ({quote(marked)}, in {describe_rows(marked)}), "
-            "where a comma or a point may mark decimals or thousands. Write them with a decimal point and no "
-            f"thousands mark, or read the file with pandas.read_csv(decimal=..., thousands=...). {way_out}"
+        readings = list(cell_text.read_numbers(texts).values())
+        if len(readings) == 1 and merged_spellings(texts, readings[0]):
+            return  # They are identifiers, such as 1.1 and 1.10.
+        refuse(
+            f"numbers as text ({quote(marked)}, in {describe_rows(marked)}), where a comma or a point may mark "
+            "decimals or thousands. Write them with a decimal point and no thousands mark, or read the file with "
+            "pandas.read_csv(decimal=..., thousands=...)."
         )

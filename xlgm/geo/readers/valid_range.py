@@ -14,9 +14,11 @@ from ...parallel.tasks import warn_from_task
 from .nodata import Packing
 
 VALID_KEYS = ("valid_range", "valid_min", "valid_max")
+#: The scale and offset that are still to be applied, if any.
+PendingPacking = tuple[xr.Variable, xr.Variable] | None
 
 
-class Limits(NamedTuple):
+class ValidRange(NamedTuple):
     """The ends of a valid range, both included."""
 
     least: float
@@ -35,7 +37,7 @@ def _numbers(value: Any, unsigned: bool) -> np.ndarray:
     return numbers if numbers.dtype.kind in "fiu" else np.zeros(0)
 
 
-def read_limits(attrs: Mapping[Any, Any], unsigned: bool) -> Limits | None:
+def read_valid_range(attrs: Mapping[Any, Any], unsigned: bool) -> ValidRange | None:
     """The range that the attributes give, if any. ``unsigned`` integers were stored as signed ones."""
     both, least, greatest = (_numbers(attrs.get(key, []), unsigned) for key in VALID_KEYS)
     if len(both) == 2:
@@ -43,11 +45,11 @@ def read_limits(attrs: Mapping[Any, Any], unsigned: bool) -> Limits | None:
     if not (given := [*least[:1], *greatest[:1]]):
         return None
     integer = all(isinstance(limit, np.integer) for limit in given)
-    return Limits(float([*least, -np.inf][0]), float([*greatest, np.inf][0]), integer)
+    return ValidRange(float([*least, -np.inf][0]), float([*greatest, np.inf][0]), integer)
 
 
-def _outside(
-    values: xr.Variable, limits: Limits, applied: Packing | None, pending: tuple[Any, Any] | None
+def _outside_by_reading(
+    values: xr.Variable, limits: ValidRange, applied: Packing | None, pending: PendingPacking
 ) -> list[xr.Variable]:
     """Where the values are invalid, for each reading of the limits, the likelier first.
 
@@ -64,7 +66,7 @@ def _outside(
     return [(reading < least) | (reading > greatest) for reading in readings]
 
 
-def _choose(counts: np.ndarray, name: str, limits: Limits) -> np.ndarray:
+def _choose_reading(counts: np.ndarray, name: str, limits: ValidRange) -> np.ndarray:
     """The first reading that masks at most half, or −1. ``counts`` are the known values, then those outside."""
     known, *outside = counts.tolist()
     chosen = next((index for index, count in enumerate(outside) if count <= known / 2), -1)
@@ -83,33 +85,27 @@ def _choose(counts: np.ndarray, name: str, limits: Limits) -> np.ndarray:
 
 
 def mask_invalid(
-    variable: xr.Variable,
-    name: str,
-    limits: Limits | None,
-    applied: Packing | None,
-    pending: tuple[Any, Any] | None,
+    variable: xr.Variable, name: str, limits: ValidRange, applied: Packing | None, pending: PendingPacking
 ) -> xr.Variable:
     """The values, with NaN outside the limits. Their scale and offset may be ``applied`` or still ``pending``.
 
     The attributes survive arithmetic, so a range that would mask over half the values is ignored. To decide
     that, a lazy variable is read once more when it is computed.
     """
-    if limits is None:
-        return variable
-    outside = partial(_outside, limits=limits, applied=applied, pending=pending)
+    outside = partial(_outside_by_reading, limits=limits, applied=applied, pending=pending)
 
-    def counts(values: xr.Variable) -> Any:
+    def count(values: xr.Variable) -> Any:
         return np.stack([mask.sum().data for mask in (values.notnull(), *outside(values))])
 
     if variable.chunks is None:
-        found = counts(variable)
-        chosen = int(_choose(found, name, limits))
-        return variable.where(~outside(variable)[chosen]) if chosen >= 0 and found[1 + chosen] else variable
+        counts = count(variable)
+        chosen = int(_choose_reading(counts, name, limits))
+        return variable.where(~outside(variable)[chosen]) if chosen >= 0 and counts[1 + chosen] else variable
     from dask.graph_manipulation import clone
 
     # Counted on a clone, or every block would stay in memory until the count was known.
-    found = counts(variable.copy(data=clone(variable.data, seed=0))).rechunk(-1)
-    choice = found.map_blocks(_choose, name, limits, drop_axis=0, meta=np.empty((), int))
+    counts = count(variable.copy(data=clone(variable.data, seed=0))).rechunk(-1)
+    choice = counts.map_blocks(_choose_reading, name, limits, drop_axis=0, meta=np.empty((), int))
     for index, mask in enumerate(outside(variable)):
         variable = variable.where(~(mask & (xr.Variable((), choice) == index)))
     return variable

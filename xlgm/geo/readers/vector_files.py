@@ -16,22 +16,24 @@ VECTOR_SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".geojsonl", ".fgb", ".
 PARQUET_SUFFIXES = {".parquet", ".geoparquet"}
 
 
-def read_parquet(path: Path) -> Any:
+def _read_parquet(path: Path) -> Any:
     """A GeoDataFrame if the file is GeoParquet, and otherwise a DataFrame."""
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        pyarrow = None
-    try:
-        if pyarrow is None or b"geo" not in (pyarrow.parquet.read_schema(path).metadata or {}):
-            return pd.read_parquet(path)
-        import geopandas
+    import geopandas
 
-        return geopandas.read_parquet(path)
+    try:
+        return geopandas.read_parquet(path) if _is_geoparquet(path) else pd.read_parquet(path)
     except ImportError as error:
         raise InputError(f"Reading {path.name!r} needs pyarrow: pip install 'xlgm[parquet]'.") from error
     except (OSError, ValueError, KeyError, NotImplementedError) as error:
         raise InputError(f"{path.name!r} cannot be read as Parquet: {error}") from error
+
+
+def _is_geoparquet(path: Path) -> bool:
+    try:
+        import pyarrow.parquet
+    except ImportError:  # pandas may have another engine.
+        return False
+    return b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
 
 
 def zip_members(archive: zipfile.ZipFile) -> list[str]:
@@ -47,14 +49,14 @@ def zip_members(archive: zipfile.ZipFile) -> list[str]:
 
 def vector_members(names: list[str]) -> list[str]:
     """Those of a zip's files, or folders for a geodatabase, that hold features."""
-    found = [
+    members = [
         str(part)
         for name in map(PurePosixPath, names)
         for part in (name, name.parent)
         if part.suffix.lower() in (VECTOR_SUFFIXES if part is name else {".gdb"})
     ]
     # Beside other data, a .json file is its description.
-    return list(dict.fromkeys([name for name in found if not name.lower().endswith(".json")] or found))
+    return list(dict.fromkeys([name for name in members if not name.lower().endswith(".json")] or members))
 
 
 def _datasets(path: Path) -> list[str]:
@@ -73,16 +75,16 @@ def read_vector_file(source: str | os.PathLike[str], kind: str) -> Any:
 
     path = existing_path(source)
     if path.suffix.lower() in PARQUET_SUFFIXES:
-        return read_parquet(path)
+        return _read_parquet(path)
     try:
         layers = pd.concat([geopandas.list_layers(name).assign(dataset=name) for name in _datasets(path)])
-        fitting = layers[layers.geometry_type.str.contains(kind, na=False)] if len(layers) > 1 else layers
-        if len(fitting) != 1:
+        matching = layers[layers.geometry_type.str.contains(kind, na=False)] if len(layers) > 1 else layers
+        if len(matching) != 1:
             inside = "'archive.zip!folder/name.shp'" if layers.dataset.nunique() > 1 else "path, layer=..."
             raise InputError(
                 f"{path.name!r} has the layers {list_some(layers.name)}. "
                 f"Pass the one you mean, as geopandas.read_file({inside})."
             )
-        return geopandas.read_file(fitting.dataset.iloc[0], layer=fitting.name.iloc[0])
+        return geopandas.read_file(matching.dataset.iloc[0], layer=matching.name.iloc[0])
     except (DataSourceError, DataLayerError, zipfile.BadZipFile) as error:
         raise InputError(f"{path.name!r} cannot be read as {kind.lower()}s: {error}") from error
