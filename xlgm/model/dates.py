@@ -1,4 +1,4 @@
-"""Dates of any calendar as decimal years, and in JSON."""
+"""Dates of any calendar: how to tell them, convert them, turn them into numbers, and write them in JSON."""
 
 from __future__ import annotations
 
@@ -11,10 +11,16 @@ import pandas as pd
 import xarray as xr
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+_NEW_YEAR = {"month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0, "microsecond": 0}
+
+
+def is_cftime(value: Any) -> bool:
+    """Whether it is a date of a climate model's calendar. This needs no import of cftime, which is optional."""
+    return hasattr(value, "calendar")
 
 
 def is_date(value: Any) -> bool:
-    return hasattr(value, "calendar") or isinstance(value, np.datetime64 | datetime.date)
+    return is_cftime(value) or isinstance(value, np.datetime64 | datetime.date)
 
 
 def first_present(values: np.ndarray) -> Any:
@@ -26,10 +32,32 @@ def holds_dates(values: np.ndarray) -> bool:
     return values.dtype.kind == "M" or (values.dtype.kind == "O" and is_date(first_present(values)))
 
 
+def is_duration(value: Any) -> bool:
+    return isinstance(value, np.timedelta64 | datetime.timedelta)
+
+
 def holds_durations(values: np.ndarray) -> bool:
-    return values.dtype.kind == "m" or (
-        values.dtype.kind == "O" and isinstance(first_present(values), datetime.timedelta)
-    )
+    return values.dtype.kind == "m" or (values.dtype.kind == "O" and is_duration(first_present(values)))
+
+
+def as_datetime64(date: Any) -> np.datetime64:
+    """A date of any calendar, or ISO text, by its local time."""
+    stamp = pd.to_datetime(date.isoformat() if is_cftime(date) else date, format="ISO8601")
+    return stamp.tz_localize(None).to_datetime64()
+
+
+def as_cftime(date: Any, calendar: str) -> Any:
+    """A date of any calendar, or ISO text, as the day and time of that name in ``calendar``."""
+    has_time = is_cftime(date) or isinstance(date, datetime.datetime)
+    text = date.isoformat(timespec="seconds") if has_time else str(date)
+    return xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
+
+
+def days_since_1970(date: Any) -> float:
+    """For a date, counted in its own calendar, or for ISO text."""
+    if is_cftime(date):
+        return (date - date.replace(year=1970, **_NEW_YEAR)).total_seconds() / 86400
+    return (pd.Timestamp(as_datetime64(date)) - pd.Timestamp(0)) / pd.Timedelta(days=1)
 
 
 def decimal_years(dates: np.ndarray) -> np.ndarray:
@@ -43,10 +71,9 @@ def decimal_years(dates: np.ndarray) -> np.ndarray:
 
 
 def _decimal_year(date: Any) -> float:
-    if not hasattr(date, "calendar"):
-        stamp = pd.Timestamp(date)
-        return float(decimal_years(np.array([stamp.to_datetime64()]))[0])
-    start = date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    if not is_cftime(date):
+        return float(decimal_years(np.array([pd.Timestamp(date).to_datetime64()]))[0])
+    start = date.replace(**_NEW_YEAR)
     # From December, since some calendars have no year 0 to follow the year −1.
     december = start.replace(month=12)
     length = december - start + datetime.timedelta(days=december.daysinmonth)
@@ -57,7 +84,7 @@ def time_record(value: Any) -> dict[str, Any] | None:
     """A date or a duration in JSON's types; None for any other value."""
     if isinstance(value, np.datetime64 | np.timedelta64):
         return {"time": [str(value.dtype), int(value.astype(np.int64))]}
-    if hasattr(value, "calendar"):
+    if is_cftime(value):
         return {"cftime": [value.calendar, *(getattr(value, part) for part in _PARTS)]}
     return {"date": value.isoformat()} if isinstance(value, datetime.date) else None
 
@@ -68,4 +95,4 @@ def time_from_record(record: Mapping[str, Any]) -> Any:
     if "date" in record:
         return pd.Timestamp(record["date"])
     calendar, *parts = record["cftime"]
-    return type(xr.date_range("2000", periods=1, calendar=calendar, use_cftime=True)[0])(*parts)
+    return type(as_cftime("2000", calendar))(*parts)

@@ -11,18 +11,14 @@ from .dates import holds_dates
 
 _ORDERED = re.compile(r"time|year|month|week|day|date|step|lead|^t$", re.IGNORECASE)
 _UNORDERED = re.compile(
-    r"station|site|group|categor|class|member|model|region|species|(^|_)id$", re.IGNORECASE
+    r"(?i)station|site|group|categor|class|member|model|region|species|(^|_)id$"
+    r"|reali[sz]ation|ensemble|^(number|ens|runs?)$|^run_|_run$"
 )
-_ENSEMBLE = re.compile(r"reali[sz]ation|ensemble|^(number|ens|runs?)$|^run_|_run$", re.IGNORECASE)
-# By name: the period, and the least and greatest labels.
+# By name: the period, and the greatest label.
 _CYCLES = {
-    "month": (12, 0, 12),
-    "month_of_year": (12, 0, 12),
-    "dayofyear": (365, 0, 366),
-    "day_of_year": (365, 0, 366),
-    "doy": (365, 0, 366),
-    "hour": (24, 0, 24),
-    "hour_of_day": (24, 0, 24),
+    **dict.fromkeys(("month", "month_of_year"), (12, 12)),
+    **dict.fromkeys(("dayofyear", "day_of_year", "doy"), (365, 366)),
+    **dict.fromkeys(("hour", "hour_of_day"), (24, 24)),
 }
 
 
@@ -34,14 +30,16 @@ def is_dated(variable: xr.Variable) -> bool:
 
 
 def is_ordered(ds: xr.Dataset, name: str, by_name_only: bool = False) -> bool:
-    """Dates are ordered, and so are numbers, unless their name says that they are only labels."""
+    """Dates are ordered, and so are numbers, unless their name says that they are only labels.
+
+    With ``by_name_only``, numbers are ordered only if their name is that of a time.
+    """
     labels = ds[name].variable
     if labels.attrs.get("standard_name") == "realization":
         return False
     if labels.dtype.kind == "m" or is_dated(labels):
         return True
-    numbered = name in ds.variables and not by_name_only
-    numbered &= not (_UNORDERED.search(name) or _ENSEMBLE.search(name))
+    numbered = name in ds.variables and not by_name_only and not _UNORDERED.search(name)
     return labels.dtype.kind in "fiu" and (numbered or bool(_ORDERED.search(name)))
 
 
@@ -50,8 +48,8 @@ def period_of(ds: xr.Dataset, name: str) -> float | None:
     labels = ds[name].values
     if name.casefold() not in _CYCLES or labels.dtype.kind not in "fiu":
         return None
-    period, least, greatest = _CYCLES[name.casefold()]
-    if labels.min() < least or labels.max() > greatest:
+    period, greatest = _CYCLES[name.casefold()]
+    if labels.min() < 0 or labels.max() > greatest:
         return None
     if period == 365 and labels.min() == 1 and labels.max() in (360, 366):
         # A leap day, or a calendar of twelve months of 30 days.

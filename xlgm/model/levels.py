@@ -15,6 +15,7 @@ def is_missing(values: np.ndarray) -> np.ndarray:
 
 
 def plain_label(label: Any) -> Any:
+    """A label as a Python value, with a whole number as an int and a date as ISO text."""
     if isinstance(label, np.datetime64 | pd.Timestamp):
         return pd.Timestamp(label).isoformat()
     label = label.item() if isinstance(label, np.generic) else label

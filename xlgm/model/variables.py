@@ -17,11 +17,13 @@ from ..geo.crs import embed, transform
 from ..geo.readers.decoding import keep_packing
 from ..geo.readers.identifiers import MERGED_SPELLINGS
 from ..geo.readers.survey_files import describe_labelled_codes
-from ..geo.readers.tables import require_clean_column
+from ..geo.readers.tables import NUMBER_KINDS, TEXT_KINDS, require_clean_column
 from ..parallel.tasks import compute
+from .dates import days_since_1970, is_cftime
 from .levels import is_missing
 
 MOST_COPIED_BYTES = 2**28
+_NUMBER = int | float | np.number
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Rows:
 
     def __getitem__(self, index: np.ndarray | slice) -> Rows:
         size = len(range(self.size)[index]) if isinstance(index, slice) else np.arange(self.size)[index].size
-        x, y = (None if each is None else each[index] for each in (self.x, self.y))
+        x, y = (None if axis is None else axis[index] for axis in (self.x, self.y))
         return Rows(size, {name: values[index] for name, values in self.columns.items()}, x, y, self.crs)
 
     @classmethod
@@ -45,9 +47,7 @@ class Rows:
         columns = {}
         for name in dict.fromkeys(name for rows in parts for name in rows.columns):
             filler = next(rows.columns[name][:1] for rows in parts if name in rows.columns)
-            pieces = [
-                rows.columns[name] if name in rows.columns else filler.repeat(rows.size) for rows in parts
-            ]
+            pieces = [rows.columns.get(name, filler.repeat(rows.size)) for rows in parts]
             if any(piece.dtype == object for piece in pieces):
                 pieces = [pd.Series(piece).to_numpy(object) for piece in pieces]
             columns[name] = np.concatenate(pieces)
@@ -85,24 +85,13 @@ def as_numbers(name: str, values: np.ndarray) -> np.ndarray:
         return elapsed / np.timedelta64(1, "D")
     codes, labels = pd.factorize(values.astype(object))
     try:
-        numbers = [_one_number(label) for label in labels]
+        numbers = [float(label) if isinstance(label, _NUMBER) else days_since_1970(label) for label in labels]
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name!r} must hold numbers or dates, but holds {list_some(labels, 4)}. "
             "Convert it, for example with pandas.to_datetime."
         ) from error
     return np.array([*numbers, np.nan])[codes]
-
-
-def _one_number(label: Any) -> float:
-    if hasattr(label, "calendar"):
-        epoch = label.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-        return (label - epoch).total_seconds() / 86400
-    if isinstance(label, int | float | np.number):
-        return float(label)
-    return (pd.to_datetime(label, format="ISO8601").tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(
-        days=1
-    )
 
 
 def declared_classes(variable: xr.Variable) -> list[Any] | None:
@@ -127,16 +116,12 @@ def clean_column(name: str, values: np.ndarray, labels: bool = False) -> np.ndar
         return values
     values = (values.astype(str) if values.dtype.kind == "S" else values).astype(object)
     present = ~is_missing(values)
-    if present.any() and hasattr(values[present][0], "calendar"):
+    if present.any() and is_cftime(values[present][0]):
         return values
     kind = pd.api.types.infer_dtype(values[present])
-    if kind in ("integer", "floating", "mixed-integer-float", "boolean", "decimal"):
+    if kind in NUMBER_KINDS:
         return np.where(present, values, np.nan).astype(float)
-    return (
-        require_clean_column(name, values, declared=labels)
-        if kind in ("string", "mixed", "mixed-integer")
-        else values
-    )
+    return require_clean_column(name, values, declared=labels) if kind in TEXT_KINDS else values
 
 
 def warn_of_use(name: str, variable: xr.Variable, values: np.ndarray, as_labels: bool) -> None:
@@ -157,9 +142,9 @@ def flatten(variable: xr.Variable, sizes: Mapping[str, int]) -> np.ndarray:
 
 def loaded(variables: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
     """The variables in memory, with the lazy ones computed together."""
-    lazy = {name: each.data for name, each in variables.items() if each.chunks is not None}
-    values = dict(zip(lazy, compute(*lazy.values()))) if lazy else {}
-    return {name: each.copy(data=values[name]) if name in lazy else each for name, each in variables.items()}
+    lazy = {name: variable for name, variable in variables.items() if variable.chunks is not None}
+    arrays = compute(*(variable.data for variable in lazy.values())) if lazy else ()
+    return dict(variables) | {name: lazy[name].copy(data=array) for name, array in zip(lazy, arrays)}
 
 
 def snapshot(ds: xr.Dataset) -> xr.Dataset:
