@@ -10,7 +10,7 @@ import xarray as xr
 from formulaic.parser.types import Factor
 
 from .dates import holds_dates
-from .formula.parsing import Formula, syntax_tree
+from .formula.parsing import Formula, is_expression, syntax_tree
 from .variables import declared_classes
 
 CONVENTIONS = {"Conventions": "CF-1.10"}
@@ -23,7 +23,9 @@ RESPONSE = "~"
 Find = Callable[[str], xr.Variable | None]
 
 _KEEP_UNITS = ("I", "abs", "np.abs", "np.maximum", "np.minimum", "np.clip", "np.round")
-_PURE_NUMBERS = ("C", "hashed", "scale", "standardize", "bs", "cc", "cr", "cs", "np.sin", "np.cos")
+_PURE_NUMBERS = ("C", "hashed", "bs", "cc", "cr", "cs", "np.sin", "np.cos")
+# These give pure numbers too, unless an option turns their scaling off.
+_STANDARDISERS = ("scale", "standardize")
 
 
 def stated_units(variable: xr.Variable | None) -> str | None:
@@ -62,7 +64,7 @@ def _factor_units(factor: Factor, units_of: Callable[[str], str | None], differe
     """With ``differences``, the units of a change in the factor, which a shift such as ``t - 273.15`` keeps."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return units_of(factor.expr)
-    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+    if not is_expression(factor):
         return None
     tree, aliases = syntax_tree(factor)
 
@@ -77,23 +79,22 @@ def _factor_units(factor: Factor, units_of: Callable[[str], str | None], differe
             case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
                 return units(operand)
             case ast.BinOp(op=ast.Add() | ast.Sub(), left=left, right=right):
-                return shared([left, right], differences)
+                return common_units([left, right], differences)
             case ast.BinOp(op=ast.Div(), left=left, right=right):
                 return per(units(left), [units(right)])
             case ast.Call(func=function, args=[first, *others]):
                 name = ast.unparse(function)
                 if name in _KEEP_UNITS:
-                    return shared([first, *others], True)
-                if name in _PURE_NUMBERS and (
-                    name not in ("scale", "standardize") or not (others or node.keywords)
-                ):
+                    return common_units([first, *others], True)
+                if name in _PURE_NUMBERS or (name in _STANDARDISERS and not (others or node.keywords)):
                     return ONE
                 return units(first) if name == "center" and differences else None
         return None
 
-    def shared(operands: Sequence[ast.expr], skip_constants: bool) -> str | None:
-        found = {units(node) for node in operands if not (skip_constants and isinstance(node, ast.Constant))}
-        return found.pop() if len(found) == 1 else None
+    def common_units(operands: Sequence[ast.expr], skip_constants: bool) -> str | None:
+        counted = [node for node in operands if not (skip_constants and isinstance(node, ast.Constant))]
+        distinct = set(map(units, counted))
+        return distinct.pop() if len(distinct) == 1 else None
 
     return units(tree.body)
 
@@ -109,7 +110,7 @@ def coefficient_units(formula: Formula, columns: Sequence[str], find: Find) -> d
     level, change = (response_units(formula, find, differences) for differences in (False, True))
     if change is None:
         return {}
-    found = {"Intercept": level} if formula.has_intercept else {}
+    by_column = {"Intercept": level} if formula.has_intercept else {}
     for term in formula.terms:
         if str(term) == "1":
             continue
@@ -121,5 +122,5 @@ def coefficient_units(formula: Formula, columns: Sequence[str], find: Find) -> d
         pattern = re.compile(":".join(rf"{re.escape(factor.expr)}(\[[^\]]*\])?" for factor in term.factors))
         # With no intercept a coefficient may carry the level.
         units = per(change if formula.has_intercept else level, denominators)
-        found |= dict.fromkeys(filter(pattern.fullmatch, columns), units)
-    return {name: units for name, units in found.items() if units is not None}
+        by_column |= dict.fromkeys(filter(pattern.fullmatch, columns), units)
+    return {name: units for name, units in by_column.items() if units is not None}

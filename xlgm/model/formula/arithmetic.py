@@ -12,16 +12,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, TooLargeError
+from .parsing import DIALECT, call_node
 
 _MOST_BITS = 1024
 _MOST_REPEATS = 20_000
-_FUNCTIONS = {
-    ast.Pow: "_power",
-    ast.Mult: "_product",
-    ast.LShift: "_left_shift",
-    ast.Mod: "_remainder",
-    ast.BitXor: "_exclusive_or",
-}
 
 
 def has_checked_operator(expression: str) -> bool:
@@ -33,36 +27,34 @@ class CheckOperators(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
-        name = _FUNCTIONS.get(type(node.op))
-        if (
-            name == "_product"
-            and isinstance(node.left, ast.Call)
-            and getattr(node.left.func, "id", "") == name
-        ):
-            # Python's parser allows only 200 nested brackets.
-            return ast.Call(node.left.func, [*node.left.args, node.right], [])
-        return node if name is None else ast.Call(ast.Name(name, ast.Load()), [node.left, node.right], [])
+        match node.op, node.left:
+            case ast.Mult(), ast.Call(func=ast.Name(id="_Mult"), args=factors):
+                # One call for a chain of products, since Python's parser allows only 200 nested brackets.
+                return call_node("_Mult", *factors, node.right)
+        name = f"_{type(node.op).__name__}"
+        return call_node(name, node.left, node.right) if name in operator_functions(DIALECT) else node
 
 
 def operator_functions(dialect: int) -> dict[str, Callable[..., Any]]:
-    """In dialect 1, integers wrap round when they overflow, and ``^`` takes any integers."""
-    current = dialect > 1
+    """By the operator's name in `ast`. In dialect 1, integers may overflow, and ``^`` takes any integers."""
+    corrected = dialect > 1
     return {
-        "_power": partial(_power, widen=current),
-        "_product": lambda *factors: reduce(partial(_product, widen=current), factors),
-        "_left_shift": _left_shift,
-        "_remainder": _remainder,
-        "_exclusive_or": _exclusive_or if current else operator.xor,
+        "_Pow": partial(_power, widen=corrected),
+        "_Mult": lambda *factors: reduce(partial(_product, widen=corrected), factors),
+        "_LShift": _left_shift,
+        "_Mod": _remainder,
+        "_BitXor": _exclusive_or if corrected else operator.xor,
     }
 
 
-def _kind(value: Any) -> str:
+def _dtype_kind(value: Any) -> str:
+    """NumPy's letter for the type of an int or of any library's array; empty for other values."""
     return "i" if isinstance(value, int) else getattr(getattr(value, "dtype", None), "kind", "")
 
 
 def _fixed_width(value: Any) -> Any:
     """A column of Python objects as floats, since its integers or texts could grow without bound."""
-    return value.astype(float) if _kind(value) in ("O", "U", "S", "T") else value
+    return value.astype(float) if _dtype_kind(value) in ("O", "U", "S", "T") else value
 
 
 def _require_bits(bits: float) -> None:
@@ -74,7 +66,7 @@ def _require_bits(bits: float) -> None:
 
 def _without_overflow(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
     """Integers stay integers where the result is one that fits them."""
-    if _kind(left) not in ("i", "u") or _kind(right) not in ("i", "u"):
+    if _dtype_kind(left) not in ("i", "u") or _dtype_kind(right) not in ("i", "u"):
         return operation(left, right)
     floats = operation(left * 1.0, right * 1.0)
     negative_power = operation is operator.pow and np.any(right < 0)
@@ -128,4 +120,4 @@ def _exclusive_or(left: Any, right: Any) -> Any:
             "'^' within a term is Python's exclusive or, which is for booleans. For a power write '**', as in "
             "I(age**2)."
         )
-    return np.logical_xor(left, right) if "f" in (_kind(left), _kind(right)) else left ^ right
+    return np.logical_xor(left, right) if "f" in (_dtype_kind(left), _dtype_kind(right)) else left ^ right

@@ -13,7 +13,8 @@ import xarray as xr
 from formulaic.materializers import FactorValues
 
 from ..conform import conformed
-from ..dates import decimal_years, first_present, holds_dates
+from ..dates import decimal_years, first_present, holds_dates, is_cftime
+from .parsing import call_node, quoted_names
 
 #: The syntax alone does not tell whether ``end - start``, or the caller's own function, needs dates or numbers.
 #: So these readings of a term are tried in turn, until one gives numbers or classes.
@@ -43,27 +44,22 @@ def _date_parts(values: Any) -> Any:
     array = np.asarray(values)
     if array.dtype.kind != "O" or not holds_dates(array):
         return values.dt
-    return _CalendarParts(array) if hasattr(first_present(array), "calendar") else pd.to_datetime(values).dt
+    return _CalendarParts(array) if is_cftime(first_present(array)) else pd.to_datetime(values).dt
 
 
 def _in_calendar_of(dates: pd.Series, text: str) -> Any:
-    return (
-        conformed(str(dates.name), np.array([text]), np.asarray(dates))[0] if dates.dtype == object else text
-    )
+    """pandas compares its own dates with text, but not those of other calendars."""
+    return conformed(str(dates.name), np.array([text]), np.array(dates))[0] if dates.dtype == "O" else text
 
 
-#: The functions that `read_dates` calls.
+#: The functions that `with_dates` calls.
 DATE_FUNCTIONS = {_YEARS: _as_years, _PARTS: _date_parts, _LIKE: _in_calendar_of}
-
-
-def _call(function: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
 
 
 class _UseCalendarParts(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         self.generic_visit(node)
-        return _call(_PARTS, node.value) if node.attr == "dt" else node
+        return call_node(_PARTS, node.value) if node.attr == "dt" else node
 
 
 class _UseYears(ast.NodeTransformer):
@@ -77,7 +73,7 @@ class _UseYears(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         is_date = node.id in self._dates or isinstance(self._context.get(node.id), np.datetime64)
-        return _call(_YEARS, node) if is_date else node
+        return call_node(_YEARS, node) if is_date else node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         return node if self._cautious or node.attr == "dt" else self.generic_visit(node)
@@ -86,24 +82,22 @@ class _UseYears(ast.NodeTransformer):
         if not self._names_a_time(node):
             return self.generic_visit(node)
         operands = [node.left, *node.comparators]
-        if dates := [operand for operand in operands if getattr(operand, "id", None) in self._dates]:
-            node.left, *node.comparators = (
-                _call(_LIKE, copy.copy(dates[0]), operand) if isinstance(operand, ast.Constant) else operand
-                for operand in operands
-            )
+        if dates := [part for part in operands if isinstance(part, ast.Name) and part.id in self._dates]:
+            for index, operand in enumerate(operands):
+                if isinstance(operand, ast.Constant):
+                    operands[index] = call_node(_LIKE, copy.copy(dates[0]), operand)
+            node.left, *node.comparators = operands
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = ast.unparse(node.func)
         if name in ("C", "hashed") and node.args and not isinstance(node.args[0], ast.BinOp | ast.Compare):
             return node
-        if name == "np.datetime64" or (
-            name == "Q" and any(getattr(argument, "value", None) in self._dates for argument in node.args)
-        ):
-            return _call(_YEARS, node)
+        if name == "np.datetime64" or any(variable in self._dates for variable in quoted_names(node)):
+            return call_node(_YEARS, node)
         is_method = isinstance(node.func, ast.Attribute) and not name.startswith("np.")
         if self._cautious and (is_method or name in self._context or name in _CASTS):
-            return _call(_YEARS, node)
+            return call_node(_YEARS, node)
         return node if name == "np.isin" and self._names_a_time(node) else self.generic_visit(node)
 
     def _names_a_time(self, node: ast.AST) -> bool:
@@ -115,8 +109,8 @@ class _UseYears(ast.NodeTransformer):
         return any(np.asarray(value).dtype.kind in "UmM" for value in values)
 
 
-def read_dates(term: ast.expr, reading: str, dates: Collection[str], context: Mapping[str, Any]) -> ast.expr:
+def with_dates(term: ast.expr, reading: str, dates: Collection[str], context: Mapping[str, Any]) -> ast.expr:
     """The term under one of the `READINGS`. Its tree is changed in place."""
     if reading != "as dates":
         term = _UseYears(dates, context, cautious=reading == "cautious").visit(term)
-    return _call(_YEARS, _UseCalendarParts().visit(term))
+    return call_node(_YEARS, _UseCalendarParts().visit(term))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, Self
 
 import formulaic
@@ -17,7 +18,7 @@ from ...errors import InputError, list_some
 from ..conform import conformed
 from ..dates import holds_dates
 from ..levels import codes_of, distinct_levels, is_missing
-from .limits import MOST_COEFFICIENTS, too_many_coefficients
+from .limits import require_few_coefficients
 from .materializer import Materializer, materialize
 from .parsing import Formula
 
@@ -47,34 +48,28 @@ class Design:
         self._dates = {
             name: columns[name][:1].copy()
             for name in formula.variables
-            if _is_date_variable(formula, columns[name], factors.get(name))
-            or (columns[name].dtype.kind == "M" and name not in factors)
+            if _is_date_covariate(formula, columns[name], factors.get(name))
         }
         self._factors = {name: order for name, order in factors.items() if name in formula.variables}
         self._spec: Any = None
         self.names: list[str] = ["Intercept"] * formula.has_intercept
         matrix = np.ones((size, len(self.names)))
         if formula.variables or formula.offsets:
-            terms = [*formula.terms, *(Term([offset]) for offset in formula.offsets)]
-            matrix, self._spec, materializer = self._materialize(
-                formulaic.SimpleFormula(terms), columns, size
-            )
+            terms = formulaic.SimpleFormula(formula.terms_and_offsets)
+            matrix, self._spec, materializer = self._materialize(terms, columns, size)
             matrix[materializer.unknown_rows] = np.nan
-            self.names = [
-                name for name, offset in zip(self._spec.column_names, self._is_offset) if not offset
-            ]
+            self.names = list(compress(self._spec.column_names, ~self._is_offset))
         elif len(formula.terms) > len(self.names):
             raise InputError(f"The formula {formula.text!r} has a term that uses no variable.")
-        if len(self.names) > MOST_COEFFICIENTS:
-            raise too_many_coefficients("The formula", len(self.names), "Leave some terms out.")
+        require_few_coefficients("The formula", len(self.names), "Leave some terms out.")
         self.fitted = self._split(matrix, {})
         self._require_rowwise(columns, matrix)
 
     def without_rows(self) -> Self:
         """A copy for workers, which apply the design to other rows and have no use for the fitted ones."""
-        light = copy.copy(self)
-        vars(light).pop("fitted", None)
-        return light
+        copied = copy.copy(self)
+        vars(copied).pop("fitted", None)
+        return copied
 
     @cached_property
     def _is_offset(self) -> np.ndarray:
@@ -83,6 +78,10 @@ class Design:
             flags[self._spec.term_indices[Term([offset])]] = True
         return flags
 
+    def names_of(self, term: Term) -> list[str]:
+        """The names of one term's columns."""
+        return [self._spec.column_names[index] for index in self._spec.term_indices[term]]
+
     def at(self, columns: Columns, size: int) -> DesignRows:
         """The design at other rows."""
         return self._split(*self._full_matrix(columns, size))
@@ -90,9 +89,9 @@ class Design:
     def _full_matrix(self, columns: Columns, size: int) -> tuple[np.ndarray, dict[str, list[Any]]]:
         if self._spec is None:
             return np.ones((size, len(self.names))), {}
-        complete = ~np.any(
-            [np.zeros(size, bool), *(is_missing(columns[name]) for name in self.formula.variables)], axis=0
-        )
+        complete = np.ones(size, bool)
+        for name in self.formula.variables:
+            complete &= ~is_missing(columns[name])
         matrix = np.full((size, len(self._spec.column_names)), np.nan)
         if not complete.any():
             return matrix, {}
@@ -116,33 +115,24 @@ class Design:
             elif name in self._factors:
                 levels = distinct_levels(values, self._factors[name])
                 frame[name] = pd.Categorical.from_codes(codes_of(values, levels), levels)
-            elif values.dtype.kind in "OUS":
-                raise InputError(
-                    f"{name!r} held numbers at the fit, and here holds text: {list_some(values[:3])}."
-                )
-            elif values.dtype.kind == "M":
-                raise InputError(
-                    f"{name!r} held numbers at the fit, and here holds dates: {list_some(values[:3])}."
-                )
+            elif values.dtype.kind in "OUSM":
+                kind, shown = "dates" if values.dtype.kind == "M" else "text", list_some(values[:3])
+                raise InputError(f"{name!r} held numbers at the fit, and here holds {kind}: {shown}.")
             else:
                 frame[name] = values
         table = pd.DataFrame(frame, index=pd.RangeIndex(size), copy=False)
-        return materialize(spec, table, self.formula, self._dates if self.formula.dialect > 1 else ())
+        return materialize(spec, table, self.formula, self._dates)
 
     def _require_rowwise(self, columns: Columns, matrix: np.ndarray) -> None:
         """Refuse a term such as ``x - x.mean()``, which would differ from one map tile to the next."""
-        terms = [*self.formula.terms, *(Term([offset]) for offset in self.formula.offsets)]
-        if all(f.eval_method is not Factor.EvalMethod.PYTHON for term in terms for f in term.factors):
+        if not self.formula.expressions:
             return
-        size = len(matrix)
-        spread_out = np.unique(np.linspace(0, size - 1, 12).astype(int))[::-1]
-        for rows in (spread_out[::2], spread_out[1:2]):
-            again = self._full_matrix(
-                {name: columns[name][rows] for name in self.formula.variables}, len(rows)
-            )
-            scale = np.abs(np.nan_to_num(matrix[spread_out])).max(axis=0)
+        sample = np.unique(np.linspace(0, len(matrix) - 1, 12).astype(int))[::-1]
+        scale = np.abs(np.nan_to_num(matrix[sample])).max(axis=0)
+        for rows in (sample[::2], sample[1:2]):
+            subset = {name: columns[name][rows] for name in self.formula.variables}
             with np.errstate(invalid="ignore"):
-                same = np.abs(again[0] - matrix[rows]) <= 1e-8 * scale
+                same = np.abs(self._full_matrix(subset, len(rows))[0] - matrix[rows]) <= 1e-8 * scale
             if (differs := (np.isfinite(matrix[rows]) & ~same).any(axis=0)).any():
                 raise InputError(
                     f"The term {self._spec.column_names[int(np.argmax(differs))]!r} depends on other rows "
@@ -151,10 +141,12 @@ class Design:
                 )
 
 
-def _is_date_variable(formula: Formula, values: np.ndarray, order: Sequence[Any] | None = None) -> bool:
-    """Dates that were declared to be classes stay classes. Objects count as classes only with an ``order``."""
-    declared = bool(order) if values.dtype.kind == "O" else order is not None
-    return formula.dialect > 1 and not declared and holds_dates(values)
+def _is_date_covariate(formula: Formula, values: np.ndarray, order: Sequence[Any] | None) -> bool:
+    """Whether these are dates that were not declared to be classes, which have an ``order``."""
+    if values.dtype.kind == "M":
+        return order is None
+    # Every column of objects has an order, if only an empty one; and in dialect 1 all of them are classes.
+    return not order and formula.dialect > 1 and holds_dates(values)
 
 
 def _like_fitted_dates(name: str, values: np.ndarray, example: np.ndarray) -> np.ndarray:
@@ -175,7 +167,7 @@ def evaluate_response(formula: Formula, columns: Columns) -> np.ndarray:
     else:
         frame = pd.DataFrame({name: columns[name] for name in formula.response_variables})
         spec = formulaic.SimpleFormula([Term([formula.response])])
-        dates = [name for name in formula.response_variables if _is_date_variable(formula, columns[name])]
+        dates = [name for name in formula.response_variables if holds_dates(columns[name])]
         cache = materialize(spec, frame, formula, dates)[2].factor_cache
         values = np.asarray(cache[formula.response.expr].values.__wrapped__)
     if values.dtype.kind not in "fiub" or values.ndim != 1:

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Token
 
 from ...errors import TooLargeError, warn
 
@@ -19,10 +20,11 @@ _MOST_ORDER = 100
 _MOST_DEPTH = 250
 
 
-def too_many_coefficients(subject: str, count: int, way_out: str) -> TooLargeError:
-    return TooLargeError(
-        f"{subject} gives at least {count:,} coefficients, past the limit of {MOST_COEFFICIENTS:,}. {way_out}"
-    )
+def require_few_coefficients(subject: str, count: float, way_out: str) -> None:
+    if count > MOST_COEFFICIENTS:
+        raise TooLargeError(
+            f"{subject} gives at least {int(count):,} coefficients, past the limit of {MOST_COEFFICIENTS:,}. {way_out}"
+        )
 
 
 def too_deep() -> TooLargeError:
@@ -50,33 +52,28 @@ def require_few_terms(text: str) -> None:
     nodes = _nodes(DefaultFormulaParser().get_ast(text))
     if sum(_symbol(node) == "+" for node in nodes) > MOST_COEFFICIENTS:
         raise TooLargeError(f"The formula is a sum of more terms than the limit of {MOST_COEFFICIENTS:,}.")
+    # For each node, by its id: the most terms that it gives, and their highest order of interaction.
     counts: dict[int, int] = {}
     orders: dict[int, int] = {}
     for node in reversed(nodes):
-        symbol, operands = _symbol(node), [id(operand) for operand in getattr(node, "args", ())]
+        symbol, operands = _symbol(node), list(map(id, _operands(node)))
         sizes = [counts[operand] for operand in operands]
         if symbol in ("**", "^"):
             count = sizes[0] ** _power_of(node)
         else:
             count = math.prod(sizes) * (symbol in ("*", ":", "")) + sum(sizes) * (symbol != ":")
-        order = [orders[operand] for operand in operands] or [1]
-        counts[id(node)], orders[id(node)] = (
-            count,
-            sum(order) if symbol in ("*", ":", "/", "in") else max(order),
-        )
-        _require_order(orders[id(node)])
+        combine = sum if symbol in ("*", ":", "/", "in") else max
+        order = combine([orders[operand] for operand in operands] or [1])
+        counts[id(node)], orders[id(node)] = count, order
+        _require_order(order)
         if count > _MOST_EXPANDED_TERMS:
-            raise _too_many_terms()
-    # Each operator copies all the terms of its operands.
-    if sum(counts.values()) > MOST_COEFFICIENTS**2:
-        raise _too_many_terms()
-
-
-def _too_many_terms() -> TooLargeError:
-    return TooLargeError(
-        f"The formula expands to more than {_MOST_EXPANDED_TERMS:,} terms, counting repeats, which is the limit. "
-        "List the interactions that matter with ':'."
-    )
+            break
+    # Each operator copies all the terms of its operands, so their sum bounds the parser's work.
+    if count > _MOST_EXPANDED_TERMS or sum(counts.values()) > MOST_COEFFICIENTS**2:
+        raise TooLargeError(
+            f"The formula expands to more than {_MOST_EXPANDED_TERMS:,} terms, counting repeats, which is the "
+            "limit. List the interactions that matter with ':'."
+        )
 
 
 def _require_order(order: float) -> None:
@@ -91,27 +88,31 @@ def _nodes(root: Any) -> list[Any]:
     """Parents before their children."""
     nodes = [root]
     for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
+        nodes.extend(_operands(node))
     return nodes
 
 
+def _operands(node: Any) -> list[Any]:
+    return list(node.args) if isinstance(node, ASTNode) else []
+
+
 def _symbol(node: Any) -> str:
-    return node.operator.symbol if hasattr(node, "args") else ""
+    return node.operator.symbol if isinstance(node, ASTNode) else ""
 
 
 def _power_of(node: Any) -> int:
-    numbers = [leaf.token for leaf in _nodes(node.args[1]) if getattr(leaf, "token", "").isdecimal()]
-    power = max(map(float, numbers), default=1)
+    tokens = [leaf.token for leaf in _nodes(node.args[1]) if isinstance(leaf, Token)]
+    power = max((float(token) for token in tokens if token.isdecimal()), default=1)
     _require_order(power)
     return int(power)
 
 
-def warn_of_idle_powers(text: str) -> None:
+def warn_of_single_term_powers(text: str) -> None:
     """Outside ``I()`` a power means interactions, so that of a single term is the term itself."""
     if "^" not in text and "**" not in text:
         return
     for node in _nodes(DefaultFormulaParser().get_ast(text)):
-        if _symbol(node) in ("**", "^") and not hasattr(node.args[0], "args") and _power_of(node) > 1:
+        if _symbol(node) in ("**", "^") and isinstance(node.args[0], Token) and _power_of(node) > 1:
             base, power = node.args[0].token, _power_of(node)
             warn(
                 f"In a formula, {base}{_symbol(node)}{power} means interactions, and so is only {base}. "

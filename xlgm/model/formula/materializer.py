@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelSpec
 from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor
 from formulaic.utils.code import format_expr
@@ -22,7 +23,7 @@ from ..dates import decimal_years, holds_durations
 from ..levels import codes_of, distinct_levels
 from ..transforms import require_columns, transforms
 from .arithmetic import CheckOperators, has_checked_operator, operator_functions
-from .date_terms import DATE_FUNCTIONS, READINGS, read_dates
+from .date_terms import DATE_FUNCTIONS, READINGS, with_dates
 from .limits import MOST_COEFFICIENTS
 from .parsing import Formula, expression_text, syntax_tree, variables_in
 
@@ -35,7 +36,7 @@ _USE_IID = "Give a factor with many classes, or the combination of several, a ra
 class Materializer(PandasMaterializer):
     """Matches classes by value, and records unknown ones, which formulaic would code as the reference.
 
-    ``dates`` names the variables that are read as decimal years.
+    ``dates`` names the variables that hold dates, which are read as decimal years except in dialect 1.
     """
 
     REGISTER_NAME = None
@@ -45,10 +46,10 @@ class Materializer(PandasMaterializer):
         def offset(values: Any) -> np.ndarray:
             return np.asarray(values, float) + np.zeros(len(frame))
 
-        own = {**transforms(formula.dialect), **operator_functions(formula.dialect), **DATE_FUNCTIONS}
-        super().__init__(frame, context={"offset": offset, **own, **formula.context})
-        self._formula, self._dates = formula, set(dates)
-        self._frozen: Mapping[str, Any] = getattr(spec, "encoder_state", {})
+        functions = {**transforms(formula.dialect), **operator_functions(formula.dialect), **DATE_FUNCTIONS}
+        super().__init__(frame, context={"offset": offset, **functions, **formula.context})
+        self._formula, self._dates = formula, set(dates if formula.dialect > 1 else ())
+        self._frozen: Mapping[str, Any] = spec.encoder_state if isinstance(spec, ModelSpec) else {}
         self._column_count = 0
         self.unknown_rows = np.zeros(len(frame), bool)
         self.unknown_levels: dict[str, list[Any]] = {}
@@ -97,7 +98,7 @@ class Materializer(PandasMaterializer):
         if factor.expr in self._frozen:
             levels = list(self._frozen[factor.expr][1]["categories"])
         else:
-            ordered = isinstance(getattr(raw, "dtype", None), pd.CategoricalDtype)
+            ordered = isinstance(raw, pd.Series | pd.Categorical | pd.Index) and raw.dtype == "category"
             levels = distinct_levels(values, pd.Categorical(raw).categories if ordered else ())
         if len(levels) > MOST_COEFFICIENTS:
             raise TooLargeError(
@@ -138,9 +139,7 @@ class Materializer(PandasMaterializer):
         require_columns("The formula", self.nrows, self._column_count - len(self._formula.offsets), _USE_IID)
         if len(factors) > 1 and self._formula.dialect > 1:
             # A product of integers could overflow.
-            factors = [
-                {name: np.asarray(values, float) for name, values in factor.items()} for factor in factors
-            ]
+            factors = [{name: np.asarray(factor[name], float) for name in factor} for factor in factors]
         return super()._get_columns_for_term(factors, spec, scale)
 
 
@@ -152,9 +151,8 @@ def _rewritten(
     calls = {node: _state_key(node) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     body = tree.body
     if reading is not None:
-        body = read_dates(
-            body, reading, {*dates, *(alias for alias in aliases if aliases[alias] in dates)}, context
-        )
+        dates = {*dates, *(alias for alias, name in aliases.items() if name in dates)}
+        body = with_dates(body, reading, dates, context)
     body = CheckOperators().visit(body)
     keys = {_state_key(node): key for node, key in calls.items()}
     return expression_text(body, aliases), keys
@@ -166,16 +164,13 @@ def _with_checked_operators(expression: str) -> tuple[str, dict[str, str]]:
 
 
 def _state_key(call: ast.Call) -> str:
-    """As formulaic spells it."""
+    """The key under which formulaic keeps a stateful transform's state."""
     return format_expr(call).replace('"', r'\\\\"')
 
 
 def _refuse_durations(factor: Factor, values: Any) -> None:
-    if (
-        isinstance(values, pd.Series | np.ndarray)
-        and not isinstance(values, FactorValues)
-        and holds_durations(np.asarray(values))
-    ):
+    is_column = isinstance(values, pd.Series | np.ndarray) and not isinstance(values, FactorValues)
+    if is_column and holds_durations(np.asarray(values)):
         raise InputError(
             f"{factor.expr!r} holds durations, which have no unit in a formula. Give them one, as in "
             f"I({factor.expr}.dt.days)."
@@ -197,9 +192,6 @@ def materialize(
         raise
     except Exception as error:
         # A term is the user's own Python, and formulaic wraps whatever it raises.
-        kind, cause = (
-            (type(error.__cause__), error.__cause__)
-            if isinstance(error.__cause__, InputError)
-            else (InputError, error)
-        )
+        cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+        kind = type(cause) if isinstance(cause, InputError) else InputError
         raise kind(f"The formula {formula.text!r:.200} cannot be evaluated. {cause!s:.500}") from error

@@ -14,19 +14,13 @@ from typing import Any
 
 import formulaic
 import numpy as np
+from formulaic import SimpleFormula, StructuredFormula
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
 from ...errors import InputError, XlgmError
-from .limits import (
-    MOST_COEFFICIENTS,
-    require_few_terms,
-    require_shallow,
-    too_deep,
-    too_many_coefficients,
-    warn_of_idle_powers,
-)
+from . import limits
 
 #: The rules by which a formula is read. A stored formula keeps those that it was fitted under, and one stored
 #: with none has 1, which is formulaic's own: ``^`` takes any integers, ``cc()`` and ``cr()`` keep every column,
@@ -35,7 +29,7 @@ DIALECT = 2
 #: In a scope, the dialect of the formulas that are parsed with it. It is no name that a formula could use.
 DIALECT_KEY = "formula dialect"
 
-_STAND_IN: ContextVar[Mapping[str, Any] | None] = ContextVar("formula scope", default=None)
+_SCOPE_OVERRIDE: ContextVar[Mapping[str, Any] | None] = ContextVar("formula scope", default=None)
 
 _BAR = (
     "A '|' term is not part of a formula here. For a random intercept pass latent=[xlgm.IID('group')], "
@@ -60,21 +54,26 @@ class Formula:
     def has_intercept(self) -> bool:
         return any(str(term) == "1" for term in self.terms)
 
+    @property
+    def terms_and_offsets(self) -> list[Term]:
+        return [*self.terms, *(Term([offset]) for offset in self.offsets)]
+
+    @property
+    def expressions(self) -> list[Factor]:
+        return [factor for term in self.terms_and_offsets for factor in term.factors if is_expression(factor)]
+
 
 def parse_formula(
-    text: str,
-    available: Collection[str] = (),
-    *,
-    scope: Mapping[str, Any] | None = None,
+    text: str, available: Collection[str] = (), *, scope: Mapping[str, Any] | None = None
 ) -> Formula:
     """Parse ``text``. A name that is not ``available`` may be a function or constant of ``scope``.
 
     By default ``scope`` is that of the code that called xlgm.
     """
     left, right = _parse_sides(text)
-    known_scope = _STAND_IN.get() if scope is None else scope
+    known_scope = _SCOPE_OVERRIDE.get() if scope is None else scope
     if known_scope is None:
-        warn_of_idle_powers(text)
+        limits.warn_of_single_term_powers(text)
     if left is not None and (len(left) != 1 or len(left[0].factors) != 1):
         raise InputError(
             f"The formula {text!r} needs one response before '~'. For arithmetic write I(a / b); "
@@ -84,9 +83,8 @@ def parse_formula(
     offsets = [term for term in right if any(_is_offset(factor) for factor in term.factors)]
     if crossed := [term for term in offsets if len(term.factors) > 1]:
         raise InputError(f"An offset cannot be part of an interaction, as in {str(crossed[0])!r}.")
-    if len(right) - len(offsets) > MOST_COEFFICIENTS:
-        raise too_many_coefficients("The formula", len(right) - len(offsets), "Leave some terms out.")
-    names = _Names(available, scope)
+    limits.require_few_coefficients("The formula", len(right) - len(offsets), "Leave some terms out.")
+    names = _NameResolver(available, scope)
     return Formula(
         text=text,
         response=response,
@@ -103,25 +101,32 @@ def _parse_sides(text: str) -> tuple[list[Term] | None, list[Term]]:
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"The formula must be text such as 'cases ~ rainfall', not {text!r}.")
     try:
-        require_few_terms(text)
-        parsed: Any = formulaic.Formula(text)
+        limits.require_few_terms(text)
+        parsed = formulaic.Formula(text)
     except XlgmError:
         raise
     except (RecursionError, MemoryError):
         # Python's parser reports a full stack as either.
-        raise too_deep() from None
+        raise limits.too_deep() from None
     except Exception as error:
         # formulaic lets many kinds of error escape from text that it does not expect.
         cause = _BAR if "|" in text else str(error).split("\n")[0]
         raise InputError(f"The formula {text!r:.200} cannot be read. {cause:.500}") from error
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-    if not isinstance(right, formulaic.SimpleFormula) or isinstance(left, tuple):
-        raise InputError(f"The formula {text!r} cannot be read. {_BAR}")
-    return None if left is None else list(left), list(right)
+    match parsed:
+        case SimpleFormula():
+            return None, list(parsed)
+        case StructuredFormula(lhs=SimpleFormula() as left, rhs=SimpleFormula() as right):
+            return list(left), list(right)
+    raise InputError(f"The formula {text!r} cannot be read. {_BAR}")
+
+
+def is_expression(factor: Factor) -> bool:
+    """Whether the factor is Python, and not only a name or a number."""
+    return factor.eval_method is Factor.EvalMethod.PYTHON
 
 
 def _is_offset(factor: Factor) -> bool:
-    return factor.eval_method is Factor.EvalMethod.PYTHON and factor.expr.startswith("offset(")
+    return is_expression(factor) and factor.expr.startswith("offset(")
 
 
 def syntax_tree(factor: Factor) -> tuple[ast.Expression, dict[str, str]]:
@@ -141,55 +146,84 @@ def expression_text(tree: ast.AST, aliases: Mapping[str, str]) -> str:
     return ast.unparse(tree)
 
 
+def call_node(function: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
+
+
+def quoted_names(node: ast.AST) -> list[str]:
+    """The variable that the node names, if it is a call such as ``Q('end date')``."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=arguments):
+            return [str(argument.value) for argument in arguments if isinstance(argument, ast.Constant)]
+    return []
+
+
+def variables_made_factors(formula: Formula) -> Iterator[str]:
+    """The variables with which the argument of a ``C()`` starts, as in ``C(soil)`` or ``C(age > 5)``."""
+    for tree, aliases in map(syntax_tree, formula.expressions):
+        nodes = list(ast.walk(tree))
+        names = {node.col_offset: node.id for node in nodes if isinstance(node, ast.Name)}
+        for node in nodes:
+            match node:
+                case ast.Call(func=ast.Name(id="C"), args=[first, *_]) if name := names.get(first.col_offset):
+                    yield aliases.get(name, name)
+
+
+def has_equality_test(factor: Factor) -> bool:
+    """Whether the factor compares with ``==`` or ``!=``."""
+    nodes = ast.walk(syntax_tree(factor)[0]) if is_expression(factor) else ()
+    return any(isinstance(node, ast.Eq | ast.NotEq) for node in nodes)
+
+
 def variables_in(formula: Formula, factors: Iterable[Factor]) -> tuple[str, ...]:
     """Those of the formula's variables that these factors use."""
-    return _Names([*formula.response_variables, *formula.variables], formula.context).variables(factors)
+    available = [*formula.response_variables, *formula.variables]
+    return _NameResolver(available, formula.context).variables(factors)
 
 
-class _Names:
+class _NameResolver:
     """Sorts the names in factors into data variables and the caller's own context."""
 
     def __init__(self, available: Collection[str], scope: Mapping[str, Any] | None) -> None:
-        self._exact = {str(name) for name in available}
-        self.called: set[str] = set()
+        self._available = {str(name) for name in available}
+        self._functions: set[str] = set()
         self._scope = scope
         self.context: dict[str, Any] = {}
 
     def variables(self, factors: Iterable[Factor]) -> tuple[str, ...]:
-        found: list[str] = []
+        names: list[str] = []
         for factor in dict.fromkeys(factors):
             if factor.eval_method is Factor.EvalMethod.LOOKUP:
-                found.append(factor.expr)
-            elif factor.eval_method is Factor.EvalMethod.PYTHON:
-                found.extend(self._in_expression(factor))
-        if both := self.called.intersection(found):
+                names.append(factor.expr)
+            elif is_expression(factor):
+                names.extend(self._in_expression(factor))
+        if both := self._functions.intersection(names):
             raise InputError(
                 f"The formula uses {min(both)!r} both as a variable and as a function. Rename the variable."
             )
-        return tuple(dict.fromkeys(found))
+        return tuple(dict.fromkeys(names))
 
     def _in_expression(self, factor: Factor) -> Iterable[str]:
         tree, aliases = syntax_tree(factor)
-        require_shallow(tree)
+        limits.require_shallow(tree)
         nodes = list(ast.walk(tree))
-        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        callees = {node.func for node in nodes if isinstance(node, ast.Call)}
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         for node in nodes:
-            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
-                yield from (str(each.value) for each in node.args if isinstance(each, ast.Constant))
+            yield from quoted_names(node)
             if not isinstance(node, ast.Name) or node.id in local:
                 continue
-            name = aliases.get(node.id, node.id)
-            if id(node) not in called and name in self._exact and name != "np":
+            name, called = aliases.get(node.id, node.id), node in callees
+            if not called and name in self._available and name != "np":
                 yield name
-            elif name in TRANSFORMS or name == "offset" or self._take_from_scope(name, id(node) in called):
-                self.called |= {name} if id(node) in called else set()
-            elif id(node) in called and not hasattr(builtins, name):
+            elif name in TRANSFORMS or name == "offset" or self._take_from_scope(name, called):
+                self._functions |= {name} if called else set()
+            elif called and name not in vars(builtins):
                 raise InputError(
                     f"The formula calls {name}(), which is not defined. NumPy's functions are there as "
                     "np.<name>; for a smooth effect use bs(x, df=4), or xlgm.RandomWalk in latent=."
                 )
-            elif id(node) not in called and name not in ("float", "int", "str", "bool"):
+            elif not called and name not in ("float", "int", "str", "bool"):
                 yield name
 
     def _take_from_scope(self, name: str, called: bool) -> bool:
@@ -206,16 +240,16 @@ class _Names:
 @contextmanager
 def formula_scope(scope: Mapping[str, Any] | None) -> Iterator[None]:
     """Let ``scope`` stand for the caller's, as it must in a refit on a worker."""
-    token = _STAND_IN.set(scope)
+    token = _SCOPE_OVERRIDE.set(scope)
     try:
         yield
     finally:
-        _STAND_IN.reset(token)
+        _SCOPE_OVERRIDE.reset(token)
 
 
 def callers_scope() -> Mapping[str, Any]:
     """The names visible to the nearest frame outside xlgm."""
-    if (scope := _STAND_IN.get()) is not None:
+    if (scope := _SCOPE_OVERRIDE.get()) is not None:
         return scope
     frame: Any = sys._getframe(1)
     while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] == "xlgm":
