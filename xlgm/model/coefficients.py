@@ -57,37 +57,37 @@ def coefficient_prior(
     the same in any units and for any linear recoding of the covariates.
     """
     settings = _by_name(prior, names)
-    free = np.array([not isinstance(each, Real) for each in settings], bool)
-    mean = np.array([0.0 if is_free else float(each) for each, is_free in zip(settings, free)])
+    free = np.array([not isinstance(setting, Real) for setting in settings], bool)
+    mean = np.array([0.0 if is_free else float(setting) for setting, is_free in zip(settings, free)])
     share = weights / weights.sum()
-    centres = share @ matrix
     intercept = next((i for i, name in enumerate(names) if name == "Intercept" and free[i]), None)
-    basis = _scaling(matrix, share, centres, intercept)[:, free]
+    basis = _standardising_basis(matrix, share, intercept)[:, free]
 
-    # The prior is a product of unit normals on `factors @ coefficients - targets`.
+    # Under the prior, `root @ coefficients - targets` is standard normal. It is flat where no row constrains it.
     if isinstance(prior, MultivariateNormal):
-        factors = _root(prior.precision)
-        targets = factors @ prior.mean
+        root = _matrix_root(prior.precision)
+        targets = root @ prior.mean
     else:
-        factors, targets = _stated_factors(settings)
-        default = np.array([each is None for each in settings], bool)
-        weak, weak_targets = _default_factors(matrix, share, centres, default, intercept, level, spread)
-        factors, targets = np.vstack([factors, weak]), np.concatenate([targets, weak_targets])
+        root, targets = _stated_root(settings)
+        default = np.array([setting is None for setting in settings], bool)
+        default_root, default_targets = _default_root(matrix, share, default, intercept, level, spread)
+        root, targets = np.vstack([root, default_root]), np.concatenate([targets, default_targets])
     if intercept is not None:
-        mean[intercept] = level - centres @ mean
-    scaled = factors @ basis
+        mean[intercept] = level - share @ matrix @ mean
+    scaled = root @ basis
     norms = np.linalg.norm(scaled, axis=1)
     unit = scaled / norms[:, None]
-    if len(factors):
-        mean = mean + basis @ np.linalg.lstsq(unit, (targets - factors @ mean) / norms, rcond=1e-15)[0]
+    if len(root):
+        mean = mean + basis @ np.linalg.lstsq(unit, (targets - root @ mean) / norms, rcond=1e-15)[0]
 
-    flat = len(basis.T) - len(factors)
-    if flat:
-        _require_identified(matrix[weights > 0], basis, np.linalg.svd(unit)[2][len(factors) :].T, names)
-    log_determinant = flat * math.log(2 * math.pi) + 2 * np.linalg.slogdet(basis[free])[1]
-    if len(factors):
-        log_determinant += 2 * np.log(np.abs(np.diag(np.linalg.qr(factors[:, free].T, mode="r")))).sum()
-    return CoefficientPrior(tuple(names), mean, basis, scaled.T @ scaled, float(log_determinant), not flat)
+    flat_count = len(basis.T) - len(root)
+    if flat_count:
+        _require_identified(matrix[weights > 0], basis, np.linalg.svd(unit)[2][len(root) :].T, names)
+    log_determinant = flat_count * math.log(2 * math.pi) + 2 * np.linalg.slogdet(basis[free])[1]
+    if len(root):
+        log_determinant += 2 * np.log(np.abs(np.diag(np.linalg.qr(root[:, free].T, mode="r")))).sum()
+    precision = scaled.T @ scaled
+    return CoefficientPrior(tuple(names), mean, basis, precision, float(log_determinant), not flat_count)
 
 
 def _by_name(prior: Any, names: Sequence[str]) -> list[Any]:
@@ -104,66 +104,69 @@ def _by_name(prior: Any, names: Sequence[str]) -> list[Any]:
                 f"coefficient_prior names {name!r}, which is no coefficient. {suggest(name, names)}"
             )
     settings = [prior.get(name) if isinstance(prior, Mapping) else prior for name in names]
-    for name, each in zip(names, settings):
-        fixed = isinstance(prior, Mapping) and isinstance(each, Real) and math.isfinite(each)
-        if not (each is None or fixed or (isinstance(each, Normal | Flat) and each.on is None)):
+    for name, setting in zip(names, settings):
+        fixed = isinstance(prior, Mapping) and isinstance(setting, Real) and math.isfinite(setting)
+        if not (setting is None or fixed or (isinstance(setting, Normal | Flat) and setting.on is None)):
             raise InputError(
                 f"The prior of the coefficient {name!r} must be Normal or Flat, or in a mapping a number that "
-                f"fixes it, not {each!r}."
+                f"fixes it, not {setting!r}."
             )
     return settings
 
 
-def _scaling(matrix: np.ndarray, share: np.ndarray, centres: np.ndarray, intercept: int | None) -> np.ndarray:
+def _standardising_basis(matrix: np.ndarray, share: np.ndarray, intercept: int | None) -> np.ndarray:
     """The basis in which columns are centred, where an intercept allows, and have unit size."""
-    basis = np.eye(len(centres))
+    centres, basis = share @ matrix, np.eye(matrix.shape[1])
     if intercept is not None:
         basis[intercept] = np.where(np.arange(len(centres)) == intercept, 1.0, -centres)
-    return basis / _sizes(matrix @ basis, share, centres)
+    return basis / _column_scales(matrix @ basis, share, centres)
 
 
-def _sizes(columns: np.ndarray, share: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    sizes = np.sqrt(share @ columns**2)
-    return np.where(sizes > 1e-12 * np.abs(centres), sizes, np.where(centres == 0, 1.0, np.abs(centres)))
+def _column_scales(columns: np.ndarray, share: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Each column's root mean square; or, if centring left only rounding errors, the size of its mean."""
+    scales = np.sqrt(share @ columns**2)
+    return np.where(scales > 1e-12 * np.abs(centres), scales, np.where(centres == 0, 1.0, np.abs(centres)))
 
 
-def _root(precision: np.ndarray) -> np.ndarray:
-    sizes = np.sqrt(np.where(np.diag(precision) > 0, np.diag(precision), 1.0))
-    values, vectors = np.linalg.eigh(precision / np.outer(sizes, sizes))
-    return (vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])).T * sizes
+def _matrix_root(precision: np.ndarray) -> np.ndarray:
+    """R with R′R = ``precision``, and as many rows as its rank."""
+    scales = np.sqrt(np.where(np.diag(precision) > 0, np.diag(precision), 1.0))
+    values, vectors = np.linalg.eigh(precision / np.outer(scales, scales))
+    return (vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])).T * scales
 
 
-def _stated_factors(settings: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    stated = [index for index, each in enumerate(settings) if isinstance(each, Normal)]
-    sds, means = (np.array([getattr(settings[i], part) for i in stated]) for part in ("sd", "mean"))
+def _stated_root(settings: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The root's rows, and their targets, for the coefficients that have a `Normal` prior."""
+    stated = [index for index, setting in enumerate(settings) if isinstance(setting, Normal)]
+    sds, means = np.array([settings[i].sd for i in stated]), np.array([settings[i].mean for i in stated])
     return np.eye(len(settings))[stated] / sds[:, None], means / sds
 
 
-def _default_factors(
+def _default_root(
     matrix: np.ndarray,
     share: np.ndarray,
-    centres: np.ndarray,
     default: np.ndarray,
     intercept: int | None,
     level: float,
     spread: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    slopes = default & (np.arange(len(default)) != intercept)
+    """The root's rows, and their targets, for the coefficients that take the ``default`` prior."""
+    centres, slopes = share @ matrix, default & (np.arange(len(default)) != intercept)
     columns = matrix[:, slopes] - (0.0 if intercept is None else centres[slopes])
-    sizes = _sizes(columns, share, centres[slopes])
-    columns = columns / sizes
+    scales = _column_scales(columns, share, centres[slopes])
+    columns = columns / scales
     gram = (columns.T * share) @ columns
-    # A constant column says nothing, and keeps the prior of a single one.
+    # A constant column is zero once centred. This gives it the prior of a column uncorrelated with the rest.
     gram[np.diag_indices_from(gram)] = 1 + _RIDGE
     # With no intercept the slopes must carry the level too.
     sd = _SLOPE_SD * (spread if intercept is not None else math.hypot(spread, level))
-    factors = np.zeros((len(gram), len(default)))
-    factors[:, slopes] = np.linalg.cholesky(gram).T * sizes / sd
+    root = np.zeros((len(gram), len(default)))
+    root[:, slopes] = np.linalg.cholesky(gram).T * scales / sd
     targets = np.zeros(len(gram))
     if intercept is not None and default[intercept]:
         sd = _LEVEL_SD * spread
-        return np.vstack([factors, centres / sd]), np.append(targets, level / sd)
-    return factors, targets
+        return np.vstack([root, centres / sd]), np.append(targets, level / sd)
+    return root, targets
 
 
 def _require_identified(
@@ -173,7 +176,7 @@ def _require_identified(
     values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
     if values[0] < 1e-13 * max(values[-1], 1.0):
         effects = np.abs(basis @ flat @ vectors[:, 0]) * np.maximum(np.abs(matrix).max(axis=0), 1e-300)
-        involved = [name for name, each in zip(names, effects) if each > 1e-6 * effects.max()]
+        involved = [name for name, effect in zip(names, effects) if effect > 1e-6 * effects.max()]
         raise InputError(
             f"The columns {list_some(involved)} are collinear, so under a flat prior their coefficients "
             "are not determined. Drop one of them, or use the default coefficient_prior."

@@ -15,7 +15,6 @@ from ..errors import InputError, suggest
 from .components import FIXED, Component, Nugget
 from .formula.design import Columns, Design, DesignRows
 from .priors import Normal
-from .variables import as_numbers
 
 Values = Mapping[str, Any]
 
@@ -73,25 +72,27 @@ class NonLinear:
     @property
     def arguments(self) -> dict[str, bool]:
         """The function's arguments, and whether each must be given."""
-        parameters = inspect.signature(self.function).parameters.values()
-        named = (each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY))
-        return {each.name: each.default is each.empty for each in named}
+        return {
+            name: parameter.default is parameter.empty
+            for name, parameter in inspect.signature(self.function).parameters.items()
+            if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        }
 
     def bind(self, components: Sequence[Component], available: Collection[str]) -> Bound:
-        """Say what each argument is."""
-        terms = {FIXED: None, **{each.name: each for each in components}}
-        parts, variables = [], []
+        """Match the function's arguments to its coefficients, the components and the ``available`` variables."""
+        terms = {FIXED: None, **{component.name: component for component in components}}
+        named_terms, variables = [], []
         for name, required in self.arguments.items():
             if name in self.priors and name in terms:
                 raise InputError(f"{name!r} names both a coefficient and a component. Rename one.")
             if isinstance(terms.get(name), Nugget):
                 raise InputError("The function cannot take a Nugget. Leave it out, and it is added on.")
+            if name in terms and name in available and name != FIXED:
+                raise InputError(
+                    f"{name!r} names both a variable and a component. Give the component a name=."
+                )
             if name in terms:
-                if name in available and name != FIXED:
-                    raise InputError(
-                        f"{name!r} names both a variable and a component. Give the component a name=."
-                    )
-                parts.append(name)
+                named_terms.append(name)
             elif name in available and name not in self.priors:
                 variables.append(name)
             elif required and name not in self.priors:
@@ -99,7 +100,7 @@ class NonLinear:
                     f"The function takes {name!r}, which is no coefficient, component or variable. "
                     f"{suggest(name, [*self.priors, *terms, *available])}"
                 )
-        return Bound(self, tuple(parts), tuple(variables))
+        return Bound(self, tuple(named_terms), tuple(variables))
 
 
 def value_column(term: str) -> str:
@@ -126,25 +127,23 @@ class Bound:
 
     def arguments(self, columns: Columns, unknowns: Values) -> dict[str, Any]:
         data = {name: columns[name] for name in self.variables}
-        data = {
-            name: as_numbers(name, each) if each.dtype.kind in "iu" else each for name, each in data.items()
-        }
+        data |= {name: values.astype(float) for name, values in data.items() if values.dtype.kind in "iu"}
         return {**self.declared.priors, **data, **unknowns}
 
     def value(self, arguments: Values, size: int) -> np.ndarray:
         with np.errstate(all="ignore"):
-            found = np.asarray(self.declared.function(**arguments), float)
-        if found.shape not in ((), (size,)):
+            result = np.asarray(self.declared.function(**arguments), float)
+        if result.shape not in ((), (size,)):
             raise InputError(
-                f"The predictor's function must give one value a row, not an array of shape {found.shape}."
+                f"The predictor's function must give one value a row, not an array of shape {result.shape}."
             )
-        return np.broadcast_to(found, size)
+        return np.broadcast_to(result, size)
 
     def difference(self, arguments: Values, name: str, size: int, scale: float) -> np.ndarray:
+        """The derivative in ``name``, by a central difference."""
         step = 1e-5 * np.maximum(np.abs(arguments[name]), 0.1 * scale)
-        above, below = (
-            self.value({**arguments, name: arguments[name] + shift}, size) for shift in (step, -step)
-        )
+        above = self.value({**arguments, name: arguments[name] + step}, size)
+        below = self.value({**arguments, name: arguments[name] - step}, size)
         with np.errstate(invalid="ignore"):
             return (above - below) / (2 * step)
 
@@ -170,29 +169,27 @@ class LinearisedDesign(Design):
 
     def __init__(self, base: Design, bound: Bound, point: np.ndarray, spread: float) -> None:
         self.base, self.bound, self.point, self.spread = base, bound, point, spread
-        self.formula = replace(
-            base.formula, variables=tuple(dict.fromkeys([*base.formula.variables, *bound.variables]))
-        )
+        variables = dict.fromkeys([*base.formula.variables, *bound.variables])
+        self.formula = replace(base.formula, variables=tuple(variables))
         self.names = [*base.names, *bound.free]
-        self.scales = {name: prior.sd for name, prior in bound.free.items()} | dict.fromkeys(
-            bound.terms, spread
-        )
+        self.scales = {name: prior.sd for name, prior in bound.free.items()}
+        self.scales |= dict.fromkeys(bound.terms, spread)
 
     def without_rows(self) -> Self:
-        light = super().without_rows()
-        light.base = self.base.without_rows()
-        return light
+        copied = super().without_rows()
+        copied.base = self.base.without_rows()
+        return copied
 
     def unknowns(self, columns: Columns, linear: DesignRows) -> dict[str, Any]:
+        """The function's coefficients and terms at the point of linearisation, given the formula's rows."""
         count = len(self.base.names)
-        found: dict[str, Any] = dict(zip(self.bound.free, self.point[count:]))
+        values: dict[str, Any] = dict(zip(self.bound.free, self.point[count:]))
         for term in self.bound.terms:
-            found[term] = (
-                linear.matrix @ self.point[:count] + linear.offset
-                if term == FIXED
-                else columns[value_column(term)]
-            )
-        return found
+            if term == FIXED:
+                values[term] = linear.matrix @ self.point[:count] + linear.offset
+            else:
+                values[term] = columns[value_column(term)]
+        return values
 
     def tangent(self, columns: Columns, size: int) -> tuple[DesignRows, dict[str, np.ndarray]]:
         """The design, and the derivative in each unknown."""
@@ -203,9 +200,8 @@ class LinearisedDesign(Design):
         fixed = slopes.get(FIXED, np.ones(size))
         with np.errstate(invalid="ignore"):
             offset = self.bound.value(arguments, size) - sum(slopes[name] * unknowns[name] for name in slopes)
-            matrix = np.column_stack(
-                [linear.matrix * fixed[:, None], *(slopes[name] for name in self.bound.free)]
-            )
+            free_columns = [slopes[name] for name in self.bound.free]
+            matrix = np.column_stack([linear.matrix * fixed[:, None], *free_columns])
             offset = offset + fixed * linear.offset
         matrix[~np.isfinite(matrix)] = np.nan
         return DesignRows(matrix, np.where(np.isfinite(offset), offset, np.nan), linear.unknown), slopes

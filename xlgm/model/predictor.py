@@ -26,7 +26,7 @@ class LinearPredictor:
 
     @property
     def term_names(self) -> tuple[str, ...]:
-        return (self.fixed_name, *(each.name for each in self.components))
+        return (self.fixed_name, *(component.name for component in self.components))
 
     @property
     def coefficient_names(self) -> list[str]:

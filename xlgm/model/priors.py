@@ -42,7 +42,9 @@ class Prior:
     on: str | None = field(default=None, kw_only=True)
 
     proper: ClassVar[bool] = True
+    #: The arguments that must be positive, and the lower end of the support.
     _positive: ClassVar[tuple[str, ...]] = ()
+    _lowest: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         if self.on is not None:
@@ -58,7 +60,7 @@ class Prior:
             object.__setattr__(self, name, float(value))
 
     def _arguments(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "on"}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "on"}
 
     def __repr__(self) -> str:
         arguments = [f"{name}={value:.6g}" for name, value in self._arguments().items()]
@@ -67,7 +69,7 @@ class Prior:
     @property
     def support(self) -> tuple[float, float]:
         """The interval outside which the density is zero."""
-        return 0.0, math.inf
+        return self._lowest, math.inf
 
     def log_density(self, value: Any) -> Any:
         """The log density at values inside the support."""
@@ -83,10 +85,7 @@ class Flat(Prior):
     """The improper constant density. With it, ``log_evidence`` holds only up to a constant."""
 
     proper = False
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return -math.inf, math.inf
+    _lowest = -math.inf
 
     def log_density(self, value: Any) -> Any:
         return np.zeros_like(value, dtype=float)
@@ -122,10 +121,7 @@ class Normal(Prior):
     mean: float
     sd: float
     _positive = ("sd",)
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return -math.inf, math.inf
+    _lowest = -math.inf
 
     def log_density(self, value: Any) -> Any:
         return -0.5 * ((value - self.mean) / self.sd) ** 2 - math.log(self.sd) - _HALF_LOG_TWO_PI
@@ -186,10 +182,7 @@ class LogGamma(Prior):
     shape: float
     rate: float
     _positive = ("shape", "rate")
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return -math.inf, math.inf
+    _lowest = -math.inf
 
     def log_density(self, value: Any) -> Any:
         scaled = value + math.log(self.rate)
@@ -281,12 +274,8 @@ class PCCorrelation(Prior):
 
     @property
     def support(self) -> tuple[float, float]:
-        # The sign of rho shows only in neighbours one unit apart.
+        # A negative rho is allowed only when neighbours are one unit apart: rho^step needs a whole power.
         return -1.0 if self.step == 1 else 0.0, 1.0
-
-    def _mass_beyond(self, distance: Any) -> Any:
-        farthest = math.sqrt(1 - self.support[0])
-        return (np.exp(-distance) - math.exp(-farthest)) / -math.expm1(-farthest)
 
     def log_density(self, value: Any) -> Any:
         distance = np.sqrt(1 - value**self.step)
@@ -294,7 +283,8 @@ class PCCorrelation(Prior):
         return np.log(self.step / (2 * distance * mass)) + special.xlogy(self.step - 1, value) - distance
 
     def cdf(self, value: Any) -> Any:
-        return self._mass_beyond(np.sqrt(1 - value**self.step))
+        distance, farthest = np.sqrt(1 - value**self.step), math.sqrt(1 - self.support[0])
+        return (np.exp(-distance) - math.exp(-farthest)) / -math.expm1(-farthest)
 
 
 @dataclass(frozen=True, eq=False)
