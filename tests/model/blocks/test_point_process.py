@@ -95,6 +95,13 @@ def test_effort_thins_the_process_and_is_not_mapped():
     assert post.log_evidence == pytest.approx(offset.log_evidence, abs=1e-4)
 
 
+def test_the_effort_is_the_one_given_though_another_variable_is_named_effort():
+    grid, process = GRID.assign(hours=0.1 + GRID.x + 0 * GRID.y), xlgm.PointProcess(effort="hours")
+    expected = pattern(POINTS, grid).lgm.fit("~ height", process, **FLAT)
+    post = pattern(POINTS, grid.assign(effort=7 + GRID.height)).lgm.fit("~ height", process, **FLAT)
+    np.testing.assert_allclose(post.summary(), expected.summary())
+
+
 def test_a_year_with_no_events_counts():
     grid = GRID.assign_coords(year=[2001, 2002, 2003])
     points = POINTS.assign(year=np.where(np.arange(len(POINTS)) % 2, 2001, 2003))

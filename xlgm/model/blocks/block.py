@@ -14,7 +14,9 @@ from ..families import Family, Likelihood
 from ..families.point_process import PointProcess
 from ..formula.parsing import Formula
 from .footprints import Footprint, WindowFootprint
-from .observations import Observations, read_observations
+from .observations import Observations
+from .point_pattern import read_point_pattern
+from .response import read_observations
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,5 @@ def read_block(
 def _read_point_pattern(
     family: PointProcess, ds: xr.Dataset, formula: Formula, components: Sequence[Component], missing: str
 ) -> Block:
-    from .point_pattern import read_point_pattern
-
     data, events_and_areas = read_point_pattern(ds, formula, family, components, missing)
     return Block(formula, events_and_areas, data, WindowFootprint())

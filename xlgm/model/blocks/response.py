@@ -1,23 +1,68 @@
-"""A response that its table holds as text: numbers among limits such as <0.4, or the labels of 0 and 1."""
+"""Reading a response's rows, also where its table holds it as text."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ...errors import describe_rows, list_some, warn
+from ...errors import InputError, describe_rows, list_some, warn
 from ...geo.readers.column_types import read_limited
 from ...geo.readers.survey_files import value_labels
-from ..formula.parsing import Formula
+from ...parallel.tasks import require_memory
+from ..components import Component
+from ..families import Complaints, Family, Responses
+from ..formula.design import evaluate_response
+from ..formula.parsing import Formula, variables_made_factors
 from ..levels import codes_of
 from ..places import Places
 from ..variables import loaded
+from .checks import keep_some, require_complete, without_repeated_cells
+from .observations import FIT_FEWER, Observations, ordered_sizes, read_rows
+
+
+def read_observations(
+    ds: xr.Dataset, formula: Formula, family: Family, components: Sequence[Component], missing: str
+) -> Observations:
+    """Every element of the response that is present, informative and complete."""
+    if formula.response is None or not formula.response_variables:
+        raise InputError(f"The formula {formula.text!r} needs a response, as in 'cases ~ rainfall'.")
+    response, names, size = formula.response.expr, formula.response_variables, family.size_source
+    size_names = [size] if isinstance(size, str) else []
+    covariates = [*formula.variables, *(name for component in components for name in component.variables)]
+    groups = [*(component.group for component in components), *variables_made_factors(formula)]
+    spatial = any(component.spatial for component in components)
+
+    places = with_numeric_response(Places.of(ds).where_lies(names[0]), formula)
+    sizes = ordered_sizes([places.require(name) for name in names], places)
+    data = read_rows(places, sizes, [*names, *size_names, *covariates], f"the response {response!r}", groups)
+    absent = np.any([pd.isna(data.rows.columns[name]) for name in names], axis=0)
+    data = keep_some(data, ~absent, "missing response", f"The response {response!r} has no values.")
+    # The fewest bytes that any solver takes for a row, with a field and without.
+    row_bytes = 300.0 if spatial else 190.0
+    require_memory(data.rows.size * row_bytes, f"A fit to {data.rows.size:,} observations", FIT_FEWER)
+    data = require_complete(data, size_names, False, missing)
+
+    responses = Responses(evaluate_response(formula, data.rows.columns), data.rows.numbers(size))
+    complaints, values = Complaints(response, str(size), data.index), responses.value
+    complaints.refuse(~np.isfinite(values), values, f"The response {response!r} is not finite")
+    family.check(responses, complaints)
+
+    data = replace(data, responses=responses)
+    all_zero = f"{size!r} is zero in every row, so there is nothing to fit."
+    data = keep_some(data, family.weights(responses) > 0, f"zero {family.size_field}", all_zero)
+    data = without_repeated_cells(data, [data.rows.columns[name] for name in names])
+    return require_complete(data, covariates, spatial, missing)
 
 
 def with_numeric_response(places: Places, formula: Formula, *, quiet: bool = False) -> Places:
-    """The places, with such a response as numbers. Unless ``quiet``, it warns that limits stand for values."""
+    """The places, with a response of labels for 0 and 1, or of numbers among limits such as <0.4, as numbers.
+
+    Unless ``quiet``, it warns that each limit is taken as a measured value.
+    """
     assert formula.response is not None
     # A response such as I(result == '<0.4') is about the text itself.
     compares_text = any(quote in formula.response.expr for quote in "'\"")

@@ -17,7 +17,8 @@ from ..hyperparameters import Hyperparameter
 from ..predictor import LinearPredictor
 from ..variables import Rows
 from .block import Block
-from .observations import Observations, freeze_design
+from .checks import freeze_design
+from .observations import Observations
 
 #: The column of stacked rows that holds the number of each row's block.
 BLOCK = "number of the block"
@@ -35,57 +36,50 @@ class System(NamedTuple):
 
 def stack(blocks: Sequence[Block], shared: Sequence[Component], missing: str) -> System:
     """Each component is multiplied by a column: its loading on the rows of the blocks that have it, else zero."""
-    systems = [_alone(block, missing) for block in blocks]
+    systems = [_system_of(block, missing) for block in blocks]
     if len(systems) == 1 and not shared:
         return systems[0]
     blocks, prefixes = [system.blocks[0] for system in systems], tuple(f"{block.name}." for block in blocks)
-    number = np.repeat(np.arange(len(blocks)), [block.data.rows.size for block in blocks])
+    block_of_row = np.repeat(np.arange(len(blocks)), [block.data.rows.size for block in blocks])
     rows, spread = Rows.concatenate([block.data.rows for block in blocks]), systems[0].predictor.spread
 
-    loaded = [
-        (component, np.array([block.loadings.get(component.name, 1.0) for block in blocks])[number])
+    loadings = [
+        (component, np.array([block.loadings.get(component.name, 1.0) for block in blocks])[block_of_row])
         for component in shared
     ]
     hyperparameters, priors = hyperparameters_of(shared, Scales(rows, spread)), []
     for position, (system, prefix) in enumerate(zip(systems, prefixes)):
         prior = system.predictor.coefficients
         priors.append(replace(prior, names=tuple(prefix + name for name in prior.names)))
-        hyperparameters += [replace(own, name=prefix + own.name) for own in system.hyperparameters]
-        loaded += [
-            (replace(own, name=prefix + own.name), number == position) for own in system.predictor.components
-        ]
+        for parameter in system.hyperparameters:
+            hyperparameters.append(replace(parameter, name=prefix + parameter.name))
+        for component in system.predictor.components:
+            loadings.append((replace(component, name=prefix + component.name), block_of_row == position))
+    components = tuple(replace(component, by=f"loading of {component.name}") for component, _ in loadings)
     columns = {
-        _loading_column(component): loading * rows.numbers(component.by) for component, loading in loaded
+        str(stacked.by): loading * rows.numbers(component.by)
+        for stacked, (component, loading) in zip(components, loadings)
     }
-    components = tuple(replace(component, by=_loading_column(component)) for component, _ in loaded)
 
-    rows, prior = rows.with_columns({**columns, BLOCK: number}), CoefficientPrior.independent(priors)
+    rows, prior = rows.with_columns({**columns, BLOCK: block_of_row}), CoefficientPrior.independent(priors)
     design = StackedDesign([system.predictor.design for system in systems], prior.names, rows)
-    values, sizes = np.hstack(
-        [(system.likelihood.data.value, system.likelihood.data.size) for system in systems]
-    )
-    responses = StackedResponses(values, sizes, number)
-    data = Observations(
-        blocks[0].data.places.on(None), {"row": rows.size}, np.arange(rows.size), rows, {}, responses
-    )
+    values = np.concatenate([block.likelihood.data.value for block in blocks])
+    sizes = np.concatenate([block.likelihood.data.size for block in blocks])
+    responses, nowhere = StackedResponses(values, sizes, block_of_row), blocks[0].data.places.on(None)
+    data = Observations(nowhere, {"row": rows.size}, np.arange(rows.size), rows, {}, responses)
     family = StackedFamily(tuple(block.family for block in blocks), prefixes)
     predictor = LinearPredictor(design, prior, components, spread)
     return System(tuple(blocks), data, predictor, Likelihood(family, responses), hyperparameters)
 
 
-def _loading_column(component: Component) -> str:
-    return f"loading of {component.name}"
-
-
-def _alone(block: Block, missing: str) -> System:
-    """With its design frozen, and its default priors scaled to its own responses."""
+def _system_of(block: Block, missing: str) -> System:
+    """One block alone, with its design frozen, and its default priors scaled to its own responses."""
     design, data = freeze_design(block.formula, block.data, missing)
     family, likelihood = block.family, data.likelihood(block.family)
     weights, (level, spread) = family.weights(likelihood.data), family.typical_predictor(likelihood.data)
     level -= weights @ design.fitted.offset / weights.sum()
-    prior = coefficient_prior(
-        block.coefficient_prior, design.names, design.fitted.matrix, weights, level, spread
-    )
+    matrix = design.fitted.matrix
+    prior = coefficient_prior(block.coefficient_prior, design.names, matrix, weights, level, spread)
     hyperparameters = hyperparameters_of(block.components, Scales(data.rows, spread, weights))
     hyperparameters += family.hyperparameters(likelihood.data)
     predictor = LinearPredictor(design, prior, block.components, spread)
@@ -103,11 +97,9 @@ class StackedDesign(Design):
         stacked, start = DesignRows(np.zeros((size, len(self.names))), np.zeros(size), {}), 0
         for number, design in enumerate(self._designs):
             rows = np.flatnonzero(columns[BLOCK] == number)
-            own = design.at({name: columns[name][rows] for name in design.formula.variables}, len(rows))
-            stacked.matrix[rows, start : start + len(design.names)], stacked.offset[rows] = (
-                own.matrix,
-                own.offset,
-            )
-            stacked.unknown.update(own.unknown)
+            part = design.at({name: columns[name][rows] for name in design.formula.variables}, len(rows))
+            stacked.matrix[rows, start : start + len(design.names)] = part.matrix
+            stacked.offset[rows] = part.offset
+            stacked.unknown.update(part.unknown)
             start += len(design.names)
         return stacked
