@@ -14,14 +14,8 @@ from ..errors import InputError, describe_rows, list_some, require_choice, sugge
 from ..inference.groups.dependence import Dependence
 from ..inference.groups.results import Status
 from ..inference.latent.method import Given
-from ..model.blocks.observations import (
-    Observations,
-    freeze_design,
-    ordered_sizes,
-    read_rows,
-    require_complete,
-    without_repeated_cells,
-)
+from ..model.blocks.checks import freeze_design, require_complete, without_repeated_cells
+from ..model.blocks.observations import Observations, ordered_sizes, read_rows
 from ..model.coefficients import coefficient_prior as resolve_coefficient_prior
 from ..model.components import (
     Besag,
