@@ -113,6 +113,10 @@ class Part:
             self._kept[:] = made
         return made
 
+    def keep(self, predictives: Sequence[Predictive]) -> None:
+        """Have `predictives` return these, which were made while fitting."""
+        self._kept[:] = predictives
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": []}
 
