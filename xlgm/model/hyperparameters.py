@@ -193,6 +193,10 @@ class ThetaSpace:
         """All hyperparameters, given the reported values of the free ones."""
         return self.fixed | dict(zip(self.names, map(float, values)))
 
+    def free_values(self, theta: Theta) -> np.ndarray:
+        """The inverse of `named`."""
+        return np.array([theta[name] for name in self.names])
+
     def theta(self, z: np.ndarray) -> dict[str, float]:
         return self.named(self.values(z))
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import XlgmError
-from ..inference.latent.method import Given
-from ..inference.theta.gradient_only import Summit, climb
-from ..inference.theta.mode import Mode, distance_between, find_mode, find_modes
+from ..inference.theta.correction import LinearCorrection
+from ..inference.theta.mode import Mode, find_mode, find_modes, mode_after
+from ..inference.theta.sampled_gradient import GradientCheck, find_sampled_mode
 from ..inference.theta.surface import Surface, ThetaProblem
-from ..inference.theta.tilt import Tilt
 from ..model.approximations import Circulant, FittedSPDE
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.predictor import LinearPredictor
@@ -22,22 +22,37 @@ from ..solvers.conditional import Solver
 from ..solvers.interface import Pseudo
 from .approximations.choice import Chooser, Floor, Plan, is_settled, with_plan
 from .approximations.exact_reference import Errors, ExactReference
-from .approximations.pilots import Pilot, sample_of, window_of
-from .options import Options, surface_of, tilted
+from .approximations.pilots import LatentModel, sample_of, window_of
+from .options import Options
 
 _MOST_REVISIONS = 4
 # Up to this many sites, the exact model is evaluated on all of them.
 _MOST_COMPARED = 3_000
 # A choice is kept at this share of the limits, since its errors are measured at one θ and on a sample of places.
 _MARGIN = 0.9
-# A tilt is of first order, so it is taken to leave this share of the error, and to hold up to this many sds.
-_LEFT_AFTER_TILT, _MOST_TILT = 0.15, 2.0
+# A linear correction is taken to leave this share of the error, and to hold up to this many sds.
+_LEFT_AFTER_CORRECTION, _MOST_CORRECTION = 0.15, 2.0
 # Errors that were measured this many sds from the mode still hold there.
 _SAME_MODE = 2.0
-# In sds: a smaller tilt, or a shorter move of the mode, is not worth a second measurement.
-_NOTABLE_TILT = 0.3
+# In sds: a smaller correction, or a shorter move of the mode, is not worth a second measurement.
+_NOTABLE_CORRECTION = 0.3
 
-Found = tuple[Surface, Mode] | Summit
+
+class Optimum(NamedTuple):
+    """The mode of θ on a surface, which is ready to go on from there."""
+
+    surface: Surface
+    mode: Mode
+    #: If the gradient was sampled, its last evaluation. The surface then has no log posterior to give.
+    check: GradientCheck | None = None
+
+    def corrected(self, correction: LinearCorrection, options: Options, **changes: Any) -> Optimum:
+        """With a correction to the log likelihood, and any other ``changes`` to the problem."""
+        problem = self.surface.problem
+        problem = replace(problem, corrections=(*problem.corrections, correction), **changes)
+        surface = options.surface(problem, self.surface.start)
+        with surface.workers:
+            return Optimum(surface, mode_after(surface, self.mode, correction))
 
 
 class ModeSearch:
@@ -47,187 +62,183 @@ class ModeSearch:
     may be finer than those that the search and the integration use.
     """
 
-    def __init__(self, model: Pilot, space: ThetaSpace, options: Options) -> None:
+    _optimum: Optimum
+
+    def __init__(self, model: LatentModel, space: ThetaSpace, options: Options) -> None:
         self._model, self._space, self._options = model, space, options
-        self._declared, self._method, self._data = model
-        self._chooser = Chooser(self._declared, self._data, options.solver)
+        self._chooser = Chooser(model.predictors, model.data, options.solver)
         self._plan: Plan = {}
         self._floor = Floor()
         self._solver: Solver | None = None
         self._starts = space.starts()
+        # Where the next search starts: the mode of the last one or of a pilot, and the last one's solution.
         self._mode: Mode | None = None
         self._pseudo: Pseudo | None = None
         self.accuracy: Accuracy | None = None
-        #: Lower modes that were met.
-        self.rivals: list[Mode] = []
+        self.lower_modes: list[Mode] = []
 
     @property
     def predictors(self) -> tuple[LinearPredictor, ...]:
-        return tuple(with_plan(self._declared, self._plan))
+        return tuple(with_plan(self._model.predictors, self._plan))
 
-    def run(self, verify: bool) -> Found:
+    @property
+    def solver(self) -> Solver:
+        if self._solver is None:
+            rows, grid = self._model.data.rows, self._model.data.places.grid
+            self._solver = build_solver(self.predictors, rows, grid, self._theta, self._options.solver)
+            self._plan = self._plan | frozen_approximations(self._solver)
+        return self._solver
+
+    @property
+    def _theta(self) -> Theta:
+        """The best guess so far."""
+        return self._space.theta(self._mode.point if self._mode else self._starts[0])
+
+    def run(self, verify: bool) -> Optimum:
         """With ``verify`` the approximations are measured, and "auto" improves them until they are close enough."""
         self._plan_first()
-        found = self._settle(self._search(), verify)
+        self._search()
+        self._settle(verify)
         while verify and self._is_approximate:
-            reference = self._reference()
-            found, done = (self._against_whole if reference.whole else self._against_patches)(
-                found, reference
-            )
-            if done:
+            all_sites = self._chooser.sites <= _MOST_COMPARED and not is_iterative(self.solver)
+            reference = self._reference(self._optimum, all_sites)
+            if self._compare_on_all_sites(reference) if all_sites else self._compare_on_patches(reference):
                 break
-            found, self.accuracy = self._settle(found, verify), None
-        return found
+            self._settle(verify)
+            self.accuracy = None
+        return self._optimum
 
-    def _against_whole(self, found: Found, reference: ExactReference) -> tuple[Found, bool]:
-        """Choose a plan for θ, whose likelihood is tilted to the exact one, and then a plan for maps.
+    def _compare_on_all_sites(self, reference: ExactReference) -> bool:
+        """Choose a plan for θ, whose likelihood is corrected to the exact one, and then a plan for maps.
 
-        Also says whether the mode is still the one at which they were measured.
+        Returns whether the mode is still the one at which they were measured.
         """
         plan, errors = self._plan, self._improve(reference, maps=False)
         if self._plan is not plan:
-            found = self._search()
-            if self._has_left(reference):
-                return found, False
-        in_theta = self.accuracy
+            self._search()
+            if not self._is_near(reference):
+                return False
+        for_theta = self.accuracy
         self._improve(reference, maps=True)
-        if self.accuracy and in_theta:
-            self.accuracy = in_theta._replace(means=self.accuracy.means, sds=self.accuracy.sds)
-        if errors and self._is_automatic:
-            found = self._tilted_to_exact(found, errors.tilt)
-        return found, True
+        if self.accuracy and for_theta:
+            self.accuracy = for_theta._replace(means=self.accuracy.means, sds=self.accuracy.sds)
+        if errors and self._is_automatic and not self._optimum.check:
+            self._optimum = self._corrected_to_exact(errors.correction)
+        return True
 
-    def _tilted_to_exact(self, found: Found, tilt: Tilt) -> Found:
+    def _corrected_to_exact(self, correction: LinearCorrection) -> Optimum:
         """A slope is only good near where it was measured, so a large one is measured again at the mode it gives."""
-        assert not isinstance(found, Summit)
-        surface, mode = self._tilted(found, tilt)
+        optimum = self._corrected(correction)
         for _ in range(_MOST_REVISIONS):
-            if tilt.size < _NOTABLE_TILT or distance_between(mode, tilt.centre) < _NOTABLE_TILT:
+            if min(correction.size, optimum.mode.distance_to(correction.centre)) < _NOTABLE_CORRECTION:
                 break
-            anchor = (surface.start or self._pseudo_at(self._space.theta(mode.point))).anchor[0]
-            reference = ExactReference(self._model, self._space, mode, anchor, True)
-            if (errors := reference.measure(self._plan, surface.problem.solver, True, False)) is None:
+            reference, solver = self._reference(optimum, all_sites=True), optimum.surface.problem.solver
+            if (errors := reference.measure(self._plan, solver, theta=True, maps=False)) is None:
                 break
-            tilt = errors.tilt
-            surface, mode = self._tilted(found, tilt)
-        return surface, mode
+            correction = errors.correction
+            optimum = self._corrected(correction)
+        return optimum
 
-    def _against_patches(self, found: Found, reference: ExactReference) -> tuple[Found, bool]:
-        """Choose a plan for maps and θ alike, and tilt the present likelihood to its own."""
+    def _compare_on_patches(self, reference: ExactReference) -> bool:
+        """Choose one plan for maps and θ, and correct the present likelihood to its own. Returns as above."""
         cheap, floor = self.solver, self._floor
         self._improve(reference, maps=True)
-        if isinstance(found, Summit) or not self._floor.is_above(floor):
-            return found, True
-        if (tilt := reference.tilt_between(cheap, self.solver)).size < _MOST_TILT:
-            return self._tilted(found, tilt), True
-        return self._search(), not self._has_left(reference)
+        if self._optimum.check or not self._floor.is_above(floor):
+            return True
+        if (correction := reference.correction_between(cheap, self.solver)).size < _MOST_CORRECTION:
+            self._optimum = self._corrected(correction)
+            return True
+        self._search()
+        return self._is_near(reference)
 
-    def _has_left(self, reference: ExactReference) -> bool:
-        assert self._mode is not None
-        return distance_between(self._mode, reference.mode.point) > _SAME_MODE
+    def _is_near(self, reference: ExactReference) -> bool:
+        return not self._optimum.mode.distance_to(reference.mode.point) > _SAME_MODE
 
-    def _tilted(self, found: Found, tilt: Tilt) -> tuple[Surface, Mode]:
-        assert not isinstance(found, Summit)
-        return tilted(*found, tilt, self._options, map_seconds=self.solver.map_seconds)
+    def _corrected(self, correction: LinearCorrection) -> Optimum:
+        return self._optimum.corrected(correction, self._options, map_seconds=self.solver.map_seconds)
 
     @property
     def _is_automatic(self) -> bool:
         """A stated approximation is the user's model, and keeps its own likelihood."""
-        return all(
-            choice == "exact" for name, choice in self._plan.items() if name not in self._chooser.automatic
-        )
+        return all(name in self._chooser.automatic or self._plan[name] == "exact" for name in self._plan)
 
     @property
     def _is_approximate(self) -> bool:
         return any(choice != "exact" and not isinstance(choice, Circulant) for choice in self._plan.values())
 
     def _plan_first(self) -> None:
-        # Only a method without a lattice can afford to look at the shortest range.
+        # The last start has the shortest range, which only an approximation without a lattice can afford.
         theta = self._space.theta(self._starts[-1 if self._chooser.can_afford_vecchia else 0])
         self._adopt(self._chooser.plan(theta, self._precisions(theta), self._floor, first=True))
-        if not is_settled(self._plan) and (pilot := self._fit_pilot(sample_of(*self._model))):
-            self._mode, theta = pilot[1], self._space.theta(pilot[1].point)
-            noise = pilot[0].problem.solver.nugget_variance(theta).mean(axis=1, keepdims=True)
-            self._adopt(self._plan_at(theta, noise))
+        if not is_settled(self._plan) and (pilot := self._fit_pilot(sample_of(self._model))):
+            self._mode = pilot.mode
+            noise = pilot.surface.problem.solver.nugget_variance(self._theta).mean(axis=1, keepdims=True)
+            self._adopt(self._plan_at(self._theta, noise))
 
     def _adopt(self, plan: Plan) -> None:
         self._plan, self._solver = plan, None
 
-    @property
-    def solver(self) -> Solver:
-        if self._solver is None:
-            theta = self._space.theta(self._mode.point if self._mode else self._starts[0])
-            rows, grid = self._data.rows, self._data.places.grid
-            self._solver = build_solver(self.predictors, rows, grid, theta, self._options.solver)
-            self._plan = self._plan | frozen_approximations(self._solver)
-        return self._solver
-
-    def _settle(self, found: Found, tested: bool) -> Found:
+    def _settle(self, verify: bool) -> None:
         """Search again while the mode calls for another lattice or other neighbours."""
         for _ in range(0 if is_settled(self._plan) else _MOST_REVISIONS):
-            if (better := self._chooser.revised(self._plan, self._plan_at_mode(), tested)) is self._plan:
+            wanted = self._plan_at(self._theta, self.solver.nugget_variance(self._theta))
+            if (revised := self._chooser.revised(self._plan, wanted, verify)) is self._plan:
                 break
-            self._adopt(better)
-            found = self._search()
-        return found
+            self._adopt(revised)
+            self._search()
 
-    def _search(self) -> Found:
-        problem = ThetaProblem(self.solver, self._method, self._space)
+    def _search(self) -> None:
+        problem, check = ThetaProblem(self.solver, self._model.method, self._space), None
         if is_iterative(problem.solver):
             self._options.require_iterable("The factor would not fit in memory, and the iterative solver")
-            point = (
-                self._mode.point if self._pseudo and self._mode else self._start_from_window(problem.solver)
-            )
-            summit = climb(problem, point, self._pseudo, self._options.seed)
-            self._mode, self._pseudo = summit.mode, summit.conditional.pseudo
-            return summit
-        surface = surface_of(problem, self._pseudo, self._options)
-        with surface.workers:
-            if self._mode is None:
-                self._mode, *self.rivals = find_modes(surface, self._starts)
-            else:
-                self._mode = find_mode(surface, self._mode.point, self._mode.curvature)
-        self._pseudo = surface.start
-        return surface, self._mode
+            point = self._mode.point if self._pseudo and self._mode else self._start_from_window()
+            mode, check = find_sampled_mode(problem, point, self._pseudo, self._options.seed)
+            surface = self._options.surface(check.problem, check.conditional.pseudo)
+        else:
+            surface = self._options.surface(problem, self._pseudo)
+            with surface.workers:
+                if self._mode is None:
+                    mode, *self.lower_modes = find_modes(surface, self._starts)
+                else:
+                    mode = find_mode(surface, self._mode.point, self._mode.curvature)
+        self._optimum, self._mode, self._pseudo = Optimum(surface, mode, check), mode, surface.start
 
-    def _reference(self) -> ExactReference:
-        assert self._mode is not None
-        anchor = (self._pseudo_at(self._space.theta(self._mode.point))).anchor[0]
-        whole = self._chooser.sites <= _MOST_COMPARED and not is_iterative(self.solver)
-        return ExactReference(self._model, self._space, self._mode, anchor, whole)
+    def _reference(self, optimum: Optimum, all_sites: bool) -> ExactReference:
+        pseudo = optimum.surface.start or self._pseudo_at(self._space.theta(optimum.mode.point))
+        return ExactReference(self._model, self._space, optimum.mode, pseudo.anchor[0], all_sites)
 
     def _improve(self, reference: ExactReference, maps: bool) -> Errors | None:
-        """Measure the plan, and dearer ones in turn until one is close enough: to find θ with, or for ``maps``."""
-        theta, noise = self._space.theta(reference.mode.point), self._noise_at_mode()
-        to_be_tilted = self._is_automatic and reference.whole
+        """Measure the plan, and costlier ones in turn until one is close enough: to find θ with, or for ``maps``."""
+        theta, noise = self._space.theta(reference.mode.point), self.solver.nugget_variance(self._theta)
+        to_be_corrected = self._is_automatic and reference.all_sites
         if maps:
             self._prepare_maps(theta, noise)
-        first: tuple[Accuracy, Errors, Floor, Plan, Solver | None] | None = None
+        cheapest: tuple[Accuracy, Errors, Floor, Plan, Solver | None] | None = None
         while self._is_approximate:
-            solver = self.solver if reference.whole else None
-            if (errors := reference.measure(self._plan, solver, not (maps and to_be_tilted), maps)) is None:
+            solver = self.solver if reference.all_sites else None
+            errors = reference.measure(self._plan, solver, theta=not (maps and to_be_corrected), maps=maps)
+            if errors is None:
                 self.accuracy = None
                 return None
-            self.accuracy = _accuracy(errors, _LEFT_AFTER_TILT if to_be_tilted else 1.0, reference.whole)
-            if self.accuracy.worst <= _MARGIN:
+            accuracy = errors.accuracy(_LEFT_AFTER_CORRECTION if to_be_corrected else 1, reference.all_sites)
+            self.accuracy = accuracy
+            if accuracy.worst <= _MARGIN:
                 return errors
-            if (floor := self._chooser.higher(self._floor, self._plan, theta, self.accuracy, maps)) is None:
-                if first and not reference.whole and not self.accuracy.is_much_closer_than(first[0]):
-                    # As when the error is that of a lattice which is already as fine as the raster.
-                    self.accuracy, errors, self._floor, self._plan, self._solver = first
+            if (floor := self._chooser.higher(self._floor, self._plan, theta, accuracy, maps)) is None:
+                if cheapest and not reference.all_sites and not accuracy.is_much_closer_than(cheapest[0]):
+                    # Refining gained little, as when the lattice is already as fine as the raster.
+                    self.accuracy, errors, self._floor, self._plan, self._solver = cheapest
                 return errors
-            first = first or (self.accuracy, errors, self._floor, self._plan, self._solver)
+            cheapest = cheapest or (accuracy, errors, self._floor, self._plan, self._solver)
             self._floor = floor
             self._replan(self._plan_at(theta, noise, maps))
-        self.accuracy = Accuracy(0, 0, 0, 0, reference.whole)
+        self.accuracy = Accuracy(0, 0, 0, 0, reference.all_sites)
         return None
 
     def _prepare_maps(self, theta: Theta, noise: np.ndarray) -> None:
-        """The automatic lattices as they are, with what maps need of them."""
-        choices = {name: self._plan[name] for name in self._chooser.automatic}
-        spacings = {
-            name: choice.resolution for name, choice in choices.items() if isinstance(choice, FittedSPDE)
-        }
+        """Plan the automatic lattices for maps, at spacings no coarser than they have."""
+        plan = {name: self._plan[name] for name in self._chooser.automatic}
+        spacings = {name: spde.resolution for name, spde in plan.items() if isinstance(spde, FittedSPDE)}
         if spacings and not is_iterative(self.solver):
             self._floor = Floor(spacings, self._floor.refinements)
             self._replan(self._plan_at(theta, noise, maps=True))
@@ -236,45 +247,25 @@ class ModeSearch:
         self._adopt(self._plan | {name: plan[name] for name in self._chooser.automatic})
 
     def _pseudo_at(self, theta: Theta) -> Pseudo:
-        method = self._method
-        if isinstance(method, Given):
-            return method.pseudo
-        return self._pseudo or method.pseudo_at(
-            method.likelihood.family.rough_predictor(method.likelihood.data), theta
-        )
+        return self._pseudo or self._model.method.pseudo_at(None, theta)
 
     def _precisions(self, theta: Theta) -> np.ndarray:
         return batched.diagonal(self._pseudo_at(theta).precision)
-
-    def _noise_at_mode(self) -> np.ndarray:
-        assert self._mode is not None
-        return self.solver.nugget_variance(self._space.theta(self._mode.point))
-
-    def _plan_at_mode(self) -> Plan:
-        assert self._mode is not None
-        return self._plan_at(self._space.theta(self._mode.point), self._noise_at_mode())
 
     def _plan_at(self, theta: Theta, noise: np.ndarray, maps: bool = False) -> Plan:
         precision = self._precisions(theta)
         return self._chooser.plan(theta, precision / (1 + precision * noise), self._floor, maps=maps)
 
-    def _start_from_window(self, solver: Solver) -> np.ndarray:
-        nodes = sum(term.size for term in solver.core.markov)
-        pilot = self._fit_pilot(window_of(*self._model, nodes))
-        return pilot[1].point if pilot else self._starts[0]
+    def _start_from_window(self) -> np.ndarray:
+        nodes = sum(term.size for term in self.solver.core.markov)
+        pilot = self._fit_pilot(window_of(self._model, nodes))
+        return pilot.mode.point if pilot else self._starts[0]
 
-    def _fit_pilot(self, pilot: Pilot | None) -> tuple[Surface, Mode] | None:
+    def _fit_pilot(self, pilot: LatentModel | None) -> Optimum | None:
         if pilot is None or not len(self._space):
             return None
         try:
-            found = ModeSearch(pilot, self._space, replace(self._options, solver="direct")).run(verify=False)
-        except XlgmError:  # a part may lack what the whole has, such as a class of a covariate
+            optimum = ModeSearch(pilot, self._space, replace(self._options, solver="direct")).run(False)
+        except XlgmError:  # the pilot's rows may lack something, such as a class of a covariate
             return None
-        assert not isinstance(found, Summit)
-        return found if found[1].converged else None
-
-
-def _accuracy(errors: Errors, share: float, whole: bool) -> Accuracy:
-    """``share`` is what remains of the errors in θ's likelihood."""
-    parameters = max(share * errors.tilt.largest_shift, errors.coefficients)
-    return Accuracy(parameters, errors.means, errors.sds, -share * errors.tilt.gap, whole)
+        return optimum if optimum.mode.converged else None

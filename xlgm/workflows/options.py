@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError, require_choice
-from ..inference.theta.mode import Mode, mode_after
 from ..inference.theta.surface import Surface, ThetaProblem
-from ..inference.theta.tilt import Tilt
 from ..parallel.tasks import Workers
 from ..posterior.draws import check_count
 from ..solvers.interface import Pseudo
@@ -44,17 +42,6 @@ class Options:
                 "'mode', or solver='direct' on a lattice that fits in memory."
             )
 
-
-def surface_of(problem: ThetaProblem, start: Pseudo | None, options: Options) -> Surface:
-    workers = Workers(problem, seconds=problem.seconds, label="Fitting", progress=options.progress)
-    return Surface(workers, start)
-
-
-def tilted(
-    surface: Surface, mode: Mode, tilt: Tilt, options: Options, **changes: Any
-) -> tuple[Surface, Mode]:
-    """The surface with a correction and any other ``changes`` to its problem, and its mode."""
-    problem = replace(surface.problem, tilts=(*surface.problem.tilts, tilt), **changes)
-    surface = surface_of(problem, surface.start, options)
-    with surface.workers:
-        return surface, mode_after(surface, mode, tilt)
+    def surface(self, problem: ThetaProblem, start: Pseudo | None) -> Surface:
+        workers = Workers(problem, seconds=problem.seconds, label="Fitting", progress=self.progress)
+        return Surface(workers, start)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...model.hyperparameters import Theta
 from ...solvers.conditional import Conditional, LatentPrior
 from ...solvers.interface import Pseudo
 from .laplace import Laplace
-from .method import GaussianApproximation, Score
+from .method import GaussianApproximation, LikelihoodMethod, Score
 
 # The root mean square of the moments' mismatches, in sds. The evidence's error is of second order in it.
 _CONVERGED = 3e-3
@@ -93,9 +92,7 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
     return moments
 
 
-@dataclass(frozen=True, eq=False)
-class ExpectationPropagation:
-    likelihood: Likelihood
+class ExpectationPropagation(LikelihoodMethod):
     name = "ep"
     passes = 6.0
 

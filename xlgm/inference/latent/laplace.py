@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import NumericalError
-from ...model.families import Likelihood
 from ...model.hyperparameters import Theta
 from ...solvers.conditional import Conditional, LatentPrior
 from ...solvers.interface import Pseudo
-from .method import GaussianApproximation, Score
+from .method import GaussianApproximation, LikelihoodMethod, Score
 
 # The Newton decrement is the squared distance to the mode, in posterior sds.
 _CONVERGED = 1e-8
@@ -68,29 +66,22 @@ def _slopes_for_true_curvature(
     return found, False
 
 
-@dataclass(frozen=True, eq=False)
-class Laplace:
-    likelihood: Likelihood
+class Laplace(LikelihoodMethod):
     name = "laplace"
 
     @property
     def passes(self) -> float:
-        return 1.0 if self.likelihood.family.quadratic else 3.0
-
-    def pseudo_at(self, predictor: np.ndarray, theta: Theta) -> Pseudo:
-        return Pseudo.scalar(predictor, *self.likelihood.newton_terms(predictor, theta))
+        return 1.0 if self.is_exact else 3.0
 
     def approximate(self, prior: LatentPrior, start: Pseudo | None) -> GaussianApproximation:
-        family, theta = self.likelihood.family, prior.theta
-        if start is None or family.quadratic:
-            start = self.pseudo_at(family.rough_predictor(self.likelihood.data), theta)
+        if start is None or self.is_exact:
+            start = self.pseudo_at(None, prior.theta)
         conditional = prior.condition(start)
-        if not family.quadratic:
+        if not self.is_exact:
             conditional = self._find_mode(conditional)
-        at_mode = self.likelihood.log_total(conditional.mean[0], theta)
-        return GaussianApproximation(
-            conditional, at_mode - (conditional.penalty + conditional.log_determinant) / 2
-        )
+        at_mode = self.likelihood.log_total(conditional.mean[0], prior.theta)
+        log_likelihood = at_mode - (conditional.penalty + conditional.log_determinant) / 2
+        return GaussianApproximation(conditional, log_likelihood)
 
     def _find_mode(self, conditional: Conditional) -> Conditional:
         """Steps reuse the last factor while they converge fast. The factor returned is the mode's own."""

@@ -1,4 +1,4 @@
-"""``method="auto"``: measure what Laplace's approximation misses, and mend only that."""
+"""``method="auto"``: measure the error of Laplace's approximation, and use EP only where that is large."""
 
 from __future__ import annotations
 
@@ -12,12 +12,13 @@ import numpy as np
 from ...errors import NumericalError
 from ...solvers.conditional import Conditional
 from ...solvers.interface import Pseudo
-from ..theta.integrate import Integrated, NormalMixture
+from ..theta.correction import LinearCorrection
+from ..theta.integrate import Integrated, NormalMixture, Support
 from ..theta.mode import Mode
 from ..theta.surface import Evaluation, Surface, ThetaProblem
-from ..theta.tilt import Tilt
 from .ep import ExpectationPropagation
 from .laplace import Laplace
+from .method import LikelihoodMethod
 
 # Errors in posterior sds up to which Laplace's answer stands.
 _LATENT_TOLERANCE = 0.02
@@ -32,10 +33,10 @@ class LaplaceError(NamedTuple):
     latent: float
     #: The worst of the coefficients and the precision-weighted mean predictor, which totals follow.
     total: float
-    #: That of the hyperparameters' mode; NaN if it was not measured.
+    #: The shift of the hyperparameters' mode; NaN if it was not measured.
     theta: float = math.nan
     #: What takes Laplace's likelihood of θ to EP's, if that was measured.
-    tilt: Tilt | None = None
+    correction: LinearCorrection | None = None
 
     @property
     def in_latent(self) -> bool:
@@ -46,13 +47,18 @@ class LaplaceError(NamedTuple):
         return self.in_latent if math.isnan(self.theta) else self.theta > _THETA_TOLERANCE
 
 
+def with_ep(problem: ThetaProblem) -> ThetaProblem:
+    assert isinstance(problem.method, LikelihoodMethod)
+    return replace(problem, method=ExpectationPropagation(problem.method.likelihood))
+
+
 def _latent_error(conditional: Conditional, before: Conditional, after: Conditional) -> LaplaceError:
     """The move from ``before`` to ``after``, in the sds of ``conditional``."""
     shift, precision = (after.mean - before.mean)[0], conditional.pseudo.precision[0]
-    level = (conditional.response(precision).mean - conditional.prior.mean)[0]
+    covariances = (conditional.response(precision).mean - conditional.prior.mean)[0]
     means, variances = after.coefficients()
     totals = [*(np.abs(means - before.coefficients()[0]) / np.sqrt(np.maximum(variances, 1e-300)))]
-    totals.append(abs(precision[0] @ shift) / math.sqrt(max(precision[0] @ level, 1e-300)))
+    totals.append(abs(precision[0] @ shift) / math.sqrt(max(precision[0] @ covariances, 1e-300)))
     latent = math.sqrt(np.mean(shift**2 / np.maximum(conditional.variance, 1e-300)))
     return LaplaceError(latent, float(max(totals)))
 
@@ -62,71 +68,64 @@ def measure_error(
 ) -> tuple[LaplaceError, Pseudo | None]:
     """The error at the mode of θ; and EP's solution there, if that was needed.
 
-    A log-concave likelihood's skew tells the error. Others can mislead with no skew, so EP is always run.
+    For a log-concave likelihood the skew gives the error. Others can be off with no skew, so EP is always run.
     """
     laplace = problem.method
     assert isinstance(laplace, Laplace)
     prior = problem.solver.at(problem.space.theta(mode.point))
-    approximation = laplace.approximate(prior, start)
-    conditional, concave = approximation.conditional, laplace.likelihood.family.log_concave
+    by_laplace = laplace.approximate(prior, start)
+    conditional, concave = by_laplace.conditional, laplace.likelihood.family.log_concave
     if concave:
         moved = conditional.response(laplace.skew_slopes(conditional)[None])
         error = _latent_error(conditional, conditional.response(0 * prior.mean), moved)
         if not error.in_latent or not with_theta:
             return error, None
-    refined = replace(problem, method=ExpectationPropagation(laplace.likelihood))
-    better = refined.method.approximate(prior, conditional.pseudo)
+    ep_problem = with_ep(problem)
+    by_ep = ep_problem.method.approximate(prior, conditional.pseudo)
     if not concave:
-        error = _latent_error(conditional, conditional, better.conditional)
-        ratio = np.maximum(better.conditional.variance, 1e-300) / np.maximum(conditional.variance, 1e-300)
+        error = _latent_error(conditional, conditional, by_ep.conditional)
+        ratio = np.maximum(by_ep.conditional.variance, 1e-300) / np.maximum(conditional.variance, 1e-300)
         error = error._replace(latent=math.hypot(error.latent, math.sqrt(np.mean(np.log(ratio) ** 2)) / 2))
         if not with_theta:
-            return error, better.conditional.pseudo
+            return error, by_ep.conditional.pseudo
     if not len(problem.space):
-        return error._replace(theta=0.0), better.conditional.pseudo
-    ours, theirs = refined.gradient(better, mode.point), problem.gradient(approximation, mode.point)
-    if ours is not None:
-        slopes = (ours - (0 if theirs is None else theirs)) @ mode.axes
-        tilt = Tilt(mode.point, mode.axes, better.log_likelihood - approximation.log_likelihood, slopes)
-        error = error._replace(theta=tilt.size, tilt=tilt)
-    return error, better.conditional.pseudo
+        return error._replace(theta=0.0), by_ep.conditional.pseudo
+    if (gradient := ep_problem.gradient(by_ep, mode.point)) is not None:
+        # Without a gradient of its own, Laplace's is taken to be zero, as it is at its mode.
+        baseline = problem.gradient(by_laplace, mode.point)
+        slopes = (gradient - (0 if baseline is None else baseline)) @ mode.axes
+        gap = by_ep.log_likelihood - by_laplace.log_likelihood
+        correction = LinearCorrection(mode.point, mode.axes, gap, slopes)
+        error = error._replace(theta=correction.size, correction=correction)
+    return error, by_ep.conditional.pseudo
 
 
-def _refine_one(
-    problem: ThetaProblem, point: tuple[np.ndarray, Pseudo], tilts: tuple[Tilt, ...]
-) -> Evaluation:
-    assert isinstance(problem.method, Laplace)
-    refined = replace(problem, method=ExpectationPropagation(problem.method.likelihood), tilts=tilts)
-    return refined.evaluate(*point, keep=True)
+def _by_ep(problem: ThetaProblem, point: Support, corrections: tuple[LinearCorrection, ...]) -> Evaluation:
+    ep_problem = replace(with_ep(problem), corrections=corrections)
+    return ep_problem.evaluate(problem.space.free_values(point.theta), point.pseudo, keep=True)
 
 
-def refine_support(surface: Surface, integrated: Integrated, tilts: tuple[Tilt, ...]) -> Integrated:
-    """Keep Laplace's posterior of θ, and run EP at the few points that maps use, under its own ``tilts``."""
-    names, support = surface.space.names, integrated.support
-    points = [(np.array([each.theta[name] for name in names]), each.pseudo) for each in support]
-    refined = surface.workers.map(partial(_refine_one, tilts=tilts), points, repeats=2)
-    if failed := [each.failure for each in refined if each.failure]:
-        raise NumericalError(failed[0])
-    weights, before = np.array([each.weight for each in support]), integrated.coefficients
-    after, same = NormalMixture.of(weights, refined), _rows_of(integrated, [values for values, _ in points])
-    # The full mixture keeps its tails, moved and scaled as its few representatives were.
-    shift = weights @ (after.means - before.means[same])
-    scale = (weights @ after.variances) / np.maximum(weights @ before.variances[same], 1e-300)
-    gain = weights @ (
-        np.array([each.log_likelihood for each in refined]) - integrated.theta.log_likelihoods[same]
-    )
-    theta = replace(
-        integrated.theta,
-        log_evidence=integrated.theta.log_evidence + float(gain),
-        log_likelihoods=integrated.theta.log_likelihoods + gain,
-    )
+def refine_support(
+    surface: Surface, integrated: Integrated, corrections: tuple[LinearCorrection, ...]
+) -> Integrated:
+    """Keep Laplace's posterior of θ, and run EP, with these ``corrections``, at the few points that maps use."""
+    theta, before, support = integrated.theta, integrated.coefficients, integrated.support
+    evaluations = surface.workers.map(partial(_by_ep, corrections=corrections), support, repeats=2)
+    if failures := [evaluation.failure for evaluation in evaluations if evaluation.failure]:
+        raise NumericalError(failures[0])
+    weights = np.array([point.weight for point in support])
+    rows = [
+        (theta.values == surface.space.free_values(point.theta)).all(axis=1).argmax() for point in support
+    ]
+    # The coefficients' mixture over all θ points keeps its tails, shifted and scaled as EP does to the support.
+    after = NormalMixture.of(weights, evaluations)
+    shift = weights @ (after.means - before.means[rows])
+    scale = (weights @ after.variances) / np.maximum(weights @ before.variances[rows], 1e-300)
     coefficients = NormalMixture(before.weights, before.means + shift, before.variances * scale)
-    return Integrated(
-        theta,
-        coefficients,
-        tuple(each._replace(pseudo=new.pseudo or each.pseudo) for each, new in zip(support, refined)),
+    log_likelihoods = np.array([evaluation.log_likelihood for evaluation in evaluations])
+    gain = float(weights @ (log_likelihoods - theta.log_likelihoods[rows]))
+    theta = replace(
+        theta, log_evidence=theta.log_evidence + gain, log_likelihoods=theta.log_likelihoods + gain
     )
-
-
-def _rows_of(integrated: Integrated, values: list[np.ndarray]) -> list[int]:
-    return [int(np.argmax((integrated.theta.values == each).all(axis=1))) for each in values]
+    refined = (old._replace(pseudo=new.pseudo or old.pseudo) for old, new in zip(support, evaluations))
+    return Integrated(theta, coefficients, tuple(refined))

@@ -47,7 +47,9 @@ class _Exploration:
         self._surface, self._mode, self._keep = surface, mode, keep
         frame, axes = Frame.at(mode, surface.space), np.eye(len(mode.point))
         star = _STAR * np.vstack([axes, -axes])
-        ratios = (mode.height - surface.heights(frame.unbounded(star), keep)) / (_STAR**2 / 2)
+        ratios = (mode.log_posterior - surface.log_posteriors(frame.unbounded(star), keep=keep)) / (
+            _STAR**2 / 2
+        )
         skews = np.abs(np.log(np.fmax(ratios, 0.01))).reshape(2, -1).max(axis=0)
         self._rivals = [Surrogate(ProfileBasis(frame, skews, doubt)) for doubt in (1.0, _DOUBT)]
         self.surrogate = self._rivals[0]
@@ -61,7 +63,7 @@ class _Exploration:
         if not len(x):
             return
         points = self.surrogate.frame.unbounded(x)
-        drops = self._mode.height - self._surface.heights(points, self._keep)
+        drops = self._mode.log_posterior - self._surface.log_posteriors(points, keep=self._keep)
         matters = self.surrogate.drops(x)[0] < x.shape[1] / 2 + _NEGLIGIBLE_DROP
         failed = self._surface.evaluations(points[matters & ~np.isfinite(drops)])
         self.failures += [evaluation.failure for evaluation in failed if evaluation.failure]
@@ -135,7 +137,7 @@ def composite_design(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoi
     counted = explored.drops < BOTTOM
     x = np.vstack([np.zeros(len(space)), explored.x[counted]])
     points = np.vstack([mode.point, explored.points[counted]])
-    log_weights = mode.height + log_integral + matching_log_weights(surrogate, x, sample)
+    log_weights = mode.log_posterior + log_integral + matching_log_weights(surrogate, x, sample)
     return IntegrationPoints(
         space.values(points), log_weights, surface.evaluations(points), marginals, explored.troubles(sample)
     )

@@ -10,8 +10,8 @@ import numpy as np
 from ...model.hyperparameters import ThetaSpace
 
 # With every hyperparameter known this closely, on the unbounded scale, one point is as good as many.
-_AS_GOOD_AS_KNOWN = 0.03
-_NARROW, _WIDE = 0.25, 0.7
+AS_GOOD_AS_KNOWN = 0.03
+NARROW, WIDE = 0.25, 0.7
 _LEFT_OUT = 0.002
 
 
@@ -19,9 +19,9 @@ def _monomials(count: int, width: float, frugal: bool, most: int | None) -> list
     """The moments to keep, as lists of the coordinates that are multiplied. A wider posterior needs more."""
     whole = {1: 4, 2: 3}.get(count, 2 if count <= 7 else 1)
     pure = max(whole, 3 if count == 3 else 2)
-    if width < _NARROW and frugal:
+    if width < NARROW and frugal:
         whole, pure = 2 if count <= 2 else 1, 2
-    elif width > _WIDE and not frugal and count <= 3:
+    elif width > WIDE and not frugal and count <= 3:
         whole = pure = whole + (1 if count > 1 else 2)
     while most is not None and math.comb(count + whole, whole) > most:
         whole -= 1
@@ -63,7 +63,7 @@ def compress(
     variances, directions = np.linalg.eigh(covariance)
     varying = variances > 1e-12 * variances.max(initial=0)
     white = centred @ directions[:, varying] / np.sqrt(variances[varying])
-    if not varying.any() or (frugal and variances.max() < _AS_GOOD_AS_KNOWN**2):
+    if not varying.any() or (frugal and variances.max() < AS_GOOD_AS_KNOWN**2):
         return np.array([np.argmin(np.where(weights > 0, np.square(white).sum(axis=1), np.inf))]), np.ones(1)
     monomials = _monomials(white.shape[1], float(np.sqrt(variances.max())), frugal, most)
     order = np.argsort(weights, kind="stable")

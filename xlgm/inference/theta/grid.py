@@ -32,8 +32,8 @@ def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoints
     steps = mode.axes * np.minimum(_SPACING[count], _LONGEST_STEP / sds)
     refinements = 0
     while True:
-        cells, heights, complete = _flood(surface, mode.point, steps, keep)
-        weights = np.exp(heights - heights.max())
+        cells, log_posteriors, complete = _flood(surface, mode.point, steps, keep)
+        weights = np.exp(log_posteriors - log_posteriors.max())
         spread = np.sqrt(np.cov(cells.T, aweights=weights, bias=True).reshape(count, count).diagonal())
         if (complete and spread.min() > 0.55) or refinements == 3:
             break
@@ -42,7 +42,7 @@ def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoints
     points = mode.point + cells @ steps.T
     evaluations = surface.evaluations(points)
     troubles = [] if complete else [TOO_WIDE]
-    if (failed := np.isinf(heights)).any():
+    if (failed := np.isinf(log_posteriors)).any():
         beside = np.abs(cells[:, None] - cells[failed]).sum(axis=2).min(axis=1) == 1
         if weights[beside].sum() > 0.01 * weights.sum():
             cause = evaluations[int(np.argmax(failed))].failure
@@ -50,10 +50,10 @@ def adaptive_grid(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoints
     marginals = {
         each.name: Marginal.from_unbounded(each, centre + along, density)
         for each, centre, (along, density) in zip(
-            surface.space.free, mode.point, _marginals(cells, heights, steps)
+            surface.space.free, mode.point, _marginals(cells, log_posteriors, steps)
         )
     }
-    log_weights = heights + np.linalg.slogdet(steps)[1]
+    log_weights = log_posteriors + np.linalg.slogdet(steps)[1]
     return IntegrationPoints(surface.space.values(points), log_weights, evaluations, marginals, troubles)
 
 
@@ -71,7 +71,7 @@ def _flood(
         solved.update(
             zip(starts, (each.pseudo for each in surface.evaluations(points, keep, starts=starts.values())))
         )
-        found.update(zip(starts, surface.heights(points)))
+        found.update(zip(starts, surface.log_posteriors(points)))
         floor, frontier, starts = max(found.values()) - _DEPTH[count], list(starts), {}
         for cell, move in itertools.product(frontier, moves):
             onward = tuple((cell + move).tolist())
@@ -92,7 +92,7 @@ def _continued(before: Pseudo | None, last: Pseudo | None) -> Pseudo | None:
 
 
 def _marginals(
-    cells: np.ndarray, heights: np.ndarray, steps: np.ndarray
+    cells: np.ndarray, log_posteriors: np.ndarray, steps: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Sum a spline through the lattice over planes on which one hyperparameter is constant."""
     from scipy import ndimage
@@ -100,7 +100,7 @@ def _marginals(
     count, corner = cells.shape[1], cells.min(axis=0) - 2
     # The density's cube root is as smooth as a wider Gaussian, and unlike its logarithm has no cliffs.
     box = np.zeros(cells.max(axis=0) - corner + 3)
-    box[tuple((cells - corner).T)] = np.exp((heights - heights.max()) / 3)
+    box[tuple((cells - corner).T)] = np.exp((log_posteriors - log_posteriors.max()) / 3)
     box, marginals = ndimage.spline_filter(box, mode="mirror"), []
     for row in steps:
         frame = np.linalg.qr(np.column_stack([row, np.eye(count)]))[0]

@@ -11,13 +11,12 @@ import numpy as np
 from ...errors import NumericalError, TooLargeError, require_choice
 from ...model.hyperparameters import Theta, ThetaSpace
 from ...solvers.interface import Pseudo
-from ..latent.method import Given
 from .composite import composite_design
 from .compress import compress
 from .grid import MOST_GRID_DIMENSIONS, adaptive_grid, check_own_grid, own_grid
 from .metropolis import metropolis
 from .mode import Mode
-from .result import IntegrationPoints, Marginal, ThetaPosterior, Trouble
+from .result import NOT_CONVERGED, IntegrationPoints, Marginal, ThetaPosterior, Trouble
 from .surface import REACH, Evaluation, Surface, ThetaProblem
 
 MOST_HYPERPARAMETERS = 40
@@ -153,13 +152,13 @@ def _troubles_at(mode: Mode, problem: ThetaProblem) -> list[Trouble]:
         if ran
     ]
     if not mode.converged and not troubles:
-        troubles.append(Trouble("The search for the hyperparameters' mode did not converge."))
+        troubles.append(NOT_CONVERGED)
     return troubles
 
 
 def _pseudo_observations(surface: Surface, values: np.ndarray, evaluations: list[Evaluation]) -> list[Pseudo]:
-    if isinstance(method := surface.problem.method, Given):
-        return [method.pseudo] * len(values)
+    if pseudo := surface.problem.method.fixed_pseudo:
+        return [pseudo] * len(values)
     lacking = [index for index, each in enumerate(evaluations) if each.pseudo is None]
     for index, again in zip(lacking, surface.at_values(values[lacking], keep=True)):
         if again.pseudo is None:

@@ -56,7 +56,7 @@ class StudentProposal(NamedTuple):
 
 class _State(NamedTuple):
     point: np.ndarray
-    height: float
+    log_posterior: float
     evaluation: Evaluation
 
 
@@ -89,11 +89,11 @@ def _run(
             point[block] = local.draw(rng)
             forth, back = local.log_density(point[block]), local.log_density(state.point[block])
         evaluation = problem.evaluate(problem.space.values(point), start)
-        height = evaluation.log_likelihood + problem.log_prior(point)
+        log_posterior = evaluation.log_likelihood + problem.log_prior(point)
         if block is not None and len(block) == len(whole):
-            ratios.append(height - forth)
-        if height - forth - (state.height - back) > -rng.exponential():
-            state = _State(point, height, evaluation)
+            ratios.append(log_posterior - forth)
+        if log_posterior - forth - (state.log_posterior - back) > -rng.exponential():
+            state = _State(point, log_posterior, evaluation)
         states.append(state)
     return states, ratios
 
@@ -101,7 +101,7 @@ def _run(
 def metropolis(surface: Surface, mode: Mode, seed: int) -> IntegrationPoints:
     """Random-walk steps alternate with independent proposals, block by block, which the warm-up fits."""
     seeds, proposal = np.random.SeedSequence(seed), StudentProposal(mode.point, mode.axes)
-    latest = [_State(mode.point, mode.height, surface.evaluations([mode.point])[0])] * _CHAINS
+    latest = [_State(mode.point, mode.log_posterior, surface.evaluations([mode.point])[0])] * _CHAINS
     chains: list[list[_State]] = [[] for _ in latest]
     ratios: list[float] = []
     for stage, sweeps in enumerate(itertools.chain(_WARM_UP, itertools.repeat(_ROUND))):

@@ -1,4 +1,4 @@
-"""The mode of θ and the curvature there, by Newton steps in a trust region."""
+"""The mode of θ and the curvature there, for a solver that can evaluate the log posterior."""
 
 from __future__ import annotations
 
@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import NumericalError
+from .correction import LinearCorrection
+from .optimiser import Quadratic, StepResult, maximise, principal_axes
 from .surface import Surface
-from .tilt import Tilt
 
-_MOST_STEPS = 80
-# The squared distance from the mode, in posterior sds, at which the search ends.
-_CLOSE = 4e-3
-# No direction counts as wider than this on the unbounded scale.
-_WIDEST_SD = 2.5
+# The search ends at this squared distance from the mode, in posterior sds, or at this trust radius.
+_LEAST_DECREMENT, _LEAST_RADIUS = 4e-3, 1e-3
 # A mode that moves by fewer sds than this is reached by one Newton step.
 _ONE_STEP = 0.6
 # A second search is made if an evaluation takes less than this, and ends at another mode if this many sds away.
@@ -29,7 +27,8 @@ class Mode(NamedTuple):
     """``point + axes @ s`` has about unit variance in each element of ``s``."""
 
     point: np.ndarray
-    height: float
+    #: Unnormalised. NaN with the iterative solver, which has no log determinants.
+    log_posterior: float
     axes: np.ndarray
     converged: bool
 
@@ -37,158 +36,126 @@ class Mode(NamedTuple):
     def curvature(self) -> np.ndarray:
         return np.linalg.inv(self.axes @ self.axes.T)
 
-
-def _principal(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Directions and sds of a negated Hessian, mended where it is not positive definite."""
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    # A fixed sign, so that rounding cannot mirror a design.
-    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
-    return vectors, 1 / np.sqrt(np.maximum(np.abs(values), _WIDEST_SD**-2))
+    def distance_to(self, point: np.ndarray) -> float:
+        """In the posterior sds at the mode."""
+        return float(np.linalg.norm(np.linalg.solve(self.axes, point - self.point))) if len(point) else 0.0
 
 
-def _from_heights(surface: Surface, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the negated Hessian in units of the columns of ``steps``."""
-    count = len(point)
-    pairs = list(itertools.combinations(range(count), 2))
-    offsets = [0 * point, *steps.T, *-steps.T, *(steps[:, i] + steps[:, j] for i, j in pairs)]
-    heights = surface.heights(point + offset for offset in offsets)
-    above, below, crossed = np.split(heights[1:] - heights[0], [count, 2 * count])
-    curvature = -np.diag(above + below)
-    for (i, j), height in zip(pairs, crossed):
-        curvature[i, j] = curvature[j, i] = above[i] + above[j] - height
-    return (above - below) / 2, curvature
+class _LogPosterior:
+    """The `Objective` of a surface. A step is accepted if the log posterior rises."""
 
+    most_steps, first_radius, damping_norm, least_curvature_share = 80, 1.5, math.inf, 0.0
 
-def _from_gradients(surface: Surface, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    found = surface.evaluations([point, *(point + step for step in steps.T)], gradient=True)
-    if any(each.gradient is None for each in found):
-        return _from_heights(surface, point, steps)
-    gradients = np.array([each.gradient for each in found]) @ steps
-    return gradients[0], gradients[0] - gradients[1:]
+    def __init__(self, surface: Surface, point: np.ndarray) -> None:
+        self._surface = surface
+        # A gradient costs about two evaluations in a row, whereas differences of values run in parallel.
+        wanted = len(point) > 2 or (len(point) == 2 and surface.problem.seconds < 5e-3)
+        #: At the point last accepted.
+        self.value = surface.log_posteriors([point], keep=True, gradient=wanted)[0]
+        if self.value == -math.inf:
+            raise self._failure("at", point)
+        surface.start_from(point)
+        self._has_gradient = surface.evaluations([point])[0].gradient is not None
 
+    def measure(self, point: np.ndarray, curvature: np.ndarray) -> Quadratic:
+        """Differences along the principal axes, each at its own scale, are accurate on a narrow ridge too."""
+        directions, sds = principal_axes(curvature)
+        lengths = np.minimum(0.4 * sds, 0.1) / (3 if self._has_gradient else 1)
+        differences = self._difference_gradients if self._has_gradient else self._difference_values
+        for shrink in (1, 0.1, 0.01):
+            with np.errstate(invalid="ignore"):
+                slopes, curvature = differences(point, directions * lengths * shrink)
+            if np.isfinite(curvature).all():
+                per_step = directions / (lengths * shrink)
+                curvature = per_step @ ((curvature + curvature.T) / 2) @ per_step.T
+                return Quadratic(point, per_step @ slopes, curvature, point)
+        raise self._failure("around", point)
 
-def _local_model(
-    surface: Surface, point: np.ndarray, curvature: np.ndarray, analytic: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Differences along the principal axes, each at its own scale, hold on a narrow ridge too."""
-    directions, sds = _principal(curvature)
-    lengths = np.minimum(0.4 * sds, 0.1) / (3 if analytic else 1)
-    for shrink in (1, 0.1, 0.01):
-        with np.errstate(invalid="ignore"):
-            slope, bend = (_from_gradients if analytic else _from_heights)(
-                surface, point, directions * lengths * shrink
-            )
-        if np.isfinite(bend).all():
-            back = directions / (lengths * shrink)
-            return back @ slope, back @ ((bend + bend.T) / 2) @ back.T
-    raise NumericalError(_failure(surface, point, "around"))
+    def _difference_values(self, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the negated Hessian, in units of the columns of ``steps``."""
+        count = len(point)
+        pairs = list(itertools.combinations(range(count), 2))
+        offsets = [0 * point, *steps.T, *-steps.T, *(steps[:, i] + steps[:, j] for i, j in pairs)]
+        values = self._surface.log_posteriors(point + offset for offset in offsets)
+        above, below, crossed = np.split(values[1:] - values[0], [count, 2 * count])
+        curvature = -np.diag(above + below)
+        for (i, j), rise in zip(pairs, crossed):
+            curvature[i, j] = curvature[j, i] = above[i] + above[j] - rise
+        return (above - below) / 2, curvature
 
+    def _difference_gradients(self, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        evaluations = self._surface.evaluations([point, *(point + steps.T)], gradient=True)
+        if any(evaluation.gradient is None for evaluation in evaluations):
+            return self._difference_values(point, steps)
+        slopes = np.array([evaluation.gradient for evaluation in evaluations]) @ steps
+        return slopes[0], slopes[0] - slopes[1:]
 
-def _failure(surface: Surface, point: np.ndarray, where: str) -> str:
-    theta = ", ".join(f"{name} = {value:.3g}" for name, value in surface.space.theta(point).items())
-    cause = (
-        surface.evaluations([point])[0].failure or "Try priors that keep the hyperparameters away from there."
-    )
-    return f"The model cannot be evaluated {where} {theta}. {cause}" if theta else cause
+    def try_step(self, local: Quadratic, step: np.ndarray, radius: float) -> StepResult:
+        point, length, decrement = local.point + step, float(np.linalg.norm(step)), local.decrement
+        value = self._surface.log_posteriors([point], keep=True, gradient=self._has_gradient)[0]
+        if not value > self.value:
+            return StepResult("rejected", length / 3)
+        self.value = value
+        self._surface.start_from(point)
+        is_undamped = step @ local.gradient > 0.99 * decrement
+        if not self._has_gradient and is_undamped and decrement < 0.1 and length < 0.1:
+            # A Newton step this short lands within a few hundredths of an sd, and leaves the curvature as it is.
+            return StepResult("final", radius)
+        next_gradient = self._surface.evaluations([point])[0].gradient
+        return StepResult("accepted", min(max(radius, 2 * length), 3.0), next_gradient)
 
+    def is_stationary(self, local: Quadratic, radius: float) -> bool:
+        return local.decrement < _LEAST_DECREMENT or radius < _LEAST_RADIUS
 
-def _step(gradient: np.ndarray, curvature: np.ndarray, radius: float) -> np.ndarray:
-    directions, sds = _principal(curvature)
-    along, damping = directions.T @ gradient, 0.0
-    while np.linalg.norm(step := along / (sds**-2 + damping)) > radius:
-        damping = max(1.5 * damping, 0.1 / sds.max() ** 2)
-    return directions @ step
+    def trusts_curvature(self, local: Quadratic) -> bool:
+        return local.is_measured
+
+    def _failure(self, where: str, point: np.ndarray) -> NumericalError:
+        theta = ", ".join(f"{name} = {value:.3g}" for name, value in self._surface.space.theta(point).items())
+        cause = self._surface.evaluations([point])[0].failure
+        cause = cause or "Try priors that keep the hyperparameters away from there."
+        return NumericalError(f"The model cannot be evaluated {where} {theta}. {cause}" if theta else cause)
 
 
 def find_mode(surface: Surface, point: np.ndarray, curvature: np.ndarray | None = None) -> Mode:
-    """Climb from ``point``. A ``curvature`` from a like problem sets the first differences' sizes."""
-    count, problem = len(point), surface.problem
-    # A gradient costs about two evaluations in a row, whereas differences of heights run side by side.
-    analytic = count > 2 or (count == 2 and problem.seconds < 5e-3)
-    height = surface.heights([point], keep=True, gradient=analytic)[0]
-    if height == -math.inf:
-        raise NumericalError(_failure(surface, point, "at"))
-    surface.start_from(point)
-    if count == 0:
-        return Mode(point, height, np.zeros((0, 0)), True)
-    analytic = surface.evaluations([point])[0].gradient is not None
-    curvature = np.eye(count) * 50 if curvature is None else curvature
-    gradient, curvature = _local_model(surface, point, curvature, analytic)
-    radius, fresh, converged = 1.5, True, False
-    for _ in range(_MOST_STEPS):
-        step = _step(gradient, curvature, radius)
-        gain = gradient @ _step(gradient, curvature, math.inf)
-        if fresh and (converged := bool(gain < _CLOSE) or (radius < 1e-3 and bool(gain < 1))):
-            break
-        if gain < _CLOSE or radius < 1e-3:
-            if fresh:
-                break
-            (gradient, curvature), fresh = _local_model(surface, point, curvature, analytic), True
-            continue
-        reached = surface.heights([point + step], keep=True, gradient=analytic)[0]
-        if not reached > height:
-            radius = float(np.linalg.norm(step)) / 3
-            if not fresh:
-                (gradient, curvature), fresh = _local_model(surface, point, curvature, analytic), True
-            continue
-        point, height, radius = point + step, reached, min(max(radius, 2 * float(np.linalg.norm(step))), 3.0)
-        surface.start_from(point)
-        if not analytic and gain < 0.1:
-            # A Newton step this short lands within a few hundredths of an sd, and leaves the curvature as it is.
-            converged = bool(np.linalg.norm(step) < 0.1 and step @ gradient > 0.99 * gain)
-            if converged:
-                break
-        onward = surface.evaluations([point])[0].gradient
-        if onward is not None and (change := gradient - onward) @ step > 0:
-            directions, sds = _principal(curvature)
-            curvature = (directions / sds**2) @ directions.T
-            pushed = curvature @ step
-            curvature += np.outer(change, change) / (change @ step) - np.outer(pushed, pushed) / (
-                pushed @ step
-            )
-            gradient, fresh = onward, False
-        else:
-            (gradient, curvature), fresh = _local_model(surface, point, curvature, analytic), True
-    directions, sds = _principal(curvature)
-    return Mode(point, height, directions * sds, converged)
+    """Search from ``point``. A ``curvature`` from a similar problem sets the first differences' sizes."""
+    objective = _LogPosterior(surface, point)
+    if not len(point):
+        return Mode(point, objective.value, np.zeros((0, 0)), True)
+    local, stopped = maximise(objective, point, 50 * np.eye(len(point)) if curvature is None else curvature)
+    # A search that stopped because its trust region collapsed has converged only if it is within an sd.
+    return Mode(local.point, objective.value, local.axes, stopped and local.decrement < 1)
 
 
 def find_modes(surface: Surface, starts: Sequence[np.ndarray]) -> list[Mode]:
-    """The modes, highest first, from the best of some starts along a line and from its farther end.
+    """The modes, highest first, from the best of some starts along a line and from the line's farther end.
 
     The surface is left ready to go on from the highest.
     """
     if len(starts) > 1:
-        found = surface.at_values(map(surface.space.values, starts))
-        best = int(
-            np.argmax([one.log_likelihood + surface.problem.log_prior(z) for one, z in zip(found, starts)])
-        )
+        evaluations = surface.at_values(map(surface.space.values, starts))
+        best = int(surface.with_prior(evaluations, starts).argmax())
         far = 0 if 2 * best >= len(starts) else len(starts) - 1
-        again = abs(far - best) > 1 and surface.problem.seconds < _CHEAP_SECONDS
-        starts = [starts[best], *[starts[far]] * again]
-    climbs = [(find_mode(surface, starts[0]), surface.start)]
+        twice = abs(far - best) > 1 and surface.problem.seconds < _CHEAP_SECONDS
+        starts = [starts[best], starts[far]] if twice else [starts[best]]
+    searches = [(find_mode(surface, starts[0]), surface.start)]
     for start in starts[1:]:
         surface.start = None
         with suppress(NumericalError):
             mode = find_mode(surface, start)
-            if mode.converged and distance_between(climbs[0][0], mode.point) > _DISTINCT:
-                climbs.append((mode, surface.start))
-    climbs.sort(key=lambda climb: -climb[0].height)
-    surface.start = climbs[0][1]
-    return [mode for mode, _ in climbs]
+            if mode.converged and searches[0][0].distance_to(mode.point) > _DISTINCT:
+                searches.append((mode, surface.start))
+    searches.sort(key=lambda search: -search[0].log_posterior)
+    surface.start = searches[0][1]
+    return [mode for mode, _ in searches]
 
 
-def distance_between(mode: Mode, point: np.ndarray) -> float:
-    """In the posterior sds at the mode."""
-    return float(np.linalg.norm(np.linalg.solve(mode.axes, point - mode.point))) if len(point) else 0.0
-
-
-def mode_after(surface: Surface, mode: Mode, tilt: Tilt) -> Mode:
-    """The mode of a surface that has gained this ``tilt`` since ``mode`` was found."""
-    # The tilt's slopes are along its own axes, which may be those of an earlier mode.
-    gradient = np.linalg.solve(tilt.axes.T, tilt.slopes)
+def mode_after(surface: Surface, mode: Mode, correction: LinearCorrection) -> Mode:
+    """The mode of a surface that has gained this ``correction`` since ``mode`` was found."""
+    # The correction's slopes are along its own axes, which may be those of an earlier mode.
+    gradient = np.linalg.solve(correction.axes.T, correction.slopes)
     point = mode.point + mode.axes @ (mode.axes.T @ gradient)
-    if tilt.size > _ONE_STEP or (height := surface.heights([point], keep=True)[0]) == -math.inf:
+    if correction.size > _ONE_STEP or (value := surface.log_posteriors([point], keep=True)[0]) == -math.inf:
         return find_mode(surface, mode.point, mode.curvature)
     surface.start_from(point)
-    return mode._replace(point=point, height=height)
+    return mode._replace(point=point, log_posterior=value)

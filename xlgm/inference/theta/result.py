@@ -71,6 +71,8 @@ class Trouble(NamedTuple):
 
 
 TOO_WIDE = Trouble("The hyperparameters' posterior is too wide to cover, and may be improper.")
+NOT_CONVERGED = Trouble("The search for the hyperparameters' mode did not converge.")
+PARTLY_FAILED = Trouble("Part of the hyperparameters' posterior could not be evaluated.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,14 @@ from ...model.hyperparameters import ThetaSpace
 from ...parallel.tasks import Workers
 from ...solvers.conditional import Solver
 from ...solvers.interface import Pseudo
-from ..latent.method import GaussianApproximation, Given, Method
-from .tilt import Tilt
+from ..latent.method import GaussianApproximation, Method
+from .correction import LinearCorrection
 
 # This far from its start, on the unbounded scale, a hyperparameter is a millionth or a million times it.
 REACH = 14.0
 _GRADIENT_STEP = 1e-4
+
+_PointAndStart = tuple[np.ndarray, Pseudo | None]
 
 
 class Evaluation(NamedTuple):
@@ -43,7 +45,7 @@ class ThetaProblem:
     method: Method
     space: ThetaSpace
     #: Corrections to the log likelihood, towards a better solver or method.
-    tilts: tuple[Tilt, ...] = ()
+    corrections: tuple[LinearCorrection, ...] = ()
     #: The cost of conditioning once with the solver that maps will use, if that is another.
     map_seconds: float = 0.0
 
@@ -62,14 +64,17 @@ class ThetaProblem:
         return self.space.start()
 
     def log_prior(self, z: np.ndarray) -> float:
-        """The prior of ``z``, with a wall past which the algebra would fail and an improper posterior run on."""
+        """With a steep penalty beyond `REACH`, where the algebra would fail or an improper posterior never end."""
         excess = np.maximum(np.abs(z - self.start) - REACH, 0)
         return self.space.log_prior(z) - (self.solver.rows + 10) * float(excess @ excess)
 
     def evaluate(
         self, values: np.ndarray, start: Pseudo | None, keep: bool = False, z: np.ndarray | None = None
     ) -> Evaluation:
-        """At these reported values. With ``z``, the same point unbounded, also the log posterior's gradient."""
+        """At these reported values; with ``keep``, the pseudo-observations are kept unless they are fixed.
+
+        Given ``z``, the same point on the unbounded scale, it also finds the log posterior's gradient.
+        """
         try:
             with np.errstate(all="ignore"):
                 approximation = self.method.approximate(self.solver.at(self.space.named(values)), start)
@@ -79,12 +84,12 @@ class ThetaProblem:
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             return Evaluation(-math.inf, failure=str(error))
         conditional = approximation.conditional
-        pseudo = conditional.pseudo if keep and not isinstance(self.method, Given) else None
-        tilt = self._tilt(self.space.unbounded(values)) if self.tilts else 0.0
-        return Evaluation(approximation.log_likelihood + tilt, conditional.coefficients(), pseudo, gradient)
+        pseudo = conditional.pseudo if keep and self.method.fixed_pseudo is None else None
+        gap = self._correction(self.space.unbounded(values)) if self.corrections else 0.0
+        return Evaluation(approximation.log_likelihood + gap, conditional.coefficients(), pseudo, gradient)
 
-    def _tilt(self, z: np.ndarray) -> float:
-        return sum(tilt(z) for tilt in self.tilts)
+    def _correction(self, z: np.ndarray) -> float:
+        return sum(correction(z) for correction in self.corrections)
 
     def gradient(self, approximation: GaussianApproximation, z: np.ndarray) -> np.ndarray | None:
         """Only the prior's matrices are differenced, so no further system is factorised."""
@@ -92,8 +97,8 @@ class ThetaProblem:
         if score is None:
             return None
 
-        def total(point: np.ndarray) -> float:
-            return score(self.solver.at(self.space.theta(point))) + self.log_prior(point) + self._tilt(point)
+        def total(at: np.ndarray) -> float:
+            return score(self.solver.at(self.space.theta(at))) + self.log_prior(at) + self._correction(at)
 
         steps = _GRADIENT_STEP * np.eye(len(z))
         gradient = np.array([total(z + step) - total(z - step) for step in steps]) / (2 * _GRADIENT_STEP)
@@ -105,15 +110,14 @@ def _at_values(problem: ThetaProblem, values: np.ndarray, start: Pseudo | None, 
 
 
 def _at_point(
-    problem: ThetaProblem,
-    item: tuple[np.ndarray, Pseudo | None],
-    start: Pseudo | None,
-    keep: bool,
-    gradient: bool,
+    problem: ThetaProblem, task: _PointAndStart, start: Pseudo | None, keep: bool, gradient: bool
 ) -> Evaluation:
-    z, nearer = item
-    found = problem.evaluate(problem.space.values(z), nearer or start, keep, z if gradient else None)
-    return _at_point(problem, (z, None), start, keep, gradient) if found.failure and nearer else found
+    """From the point's own start if it has one, and from the common ``start`` if that fails."""
+    z, nearer = task
+    evaluation = problem.evaluate(problem.space.values(z), nearer or start, keep, z if gradient else None)
+    if evaluation.failure and nearer:
+        return _at_point(problem, (z, None), start, keep, gradient)
+    return evaluation
 
 
 class Surface:
@@ -135,6 +139,7 @@ class Surface:
         gradient: bool = False,
         starts: Iterable[Pseudo | None] | None = None,
     ) -> list[Evaluation]:
+        # Adding zero turns -0.0 into 0.0, whose bytes differ.
         keys = [(np.asarray(point, float) + 0.0).tobytes() for point in points]
         wanted = {key: start for key, start in zip(keys, starts or repeat(None)) if key not in self._known}
         task = partial(_at_point, start=self.start, keep=keep, gradient=gradient)
@@ -142,11 +147,14 @@ class Surface:
         self._known.update(zip(wanted, self.workers.map(task, items)))
         return [self._known[key] for key in keys]
 
-    def heights(self, points: Iterable[np.ndarray], keep: bool = False, gradient: bool = False) -> np.ndarray:
-        """The unnormalised log posterior density of each ``z``."""
+    def log_posteriors(self, points: Iterable[np.ndarray], **options: Any) -> np.ndarray:
+        """The unnormalised log density at each point of the unbounded scale. Options are as for `evaluations`."""
         points = list(points)
-        found = self.evaluations(points, keep, gradient)
-        return np.array([each.log_likelihood + self.problem.log_prior(z) for each, z in zip(found, points)])
+        return self.with_prior(self.evaluations(points, **options), points)
+
+    def with_prior(self, evaluations: Iterable[Evaluation], points: Iterable[np.ndarray]) -> np.ndarray:
+        log_likelihoods = [evaluation.log_likelihood for evaluation in evaluations]
+        return np.add(log_likelihoods, [self.problem.log_prior(z) for z in points])
 
     def at_values(self, values: Iterable[np.ndarray], keep: bool = False) -> list[Evaluation]:
         """Evaluations at reported values, which may lie on a prior's bound."""

@@ -7,47 +7,50 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import XlgmError
-from ...inference.latent.laplace import Laplace
-from ...inference.latent.method import Given
+from ...inference.theta.correction import LinearCorrection
 from ...inference.theta.mode import Mode
-from ...inference.theta.tilt import Tilt
 from ...model.approximations import FittedVecchia
 from ...model.blocks.observations import Observations
-from ...model.components import Field, Nugget
+from ...model.components import Nugget
 from ...model.hyperparameters import Theta, ThetaSpace
-from ...model.predictor import LinearPredictor
 from ...model.variables import Rows
 from ...parallel.tasks import map_tasks
+from ...posterior.accuracy import Accuracy
 from ...solvers import batched
 from ...solvers.assembly import build_solver
 from ...solvers.conditional import Solver
-from ...solvers.interface import Pseudo, View
+from ...solvers.interface import View
 from ...solvers.predictive import TargetFeatures
 from ...solvers.terms.spde_axes import Chart, raster_of
 from .choice import Plan, with_plan
-from .pilots import Pilot, patches_of
+from .pilots import LatentModel, patches_of
 
 _TARGETS = 200
 # The step in θ, in posterior sds, over which the two log likelihoods' slopes are compared.
 _STEP = 0.2
-# Errors in θ are scaled up in step with the sites to this many times those of the patches. Beyond that they
-# grow with the root, since part of a patch's error is chance.
+# A patch's errors in θ are scaled in proportion to the number of rows, up to this factor. Beyond it they
+# grow with the square root, since part of a patch's error is chance.
 _MOST_SCALING = 10.0
 
 
 class Errors(NamedTuple):
-    """Those of an approximation. All but the ``tilt`` towards the exact model are as in `Accuracy`."""
+    """An approximation's errors. All but the ``correction`` towards the exact model are as in `Accuracy`."""
 
-    tilt: Tilt
+    correction: LinearCorrection
     coefficients: float
     means: float
     sds: float
+
+    def accuracy(self, share_left: float, all_sites: bool) -> Accuracy:
+        """If ``share_left`` of the error in θ's log likelihood stays uncorrected."""
+        parameters = max(share_left * self.correction.largest_shift, self.coefficients)
+        return Accuracy(parameters, self.means, self.sds, -share_left * self.correction.gap, all_sites)
 
 
 class _Results(NamedTuple):
@@ -59,117 +62,94 @@ class _Results(NamedTuple):
     variances: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class _Patch:
-    predictors: Sequence[LinearPredictor]
-    method: Laplace | Given
-    data: Observations
+class _Patch(NamedTuple):
+    model: LatentModel
     #: The predictor at the mode, which a likelihood is expanded around.
     anchor: np.ndarray
 
-    def pseudo(self, theta: Theta) -> Pseudo:
-        return (
-            self.method.pseudo
-            if isinstance(self.method, Given)
-            else self.method.pseudo_at(self.anchor, theta)
-        )
-
-    def solver(self, plan: Plan, theta: Theta) -> Solver:
-        return build_solver(
-            with_plan(self.predictors, plan), self.data.rows, self.data.places.grid, theta, "direct"
-        )
-
     def results(self, solver: Solver, thetas: Sequence[Theta], maps: bool) -> _Results:
         tasks = [(theta, maps and not index) for index, theta in enumerate(thetas)]
-        found = map_tasks(_evaluate, (self, solver), tasks, seconds=solver.seconds)
-        return found[0]._replace(log_likelihoods=np.concatenate([one.log_likelihoods for one in found]))
+        results = map_tasks(_evaluate, (self, solver), tasks, seconds=solver.seconds)
+        log_likelihoods = np.concatenate([result.log_likelihoods for result in results])
+        return results[0]._replace(log_likelihoods=log_likelihoods)
 
-    def target(self, solver: Solver) -> TargetFeatures:
-        rows, lenders = _target_rows(self.data)
-        features = {name: values[lenders] for name, values in solver.features.items()}
-        for component in (component for predictor in self.predictors for component in predictor.components):
-            if component.spatial:
-                features[component.name] = solver.terms[component.name].features(rows)
-        return TargetFeatures(features)
 
-    @property
-    def views(self) -> list[View]:
-        """What a map shows of each predictor."""
-        return [
-            View(output, frozenset(predictor.term_names) - noise)
-            for output, predictor in enumerate(self.predictors)
-            for noise in [
-                {part.name for part in predictor.components if part.group or isinstance(part, Nugget)}
-            ]
-        ]
+def _target(model: LatentModel, solver: Solver) -> tuple[TargetFeatures, list[View]]:
+    """Where maps are compared, and the terms that a map shows of each predictor."""
+    (rows, source_rows), views = _target_rows(model.data), []
+    features = {name: values[source_rows] for name, values in solver.features.items()}
+    for output, predictor in enumerate(model.predictors):
+        spatial = [part.name for part in predictor.components if part.spatial]
+        features |= {name: solver.terms[name].features(rows) for name in spatial}
+        noise = {part.name for part in predictor.components if part.group or isinstance(part, Nugget)}
+        views.append(View(output, frozenset(predictor.term_names) - noise))
+    return TargetFeatures(features), views
 
 
 def _evaluate(shared: tuple[_Patch, Solver], task: tuple[Theta, bool]) -> _Results:
     (patch, solver), (theta, with_maps) = shared, task
-    conditional = solver.at(theta).condition(patch.pseudo(theta))
+    conditional = solver.at(theta).condition(patch.model.method.pseudo_at(patch.anchor, theta))
     maps = np.full((2, solver.outputs, 2 * _TARGETS), np.nan)
     if with_maps:
-        target = patch.target(solver)
+        target, views = _target(patch.model, solver)
         known = np.all([np.isfinite(values).all(axis=1) for values in target.features.values()], axis=0)
-        means, covariances = conditional.predictive().moments(target[known], patch.views)
+        means, covariances = conditional.predictive().moments(target[known], views)
         maps[:, :, known] = means, batched.diagonal(covariances)
     means, variances = maps.reshape(2, solver.outputs, -1, _TARGETS)
     return _Results(np.array([conditional.log_normaliser]), conditional.coefficients(), means, variances)
 
 
 def _target_rows(data: Observations) -> tuple[Rows, np.ndarray]:
-    """Places all over the sites' box, then at and between the sites; and the rows that lend them covariates."""
+    """Places all over the sites' box, then at and between the sites; and the rows whose covariates they take."""
     from scipy.spatial import KDTree
 
     rows, rng = data.rows, np.random.default_rng(0)
     assert rows.x is not None and rows.y is not None
     # Sorted, so that the order of the rows does not matter.
-    lenders = np.lexsort((rows.x, rows.y))[rng.integers(rows.size, size=2 * _TARGETS)]
-    x, y = rows.x[lenders], rows.y[lenders]
+    source_rows = np.lexsort((rows.x, rows.y))[rng.integers(rows.size, size=2 * _TARGETS)]
+    x, y = rows.x[source_rows], rows.y[source_rows]
     if (raster := raster_of(rows, data.places.grid)) is not None:
         x[:_TARGETS], y[:_TARGETS] = rng.choice(raster.x, _TARGETS), rng.choice(raster.y, _TARGETS)
     else:
         chart = Chart(rows, None)
         places, between = np.unique(chart(rows.points), axis=0), slice(_TARGETS, 3 * _TARGETS // 2)
-        starts = chart(rows.points[lenders[between]])
+        starts = chart(rows.points[source_rows[between]])
         ends = places[KDTree(places).query(starts, [min(4, len(places))])[1][:, 0]]
         anywhere = rng.uniform(places.min(axis=0), places.max(axis=0), (_TARGETS, 2))
         moved = slice(between.stop)
         x[moved], y[moved] = chart.coordinates(chart.points(np.vstack([anywhere, (starts + ends) / 2])))
-    return replace(rows[lenders], x=x, y=y), lenders
+    return replace(rows[source_rows], x=x, y=y), source_rows
 
 
 def _on_patch(shared: tuple[Plan, Sequence[Theta], bool], patch: _Patch) -> _Results | None:
-    plan, thetas, maps = shared
+    (plan, thetas, maps), (predictors, _, data) = shared, patch.model
     try:
         with np.errstate(all="ignore"):
-            return patch.results(patch.solver(plan, thetas[0]), thetas, maps)
-    except (XlgmError, np.linalg.LinAlgError):  # a patch may lack what the whole has, such as a curve's range
+            solver = build_solver(
+                with_plan(predictors, plan), data.rows, data.places.grid, thetas[0], "direct"
+            )
+            return patch.results(solver, thetas, maps)
+    except (XlgmError, np.linalg.LinAlgError):  # a patch may lack something, such as a curve's full range
         return None
 
 
 class ExactReference:
-    """``anchor`` is the predictor at the mode. Patches are used unless ``whole``."""
+    """``anchor`` is the predictor at the mode. The comparison is on ``all_sites``, or else on patches."""
 
-    def __init__(self, model: Pilot, space: ThetaSpace, mode: Mode, anchor: np.ndarray, whole: bool) -> None:
-        predictors, method, data = model
-        self.mode, self.whole = mode, whole
+    def __init__(
+        self, model: LatentModel, space: ThetaSpace, mode: Mode, anchor: np.ndarray, all_sites: bool
+    ) -> None:
+        self.mode, self.all_sites = mode, all_sites
         self._thetas = [space.theta(point) for point in [mode.point, *(mode.point + _STEP * mode.axes.T)]]
-        self._all = _Patch(predictors, method, data, anchor)
+        self._all = _Patch(model, anchor)
         self._patches = [self._all]
-        if not whole:
-            patches = patches_of(predictors, method, data, self._thetas[0])
-            self._patches = [_Patch(*patch, anchor[keep]) for patch, keep in patches]
-        fields = [
-            part for predictor in predictors for part in predictor.components if isinstance(part, Field)
-        ]
-        self._exact = self._results(
-            dict.fromkeys((field.name for field in fields), "exact"), self._thetas, True
-        )
+        if not all_sites:
+            self._patches = [_Patch(part, anchor[keep]) for part, keep in patches_of(model, self._thetas[0])]
+        self._exact = self._results({field.name: "exact" for field in model.fields}, self._thetas, True)
 
     def _results(self, plan: Plan, thetas: Sequence[Theta], maps: bool) -> list[_Results | None]:
-        if self.whole:
-            return [_on_patch((plan, thetas, maps), self._patches[0])]
+        if self.all_sites:
+            return [_on_patch((plan, thetas, maps), self._all)]
         # A patch has its own order and neighbours.
         plan = {
             name: replace(choice, order=None, graph=None) if isinstance(choice, FittedVecchia) else choice
@@ -178,41 +158,40 @@ class ExactReference:
         return map_tasks(_on_patch, (plan, thetas, maps), self._patches)
 
     def measure(self, plan: Plan, solver: Solver | None, theta: bool, maps: bool) -> Errors | None:
-        """A plan's errors in ``theta`` and in ``maps``; those not asked for are zero. None if they cannot be told.
+        """A plan's errors in ``theta`` and in ``maps``; those not asked for are zero. None if no patch can be fitted.
 
         ``solver`` is the plan's on all the sites, if those are to be compared.
         """
         thetas = self._thetas if theta else self._thetas[:1]
         if solver is not None and self._exact[0]:
-            approximate: Sequence[_Results | None] = [self._patches[0].results(solver, thetas, maps)]
+            results: Sequence[_Results | None] = [self._patches[0].results(solver, thetas, maps)]
         else:
-            approximate = self._results(plan, thetas, maps)
-        compared = [found for found in zip(approximate, self._exact, self._patches) if found[0] and found[1]]
+            results = self._results(plan, thetas, maps)
+        compared = [trio for trio in zip(results, self._exact, self._patches) if trio[0] and trio[1]]
         if not compared:
             return None
-        ours, exact, patches = zip(*compared)
-        scale = self._all.data.rows.size / sum(patch.data.rows.size for patch in patches)
+        planned, exact, patches = zip(*compared)
+        scale = self._all.model.data.rows.size / sum(patch.model.data.rows.size for patch in patches)
         gaps = np.zeros(len(self._thetas))
-        for one, other in zip(ours, exact) if theta else ():
-            gaps += scale * (other.log_likelihoods - one.log_likelihoods)
-        tilt = self._tilt(gaps)
-        tilt = tilt._replace(slopes=tilt.slopes * math.sqrt(min(1.0, _MOST_SCALING / scale)))
+        for result, truth in zip(planned, exact) if theta else ():
+            gaps += scale * (truth.log_likelihoods - result.log_likelihoods)
+        correction = self._correction(gaps, math.sqrt(min(1.0, _MOST_SCALING / scale)))
         means, variances = exact[0].coefficients
-        shifts = (ours[0].coefficients[0] - means) / np.sqrt(np.maximum(variances, 1e-300))
-        sds = [np.sqrt(np.maximum([found.variances for found in side], 1e-300)) for side in (ours, exact)]
-        errors = np.array([one.means - other.means for one, other in zip(ours, exact)]) / sds[1]
-        coefficients = float(np.abs(shifts).max(initial=0)) if self.whole else 0.0
-        return Errors(tilt, coefficients, _worst_rms(errors), _worst_rms(sds[0] / sds[1] - 1))
+        shifts = (planned[0].coefficients[0] - means) / np.sqrt(np.maximum(variances, 1e-300))
+        map_variances = [[result.variances for result in side] for side in (planned, exact)]
+        sds, exact_sds = np.sqrt(np.maximum(map_variances, 1e-300))
+        errors = np.array([result.means - truth.means for result, truth in zip(planned, exact)]) / exact_sds
+        coefficients = float(np.abs(shifts).max(initial=0)) if self.all_sites else 0.0
+        return Errors(correction, coefficients, _worst_rms(errors), _worst_rms(sds / exact_sds - 1))
 
-    def tilt_between(self, cheap: Solver, accurate: Solver) -> Tilt:
+    def correction_between(self, cheap: Solver, accurate: Solver) -> LinearCorrection:
         """Both solvers are on all the sites."""
-        before, after = (
-            self._all.results(solver, self._thetas, False).log_likelihoods for solver in (cheap, accurate)
-        )
-        return self._tilt(after - before)
+        before, after = (self._all.results(solver, self._thetas, False) for solver in (cheap, accurate))
+        return self._correction(after.log_likelihoods - before.log_likelihoods)
 
-    def _tilt(self, gaps: np.ndarray) -> Tilt:
-        return Tilt(self.mode.point, self.mode.axes, float(gaps[0]), (gaps[1:] - gaps[0]) / _STEP)
+    def _correction(self, gaps: np.ndarray, shrinkage: float = 1.0) -> LinearCorrection:
+        slopes = (gaps[1:] - gaps[0]) / _STEP * shrinkage
+        return LinearCorrection(self.mode.point, self.mode.axes, float(gaps[0]), slopes)
 
 
 def _worst_rms(errors: np.ndarray) -> float:

@@ -6,11 +6,11 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.latent.laplace import Laplace
-from ...inference.latent.method import Given
+from ...inference.latent.method import Method
 from ...linalg.dense import distinct_rows
 from ...model.blocks.observations import Observations
 from ...model.coefficients import CoefficientPrior
@@ -18,68 +18,74 @@ from ...model.components import Field
 from ...model.hyperparameters import Theta
 from ...model.predictor import LinearPredictor
 from ...model.variables import Rows
-from ...solvers.interface import Pseudo
 from ...solvers.terms.chain import ChainTerm
 
-_NODES = 50_000
-_FEWEST_ROWS = 200
+# A window covers about this many nodes of the lattice, and needs this many rows.
+_NODES, _FEWEST_ROWS = 50_000, 200
 _FEWEST_TO_THIN = 300_000
 _PATCHES, _PATCH_SITES = 2, 600
 
-Pilot = tuple[list[LinearPredictor], Laplace | Given, Observations]
+
+class LatentModel(NamedTuple):
+    """Predictors as they were declared, and what they are fitted to."""
+
+    predictors: list[LinearPredictor]
+    method: Method
+    data: Observations
+
+    @property
+    def fields(self) -> list[Field]:
+        components = (component for predictor in self.predictors for component in predictor.components)
+        return [component for component in components if isinstance(component, Field)]
+
+    def subset(self, keep: np.ndarray, crop: bool = True) -> LatentModel:
+        """The model of the rows to ``keep``; with ``crop``, on no more of the grid than lies round them."""
+        predictors, data = [_subset(predictor, keep) for predictor in self.predictors], self.data.subset(keep)
+        return LatentModel(predictors, self.method[keep], _cropped(data) if crop else data)
 
 
-def sample_of(
-    predictors: Sequence[LinearPredictor], method: Laplace | Given, data: Observations
-) -> Pilot | None:
+def sample_of(model: LatentModel) -> LatentModel | None:
     """The same model on a random tenth of the sites, if they are so many that they cost more than a lattice."""
-    if data.places.domain.has_cells or data.rows.size < _FEWEST_TO_THIN:
+    if model.data.places.domain.has_cells or model.data.rows.size < _FEWEST_TO_THIN:
         return None
-    keep = np.random.default_rng(0).random(data.rows.size) < 0.1
-    return _pilot(predictors, method, data.subset(keep), keep)
+    return model.subset(np.random.default_rng(0).random(model.data.rows.size) < 0.1, crop=False)
 
 
-def window_of(
-    predictors: Sequence[LinearPredictor], method: Laplace | Given, data: Observations, nodes: int
-) -> Pilot | None:
+def window_of(model: LatentModel, nodes: int) -> LatentModel | None:
     """The same model around a central observation, if enough others lie there."""
-    sample = data.rows.points[:: -(-data.rows.size // 10_007)]
+    rows = model.data.rows
+    sample = rows.points[:: -(-rows.size // 10_007)]
     centre = sample[np.square(sample - np.median(sample, axis=0)).sum(axis=1).argmin()]
     area = np.sort(np.ptp(sample, axis=0))[-2:].prod() * min(_NODES / nodes, 0.25)
-    keep = np.ones(data.rows.size, bool)
-    for values, middle in zip(data.rows.points.T, centre):
+    keep = np.ones(rows.size, bool)
+    for values, middle in zip(rows.points.T, centre):
         keep &= np.abs(values - middle) <= math.sqrt(area) / 2
-    if keep.sum() < _FEWEST_ROWS or keep.all():
-        return None
-    return _pilot(predictors, method, _cropped(data.subset(keep)), keep)
+    return None if keep.sum() < _FEWEST_ROWS or keep.all() else model.subset(keep)
 
 
-def patches_of(
-    predictors: Sequence[LinearPredictor], method: Laplace | Given, data: Observations, theta: Theta
-) -> list[tuple[Pilot, np.ndarray]]:
-    """The same model on the sites nearest to a few random ones, and the rows that each patch has."""
-    fields = [part for predictor in predictors for part in predictor.components if isinstance(part, Field)]
-    first, index = field_sites(fields, data.rows)
-    sites = data.rows[first] if len(first) < data.rows.size else data.rows
+def patches_of(model: LatentModel, theta: Theta) -> list[tuple[LatentModel, np.ndarray]]:
+    """The same model on the sites nearest to a few centres, and the rows that each patch has."""
+    rows = model.data.rows
+    first_rows, site_of_row = field_sites(model.fields, rows)
+    sites = rows[first_rows] if len(first_rows) < rows.size else rows
     points = sites.points
-    for field in [field for field in fields if field.over][:1]:
-        assert field.over
+    field = next((field for field in model.fields if field.over), None)
+    if field and field.over:
+        # Time is one more coordinate, scaled so that the field has the same range along it.
         time = ChainTerm(field.over, sites, field.name, "step")
         scale = field.practical_range(theta) / time.practical_range(theta)
         points = np.column_stack([points, scale * sites.numbers(field.over.variable)])
-    size, patches = min(_PATCH_SITES // len(predictors), len(points) - 1), []
+    size, patches = min(_PATCH_SITES // len(model.predictors), len(points) - 1), []
     # The centres are ranked along a slanted line, so that they lie apart whatever the order of the rows.
     ranks = [round(share * (len(points) - 1)) for share in (np.arange(_PATCHES) + 0.5) / _PATCHES]
     along = points @ np.array([1, 0.618, 0.382, 0.236])[: points.shape[1]]
     for centre in points[np.argpartition(along, ranks)[ranks]]:
-        near = np.zeros(len(points), bool)
-        near[
-            np.argpartition(sum((axis - middle) ** 2 for axis, middle in zip(points.T, centre)), size)[:size]
-        ] = True
-        keep = near[index]
-        parts, own, kept = _pilot(predictors, method, _cropped(data.subset(keep)), keep)
-        proper = [replace(part, coefficients=_proper(whole)) for part, whole in zip(parts, predictors)]
-        patches.append(((proper, own, kept), keep))
+        distances = sum((axis - middle) ** 2 for axis, middle in zip(points.T, centre))
+        keep = np.isin(site_of_row, np.argpartition(distances, size)[:size])
+        patch = model.subset(keep)
+        priors = map(_proper, model.predictors)
+        predictors = [replace(part, coefficients=prior) for part, prior in zip(patch.predictors, priors)]
+        patches.append((patch._replace(predictors=predictors), keep))
     return patches
 
 
@@ -99,7 +105,6 @@ def _proper(predictor: LinearPredictor) -> CoefficientPrior:
 
 
 def _cropped(data: Observations) -> Observations:
-    """With no more of the grid than lies round the rows."""
     places = data.places.without_dataset()
     if places.grid is not None and (grid := places.grid.regular_grid) is not None:
         assert data.rows.x is not None and data.rows.y is not None
@@ -109,19 +114,6 @@ def _cropped(data: Observations) -> Observations:
             grid = replace(grid, x=grid.x[across], y=grid.y[down])
         places = replace(places, domains=(grid,))
     return replace(data, places=places)
-
-
-def _pilot(
-    predictors: Sequence[LinearPredictor], method: Laplace | Given, kept: Observations, keep: np.ndarray
-) -> Pilot:
-    if isinstance(method, Given):
-        pseudo = method.pseudo
-        method = Given(
-            Pseudo(pseudo.anchor[:, keep], pseudo.slope[:, keep], pseudo.precision[..., keep]), 0.0
-        )
-    else:
-        method = Laplace(method.likelihood[keep])
-    return [_subset(each, keep) for each in predictors], method, kept
 
 
 def _subset(predictor: LinearPredictor, keep: np.ndarray) -> LinearPredictor:

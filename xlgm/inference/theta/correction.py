@@ -10,7 +10,7 @@ import numpy as np
 _REACH = 6.0
 
 
-class Tilt(NamedTuple):
+class LinearCorrection(NamedTuple):
     """The accurate log likelihood less the cheap one: its ``gap`` at ``centre``, and its ``slopes`` along ``axes``.
 
     The axes are a posterior sd long, so the slopes are also how far the mode moves, in sds.
@@ -28,9 +28,10 @@ class Tilt(NamedTuple):
 
     @property
     def size(self) -> float:
+        """How far it moves the mode, in posterior sds."""
         return float(np.linalg.norm(self.slopes))
 
     @property
     def largest_shift(self) -> float:
-        """That of any one hyperparameter, in its own posterior sds."""
+        """How far it moves any one hyperparameter, in that one's posterior sds."""
         return float(np.abs(self.axes @ self.slopes / np.linalg.norm(self.axes, axis=1)).max(initial=0))
