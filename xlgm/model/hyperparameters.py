@@ -23,21 +23,19 @@ Theta: TypeAlias = Mapping[str, float]
 
 POSITIVE = (0.0, math.inf)
 REAL = (-math.inf, math.inf)
+# The power of an sd that its prior is stated on, by the prior's ``on``.
 _POWERS = {None: 1, "sd": 1, "variance": 2, "precision": -2}
 
 
 def check_setting(owner: str, name: str, setting: Any, domain: tuple[float, float] = POSITIVE) -> None:
     """Refuse what is neither None, a prior, nor a number strictly inside ``domain``."""
+    is_number = isinstance(setting, Real) and not isinstance(setting, bool)
     if isinstance(setting, Prior):
         if setting.on is not None and name != "sd":
             raise InputError(f"{owner}'s {name} has a prior with on={setting.on!r}, which is only for an sd.")
         if setting.support[0] >= domain[1] or setting.support[1] <= domain[0]:
             raise InputError(f"{owner}'s {name} lies in {domain}, where {setting!r} has no mass.")
-    elif setting is not None and (
-        not isinstance(setting, Real)
-        or isinstance(setting, bool)
-        or not domain[0] < float(setting) < domain[1]
-    ):
+    elif setting is not None and not (is_number and domain[0] < float(setting) < domain[1]):
         raise InputError(
             f"{owner}'s {name} must be a number strictly inside {domain}, a prior from xlgm.priors, "
             f"or left out, not {setting!r}."
@@ -61,6 +59,11 @@ class Hyperparameter:
     other_guesses: tuple[float, ...] = ()
 
     @property
+    def is_sd(self) -> bool:
+        """Or a nugget's ratio, which acts like one."""
+        return self.name.endswith((".sd", ".ratio"))
+
+    @property
     def prior(self) -> Prior:
         assert isinstance(self.setting, Prior)
         return self.setting
@@ -78,6 +81,7 @@ class Hyperparameter:
 
     @cached_property
     def _cut_probabilities(self) -> tuple[float, float]:
+        """The prior's mass below the bounds, and within them."""
         (low, high), support = self._stated_bounds, self.prior.support
         if not self.prior.proper:
             return 0.0, 1.0
@@ -114,9 +118,8 @@ class Hyperparameter:
         low, high = self.bounds
         if math.isinf(high):
             return value if math.isinf(low) else np.log(value - low)
-        return special.ndtri(
-            np.log(value / low) / math.log(high / low) if low > 0 else (value - low) / (high - low)
-        )
+        share = np.log(value / low) / math.log(high / low) if low > 0 else (value - low) / (high - low)
+        return special.ndtri(share)
 
     def log_jacobian(self, z: Any) -> Any:
         """The log derivative of `to_value`."""
@@ -125,6 +128,9 @@ class Hyperparameter:
             return 0.0 * z if math.isinf(low) else z
         width = self.to_value(z) * math.log(high / low) if low > 0 else high - low
         return np.log(width / math.sqrt(2 * math.pi)) - 0.5 * z * z
+
+    def log_prior_unbounded(self, z: Any) -> Any:
+        return self.log_prior(self.to_value(z)) + self.log_jacobian(z)
 
     def start(self) -> float:
         """The guess on the unbounded scale, moved into the bulk of the prior."""
@@ -147,22 +153,27 @@ class ThetaSpace:
     """A model's hyperparameters. A point ``z`` holds the free ones on their unbounded scales."""
 
     def __init__(self, hyperparameters: Iterable[Hyperparameter]) -> None:
-        self.everything = everything = list(hyperparameters)
-        self.free = [each for each in everything if isinstance(each.setting, Prior)]
-        self.fixed = {
-            each.name: float(each.setting) for each in everything if not isinstance(each.setting, Prior)
-        }
-        self.names = [each.name for each in self.free]
+        self.everything = list(hyperparameters)
+        self.free: list[Hyperparameter] = []
+        self.fixed: dict[str, float] = {}
+        for hyperparameter in self.everything:
+            if isinstance(hyperparameter.setting, Prior):
+                self.free.append(hyperparameter)
+            else:
+                self.fixed[hyperparameter.name] = float(hyperparameter.setting)
+        self.names = [free.name for free in self.free]
+        #: The component or family that each free one belongs to.
+        self.owners = [name.rpartition(".")[0] for name in self.names]
 
     def __len__(self) -> int:
         return len(self.free)
 
     @property
     def proper(self) -> bool:
-        return all(each.prior.proper for each in self.free)
+        return all(free.prior.proper for free in self.free)
 
     def start(self) -> np.ndarray:
-        return np.array([each.start() for each in self.free])
+        return np.array([free.start() for free in self.free])
 
     def starts(self) -> list[np.ndarray]:
         """`start`, and then the points with each hyperparameter's other guesses in turn."""
@@ -177,8 +188,8 @@ class ThetaSpace:
     def values(self, z: np.ndarray) -> np.ndarray:
         """The reported values of points stacked along the first axes."""
         values = np.empty_like(z, dtype=float)
-        for index, each in enumerate(self.free):
-            values[..., index] = each.to_value(z[..., index])
+        for index, free in enumerate(self.free):
+            values[..., index] = free.to_value(z[..., index])
         return values
 
     def unbounded(self, values: np.ndarray) -> np.ndarray:
@@ -203,8 +214,5 @@ class ThetaSpace:
     def log_prior(self, z: np.ndarray) -> float:
         """The log prior density of ``z``."""
         with np.errstate(all="ignore"):
-            total = sum(
-                each.log_prior(each.to_value(coordinate)) + each.log_jacobian(coordinate)
-                for each, coordinate in zip(self.free, z)
-            )
+            total = sum(map(Hyperparameter.log_prior_unbounded, self.free, z))
         return float(total) if math.isfinite(total) else -math.inf

@@ -111,9 +111,8 @@ def _direct_part(predictors: _Predictors, optimum: Optimum, options: Options) ->
         try:
             return _refined_as_needed(predictors, optimum, options)
         except NumericalError as failure:
-            troubles = [
-                Trouble("Laplace's approximation could not be refined, and may be off.", str(failure))
-            ]
+            message = "Laplace's approximation could not be refined, and may be off."
+            troubles.append(Trouble(message, str(failure)))
     marginals: MarginalMethod = "nested" if options.method == "nested" else "laplace"
     part = Part(predictors, problem, _over_theta(optimum, options), {"method": marginals}, marginals)
     return part.with_troubles(*troubles)

@@ -59,18 +59,18 @@ def test_one_rate_from_two_events_matches_quadrature():
 @pytest.mark.parametrize("approximation", ["exact", xlgm.SPDE(resolution=0.06)], ids=["dense", "sparse"])
 def test_a_map_is_corrected_whatever_its_tiles_and_draws_follow_it(approximation):
     ds, field = on_plane(rare_counts()), xlgm.Matern(range=0.4, approximation=approximation)
-    post, by_ep = (ds.lgm.fit("count ~ z", "poisson", [field], method=each) for each in ("nested", "ep"))
-    whole = post.predict(at={"z": 0}, quantiles=ENDS)
+    post, by_ep = (ds.lgm.fit("count ~ z", "poisson", [field], method=name) for name in ("nested", "ep"))
+    untiled = post.predict(at={"z": 0}, quantiles=ENDS)
     with dask.config.set(scheduler="synchronous"):
         tiled = post.predict(at={"z": 0}, quantiles=ENDS, chunks=7).compute()
-    np.testing.assert_allclose(tiled.predictor_quantile, whole.predictor_quantile, atol=1e-4)
+    np.testing.assert_allclose(tiled.predictor_quantile, untiled.predictor_quantile, atol=1e-4)
     unskewed = by_ep.predict(at={"z": 0}, quantiles=ENDS)
-    assert_maps_agree(whole, unskewed, means=0.06, sds=0.06)
-    assert ((whole - unskewed).predictor_quantile / whole.predictor_sd).mean() < -0.02
+    assert_maps_agree(untiled, unskewed, means=0.06, sds=0.06)
+    assert ((untiled - unskewed).predictor_quantile / untiled.predictor_sd).mean() < -0.02
     coefficients = (post.summary() - by_ep.summary()).div(by_ep.summary()["sd"], axis=0)[:2]
     assert coefficients[["mean", "sd"]].abs().max().max() < 0.05
     draws = post.sample(3000, at={"z": 0}).predictor
-    assert abs(((draws.mean("draw") - whole.predictor_mean) / whole.predictor_sd).mean()) < 0.04
+    assert abs(((draws.mean("draw") - untiled.predictor_mean) / untiled.predictor_sd).mean()) < 0.04
 
 
 def test_more_rows_than_are_kept_still_correct_the_means(monkeypatch):

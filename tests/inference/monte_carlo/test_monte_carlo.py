@@ -85,8 +85,10 @@ def test_a_group_sd_and_the_evidence_match_quadrature():
     latent = [xlgm.Nugget(sd=P.Exponential(1))]
     post = ds.lgm.fit("count ~ 1", "poisson", latent, coefficient_prior={"Intercept": 0.0}, method="laplace")
     sds, scores = np.linspace(0.005, 8, 800), np.linspace(-8, 8, 801)
-    each = stats.poisson.pmf(counts[:, None, None], np.exp(sds[:, None] * scores)) @ stats.norm.pdf(scores)
-    density = (each * 0.02).prod(axis=0) * np.exp(-sds)
+    by_group = stats.poisson.pmf(counts[:, None, None], np.exp(sds[:, None] * scores)) @ stats.norm.pdf(
+        scores
+    )
+    density = (by_group * 0.02).prod(axis=0) * np.exp(-sds)
     mean = np.average(sds, weights=density)
     chain = post.mcmc(300, chains=1).posterior["nugget.sd"]
     assert chain.mean() == pytest.approx(mean, abs=3 * standard_error(chain))
@@ -108,8 +110,8 @@ def test_a_group_sd_and_the_evidence_match_quadrature():
 def test_every_direct_solver_samples_what_ep_and_the_nested_marginals_find(latent):
     ds = on_plane(survey(40, trials=4))
     post, *others = (
-        ds.lgm.fit("positive ~ z", xlgm.Binomial("examined"), latent, method=each)
-        for each in ("laplace", "ep", "nested")
+        ds.lgm.fit("positive ~ z", xlgm.Binomial("examined"), latent, method=method)
+        for method in ("laplace", "ep", "nested")
     )
     for tree, slack in [(post.mcmc(500, chains=1), 0.09), (post.importance_sample(6000), 0.04)]:
         draws = tree.posterior
@@ -128,7 +130,7 @@ def test_the_scheduler_changes_nothing_and_the_seed_does():
 
     def draws(seed=0):
         trees = post.mcmc(12, chains=3, warmup=3, seed=seed), post.importance_sample(60, seed=seed)
-        return [each.posterior.to_dataset() for each in (*trees, post.to_arviz(20, seed=seed))]
+        return [tree.posterior.to_dataset() for tree in (*trees, post.to_arviz(20, seed=seed))]
 
     with dask.config.set(scheduler="synchronous"):
         expected = draws()

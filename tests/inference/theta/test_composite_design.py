@@ -19,20 +19,20 @@ PROBABILITIES = [0.025, 0.5, 0.975]
 
 
 class ClosedForm:
-    """Stands in for a `Problem`. It is a product of parts: hyperparameters, and their log likelihood."""
+    """Stands in for a `ThetaProblem`. It is a product of parts: hyperparameters, and their log likelihood."""
 
     seconds = 1e-5
 
     def __init__(self, *parts):
         self.parts, self.evaluations = parts, 0
-        self.space = ThetaSpace(hyperparameter for own, _ in parts for hyperparameter in own)
+        self.space = ThetaSpace(hyperparameter for members, _ in parts for hyperparameter in members)
         self.log_prior = self.space.log_prior
 
     def evaluate(self, values, *_):
         self.evaluations += 1
-        columns = np.split(values, np.cumsum([len(own) for own, _ in self.parts]))
+        columns = np.split(values, np.cumsum([len(members) for members, _ in self.parts]))
         with np.errstate(all="ignore"):
-            total = float(sum(density(*own) for (_, density), own in zip(self.parts, columns)))
+            total = float(sum(density(*members) for (_, density), members in zip(self.parts, columns)))
         return Evaluation(total) if np.isfinite(total) else Evaluation(-np.inf, failure="It overflowed.")
 
     def integrate(self, mode=None):
@@ -47,27 +47,27 @@ class ClosedForm:
     def exact(self):
         """Quantiles, means and the log evidence, from a fine grid for each part."""
         quantiles, means, log_evidence = [], [], 0.0
-        for own, density in self.parts:
-            axes = [np.linspace(-9, 6, 60)] * len(own)
+        for members, density in self.parts:
+            axes = [np.linspace(-9, 6, 60)] * len(members)
             for _ in range(2):
                 z = np.meshgrid(*axes, indexing="ij", sparse=True)
-                values = [hyperparameter.to_value(axis) for hyperparameter, axis in zip(own, z)]
+                values = [hyperparameter.to_value(axis) for hyperparameter, axis in zip(members, z)]
                 with np.errstate(all="ignore"):
                     logs = density(*values) + sum(
                         hyperparameter.log_prior(value) + hyperparameter.log_jacobian(axis)
-                        for hyperparameter, value, axis in zip(own, values, z)
+                        for hyperparameter, value, axis in zip(members, values, z)
                     )
                 weights = special.softmax(logs := np.where(np.isfinite(logs), logs, -np.inf))
                 masses = [
-                    np.moveaxis(weights, k, 0).reshape(len(weights), -1).sum(1) for k in range(len(own))
+                    np.moveaxis(weights, k, 0).reshape(len(weights), -1).sum(1) for k in range(len(members))
                 ]
                 used, spans = axes, [axis[mass > 1e-5] for axis, mass in zip(axes, masses)]
                 axes = [
-                    np.linspace(span[0] - 0.25, span[-1] + 0.25, 300 if len(own) < 3 else 80)
+                    np.linspace(span[0] - 0.25, span[-1] + 0.25, 300 if len(members) < 3 else 80)
                     for span in spans
                 ]
             log_evidence += special.logsumexp(logs) + sum(np.log(axis[1] - axis[0]) for axis in used)
-            for hyperparameter, axis, mass in zip(own, used, masses):
+            for hyperparameter, axis, mass in zip(members, used, masses):
                 quantiles.append(
                     hyperparameter.to_value(np.interp(PROBABILITIES, mass.cumsum() - mass / 2, axis))
                 )
@@ -104,8 +104,8 @@ def field(rng, sites, range_, noise, known_noise=False):
         aliased = kappa2 / (kappa2 + 4 * np.pi * sites)
         return field_sd**2 * (4 * np.pi * sites * kappa2 / (kappa2 + frequency2) ** 2 + aliased) + noise_sd**2
 
-    own = [sd("field"), Hyperparameter("field.range", P.PCRange(0.07, 0.05), 0.3), sd("family")]
-    return own[: 3 - known_noise], of_variances(rng, np.diff(edges), variances, (1, range_))
+    members = [sd("field"), Hyperparameter("field.range", P.PCRange(0.07, 0.05), 0.3), sd("family")]
+    return members[: 3 - known_noise], of_variances(rng, np.diff(edges), variances, (1, range_))
 
 
 def groups(rng, levels, truth, name="group"):
@@ -117,8 +117,8 @@ def years(rng, levels):
         cosine = np.cos(np.pi * (frequency + 1) / levels)
         return value**2 * (1 - rho**2) / (1 + rho**2 - 2 * rho * cosine) + 0.004
 
-    own = [sd("year"), Hyperparameter("year.rho", PCCorrelation(1), 0.5, (-1.0, 1.0))]
-    return own, of_variances(rng, np.ones(levels - 1), variances, (0.3, 0.6))
+    members = [sd("year"), Hyperparameter("year.rho", PCCorrelation(1), 0.5, (-1.0, 1.0))]
+    return members, of_variances(rng, np.ones(levels - 1), variances, (0.3, 0.6))
 
 
 def reals(count, log_likelihood):
@@ -129,10 +129,10 @@ def quantiles_of(design):
     return np.transpose([marginal.quantiles(PROBABILITIES) for marginal in design.marginals.values()])
 
 
-def assert_quantiles_agree(found, expected, medians, widths):
+def assert_quantiles_agree(actual, expected, medians, widths):
     width = expected[2] - expected[0]
-    np.testing.assert_allclose((found[1] - expected[1]) / (width / 3.92), 0, atol=medians)
-    np.testing.assert_allclose(found[2] - found[0], width, rtol=widths)
+    np.testing.assert_allclose((actual[1] - expected[1]) / (width / 3.92), 0, atol=medians)
+    np.testing.assert_allclose(actual[2] - actual[0], width, rtol=widths)
 
 
 # The parts, and the most evaluations that the design may take.
@@ -162,9 +162,9 @@ def test_skewed_posteriors_match_a_fine_grid(kind, seed):
 
 @pytest.mark.parametrize("kind", ["ridge", "ridge and noise", "noise near zero"])
 def test_nearly_equal_posteriors_get_nearly_equal_answers(kind):
-    [(own, density)] = SKEWED[kind][0](np.random.default_rng(2))
+    [(members, density)] = SKEWED[kind][0](np.random.default_rng(2))
     first, second = (
-        quantiles_of(ClosedForm((own, lambda *theta, power=power: power * density(*theta))).integrate())
+        quantiles_of(ClosedForm((members, lambda *theta, power=power: power * density(*theta))).integrate())
         for power in (1, 1.02)
     )
     assert_quantiles_agree(first, second, medians=0.1, widths=0.1)
@@ -225,8 +225,8 @@ def sites():
 )
 def test_a_fit_matches_the_grid(sites, formula, family, most_for_maps):
     ours, grid = (sites.lgm.fit(formula, family, integration=rule) for rule in ("ccd", "grid"))
-    found, expected = (post.summary()[["lower", "median", "upper"]].to_numpy().T for post in (ours, grid))
-    assert_quantiles_agree(found, expected, medians=0.1, widths=0.1)
+    actual, expected = (post.summary()[["lower", "median", "upper"]].to_numpy().T for post in (ours, grid))
+    assert_quantiles_agree(actual, expected, medians=0.1, widths=0.1)
     assert ours.summary().loc["Intercept", "sd"] == pytest.approx(
         grid.summary().loc["Intercept", "sd"], rel=0.05
     )

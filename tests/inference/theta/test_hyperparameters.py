@@ -25,7 +25,7 @@ PRIORS = [
 ]
 
 
-@pytest.mark.parametrize(("prior", "expected"), PRIORS, ids=lambda each: type(each).__name__)
+@pytest.mark.parametrize(("prior", "expected"), PRIORS, ids=lambda prior: type(prior).__name__)
 @pytest.mark.parametrize(("on", "power"), [(None, 1), ("variance", 2), ("precision", -2)])
 def test_priors_match_scipy_on_every_scale(prior, expected, on, power):
     from dataclasses import replace
@@ -65,7 +65,7 @@ def brute_force():
                 )
                 for sd in sds
             ]
-            for correlation in (matern(distances(TABLE), 1, each) for each in ranges)
+            for correlation in (matern(distances(TABLE), 1, range_) for range_ in ranges)
         ]
     )
     logs += stats.expon.logpdf(sds) + np.log(sds) + stats.norm.logpdf(np.log(ranges), -1, 0.6)[:, None]
@@ -128,12 +128,12 @@ def test_plug_in_is_the_fit_with_theta_fixed_at_its_mode():
             coefficient_prior=P.Normal(0, 2),
         )
 
-    def height(sd, range_):
+    def log_posterior(sd, range_):
         return fixed(sd, range_).log_evidence - sd + np.log(sd) + stats.norm.logpdf(np.log(range_), -1, 0.6)
 
     assert post.log_evidence == pytest.approx(fixed(sd, range_).log_evidence)
     assert all(
-        height(sd * a, range_ * b) < height(sd, range_)
+        log_posterior(sd * a, range_ * b) < log_posterior(sd, range_)
         for a, b in [(1.05, 1.05), (0.95, 0.95), (1.03, 1), (1, 1.03)]
     )
     with pytest.raises(xlgm.InputError, match="held at one value"):
@@ -171,12 +171,15 @@ def test_analytic_gradient_is_the_slope_of_the_log_posterior(formula, family, la
     problem = DS.lgm.fit(formula, family, latent, integration="mode", method=method)._fitted.parts[0].problem
     point = problem.start + 0.2
 
-    def height(z):
+    def log_posterior(z):
         return problem.evaluate(problem.space.values(z), None).log_likelihood + problem.log_prior(z)
 
-    slopes = [(height(point + step) - height(point - step)) / 0.02 for step in 0.01 * np.eye(len(point))]
-    found = problem.evaluate(problem.space.values(point), None, z=point).gradient
-    np.testing.assert_allclose(found, slopes, rtol=5e-3, atol=5e-3)
+    slopes = [
+        (log_posterior(point + step) - log_posterior(point - step)) / 0.02
+        for step in 0.01 * np.eye(len(point))
+    ]
+    gradient = problem.evaluate(problem.space.values(point), None, z=point).gradient
+    np.testing.assert_allclose(gradient, slopes, rtol=5e-3, atol=5e-3)
 
 
 def test_default_priors_do_not_depend_on_units_or_origins():

@@ -19,6 +19,8 @@ from .method import GaussianApproximation, LikelihoodMethod, Score
 _CONVERGED = 3e-3
 _MOST_SWEEPS = 80
 _CHUNK_ELEMENTS = 1 << 16
+# Gauss-Legendre panels are the rule for rows whose tilted density may have two peaks. They break at these
+# multiples of the cavity's sd, of the marginal's, and of the spread of the likelihood's peak.
 _BY_PANELS = -1
 _AROUND_CAVITY = np.array([-8.0, -5, -3, -1.5, 0, 1.5, 3, 5, 8])[:, None]
 _AROUND_MARGINAL = np.array([-6.0, -3, 3, 6])[:, None]
@@ -28,8 +30,8 @@ _PANEL_NODES = 84
 
 
 @cache
-def _rule(widest_sd: int) -> tuple[np.ndarray, np.ndarray]:
-    """Normal scores and log weights. A likelihood bends on a scale of 1, so a wide marginal needs more."""
+def _fixed_rule(widest_sd: int) -> tuple[np.ndarray, np.ndarray]:
+    """Normal scores and log weights. A likelihood varies on a scale of 1, so a wide marginal needs more nodes."""
     if widest_sd == 0:
         scores, weights = np.polynomial.hermite_e.hermegauss(8)
     else:
@@ -39,13 +41,13 @@ def _rule(widest_sd: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _panels(
-    slope: np.ndarray, bend: np.ndarray, peak: np.ndarray, spread: np.ndarray
+    slope: np.ndarray, quadratic: np.ndarray, peak: np.ndarray, spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A rule for each row, as (nodes, rows), in units of its marginal.
 
     Without log-concavity the mass may lie at the cavity, at the likelihood's peak, or at both.
     """
-    variance = 1 / np.maximum(1 - 2 * bend, 1e-8)
+    variance = 1 / np.maximum(1 - 2 * quadratic, 1e-8)
     cavity = _AROUND_CAVITY * np.sqrt(variance) - slope * variance
     marginal = np.broadcast_to(_AROUND_MARGINAL, (len(_AROUND_MARGINAL), len(slope)))
     near = np.clip(peak + spread * _AROUND_PEAK, np.minimum(cavity[0], -12), np.maximum(cavity[-1], 12))
@@ -57,35 +59,36 @@ def _panels(
 
 
 def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Theta) -> np.ndarray:
-    """Swap each row's pseudo-observation for its likelihood.
+    """The tilted distributions: each row's marginal, with its pseudo-observation swapped for its likelihood.
 
     Returns the log normalisers, and the means and variances in units of the present marginals.
     """
     mean, sd = conditional.mean[0], np.sqrt(np.maximum(conditional.variance, 1e-200))
-    slope, bend = conditional.force[0] * sd, conditional.pseudo.precision[0, 0] * sd**2 / 2
+    # A row's log pseudo-observation is slope × u − quadratic × u², with u in sds of its marginal.
+    slope, quadratic = conditional.force[0] * sd, conditional.pseudo.precision[0, 0] * sd**2 / 2
     moments = np.empty((3, len(mean)))
-    width = np.searchsorted([0.35, 1.3, 2.6, 4, 6], sd)
+    rules = np.searchsorted([0.35, 1.3, 2.6, 4, 6], sd)
     if not likelihood.family.log_concave:
         peak, spread = likelihood.family.peak(likelihood.data, theta)
         peak, spread = (peak - mean) / sd, spread / sd
-        gentle = (spread > 3) & (bend < 0.1)
-        width = np.where(gentle, 0 if likelihood.family.link_name == "identity" else width, _BY_PANELS)
-    for level in np.unique(width):
-        members = np.flatnonzero(width == level)
-        if level != _BY_PANELS:
-            scores, log_weights = _rule((0, 1, 2, 3, 5, 10)[level])
+        is_smooth = (spread > 3) & (quadratic < 0.1)
+        rules = np.where(is_smooth, 0 if likelihood.family.link_name == "identity" else rules, _BY_PANELS)
+    for rule in np.unique(rules):
+        members = np.flatnonzero(rules == rule)
+        if rule != _BY_PANELS:
+            scores, log_weights = _fixed_rule((0, 1, 2, 3, 5, 10)[rule])
             offsets, log_weights = scores[:, None], log_weights[:, None]
-        step = _CHUNK_ELEMENTS // (_PANEL_NODES if level == _BY_PANELS else len(scores))
+        step = _CHUNK_ELEMENTS // (_PANEL_NODES if rule == _BY_PANELS else len(scores))
         for rows in (members[start : start + step] for start in range(0, len(members), step)):
-            if level == _BY_PANELS:
-                offsets, log_weights = _panels(slope[rows], bend[rows], peak[rows], spread[rows])
+            if rule == _BY_PANELS:
+                offsets, log_weights = _panels(slope[rows], quadratic[rows], peak[rows], spread[rows])
             logs = likelihood.family.log_kernel(mean[rows] + sd[rows] * offsets, likelihood.data[rows], theta)
-            logs += log_weights + offsets * (bend[rows] * offsets - slope[rows])
+            logs += log_weights + offsets * (quadratic[rows] * offsets - slope[rows])
             top = logs.max(axis=0)
             mass = np.exp(logs - top)
-            if level == _BY_PANELS:
+            if rule == _BY_PANELS:
                 weighted = mass * offsets
-                total, first, second = (each.sum(axis=0) for each in (mass, weighted, weighted * offsets))
+                total, first, second = mass.sum(0), weighted.sum(0), (weighted * offsets).sum(0)
             else:
                 total, first, second = np.array([scores**0, scores, scores**2]) @ mass
             moments[:, rows] = top + np.log(total), first / total, second / total - (first / total) ** 2
@@ -97,13 +100,12 @@ class ExpectationPropagation(LikelihoodMethod):
     passes = 6.0
 
     def approximate(self, prior: LatentPrior, start: Pseudo | None) -> GaussianApproximation:
-        laplace = Laplace(self.likelihood)
         if start is not None:
             try:
                 return self._sweep(prior.condition(start), 1.0)
             except NumericalError:
                 pass  # too far from the start's θ; the mode is a safer place to begin
-        return self._sweep(laplace.approximate(prior, None).conditional, 0.8)
+        return self._sweep(Laplace(self.likelihood).approximate(prior, None).conditional, 0.8)
 
     def _sweep(self, conditional: Conditional, damping: float) -> GaussianApproximation:
         previous = math.inf
@@ -112,42 +114,36 @@ class ExpectationPropagation(LikelihoodMethod):
             variance, precision = np.maximum(conditional.variance, 1e-300), conditional.pseudo.precision[0, 0]
             ratio = np.clip(ratio, 0.05, 20)
             # A precision may not turn negative, so such a row matches its mean alone.
-            gained = np.maximum((1 / ratio - 1) / variance, -precision)
-            mismatch = math.sqrt(np.mean(shift**2 + (gained * variance) ** 2 / 2))
+            extra_precision = np.maximum((1 / ratio - 1) / variance, -precision)
+            mismatch = math.sqrt(np.mean(shift**2 + (extra_precision * variance) ** 2 / 2))
             if not math.isfinite(mismatch):
                 break
-            pull = shift * (1 + gained * variance) / np.sqrt(variance)
-            if mismatch < _CONVERGED and self._joint_shift(conditional, pull) < 10 * _CONVERGED:
-                total = (
-                    logs.sum()
-                    + self.likelihood.constant
-                    - (conditional.penalty + conditional.log_determinant) / 2
-                )
+            extra_slope = shift * (1 + extra_precision * variance) / np.sqrt(variance)
+            if mismatch < _CONVERGED and self._joint_shift(conditional, extra_slope) < 10 * _CONVERGED:
+                total = logs.sum() + self.likelihood.constant
+                total -= (conditional.penalty + conditional.log_determinant) / 2
                 return GaussianApproximation(conditional, float(total))
             if mismatch > previous:
                 damping = max(damping * 0.6, 0.1)
             elif not self.likelihood.family.log_concave:
-                # Here the mismatch also grows while an outlier changes sides, which is no reason to stay slow.
+                # The mismatch also grows for a while as a row becomes an outlier, so the damping may recover.
                 damping = max(damping, min(damping * 1.15, 0.8))
             previous = mismatch
-            pseudo = Pseudo.scalar(
-                conditional.mean[0], conditional.force[0] + damping * pull, precision + damping * gained
-            )
+            slope = conditional.force[0] + damping * extra_slope
+            pseudo = Pseudo.scalar(conditional.mean[0], slope, precision + damping * extra_precision)
             conditional = conditional.prior.condition(pseudo)
         raise NumericalError("Expectation propagation did not converge. Try method='laplace', and check().")
 
     @staticmethod
-    def _joint_shift(conditional: Conditional, pull: np.ndarray) -> float:
+    def _joint_shift(conditional: Conditional, extra_slope: np.ndarray) -> float:
         """How far all updates together would move any sum of the predictors, in its own sds."""
-        moved = conditional.response(pull[None]).mean[0] - conditional.prior.mean[0]
-        return math.sqrt(abs(pull @ moved))
+        moved = conditional.response(extra_slope[None]).mean[0] - conditional.prior.mean[0]
+        return math.sqrt(abs(extra_slope @ moved))
 
     def score(self, approximation: GaussianApproximation) -> Score | None:
         """At a fixed point the pseudo-observations' own movement does not count (Seeger 2005)."""
-        conditional = approximation.conditional
+        conditional, likelihood = approximation.conditional, self.likelihood
         of_prior = conditional.score()
-        if not any(map(self.likelihood.family.owns, conditional.prior.theta)):
+        if not any(map(likelihood.family.owns, conditional.prior.theta)):
             return of_prior
-        return lambda prior: (
-            of_prior(prior) + float(tilted_moments(self.likelihood, conditional, prior.theta)[0].sum())
-        )
+        return lambda at: of_prior(at) + float(tilted_moments(likelihood, conditional, at.theta)[0].sum())

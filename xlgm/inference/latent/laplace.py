@@ -20,7 +20,7 @@ _MOST_STEPS = 200
 
 
 class _NewtonIterate(NamedTuple):
-    """A latent value, as far as the objective can tell. No solver's insides are needed to move along a line."""
+    """What the objective needs of a latent value, named as in `Conditional`. A line search needs no more."""
 
     predictor: np.ndarray
     force: np.ndarray
@@ -45,25 +45,25 @@ def _slopes_for_true_curvature(
     """The slopes that move the mean as ``slopes`` would if the precisions were lower by ``excess``.
 
     Solvers take no negative precision, so conjugate gradients make up for it, with no new factorisation.
-    They stop short, and say so, on a direction in which the posterior is not concave.
+    Also returns whether they converged: they stop at a direction in which the posterior is not concave.
     """
 
     def moved(by: np.ndarray) -> np.ndarray:
         return (conditional.response(by[None]).mean - conditional.prior.mean)[0]
 
-    found, residual, direction, move = np.zeros_like(slopes), slopes, slopes, moved(slopes)
+    solution, residual, direction, move = np.zeros_like(slopes), slopes, slopes, moved(slopes)
     size = first = residual @ move
     for step in range(50):
         image = direction - excess * move
-        if not (bend := move @ image) > 0:
-            return found if step else slopes, False
-        found, residual = found + size / bend * direction, residual - size / bend * image
-        onward = moved(residual)
-        size, before = residual @ onward, size
+        if not (curvature := move @ image) > 0:
+            return solution if step else slopes, False
+        solution, residual = solution + size / curvature * direction, residual - size / curvature * image
+        next_move = moved(residual)
+        size, last_size = residual @ next_move, size
         if size < tolerance * first:
-            return found, True
-        direction, move = residual + size / before * direction, onward + size / before * move
-    return found, False
+            return solution, True
+        direction, move = residual + size / last_size * direction, next_move + size / last_size * move
+    return solution, False
 
 
 class Laplace(LikelihoodMethod):
@@ -87,9 +87,8 @@ class Laplace(LikelihoodMethod):
         """Steps reuse the last factor while they converge fast. The factor returned is the mode's own."""
         prior = conditional.prior
         origin = _NewtonIterate(prior.mean[0], np.zeros(prior.solver.rows), 0.0)
-        point, value, _ = self._search(
-            origin, self._objective(origin, prior), _NewtonIterate.of(conditional), prior
-        )
+        value = self._objective(origin, prior)
+        point, value, _ = self._line_search(origin, value, _NewtonIterate.of(conditional), prior)
         refactor, previous = False, math.inf
         for _ in range(_MOST_STEPS):
             pseudo = self.pseudo_at(point.predictor, prior.theta)
@@ -109,11 +108,12 @@ class Laplace(LikelihoodMethod):
                 return conditional
             damped = False
             if decrement < _SAFE_WITHOUT_SEARCH and decrement < previous:
-                point, value = proposal, -math.inf
+                point, value = proposal, -math.inf  # the objective is evaluated only if a search needs it
             else:
                 value = value if value > -math.inf else self._objective(point, prior)
-                point, value, damped = self._search(point, value, proposal, prior)
+                point, value, damped = self._line_search(point, value, proposal, prior)
             rate = decrement / previous
+            # Factorise again if progress is slow, or if the next step is expected to be the last.
             refactor = damped or rate > 0.03 or decrement * (rate or 1.0) < _CONVERGED
             previous = decrement or _CONVERGED
         raise NumericalError(
@@ -122,16 +122,16 @@ class Laplace(LikelihoodMethod):
         )
 
     def _with_full_step(self, conditional: Conditional, point: _NewtonIterate) -> Conditional:
-        """Newton's step by the true curvature. One by the raised precisions alone would creep."""
+        """Newton's step by the true curvature. With the precisions, which exceed it, steps would be too short."""
         pseudo = conditional.pseudo
-        excess = self._excess(point.predictor, conditional.prior.theta)
+        excess = self._excess_precision(point.predictor, conditional.prior.theta)
         if not excess.any():
             return conditional
         gradient = pseudo.slope[0] - point.force
         slopes = _slopes_for_true_curvature(conditional, excess, gradient, 1e-3)[0]
         return conditional.with_slope(pseudo.anchor, pseudo.slope + (slopes - gradient))
 
-    def _excess(self, predictor: np.ndarray, theta: Theta) -> np.ndarray:
+    def _excess_precision(self, predictor: np.ndarray, theta: Theta) -> np.ndarray:
         """How far each precision lies above the likelihood's curvature."""
         with np.errstate(all="ignore"):
             curvature = self.likelihood.family.derivatives(predictor, self.likelihood.data, theta)[1]
@@ -140,10 +140,10 @@ class Laplace(LikelihoodMethod):
     def _objective(self, point: _NewtonIterate, prior: LatentPrior) -> float:
         return self.likelihood.log_total(point.predictor, prior.theta) - point.penalty / 2
 
-    def _search(
+    def _line_search(
         self, start: _NewtonIterate, floor: float, goal: _NewtonIterate, prior: LatentPrior
     ) -> tuple[_NewtonIterate, float, bool]:
-        """Halve the step until the objective does not fall."""
+        """Halve the step until the objective is no lower than ``floor``. Also says whether it was halved."""
         point = goal
         for halvings in range(1, 50):
             value = self._objective(point, prior)
@@ -151,7 +151,7 @@ class Laplace(LikelihoodMethod):
                 return point, value, halvings > 1
             point = start.towards(goal, 0.5**halvings, prior.mean[0])
         if floor == -math.inf:
-            # Outside a family's support nothing can be compared, but its Newton terms lead back.
+            # Outside a family's support every value is -inf, but the full Newton step leads back inside.
             return goal, floor, True
         return start, floor, True
 
@@ -167,9 +167,9 @@ class Laplace(LikelihoodMethod):
         conditional, likelihood = approximation.conditional, self.likelihood
         mean, theta, variance = conditional.mean[0], conditional.prior.theta, conditional.variance
         adjoint, shift = None, np.zeros_like(mean)
-        if not likelihood.family.quadratic:
+        if not self.is_exact:
             slopes = self.skew_slopes(conditional)
-            if not likelihood.family.log_concave and (excess := self._excess(mean, theta)).any():
+            if not likelihood.family.log_concave and (excess := self._excess_precision(mean, theta)).any():
                 slopes, solved = _slopes_for_true_curvature(conditional, excess, slopes, 1e-8)
                 if not solved:
                     return None
@@ -181,7 +181,7 @@ class Laplace(LikelihoodMethod):
 
         def score(prior: LatentPrior) -> float:
             slope, precision = likelihood.newton_terms(mean, prior.theta)
-            own = likelihood.log_total(mean, prior.theta) - variance @ precision / 2 + shift @ slope
-            return of_prior(prior) + float(own)
+            of_family = likelihood.log_total(mean, prior.theta) - variance @ precision / 2 + shift @ slope
+            return of_prior(prior) + float(of_family)
 
         return score

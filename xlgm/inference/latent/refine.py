@@ -114,9 +114,8 @@ def refine_support(
     if failures := [evaluation.failure for evaluation in evaluations if evaluation.failure]:
         raise NumericalError(failures[0])
     weights = np.array([point.weight for point in support])
-    rows = [
-        (theta.values == surface.space.free_values(point.theta)).all(axis=1).argmax() for point in support
-    ]
+    free_values = surface.space.free_values
+    rows = [(theta.values == free_values(point.theta)).all(axis=1).argmax() for point in support]
     # The coefficients' mixture over all θ points keeps its tails, shifted and scaled as EP does to the support.
     after = NormalMixture.of(weights, evaluations)
     shift = weights @ (after.means - before.means[rows])

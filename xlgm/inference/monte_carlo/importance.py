@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,7 @@ from ...parallel.tasks import map_tasks
 from .proposals import Proposals, States
 
 # Each value of θ costs a fit of the field, so draws share them.
-MOST_THETA_POINTS = 512
+_MOST_THETA_POINTS = 512
 _MOST_DRAWS_A_TASK = 1000
 _POINTS_A_TASK = 16
 
@@ -27,19 +27,18 @@ class Weighted(NamedTuple):
     point: np.ndarray
 
 
-def _propose(
-    proposals: Proposals, task: tuple[np.ndarray, np.ndarray, np.random.SeedSequence]
-) -> list[tuple]:
-    states, rng, found = States(proposals.problem.solver), np.random.default_rng(task[2]), []
-    for point, count in zip(*task[:2]):
+def _propose(proposals: Proposals, task: tuple[np.ndarray, np.ndarray, Any]) -> list[tuple]:
+    points, counts, seed = task
+    states, rng, batches = States(proposals.problem.solver), np.random.default_rng(seed), []
+    for point, count in zip(points, counts):
         drawn, logs = np.zeros((count, states.size)), np.full(count, -np.inf)
         if (latent := proposals.latent(point, states)) is not None:
             drawn = latent.draw(rng, count)
             logs = latent.log_weight(drawn)
         if proposals.theta is not None:
             logs += proposals.problem.log_prior(point) - proposals.theta.log_density(point)
-        found.append((drawn, np.tile(proposals.values(point), (count, 1)), logs))
-    return found
+        batches.append((drawn, np.tile(proposals.values(point), (count, 1)), logs))
+    return batches
 
 
 def importance_sample(proposals: Proposals, draws: int, seed: int, progress: bool | None) -> Weighted:
@@ -49,23 +48,21 @@ def importance_sample(proposals: Proposals, draws: int, seed: int, progress: boo
     else:
         from scipy.stats import qmc
 
-        even = qmc.Sobol(len(proposals.theta.centre) + 1, rng=np.random.default_rng(seeds.spawn(1)[0]))
-        uniforms = even.random(MOST_THETA_POINTS)[:draws].clip(1e-9, 1 - 1e-9)
+        sobol = qmc.Sobol(len(proposals.theta.centre) + 1, rng=np.random.default_rng(seeds.spawn(1)[0]))
+        uniforms = sobol.random(_MOST_THETA_POINTS)[:draws].clip(1e-9, 1 - 1e-9)
         points, step = proposals.theta.at(uniforms), _POINTS_A_TASK
     counts, starts = np.bincount(np.arange(draws) % len(points)), range(0, len(points), step)
-    tasks = [
-        (points[i : i + step], counts[i : i + step], own) for i, own in zip(starts, seeds.spawn(len(starts)))
-    ]
-    seconds = proposals.problem.seconds
-    found = map_tasks(_propose, proposals, tasks, seconds=seconds, label="Sampling", progress=progress)
-    states, values, logs = map(np.concatenate, zip(*(each for task in found for each in task)))
+    task_seeds, seconds = seeds.spawn(len(starts)), proposals.problem.seconds
+    tasks = [(points[i : i + step], counts[i : i + step], seed) for i, seed in zip(starts, task_seeds)]
+    results = map_tasks(_propose, proposals, tasks, seconds=seconds, label="Sampling", progress=progress)
+    states, values, logs = map(np.concatenate, zip(*(batch for batches in results for batch in batches)))
     if not np.isfinite(logs).any():
         raise NumericalError("Every proposed draw has a likelihood of zero. Try mcmc().")
     return Weighted(states, values, logs, np.repeat(np.arange(len(points)), counts))
 
 
 def effective_share(weights: np.ndarray) -> float:
-    """Of independent draws with these weights, which sum to one."""
+    """The effective size over the actual one, for independent draws with these weights, which sum to one."""
     return float(1 / (len(weights) * weights @ weights))
 
 

@@ -19,12 +19,12 @@ from .proposals import LatentProposal, Proposals, States
 
 _TRIES = 24
 _BATCH = 96
-_MOST_LEAPS = 12
+_MOST_LEAPFROG_STEPS = 12
 _WANTED_ACCEPTANCE = 0.8
 
 
 class ChainDraws(NamedTuple):
-    """For each kept iteration. The rates are the moves' probabilities of acceptance."""
+    """One entry for each kept iteration. The rates are the moves' probabilities of acceptance."""
 
     states: np.ndarray
     values: np.ndarray
@@ -32,17 +32,17 @@ class ChainDraws(NamedTuple):
     gradient_rate: np.ndarray
 
 
-class _Stock:
+class _BatchedProposal:
     """One θ with its proposal, whose draws are made in batches and each used once."""
 
     def __init__(self, point: np.ndarray, latent: LatentProposal, rng: np.random.Generator) -> None:
         self.point, self.latent, self._rng = point, latent, rng
-        self._left = np.empty((0, latent.states.size))
+        self._unused = np.empty((0, latent.states.size))
 
     def take(self, count: int, spare: int = _BATCH) -> np.ndarray:
-        if len(self._left) < count:
-            self._left = self.latent.draw(self._rng, count + spare)
-        taken, self._left = self._left[:count], self._left[count:]
+        if len(self._unused) < count:
+            self._unused = self.latent.draw(self._rng, count + spare)
+        taken, self._unused = self._unused[:count], self._unused[count:]
         return taken
 
 
@@ -50,7 +50,7 @@ def _probability(log_ratio: float) -> float:
     return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
 
 
-class _Walker:
+class _Sampler:
     def __init__(self, proposals: Proposals, rng: np.random.Generator) -> None:
         self.proposals, self.rng, self.states = proposals, rng, States(proposals.problem.solver)
         self.exact, self.step = proposals.likelihood.family.quadratic, 0.5
@@ -58,8 +58,8 @@ class _Walker:
         for _ in range(50):
             point = np.empty(0) if proposals.theta is None else proposals.theta.draw(rng)
             if (latent := proposals.latent(point, self.states)) is not None:
-                self.here = _Stock(point, latent, rng)
-                drawn = self.here.take(_TRIES)
+                self.current = _BatchedProposal(point, latent, rng)
+                drawn = self.current.take(_TRIES)
                 logs = latent.log_weight(drawn)
                 self.state = drawn[logs.argmax()]
                 if math.isfinite(logs.max()):
@@ -68,54 +68,52 @@ class _Walker:
             "No start was found for the chain: every proposed draw has a likelihood of zero."
         )
 
-    def _elsewhere(self) -> tuple[_Stock | None, float]:
-        """The θ to try, and the log ratio of its prior and proposal densities to those here."""
-        theta, problem, old = self.proposals.theta, self.proposals.problem, self.here.point
+    def _propose_theta(self) -> tuple[_BatchedProposal | None, float]:
+        """The θ to try, and the log ratio of its prior and proposal densities to the current θ's."""
+        theta, problem, old = self.proposals.theta, self.proposals.problem, self.current.point
         if theta is None:
-            return self.here, 0.0
+            return self.current, 0.0
         if self.rng.random() < 0.7:
             new = theta.draw(self.rng)
             gain = theta.log_density(old) - theta.log_density(new)
         else:
-            new, gain = theta.nudge(self.rng, old), 0.0
+            new, gain = theta.random_walk(self.rng, old), 0.0
         if (latent := self.proposals.latent(new, self.states)) is None:
             return None, 0.0
-        return _Stock(new, latent, self.rng), gain + problem.log_prior(new) - problem.log_prior(old)
+        return _BatchedProposal(new, latent, self.rng), gain + problem.log_prior(new) - problem.log_prior(old)
 
     def jump(self) -> float:
-        there, gain = self._elsewhere()
-        if there is None:
+        proposed, gain = self._propose_theta()
+        if proposed is None:
             return 0.0
-        old = self.here.latent.log_weight(np.vstack([self.state, self.here.take(self.tries - 1)]))
-        tried = there.take(self.tries, _BATCH if there is self.here else self.tries + 1)
-        new = there.latent.log_weight(tried)
+        old = self.current.latent.log_weight(np.vstack([self.state, self.current.take(self.tries - 1)]))
+        tried = proposed.take(self.tries, _BATCH if proposed is self.current else self.tries + 1)
+        new = proposed.latent.log_weight(tried)
         rate = _probability(gain + float(np.logaddexp.reduce(new)) - float(np.logaddexp.reduce(old)))
         if self.rng.random() < rate:
-            self.here, self.state = there, tried[(new + self.rng.gumbel(size=self.tries)).argmax()]
+            self.current, self.state = proposed, tried[(new + self.rng.gumbel(size=self.tries)).argmax()]
         return rate
 
-    def glide(self) -> float:
-        latent, rows = self.here.latent, self.states.rows
-        position, velocity = self.state - latent.centre, self.here.take(1)[0] - latent.centre
+    def gradient_move(self) -> float:
+        latent, rows = self.current.latent, self.states.rows
+        position, velocity = self.state - latent.centre, self.current.take(1)[0] - latent.centre
         if self.exact:
             self.state = latent.centre + velocity
             return 1.0
         step = self.step * self.rng.uniform(0.7, 1.1)
-        leaps, kinetic = min(math.ceil(1.3 / step), _MOST_LEAPS), 0.0
+        steps, kinetic = min(math.ceil(1.3 / step), _MOST_LEAPFROG_STEPS), 0.0
         with np.errstate(all="ignore"):
-            for leap in range(leaps + 1):
-                slope, pull = latent.pull(latent.centre + position)
-                kick = step * (0.5 if leap in (0, leaps) else 1.0)
-                kinetic += kick * float(slope @ (velocity[:rows] + kick / 2 * pull[:rows]))
+            for index in range(steps + 1):
+                slope, acceleration = latent.gradient(latent.centre + position)
+                kick = step * (0.5 if index in (0, steps) else 1.0)
+                kinetic += kick * float(slope @ (velocity[:rows] + kick / 2 * acceleration[:rows]))
                 if not math.isfinite(kinetic):
                     return 0.0
-                velocity = velocity + kick * pull
-                if leap < leaps:
+                velocity = velocity + kick * acceleration
+                if index < steps:
                     cosine, sine = math.cos(step), math.sin(step)
-                    position, velocity = (
-                        cosine * position + sine * velocity,
-                        cosine * velocity - sine * position,
-                    )
+                    rotated = cosine * position + sine * velocity
+                    position, velocity = rotated, cosine * velocity - sine * position
         old, new = latent.log_weight(np.array([self.state, latent.centre + position])).tolist()
         rate = _probability(new - old - kinetic)
         if self.rng.random() < rate:
@@ -125,14 +123,14 @@ class _Walker:
 
 def _run(proposals: Proposals, task: tuple[int, int, np.random.SeedSequence]) -> ChainDraws:
     draws, warmup, seed = task
-    walker, kept = _Walker(proposals, np.random.default_rng(seed)), []
+    sampler, kept = _Sampler(proposals, np.random.default_rng(seed)), []
     for done in range(warmup):
-        walker.jump()
-        miss = walker.glide() - _WANTED_ACCEPTANCE
-        walker.step = min(walker.step * math.exp(1.5 * miss / math.sqrt(1 + done)), 1.4)
+        sampler.jump()
+        miss = sampler.gradient_move() - _WANTED_ACCEPTANCE
+        sampler.step = min(sampler.step * math.exp(1.5 * miss / math.sqrt(1 + done)), 1.4)
     for _ in range(draws):
-        rates = walker.jump(), walker.glide()
-        kept.append((walker.state, proposals.values(walker.here.point), *rates))
+        rates = sampler.jump(), sampler.gradient_move()
+        kept.append((sampler.state, proposals.values(sampler.current.point), *rates))
     return ChainDraws(*map(np.array, zip(*kept)))
 
 
@@ -140,7 +138,7 @@ def run_chains(
     proposals: Proposals, draws: int, chains: int, warmup: int, seed: int, progress: bool | None
 ) -> ChainDraws:
     """Each array is (chains, draws, ...). A chain is one task, with a seed of its own."""
-    tasks = [(draws, warmup, own) for own in np.random.SeedSequence(seed).spawn(chains)]
+    tasks = [(draws, warmup, chain_seed) for chain_seed in np.random.SeedSequence(seed).spawn(chains)]
     seconds = proposals.problem.seconds
-    found = map_tasks(_run, proposals, tasks, seconds=seconds, label="Sampling", progress=progress)
-    return ChainDraws(*map(np.array, zip(*found)))
+    runs = map_tasks(_run, proposals, tasks, seconds=seconds, label="Sampling", progress=progress)
+    return ChainDraws(*map(np.array, zip(*runs)))

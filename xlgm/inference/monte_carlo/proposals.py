@@ -21,7 +21,7 @@ from ...solvers.conditional import Conditional, Solver
 from ...solvers.interface import Pseudo, View
 from ...solvers.predictive import Predictive, TargetFeatures
 from ..theta.integrate import Support
-from ..theta.metropolis import _DEGREES, StudentProposal
+from ..theta.metropolis import DEGREES, StudentProposal
 from ..theta.result import ThetaPosterior
 from ..theta.surface import ThetaProblem
 
@@ -32,13 +32,13 @@ class States:
     """Draws latent states through any solver: each predictor at the fitted rows, then all coefficients."""
 
     def __init__(self, solver: Solver) -> None:
-        # A coefficient is its formula's term at a made-up row, whose features pick it out.
+        # A coefficient is drawn as the fixed effects' value at an extra row, whose features select it.
         counts = [len(term.prior.mean) for term in solver.coefficients]
         self.rows, self.outputs, ends = solver.rows, solver.outputs, solver.rows + np.cumsum([0, *counts])
         index = np.r_[np.arange(solver.rows), np.zeros(sum(counts), int)]
         features = {name: values[index] for name, values in solver.features.items()}
-        self._picks = [slice(*ends[number : number + 2]) for number in range(len(counts))]
-        for term, rows in zip(solver.coefficients, self._picks):
+        self._extra_rows = [slice(*ends[number : number + 2]) for number in range(len(counts))]
+        for term, rows in zip(solver.coefficients, self._extra_rows):
             features[term.name][rows] = np.column_stack([term.prior.basis, term.prior.mean])
         self._target = TargetFeatures(features, np.where(np.arange(len(index)) < solver.rows, index, -1))
         self._fixed = [View(term.output, frozenset([term.name])) for term in solver.coefficients]
@@ -51,7 +51,7 @@ class States:
         step = max(2, _CHUNK_ELEMENTS // max(self.size, len(predictive.states)))
         for start in range(0, count, step):
             values = sampler(rng, min(step, count - start))
-            coefficients = (view[rows] for view, rows in zip(values[self.outputs :], self._picks))
+            coefficients = (view[rows] for view, rows in zip(values[self.outputs :], self._extra_rows))
             out[start : start + step] = np.vstack([*values[: self.outputs, : self.rows], *coefficients]).T
         return out
 
@@ -81,20 +81,16 @@ class LatentProposal:
 
     def log_weight(self, states: np.ndarray) -> np.ndarray:
         """The prior times the likelihood, over the proposal. Its mean under the proposal is p(y | θ)."""
-        pseudo, predictor, likelihood = (
-            self.conditional.pseudo,
-            states[..., : self.states.rows],
-            self.likelihood,
-        )
+        pseudo, theta = self.conditional.pseudo, self.conditional.prior.theta
+        predictor = states[..., : self.states.rows]
         with np.errstate(all="ignore"):
             distance = predictor - pseudo.anchor[0]
-            missed = likelihood.family.log_kernel(predictor, likelihood.data, self.conditional.prior.theta)
-            total = (missed - distance * (pseudo.slope[0] - pseudo.precision[0, 0] * distance / 2)).sum(
-                axis=-1
-            )
+            exact = self.likelihood.family.log_kernel(predictor, self.likelihood.data, theta)
+            approximate = distance * (pseudo.slope[0] - pseudo.precision[0, 0] * distance / 2)
+            total = (exact - approximate).sum(axis=-1)
         return np.where(np.isfinite(total), total + self._constant, -np.inf)
 
-    def pull(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gradient(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of `log_weight` in the predictor, and the proposal's covariance times it."""
         conditional, pseudo, predictor = self.conditional, self.conditional.pseudo, state[: self.states.rows]
         slope = self.likelihood.newton_terms(predictor, conditional.prior.theta)[0]
@@ -128,7 +124,7 @@ class ThetaProposal(StudentProposal):
 
     def at(self, uniforms: np.ndarray) -> np.ndarray:
         """Points (..., hyperparameters), for one more uniform number than there are hyperparameters."""
-        spread = np.sqrt(special.chdtri(_DEGREES, uniforms[..., :1]) / _DEGREES)
+        spread = np.sqrt(special.chdtri(DEGREES, uniforms[..., :1]) / DEGREES)
         return self.centre + (special.ndtri(uniforms[..., 1:]) / spread) @ self.root.T
 
 
@@ -142,14 +138,13 @@ class Proposals:
     theta: ThetaProposal | None
 
     @cached_property
-    def _known(self) -> np.ndarray:
-        space = self.problem.space
-        values = np.array([[each.theta[name] for name in space.names] for each in self.support])
-        return np.clip(space.unbounded(values), -1e3, 1e3)
+    def _support_points(self) -> np.ndarray:
+        values = np.array([self.problem.space.free_values(point.theta) for point in self.support])
+        return np.clip(self.problem.space.unbounded(values), -1e3, 1e3)
 
     def _nearest(self, point: np.ndarray) -> Pseudo:
         assert self.theta is not None
-        white = np.linalg.solve(self.theta.root, (self._known - point).T)
+        white = np.linalg.solve(self.theta.root, (self._support_points - point).T)
         return self.support[int(np.square(white).sum(axis=0).argmin())].pseudo
 
     def latent(self, point: np.ndarray, states: States) -> LatentProposal | None:

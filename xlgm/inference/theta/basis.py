@@ -30,13 +30,14 @@ _THREE_WAY_SD = 0.5
 _NEGLIGIBLE_SD = 0.004
 # Hyperparameters of different components interact this much if they are uncorrelated, against 1 within one.
 _LEAST_COUPLING = 0.1
-# A drop in log density that stands for any deeper one.
-BOTTOM = 60.0
+# A drop in log density from the mode is capped at this.
+DEEPEST_DROP = 60.0
 
-_Term = tuple[float, int, int, int]
+# One of `BasisTerms`: its sd, first regressor, power and second regressor.
+_Row = tuple[float, int, int, int]
 
 
-class Terms(NamedTuple):
+class BasisTerms(NamedTuple):
     """Functions ``sds`` × (a power of regressor ``first``) × regressor ``second``, where -1 means none."""
 
     sds: np.ndarray
@@ -50,41 +51,41 @@ class Terms(NamedTuple):
 class ProfileBasis:
     """For each axis, functions for the log slope of its profile, for its shift, and for its log scale.
 
-    ``skews`` are the sizes of the log ratios of drops that were seen on each axis to a Gaussian's. ``doubt``
+    ``skews`` are the sizes of the log ratios of drops that were seen on each axis to a Gaussian's. ``distrust``
     multiplies the errors that are allowed for in the mode and in the curvature there.
     """
 
-    def __init__(self, frame: Frame, skews: np.ndarray, doubt: float = 1.0) -> None:
+    def __init__(self, frame: Frame, skews: np.ndarray, distrust: float = 1.0) -> None:
         self.frame, self.size, axes = frame, 0, range(len(frame.order))
         by_skew = np.minimum(_STEP_PER_SKEW * skews, _MOST_STEP_BY_SKEW)
         self._steps = np.clip(np.maximum(np.abs(frame.root).max(axis=0), by_skew), *_STEP_LIMITS)
         coupling = _coupling(frame)
-        # How far each axis is displaced if the ridge along an earlier one curves. A narrow ridge feels it most.
-        bending = np.sqrt(np.linalg.inv(frame.root) ** 2 @ frame.root**4) / self._steps
+        # How far each axis is displaced if the ridge along an earlier one curves: most where the ridge is narrow.
+        displacement = np.sqrt(np.linalg.inv(frame.root) ** 2 @ frame.root**4) / self._steps
         self.profiles = [self._reserve(len(_PROFILE_SDS)) for _ in axes]
-        self.shifts = [self._terms(_shift_terms(axis, coupling, bending, doubt)) for axis in axes]
+        self.shifts = [self._terms(_shift_terms(axis, coupling, displacement, distrust)) for axis in axes]
         self.scales = [self._terms(_scale_terms(axis, coupling)) for axis in axes]
-        fades, self.tail_slopes = (np.array(part) for part in zip(*(_tail(frame, axis) for axis in axes)))
+        fitted_shares, self.tail_slopes = map(np.array, zip(*(_tail(frame, axis) for axis in axes)))
         #: A profile's slope at the nodes is ``plain_slopes * exp(profile_functions @ b) + tail_slopes``.
-        self.plain_slopes = fades * NODES
-        sds = np.r_[doubt * _PROFILE_SDS[0], _PROFILE_SDS[1:]]
+        self.plain_slopes = fitted_shares * NODES
+        sds = np.r_[distrust * _PROFILE_SDS[0], _PROFILE_SDS[1:]]
         self.profile_functions = sds * _powers(self._steps[:, None] * NODES, len(sds))
 
     def _reserve(self, count: int) -> slice:
         self.size += count
         return slice(self.size - count, self.size)
 
-    def _terms(self, terms: list[_Term]) -> Terms:
+    def _terms(self, terms: list[_Row]) -> BasisTerms:
         reach = np.minimum(2 * self._steps / _SHAPE_DISTANCE, 1)
         kept = [term for term in terms if term[0] * reach[term[1]] ** term[2] > _NEGLIGIBLE_SD]
         table = np.reshape(kept, (-1, 4)).T
         first, powers, second = table[1:].astype(int)
-        return Terms(table[0], first, powers, second, self._reserve(len(kept)))
+        return BasisTerms(table[0], first, powers, second, self._reserve(len(kept)))
 
     def powers(self, axis: int, regressor: np.ndarray) -> np.ndarray:
         return _powers(self._steps[axis] * regressor, len(_SHIFT_SDS))
 
-    def functions(self, terms: Terms, regressors: np.ndarray) -> np.ndarray:
+    def functions(self, terms: BasisTerms, regressors: np.ndarray) -> np.ndarray:
         """As (points, terms)."""
         bounded = _bounded(self._steps * regressors).T
         powers = np.array([np.ones_like(bounded), bounded, bounded * bounded, bounded * bounded * bounded])
@@ -95,7 +96,7 @@ class ProfileBasis:
         """How much further the log prior drops than its quadratic at the mode does. It needs no fitting."""
         frame = self.frame
         pairs = map(_log_priors, frame.space.free, frame.centre, frame.unbounded(x).T)
-        return np.sum([np.clip(quadratic - exact, 0, BOTTOM) for exact, quadratic in pairs], axis=0)
+        return np.sum([np.clip(quadratic - exact, 0, DEEPEST_DROP) for exact, quadratic in pairs], axis=0)
 
 
 def _bounded(distance: np.ndarray) -> np.ndarray:
@@ -109,15 +110,15 @@ def _powers(distance: np.ndarray, count: int) -> np.ndarray:
 
 def _coupling(frame: Frame) -> np.ndarray:
     """How strongly each pair of axes is expected to interact, up to 1."""
-    owners = np.array([frame.space.names[index].rpartition(".")[0] for index in frame.order])
+    owners = np.array(frame.space.owners)[frame.order]
     rows = frame.root / np.linalg.norm(frame.root, axis=1, keepdims=True)
     return np.where(owners[:, None] == owners, 1, np.minimum(_LEAST_COUPLING + 2 * np.abs(rows @ rows.T), 1))
 
 
-def _shift_terms(axis: int, coupling: np.ndarray, bending: np.ndarray, doubt: float) -> list[_Term]:
-    terms = [(doubt * _MODE_ERROR_SD, 0, 0, -1)]
+def _shift_terms(axis: int, coupling: np.ndarray, displacement: np.ndarray, distrust: float) -> list[_Row]:
+    terms = [(distrust * _MODE_ERROR_SD, 0, 0, -1)]
     for earlier, (power, sd) in itertools.product(range(axis), enumerate(_SHIFT_SDS)):
-        strength = np.hypot(coupling[axis, earlier], bending[axis, earlier]) if power else doubt
+        strength = np.hypot(coupling[axis, earlier], displacement[axis, earlier]) if power else distrust
         terms.append((sd * strength, earlier, power, earlier))
     for first, second in itertools.combinations(range(axis), 2):
         # Three axes interact only if two of their three pairs do.
@@ -127,23 +128,19 @@ def _shift_terms(axis: int, coupling: np.ndarray, bending: np.ndarray, doubt: fl
     return terms
 
 
-def _scale_terms(axis: int, coupling: np.ndarray) -> list[_Term]:
+def _scale_terms(axis: int, coupling: np.ndarray) -> list[_Row]:
     return [
         (sd * coupling[axis, earlier], earlier, power, -1)
         for earlier, (power, sd) in itertools.product(range(axis), enumerate(_SCALE_SDS))
     ]
 
 
-def _log_priors(
-    hyperparameter: Hyperparameter, centre: float, z: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _log_priors(free: Hyperparameter, centre: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log prior of ``z``, and its second-order expansion about ``centre``."""
     step = 0.01
     points = np.concatenate([[centre - step, centre, centre + step], z])
     with np.errstate(all="ignore"):
-        exact = hyperparameter.log_prior(hyperparameter.to_value(points)) + hyperparameter.log_jacobian(
-            points
-        )
+        exact = free.log_prior_unbounded(points)
     exact = np.where(np.isfinite(exact), exact, -1e100)
     (below, at, above), steps = exact[:3], (z - centre) / step
     return exact[3:], at + steps * (above - below) / 2 + steps**2 * (above + below - 2 * at) / 2

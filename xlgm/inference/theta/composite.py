@@ -11,12 +11,12 @@ import math
 import numpy as np
 from scipy import special
 
-from .basis import BOTTOM, ProfileBasis
+from .basis import DEEPEST_DROP, ProfileBasis
 from .cubature import matching_log_weights
 from .frame import Frame
 from .mode import Mode
 from .probes import Uncertainty
-from .result import TOO_WIDE, IntegrationPoints, Marginal, Trouble
+from .result import PARTLY_FAILED, TOO_WIDE, IntegrationPoints, Marginal, Trouble
 from .surface import REACH, Surface
 from .surrogate import Sample, Surrogate, normal_scores
 
@@ -25,7 +25,7 @@ _STAR, _CORNER = 2.2, 1.2
 _PROBING_ROUNDS = 3
 # Noise in evaluations can spoil the curvature at the mode, so a surrogate that distrusts it is fitted too.
 # It is used only if its deviance is less by the penalty, since skew can pass for a wrong curvature.
-_DOUBT, _DOUBT_PENALTY = 12.0, 15.0
+_DISTRUST, _DISTRUST_PENALTY = 12.0, 15.0
 # The most evaluations by dimension, and for each hyperparameter beyond those listed.
 _MOST_POINTS, _POINTS_PER_AXIS = {1: 6, 2: 14, 3: 20, 4: 30, 5: 40, 6: 56}, 10
 # Probing stops at the first `Uncertainty.error`, and the user is told of one above the second.
@@ -36,7 +36,9 @@ _NOTABLE_RISE, _NOTABLE_MISFIT = 0.25, 3.3
 _NOTABLE_FAR_MASS, _FAR = 0.02, 0.75 * REACH
 # A failure matters unless its drop was expected to be this much deeper than the posterior's mean drop.
 _NEGLIGIBLE_DROP = 6.0
-_ADVICE = "Use integration='grid' or 'metropolis'."
+_HINT = "Use integration='grid' or 'metropolis'."
+_HIGHER_PEAK = Trouble("The hyperparameters' posterior has a higher peak than the one that was found.", _HINT)
+_POOR_FIT = Trouble("The hyperparameters' posterior is too far from Gaussian for a composite design.", _HINT)
 
 
 class _Exploration:
@@ -47,14 +49,12 @@ class _Exploration:
         self._surface, self._mode, self._keep = surface, mode, keep
         frame, axes = Frame.at(mode, surface.space), np.eye(len(mode.point))
         star = _STAR * np.vstack([axes, -axes])
-        ratios = (mode.log_posterior - surface.log_posteriors(frame.unbounded(star), keep=keep)) / (
-            _STAR**2 / 2
-        )
-        skews = np.abs(np.log(np.fmax(ratios, 0.01))).reshape(2, -1).max(axis=0)
-        self._rivals = [Surrogate(ProfileBasis(frame, skews, doubt)) for doubt in (1.0, _DOUBT)]
-        self.surrogate = self._rivals[0]
+        drops = mode.log_posterior - surface.log_posteriors(frame.unbounded(star), keep=keep)
+        skews = np.abs(np.log(np.fmax(drops / (_STAR**2 / 2), 0.01))).reshape(2, -1).max(axis=0)
+        self._candidates = [Surrogate(ProfileBasis(frame, skews, distrust)) for distrust in (1.0, _DISTRUST)]
+        self.surrogate = self._candidates[0]
         self.x, self.drops = star[:0], np.zeros(0)
-        #: The same points on the unbounded scale, to the last bit as the surface remembers them.
+        #: The same points on the unbounded scale. Recomputed, they could miss the surface's cache by rounding.
         self.points = star[:0]
         self.failures: list[str] = []
         self.add(star)
@@ -68,36 +68,24 @@ class _Exploration:
         failed = self._surface.evaluations(points[matters & ~np.isfinite(drops)])
         self.failures += [evaluation.failure for evaluation in failed if evaluation.failure]
         self.points = np.vstack([self.points, points])
-        self.x, self.drops = np.vstack([self.x, x]), np.r_[self.drops, np.fmin(drops, BOTTOM)]
-        self._rivals = [rival.refitted(self.x, self.drops) for rival in self._rivals]
-        trusting, doubting = (rival.deviance(self.x, self.drops) for rival in self._rivals)
-        self.surrogate = self._rivals[doubting + _DOUBT_PENALTY < trusting]
+        self.x, self.drops = np.vstack([self.x, x]), np.r_[self.drops, np.fmin(drops, DEEPEST_DROP)]
+        self._candidates = [candidate.refitted(self.x, self.drops) for candidate in self._candidates]
+        trusting, distrusting = (candidate.deviance(self.x, self.drops) for candidate in self._candidates)
+        self.surrogate = self._candidates[distrusting + _DISTRUST_PENALTY < trusting]
 
     def uncertainty(self) -> Uncertainty:
         return Uncertainty(self.surrogate, self.x, self.drops)
 
     def troubles(self, sample: Sample) -> list[Trouble]:
         if self.failures:
-            return [
-                Trouble("Part of the hyperparameters' posterior could not be evaluated.", self.failures[0])
-            ]
+            return [PARTLY_FAILED._replace(advice=self.failures[0])]
         if self.drops.min() < -_NOTABLE_RISE:
-            return [
-                Trouble(
-                    "The hyperparameters' posterior has a higher peak than the one that was found.", _ADVICE
-                )
-            ]
+            return [_HIGHER_PEAK]
         distances = np.abs(self.surrogate.frame.unbounded(sample.x) - self._mode.point).max(axis=1)
         if sample.weights @ (distances > _FAR) > _NOTABLE_FAR_MASS:
             return [TOO_WIDE]
         misfit = self.surrogate.chi_square(self.x, self.drops) / len(self.x)
-        if misfit < _NOTABLE_MISFIT and self.uncertainty().error < _NOTABLE_ERROR:
-            return []
-        return [
-            Trouble(
-                "The hyperparameters' posterior is too far from Gaussian for a composite design.", _ADVICE
-            )
-        ]
+        return [] if misfit < _NOTABLE_MISFIT and self.uncertainty().error < _NOTABLE_ERROR else [_POOR_FIT]
 
 
 def _corners(count: int) -> np.ndarray:
@@ -117,7 +105,7 @@ def _explore(surface: Surface, mode: Mode, keep: bool) -> _Exploration:
         explored.add(probes)
         left -= len(probes)
         if round_ == 0:
-            # The corners wait for a surrogate that knows the tails, so that they land in the bulk.
+            # The corners come after the first probes have fitted the tails, so that they land in the bulk.
             explored.add(explored.surrogate.transport(corners).x)
         elif not len(probes):
             break
@@ -134,10 +122,9 @@ def composite_design(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoi
         for hyperparameter, z in zip(space.free, frame.unbounded(sample.x).T)
     }
     log_integral = special.logsumexp(sample.log_weights) - math.log(len(weights)) + frame.log_jacobian
-    counted = explored.drops < BOTTOM
+    counted = explored.drops < DEEPEST_DROP
     x = np.vstack([np.zeros(len(space)), explored.x[counted]])
     points = np.vstack([mode.point, explored.points[counted]])
     log_weights = mode.log_posterior + log_integral + matching_log_weights(surrogate, x, sample)
-    return IntegrationPoints(
-        space.values(points), log_weights, surface.evaluations(points), marginals, explored.troubles(sample)
-    )
+    evaluations, troubles = surface.evaluations(points), explored.troubles(sample)
+    return IntegrationPoints(space.values(points), log_weights, evaluations, marginals, troubles)

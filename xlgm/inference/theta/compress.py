@@ -7,46 +7,38 @@ import math
 
 import numpy as np
 
-from ...model.hyperparameters import ThetaSpace
+from ...model.hyperparameters import POSITIVE, ThetaSpace
 
-# With every hyperparameter known this closely, on the unbounded scale, one point is as good as many.
-AS_GOOD_AS_KNOWN = 0.03
-NARROW, WIDE = 0.25, 0.7
+# Posterior sds on the unbounded scale. If all are below the first, one point is as good as many.
+AS_GOOD_AS_KNOWN, NARROW, WIDE = 0.03, 0.25, 0.7
+# The lightest points, up to this total weight, are never chosen.
 _LEFT_OUT = 0.002
 
 
 def _monomials(count: int, width: float, frugal: bool, most: int | None) -> list[tuple[int, ...]]:
     """The moments to keep, as lists of the coordinates that are multiplied. A wider posterior needs more."""
-    whole = {1: 4, 2: 3}.get(count, 2 if count <= 7 else 1)
-    pure = max(whole, 3 if count == 3 else 2)
+    mixed_degree = {1: 4, 2: 3}.get(count, 2 if count <= 7 else 1)
+    pure_degree = max(mixed_degree, 3 if count == 3 else 2)
     if width < NARROW and frugal:
-        whole, pure = 2 if count <= 2 else 1, 2
+        mixed_degree, pure_degree = 2 if count <= 2 else 1, 2
     elif width > WIDE and not frugal and count <= 3:
-        whole = pure = whole + (1 if count > 1 else 2)
-    while most is not None and math.comb(count + whole, whole) > most:
-        whole -= 1
-    mixed = [
-        m
-        for degree in range(whole + 1)
-        for m in itertools.combinations_with_replacement(range(count), degree)
-    ]
-    powers = [(axis,) * degree for degree in range(whole + 1, pure + 1) for axis in range(count)]
-    return (mixed + powers)[:most]
+        mixed_degree = pure_degree = mixed_degree + (1 if count > 1 else 2)
+    while most is not None and math.comb(count + mixed_degree, mixed_degree) > most:
+        mixed_degree -= 1
+    products = (itertools.combinations_with_replacement(range(count), n) for n in range(mixed_degree + 1))
+    powers = [(axis,) * n for n in range(mixed_degree + 1, pure_degree + 1) for axis in range(count)]
+    return [*itertools.chain(*products), *powers][:most]
 
 
-def as_maps_respond(space: ThetaSpace, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def on_map_scales(space: ThetaSpace, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The values on scales along which maps change about evenly."""
-    smooth = values.copy()
-    for column, hyperparameter in zip(smooth.T, space.free):
-        if hyperparameter.domain[1] == np.inf and hyperparameter.domain[0] == 0:
+    rescaled = values.copy()
+    for column, free in zip(rescaled.T, space.free):
+        if tuple(free.domain) == POSITIVE:
             # Maps stop changing as an sd nears zero, or a range either extreme, so those tails are drawn in.
             ratio = column / np.exp(weights @ np.log(column))
-            column[:] = (
-                2 * np.sqrt(ratio)
-                if hyperparameter.name.endswith((".sd", ".ratio"))
-                else 2 * np.tanh(np.log(ratio) / 2)
-            )
-    return smooth
+            column[:] = 2 * np.sqrt(ratio) if free.is_sd else 2 * np.tanh(np.log(ratio) / 2)
+    return rescaled
 
 
 def compress(
@@ -55,10 +47,10 @@ def compress(
     """Positions among the points, and new weights that keep the posterior's low moments.
 
     Being a subset, the points stay on a curved ridge, which a Gaussian rule would leave. To stay within
-    ``most`` points, the highest moments are given up.
+    ``most`` points, the highest moments are given up. With ``frugal``, a narrow posterior keeps fewer.
     """
-    smooth = as_maps_respond(space, values, weights)
-    centred = smooth - weights @ smooth
+    rescaled = on_map_scales(space, values, weights)
+    centred = rescaled - weights @ rescaled
     covariance = (centred.T * weights) @ centred
     variances, directions = np.linalg.eigh(covariance)
     varying = variances > 1e-12 * variances.max(initial=0)
@@ -81,12 +73,12 @@ def _recombine(moments: np.ndarray, weights: np.ndarray, distances: np.ndarray) 
     # Outer points go first, so that the weights that remain are on the bulk.
     order = np.argsort(np.round(distances, 6), kind="stable")
     active = list(order[:size])
-    for newcomer in order[size:]:
-        active.append(newcomer)
-        neutral = np.linalg.svd(moments[:, active])[2][-1]
-        neutral = neutral if neutral[-1] >= 0 else -neutral
-        room = np.where(neutral > 1e-12, weights[active] / np.maximum(neutral, 1e-12), np.inf)
-        emptied = int(room.argmin())
-        weights[active] = np.maximum(weights[active] - room[emptied] * neutral, 0)
+    for candidate in order[size:]:
+        active.append(candidate)
+        null_vector = np.linalg.svd(moments[:, active])[2][-1]
+        null_vector = null_vector if null_vector[-1] >= 0 else -null_vector
+        limits = np.where(null_vector > 1e-12, weights[active] / np.maximum(null_vector, 1e-12), np.inf)
+        emptied = int(limits.argmin())
+        weights[active] = np.maximum(weights[active] - limits[emptied] * null_vector, 0)
         weights[active.pop(emptied)] = 0
     return weights

@@ -10,16 +10,16 @@ import numpy as np
 from ...model.hyperparameters import POSITIVE, ThetaSpace
 from .mode import Mode
 
-# Multipliers of a posterior sd when axes are ordered. A lone sd goes early, since the others settle as it
-# vanishes. An sd goes after its component's range or correlation, given which it is nearly normal.
+# Axes are ordered by posterior sd times these. A lone sd goes early, since the other hyperparameters stop moving
+# as it nears zero. An sd goes after its component's range or correlation, given which it is nearly normal.
 _LONE_PRIORITY, _PAIRED_PRIORITY = 4.0, 0.3
-# A lone sd acts through its variance plus others, which are taken to be this many times its own at the mode.
+# The data see a lone sd's variance added to others, which are taken to be this many times as large at the mode.
 _OTHER_VARIANCE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Axis j moves hyperparameter ``order[j]``, holds the earlier ones, and takes the later ones along.
+    """Axis j moves hyperparameter ``order[j]``, holds the earlier ones, and keeps later ones at their means.
 
     ``root`` is the Cholesky factor of the covariance at the mode, in that order. ``lone`` marks the axes of
     sds that are their component's only hyperparameter, such as a nugget's.
@@ -33,8 +33,7 @@ class Frame:
 
     @classmethod
     def at(cls, mode: Mode, space: ThetaSpace) -> Frame:
-        owners = [name.rpartition(".")[0] for name in space.names]
-        is_sd = np.array([name.endswith((".sd", ".ratio")) for name in space.names])
+        owners, is_sd = space.owners, np.array([free.is_sd for free in space.free])
         alone = np.array([owner == "family" or owners.count(owner) == 1 for owner in owners])
         lone = is_sd & alone & [hyperparameter.bounds == POSITIVE for hyperparameter in space.free]
         priority = np.select([lone, is_sd & ~alone], [_LONE_PRIORITY, _PAIRED_PRIORITY], 1.0)

@@ -12,7 +12,7 @@ from ...errors import NumericalError, TooLargeError, require_choice
 from ...model.hyperparameters import Theta, ThetaSpace
 from ...solvers.interface import Pseudo
 from .composite import composite_design
-from .compress import compress
+from .compress import NARROW, compress
 from .grid import MOST_GRID_DIMENSIONS, adaptive_grid, check_own_grid, own_grid
 from .metropolis import metropolis
 from .mode import Mode
@@ -29,7 +29,7 @@ _METROPOLIS_BUDGET = 40.0
 # Past this many seconds an evaluation, maps use fewer θ points.
 _COSTLY = 0.04
 # Past this many, they keep only θ's means and variances; or its means, if every unbounded sd is narrow.
-_VERY_COSTLY, _NARROW = 0.1, 0.25
+_VERY_COSTLY = 0.1
 # A composite design is chosen for speed, so maps use at most as many points as a centre, a star and corners.
 _MOST_COMPOSITE_SUPPORT = {1: 3, 2: 9, 3: 15}
 
@@ -51,8 +51,7 @@ class NormalMixture(NamedTuple):
 
     @classmethod
     def of(cls, weights: np.ndarray, evaluations: Sequence[Evaluation]) -> NormalMixture:
-        means, variances = (np.array(part) for part in zip(*(each.coefficients for each in evaluations)))
-        return cls(weights, means, variances)
+        return cls(weights, *map(np.array, zip(*(evaluation.coefficients for evaluation in evaluations))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +67,8 @@ def check_integration(integration: Any, space: ThetaSpace) -> None:
         check_own_grid(integration, space)
         return
     require_choice("integration", integration, ("auto", "grid", "ccd", "mode", "metropolis"))
-    most = {"grid": MOST_GRID_DIMENSIONS, "ccd": MOST_COMPOSITE_DIMENSIONS}.get(
-        integration, MOST_HYPERPARAMETERS
-    )
+    limits = {"grid": MOST_GRID_DIMENSIONS, "ccd": MOST_COMPOSITE_DIMENSIONS}
+    most = limits.get(integration, MOST_HYPERPARAMETERS)
     if len(space) > most:
         way_out = "Fix some" if most == MOST_HYPERPARAMETERS else "Use 'auto', or fix some"
         raise TooLargeError(
@@ -81,17 +79,11 @@ def check_integration(integration: Any, space: ThetaSpace) -> None:
 
 def choose_rule(problem: ThetaProblem) -> str:
     """The most faithful rule that is affordable."""
-    count = len(problem.space)
-    if (
-        count <= MOST_GRID_DIMENSIONS
-        and _GRID_POINTS[count] * problem.seconds_with_maps <= _GRID_BUDGET * count / 2
-    ):
+    count, seconds = len(problem.space), problem.seconds_with_maps
+    if count <= MOST_GRID_DIMENSIONS and _GRID_POINTS[count] * seconds <= _GRID_BUDGET * count / 2:
         return "grid"
-    if count > MOST_COMPOSITE_DIMENSIONS or (
-        count > 3 and _METROPOLIS_POINTS * problem.seconds_with_maps < _METROPOLIS_BUDGET
-    ):
-        return "metropolis"
-    return "ccd"
+    can_sample = count > 3 and _METROPOLIS_POINTS * seconds < _METROPOLIS_BUDGET
+    return "metropolis" if can_sample or count > MOST_COMPOSITE_DIMENSIONS else "ccd"
 
 
 def integrate(surface: Surface, mode: Mode, integration: Any, seed: int) -> Integrated:
@@ -108,32 +100,34 @@ def integrate(surface: Surface, mode: Mode, integration: Any, seed: int) -> Inte
         design = metropolis(surface, mode, seed)
     else:
         design = _plug_in(surface, mode)
-    counted = (
-        np.flatnonzero(design.weights > 0)
-        if rule != "own grid"
-        else np.flatnonzero(design.log_weights > -np.inf)
-    )
+    # The user's own points are all reported, even if their weights underflow.
+    counted = np.flatnonzero(design.log_weights > -np.inf if rule == "own grid" else design.weights > 0)
     values, weights = design.values[counted], design.weights[counted]
     evaluations = [design.evaluations[index] for index in counted]
+    logs = np.array([evaluation.log_likelihood for evaluation in evaluations])
+    troubles = (*([] if rule == "own grid" else _troubles_at(mode, problem)), *design.troubles)
     theta = ThetaPosterior(
-        rule,
-        values,
-        weights,
-        np.array([each.log_likelihood for each in evaluations]),
-        design.marginals,
-        design.log_evidence,
-        mode.point,
-        mode.axes,
-        (*([] if rule == "own grid" else _troubles_at(mode, problem)), *design.troubles),
+        rule, values, weights, logs, design.marginals, design.log_evidence, mode.point, mode.axes, troubles
     )
-    most = _MOST_COMPOSITE_SUPPORT.get(len(space)) if rule == "ccd" else None
-    if problem.seconds_with_maps > _VERY_COSTLY:
-        narrow = np.linalg.norm(mode.axes, axis=1).max(initial=0) < _NARROW
+    return Integrated(theta, NormalMixture.of(weights, evaluations), _support(surface, theta, evaluations))
+
+
+def _support(surface: Surface, theta: ThetaPosterior, evaluations: list[Evaluation]) -> tuple[Support, ...]:
+    """The few points that maps use."""
+    space, seconds = surface.space, surface.problem.seconds_with_maps
+    most = _MOST_COMPOSITE_SUPPORT.get(len(space)) if theta.design == "ccd" else None
+    if seconds > _VERY_COSTLY:
+        narrow = np.linalg.norm(theta.axes, axis=1).max(initial=0) < NARROW
         most = 1 + len(space) * (1 if narrow else 2)
-    chosen, shares = compress(space, values, weights, frugal=problem.seconds_with_maps > _COSTLY, most=most)
-    pseudos = _pseudo_observations(surface, values[chosen], [evaluations[index] for index in chosen])
-    support = tuple(map(Support, shares, map(space.named, values[chosen]), pseudos))
-    return Integrated(theta, NormalMixture.of(weights, evaluations), support)
+    chosen, weights = compress(space, theta.values, theta.weights, frugal=seconds > _COSTLY, most=most)
+    values = theta.values[chosen]
+    pseudos = [surface.problem.method.fixed_pseudo or evaluations[index].pseudo for index in chosen]
+    lacking = [index for index, pseudo in enumerate(pseudos) if pseudo is None]
+    for index, evaluation in zip(lacking, surface.at_values(values[lacking], keep=True)):
+        if evaluation.pseudo is None:
+            raise NumericalError(evaluation.failure)
+        pseudos[index] = evaluation.pseudo
+    return tuple(map(Support, weights, map(space.named, values), filter(None, pseudos)))
 
 
 def _plug_in(surface: Surface, mode: Mode) -> IntegrationPoints:
@@ -143,25 +137,7 @@ def _plug_in(surface: Surface, mode: Mode) -> IntegrationPoints:
 
 
 def _troubles_at(mode: Mode, problem: ThetaProblem) -> list[Trouble]:
-    escaped = np.abs(mode.point - problem.start) > REACH - 0.5
-    troubles = [
-        Trouble(
-            f"{name} ran to {value:.3g}, the end of its range: nothing in the data or the prior stops it."
-        )
-        for name, value, ran in zip(problem.space.names, problem.space.values(mode.point), escaped)
-        if ran
-    ]
-    if not mode.converged and not troubles:
-        troubles.append(NOT_CONVERGED)
-    return troubles
-
-
-def _pseudo_observations(surface: Surface, values: np.ndarray, evaluations: list[Evaluation]) -> list[Pseudo]:
-    if pseudo := surface.problem.method.fixed_pseudo:
-        return [pseudo] * len(values)
-    lacking = [index for index, each in enumerate(evaluations) if each.pseudo is None]
-    for index, again in zip(lacking, surface.at_values(values[lacking], keep=True)):
-        if again.pseudo is None:
-            raise NumericalError(again.failure)
-        evaluations[index] = again
-    return [each.pseudo for each in evaluations if each.pseudo is not None]
+    at_end, values = np.abs(mode.point - problem.start) > REACH - 0.5, problem.space.values(mode.point)
+    message = "{} ran to {:.3g}, the end of its range: nothing in the data or the prior stops it."
+    troubles = [Trouble(message.format(problem.space.names[i], values[i])) for i in np.flatnonzero(at_end)]
+    return troubles or ([] if mode.converged else [NOT_CONVERGED])

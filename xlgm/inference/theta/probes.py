@@ -13,7 +13,7 @@ from scipy import special
 
 from .surrogate import Surrogate, normal_scores
 
-# Planning looks a little further out than the surrogate's mass, in case its tails are too light.
+# The sample that probes are planned on is this much wider than the surrogate, in case its tails are too light.
 _INFLATION = 1.1
 # The normal scores of a 95% interval's ends and of the median, and the units of their errors in widths.
 _SCORES = np.array([-1.96, 0.0, 1.96])
@@ -30,12 +30,12 @@ class Uncertainty:
     def __init__(self, surrogate: Surrogate, x: np.ndarray, drops: np.ndarray) -> None:
         self._surrogate, self._summaries = surrogate, _summary_derivatives(surrogate)
         jacobian = surrogate.misfit(x, drops)[1]
-        # The coefficients' posterior covariance is I − known′ known.
-        self._known = np.linalg.solve(np.linalg.cholesky(jacobian @ jacobian.T + np.eye(len(x))), jacobian)
+        # With this as R, the coefficients' posterior covariance is I − R′R.
+        self._root = np.linalg.solve(np.linalg.cholesky(jacobian @ jacobian.T + np.eye(len(x))), jacobian)
         self._variances = self._variances_of(self._summaries)
 
     def _variances_of(self, derivatives: np.ndarray) -> np.ndarray:
-        return np.square(derivatives).sum(axis=1) - np.square(derivatives @ self._known.T).sum(axis=1)
+        return np.square(derivatives).sum(axis=1) - np.square(derivatives @ self._root.T).sum(axis=1)
 
     @property
     def error(self) -> float:
@@ -46,9 +46,9 @@ class Uncertainty:
         """Points chosen one by one, each to remove the most variance, until ``wanted_error`` is expected."""
         candidates = self._surrogate.transport(_candidate_scores(len(self._surrogate.frame.order))).x
         derivatives = self._surrogate.misfit(candidates)[1]
-        explained, variances = derivatives @ self._known.T, self._variances
+        explained, variances = derivatives @ self._root.T, self._variances
         noisy_variances = self._variances_of(derivatives) + 1
-        covariances = self._summaries @ (derivatives - explained @ self._known).T
+        covariances = self._summaries @ (derivatives - explained @ self._root).T
         chosen: list[int] = []
         while len(chosen) < most and variances.max() > wanted_error**2:
             gains = np.square(covariances).sum(axis=0) / noisy_variances
@@ -77,7 +77,7 @@ def _candidate_scores(count: int) -> np.ndarray:
 
 
 def _summary_derivatives(surrogate: Surrogate) -> np.ndarray:
-    """Those of the log evidence and of each hyperparameter's quantiles in the coefficients, up to sign."""
+    """Of the log evidence and each hyperparameter's quantiles, with respect to the coefficients, up to sign."""
     frame = surrogate.frame
     sample = surrogate.transport(_INFLATION * normal_scores(len(frame.order), 11))
     weights, jacobian = sample.weights, surrogate.drops(sample.x)[1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -91,15 +91,14 @@ class ThetaPosterior:
     troubles: tuple[Trouble, ...] = ()
 
 
-@dataclass(eq=False)
-class IntegrationPoints:
+class IntegrationPoints(NamedTuple):
     """What an integration rule returns: points with log weights that sum to the evidence."""
 
     values: np.ndarray
     log_weights: np.ndarray
     evaluations: list[Evaluation]
     marginals: dict[str, Marginal]
-    troubles: list[Trouble] = field(default_factory=list)
+    troubles: Sequence[Trouble] = ()
 
     @property
     def log_evidence(self) -> float:

@@ -105,10 +105,6 @@ class ThetaProblem:
         return gradient if np.isfinite(gradient).all() else None
 
 
-def _at_values(problem: ThetaProblem, values: np.ndarray, start: Pseudo | None, keep: bool) -> Evaluation:
-    return problem.evaluate(values, start, keep)
-
-
 def _at_point(
     problem: ThetaProblem, task: _PointAndStart, start: Pseudo | None, keep: bool, gradient: bool
 ) -> Evaluation:
@@ -158,7 +154,7 @@ class Surface:
 
     def at_values(self, values: Iterable[np.ndarray], keep: bool = False) -> list[Evaluation]:
         """Evaluations at reported values, which may lie on a prior's bound."""
-        return self.workers.map(partial(_at_values, start=self.start, keep=keep), list(values))
+        return self.workers.map(partial(ThetaProblem.evaluate, start=self.start, keep=keep), list(values))
 
     def start_from(self, point: np.ndarray) -> None:
         """Warm-start from an evaluation that kept its pseudo-observations, and free those of the others."""

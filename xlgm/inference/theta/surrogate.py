@@ -20,7 +20,7 @@ from scipy import special
 from .basis import NODES, ProfileBasis
 from .surface import REACH
 
-# Drops are fitted as log(drop + _OFFSET), so that steep walls do not outweigh the bulk. On that scale the
+# Drops are fitted as log(drop + _OFFSET), so that very deep drops do not outweigh the bulk. On that scale the
 # surrogate may be off by _NOISE near the mode, and by twice as much at a drop of _DEEP.
 _OFFSET, _NOISE, _DEEP = 1.5, 0.03, 6.0
 _MOST_STEPS = 30
@@ -61,9 +61,8 @@ class Surrogate:
         self.basis, self.frame = basis, basis.frame
         self.coefficients = np.zeros(basis.size) if coefficients is None else coefficients
         by_axis = np.array([self.coefficients[positions] for positions in basis.profiles])
-        self._fitted_slopes = basis.plain_slopes * np.exp(
-            np.vecdot(basis.profile_functions, by_axis[:, None])
-        )
+        log_ratios = np.vecdot(basis.profile_functions, by_axis[:, None])
+        self._fitted_slopes = basis.plain_slopes * np.exp(log_ratios)
         self._slopes = self._fitted_slopes + basis.tail_slopes
         self._profiles = _integral(self._slopes)
 
@@ -80,9 +79,8 @@ class Surrogate:
             jacobian[:, shifts.positions] = -(slope / scale)[:, None] * by_shift
             jacobian[:, scales.positions] = -(slope * residual)[:, None] * by_scale
             by_profile = _integral(self._fitted_slopes[axis] * basis.profile_functions[axis].T)
-            jacobian[:, basis.profiles[axis]] = np.transpose(
-                [np.interp(residual, NODES, derivative) for derivative in by_profile]
-            )
+            at_points = [np.interp(residual, NODES, derivative) for derivative in by_profile]
+            jacobian[:, basis.profiles[axis]] = np.transpose(at_points)
         return drops, jacobian
 
     def misfit(self, x: np.ndarray, observed: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -142,9 +140,8 @@ class Surrogate:
     def residuals(self, x: np.ndarray) -> np.ndarray:
         """The independent variables: each coordinate less its shift, over its scale."""
         regressors = self.frame.regressors(x)
-        shifts, log_scales = np.transpose(
-            [self._shift_and_log_scale(axis, regressors) for axis in range(x.shape[1])], (1, 2, 0)
-        )
+        by_axis = [self._shift_and_log_scale(axis, regressors) for axis in range(x.shape[1])]
+        shifts, log_scales = np.transpose(by_axis, (1, 2, 0))
         return (x - shifts) * np.exp(-log_scales)
 
     def _shift_and_log_scale(self, axis: int, regressors: np.ndarray) -> list[np.ndarray]:
@@ -158,8 +155,6 @@ class Surrogate:
         powers = self.basis.powers(axis, self.frame.regressor(axis, NODES, np.zeros((1, axis))))
         log_volumes = np.zeros_like(NODES)
         for terms in self.basis.scales[axis + 1 :]:
-            own = terms.first == axis
-            log_volumes += (
-                powers[:, terms.powers[own]] @ (terms.sds * self.coefficients[terms.positions])[own]
-            )
+            of_axis, coefficients = terms.first == axis, terms.sds * self.coefficients[terms.positions]
+            log_volumes += powers[:, terms.powers[of_axis]] @ coefficients[of_axis]
         return log_volumes

@@ -122,12 +122,11 @@ def _target_rows(data: Observations) -> tuple[Rows, np.ndarray]:
 
 
 def _on_patch(shared: tuple[Plan, Sequence[Theta], bool], patch: _Patch) -> _Results | None:
-    (plan, thetas, maps), (predictors, _, data) = shared, patch.model
+    plan, thetas, maps = shared
+    predictors, data = with_plan(patch.model.predictors, plan), patch.model.data
     try:
         with np.errstate(all="ignore"):
-            solver = build_solver(
-                with_plan(predictors, plan), data.rows, data.places.grid, thetas[0], "direct"
-            )
+            solver = build_solver(predictors, data.rows, data.places.grid, thetas[0], "direct")
             return patch.results(solver, thetas, maps)
     except (XlgmError, np.linalg.LinAlgError):  # a patch may lack something, such as a curve's full range
         return None
