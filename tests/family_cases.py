@@ -89,8 +89,12 @@ CASES = {
     "hurdle": ({"presence": 0.6, "slope": 0.6, "cv": 0.7, "reference": 1.0}, _hurdle),
 }
 
-# A point process has no distribution for one observation.
-NAMES = [name for name, family in FAMILIES.items() if not hasattr(family, "window")]
+# The package's own families. A point process has no distribution for one observation.
+NAMES = [
+    name
+    for name, family in FAMILIES.items()
+    if family.has_replicates and family.__module__.startswith("xlgm.")
+]
 EVERY_LINK = [(name, link) for name in NAMES for link in FAMILIES[name].links]
 
 

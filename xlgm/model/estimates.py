@@ -1,4 +1,7 @@
-"""The model that a Dataset of Max-step estimates carries, as JSON text in its attributes."""
+"""The model that a Dataset of Max-step estimates carries, as JSON text in its attributes.
+
+The JSON's keys are a stored format, which docs/max-step.md lists.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import json
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +17,12 @@ import xarray as xr
 
 from ..caching import cached_property
 from ..errors import InputError, list_some, warn
-from .families import GEV
+from .families import FAMILIES, Family, Responses
+from .families.custom import CustomFamily, code_not_stored
+from .families.group_parameters import GroupParameters
 from .formula.design import Columns
 from .formula.parsing import DIALECT_KEY, Formula, parse_formula
 from .formula.stored_design import StoredDesign, decode, encode, require_harmless
-from .group_families import CustomFamily, GroupFamily, group_family_from
 from .variables import Rows
 
 MODEL_ATTRIBUTE = "xlgm_max_step"
@@ -27,17 +32,18 @@ PARAMETER_DIMS = ("parameter", "other_parameter")
 DEPENDENCE_CHOICES = ("auto", "none")
 _VERSION = 1
 
-# Code is never stored. That which this process has been given is found again without `functions=`.
+# Code is never stored. This process remembers the functions and formulas that it has fitted, so that reading
+# their estimates needs no `functions=`.
 _FUNCTIONS_SEEN: dict[str, dict[str, Any]] = {}
 _FORMULAS_SEEN: set[str] = set()
 
 
-def describe_model(formula: Formula, family: GroupFamily, **details: Any) -> str:
-    """The text of `MODEL_ATTRIBUTE`."""
+def describe_model(formula: Formula, family: Family | CustomFamily, details: Mapping[str, Any]) -> str:
+    """The text of `MODEL_ATTRIBUTE`, which ends with the Max step's ``details``."""
     functions = {name: value for name, value in formula.context.items() if callable(value)}
     constants = {name: value for name, value in formula.context.items() if name not in functions}
-    if isinstance(family.declared, CustomFamily):
-        functions[family.declared.name] = family.declared
+    if isinstance(family, CustomFamily):
+        functions[family.name] = family
     token = next((token for token, seen in _FUNCTIONS_SEEN.items() if seen == functions), uuid.uuid4().hex)
     if functions:
         _FUNCTIONS_SEEN[token] = functions
@@ -51,20 +57,48 @@ def describe_model(formula: Formula, family: GroupFamily, **details: Any) -> str
         "constants": encode(constants),
         "functions": list(functions),
         "functions_token": token if functions else None,
-        "family": family.record(),
+        "family": _family_record(family),
     }
-    return json.dumps(record | details)
+    return json.dumps({**record, **details})
+
+
+def _family_record(family: Family | CustomFamily) -> dict[str, Any]:
+    if isinstance(family, Family):
+        arguments = {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in family.arguments.items()
+        }
+        return {"name": family.name, "arguments": arguments}
+    return {
+        "custom": True,
+        "name": family.name,
+        "parameters": family.parameters,
+        "size": float(family.size) if isinstance(family.size, Real) else family.size,
+        "discrete": bool(family.discrete),
+    }
+
+
+def _read_family(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Family | CustomFamily:
+    name = record["name"]
+    if not record.get("custom"):
+        if name not in FAMILIES:
+            raise InputError(f"The estimates were made with the family {name!r}, which is not defined.")
+        return FAMILIES[name](**record["arguments"])
+    given, parameters = functions.get(name), record["parameters"]
+    if not isinstance(given, CustomFamily):
+        return CustomFamily(
+            code_not_stored, parameters, size=record["size"], discrete=record["discrete"], name=name
+        )
+    if list(given.parameters) != list(parameters):
+        raise InputError(f"The estimates have the parameters {parameters}, unlike {given!r}.")
+    return given
 
 
 class InfluenceRecord(NamedTuple):
-    """The names of the influence's two variables, and of what its blocks lie ``along``.
-
-    Each group has this many ``series`` side by side in time, such as the members of an ensemble.
-    """
+    """The names of the influence's two variables, and how many ``series`` (ensemble members, say) a group has."""
 
     sums: str
     autocorrelation: str
-    along: list[str]
     series: int
 
 
@@ -83,7 +117,7 @@ class GroupModel:
     approximation: str
     #: Each group's centres by ``coefficient`` (the intercept's is zero), or None if nothing was centred.
     centres: xr.DataArray | None
-    _family: GroupFamily = field(repr=False)
+    _free: GroupParameters = field(repr=False)
     _record: Mapping[str, Any] = field(repr=False)
     _functions: Mapping[str, Any] = field(repr=False)
     _design_bytes: xr.Variable | None = field(repr=False)
@@ -91,7 +125,7 @@ class GroupModel:
 
     @property
     def family(self) -> Any:
-        return self._family.declared
+        return self._free.declared
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -110,21 +144,23 @@ class GroupModel:
 
     @property
     def influence(self) -> InfluenceRecord | None:
-        record = self._record.get("influence")
-        return None if record is None else InfluenceRecord(**record)
+        if (record := self._record.get("influence")) is None:
+            return None
+        return InfluenceRecord(record["sums"], record["autocorrelation"], record["series"])
 
     @property
     def scale_parameter(self) -> tuple[int, float] | None:
         """The position of the parameter whose exponential, to the given power, is the location's unit."""
-        unit = self._family.location_unit
-        return None if unit is None else (self.parameters.index(unit[0]), unit[1])
+        return self._free.scale_parameter(self.coefficient_count)
+
+    @property
+    def models_extremes(self) -> bool:
+        return self._free.family.models_extremes
 
     @property
     def fixed_shape(self) -> float | None:
         """That of a GEV, if the user fixed it."""
-        return (
-            self._record["family"].get("arguments", {}).get("shape") if isinstance(self.family, GEV) else None
-        )
+        return self._free.fixed.get("family.shape") if self.models_extremes else None
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -133,13 +169,17 @@ class GroupModel:
 
     @property
     def discrete(self) -> bool:
-        return self._family.discrete
+        return self._free.family.discrete
+
+    @property
+    def atom(self) -> float | None:
+        return self._free.family.atom
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The names that a new observation needs: the covariates, and its trials, exposure or known sd."""
-        size = self._family.size_source
-        return tuple(dict.fromkeys([*self._record["covariates"], *([size] if isinstance(size, str) else [])]))
+        size = self._free.family.size_source
+        return tuple(dict.fromkeys([*self.covariates, *([size] if isinstance(size, str) else [])]))
 
     @property
     def units(self) -> Mapping[str, str]:
@@ -153,11 +193,8 @@ class GroupModel:
     @property
     def dates(self) -> dict[str, np.ndarray]:
         """One value of each covariate that holds dates."""
-        return {
-            name: np.array([date])
-            for name, date in (decode(self._record.get("dates")) or {}).items()
-            if date is not None
-        }
+        examples = decode(self._record.get("dates")) or {}
+        return {name: np.array([date]) for name, date in examples.items() if date is not None}
 
     @cached_property
     def _design(self) -> StoredDesign:
@@ -183,34 +220,33 @@ class GroupModel:
         rows = self._design.at(columns, size)
         for name, levels in rows.unknown.items():
             warn(f"{name!r} has classes that the Max step did not see ({list_some(levels)}); they give NaN.")
-        return rows.matrix, rows.offset, Rows(size, columns).numbers(self._family.size_source)
+        return rows.matrix, rows.offset, Rows(size, columns).numbers(self._free.family.size_source)
 
-    def _own(self, parameters: Any) -> list[np.ndarray]:
-        return list(parameters[self.coefficient_count :])
+    def _theta(self, parameters: Any) -> dict[str, Any]:
+        return self._free.theta(parameters[self.coefficient_count :])
 
     def draw(self, rng: np.random.Generator, location: Any, parameters: Any, size: Any) -> np.ndarray:
         """A random observation for each element; NaN where any input is."""
-        location, size, *own = np.broadcast_arrays(location, size, *self._own(parameters))
-        known = np.isfinite(sum(own, location + size))
+        location, size, *free = np.broadcast_arrays(location, size, *parameters[self.coefficient_count :])
+        family, known = self._free.family, np.isfinite(sum(free, location + size))
         if known.all():
-            return np.asarray(self._family.draw(rng, location, own, size), float)
-        drawn = np.full(known.shape, np.nan)
-        drawn[known] = self._family.draw(rng, location[known], [each[known] for each in own], size[known])
+            return np.asarray(family.draw(rng, location, size, self._free.theta(free)), float)
+        drawn, theta = np.full(known.shape, np.nan), self._free.theta([values[known] for values in free])
+        drawn[known] = family.draw(rng, location[known], size[known], theta)
         return drawn
 
     def moments(self, location: Any, parameters: Any, size: Any) -> tuple[np.ndarray, np.ndarray]:
         """An observation's mean and variance."""
-        own = self._own(parameters)
-        mean, variance, *_ = np.broadcast_arrays(
-            *self._family.moments(location, own, size), location, size, *own
-        )
+        theta = self._theta(parameters)
+        moments = self._free.family.moments(location, size, theta)
+        mean, variance, *_ = np.broadcast_arrays(*moments, location, size, *theta.values())
         return mean, variance
 
     def log_density(self, value: Any, location: Any, parameters: Any, size: Any) -> np.ndarray:
-        return self._family.log_density(value, location, self._own(parameters), size)
+        return self._free.family.log_density(location, Responses(value, size), self._theta(parameters))
 
     def cdf(self, value: Any, location: Any, parameters: Any, size: Any) -> np.ndarray:
-        return self._family.cdf(value, location, self._own(parameters), size)
+        return self._free.family.cdf(location, Responses(value, size), self._theta(parameters))
 
 
 def read_estimates(ds: xr.Dataset, *, functions: Mapping[str, Any] | None = None) -> GroupModel:
@@ -242,24 +278,22 @@ def _read(ds: xr.Dataset, record: Mapping[str, Any], functions: Mapping[str, Any
                 f"The estimates must keep all their parameters, {list_some(parameters)}, in that order along "
                 f"{dim!r}. Select among them after smoothing."
             )
-    for name, needed in (
-        ("centre", record["centred"]),
-        (DESIGN_VARIABLE, record["design"] == DESIGN_VARIABLE),
-    ):
+    has_design_variable = record["design"] == DESIGN_VARIABLE
+    for name, needed in (("centre", record["centred"]), (DESIGN_VARIABLE, has_design_variable)):
         if needed and name not in ds.variables:
             raise InputError(f"The estimates have lost their variable {name!r}, which predictions need.")
     functions = {**_FUNCTIONS_SEEN.get(record["functions_token"], {}), **functions}
-    family = group_family_from(record["family"], functions)
+    free = GroupParameters(_read_family(record["family"], functions))
     return GroupModel(
         formula=record["formula"],
         parameters=parameters,
-        coefficient_count=len(parameters) - len(family.names),
+        coefficient_count=len(parameters) - len(free.names),
         group_dims=tuple(str(dim) for dim in ds["estimate"].dims if dim != "parameter"),
         approximation=record["approximation"],
         centres=ds["centre"] if record["centred"] else None,
-        _family=family,
+        _free=free,
         _record=record,
         _functions={name: functions[name] for name in record["functions"] if name in functions},
-        _design_bytes=ds.variables[DESIGN_VARIABLE] if record["design"] == DESIGN_VARIABLE else None,
+        _design_bytes=ds.variables[DESIGN_VARIABLE] if has_design_variable else None,
         _trusted=record["formula"] in _FORMULAS_SEEN,
     )

@@ -15,7 +15,6 @@ from ..inference.groups.dependence import Dependence, GroupPairs, Replicates, fi
 from ..inference.theta.integrate import Support
 from ..model.blocks.observations import Observations
 from ..model.estimates import GroupModel
-from ..model.families import GEV
 from ..parallel.tasks import map_tasks, single_threaded_blas
 from ..posterior.fitted import Part, conditional_at
 from ..posterior.outcomes.groups import Allowance
@@ -56,7 +55,7 @@ def examine(
         model.influence.series,
         model.coefficient_count,
         model.scale_parameter,
-        isinstance(model.family, GEV),
+        model.models_extremes,
     )
     with np.errstate(invalid="ignore"):
         dependence = find_dependence(covariances, replicates, sets, _neighbours(data))

@@ -12,7 +12,7 @@ from xlgm.errors import InputError
 from xlgm.model import priors
 from xlgm.model.estimates import read_estimates
 from xlgm.model.families import GEV, Binomial, Poisson, Responses, StudentT
-from xlgm.model.group_families import CustomFamily
+from xlgm.model.families.custom import CustomFamily
 from xlgm.model.hyperparameters import Hyperparameter
 from xlgm.workflows.max_step.maximize import maximize
 

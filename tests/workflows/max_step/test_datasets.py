@@ -19,9 +19,9 @@ from xlgm.geo.readers.assemble import from_sites
 from xlgm.model import estimates, priors
 from xlgm.model.estimates import MODEL_ATTRIBUTE, read_estimates
 from xlgm.model.families import GEV, Gaussian, Poisson, StudentT
+from xlgm.model.families.custom import CustomFamily
 from xlgm.model.formula.design import Design
 from xlgm.model.formula.parsing import parse_formula
-from xlgm.model.group_families import CustomFamily
 from xlgm.workflows.max_step.maximize import maximize
 
 DIMS = ("year", "lat", "lon")

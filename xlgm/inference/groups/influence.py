@@ -77,7 +77,7 @@ def find_influence(
 ) -> Influence:
     """For estimates on centred covariates, which are reported uncentred if ``centres`` are given."""
     design = _CovariateTerms.of(groups, fit, blocking, centres)
-    if problem.is_regression and problem.family.names:
+    if problem.is_regression and problem.free.names:
         sums, autocorrelation = _of_regression(groups, fit, blocking, design)
     else:
         sums, autocorrelation = _of_scores(problem, groups, fits, blocking, design, centres)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...model.group_families import GroupFamily
-from ...model.group_families.base import Derivatives
+from ...model.families.base import Derivatives, Responses
+from ...model.families.group_parameters import GroupParameters
 from ...model.hyperparameters import REAL, Hyperparameter
 from ...model.priors import Flat, Normal, Prior
 from . import stacks
@@ -75,7 +75,7 @@ class ExtraPrior:
 class GroupObjective:
     """Each group's log likelihood, plus its extra prior, plus ``jacobian`` times the log Jacobian of z."""
 
-    family: GroupFamily
+    free: GroupParameters
     groups: Groups
     prior: ExtraPrior
     jacobian: float
@@ -112,12 +112,11 @@ class GroupObjective:
     def _likelihood(self, groups: Groups, values: np.ndarray) -> np.ndarray:
         own = [values[..., index, None] for index in range(self.columns, values.shape[2])]
         location = groups.location(values[..., : self.columns])
-        terms = self.family.log_kernel(groups.value[:, None], location, own, groups.size[:, None])
-        return (
-            np.einsum("gkt->gk", terms)
-            if groups.complete
-            else np.einsum("gkt,gt->gk", terms, 1.0 * groups.present)
-        )
+        data = Responses(groups.value[:, None], groups.size[:, None])
+        terms = self.free.family.group_log_kernel(location, data, self.free.theta(own))
+        if groups.complete:
+            return np.einsum("gkt->gk", terms)
+        return np.einsum("gkt,gt->gk", terms, 1.0 * groups.present)
 
     def derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the negated Hessian at z (groups, P)."""
@@ -155,7 +154,7 @@ class GroupObjective:
 
         Last comes each group's observed information. The prior plays no part.
         """
-        found = np.empty((2 + len(self.family.names), *self.groups.value.shape))
+        found = np.empty((2 + len(self.free.names), *self.groups.value.shape))
         gradient, information = np.empty_like(values), np.empty((*values.shape, values.shape[1]))
         rows = max(1, BATCH // (2 * self.groups.value.shape[1]))
         for start in range(0, len(values), rows):
@@ -171,9 +170,9 @@ class GroupObjective:
         groups, columns = self.groups[some], self.columns
         own = [values[:, index, None] for index in range(columns, values.shape[1])]
         location = groups.location(values[:, None, :columns])[:, 0]
-        first, second = self.family.derivatives(
-            groups.value, location, own, groups.size
-        ) or self._differences(some, groups, [location, *own])
+        data, theta = Responses(groups.value, groups.size), self.free.theta(own)
+        analytic = self.free.family.group_derivatives(location, data, theta, self.free.names)
+        first, second = analytic or self._differences(some, groups, [location, *own])
         gradient[:, :columns] = groups.project(first[0])
         information[:, :columns, :columns] = -groups.gram(second[0][0])
         for row, index in enumerate(range(columns, values.shape[1]), 1):
@@ -189,7 +188,7 @@ class GroupObjective:
         """Central differences of each observation's log density, with steps that follow the curvature."""
         if self.steps is None:
             self.steps = np.full((len(self.groups), len(arguments)), np.nan)
-        steps = self.steps[some]
+        steps, data = self.steps[some], Responses(groups.value, groups.size)
         sizes = np.column_stack([np.abs(each).max(axis=1) for each in arguments])
         largest = 0.02 * np.maximum(sizes, 1)
         largest[:, 0] = np.maximum(largest[:, 0], 0.02 * np.ptp(groups.value, axis=1))
@@ -199,7 +198,7 @@ class GroupObjective:
             moved = list(arguments)
             for index, sign in moves:
                 moved[index] = moved[index] + sign * steps[:, index, None]
-            return self.family.log_kernel(groups.value, moved[0], moved[1:], groups.size)
+            return self.free.family.group_log_kernel(moved[0], data, self.free.theta(moved[1:]))
 
         here, first, second = at(), [], []
         bends: list[np.ndarray] = []

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model.group_families import Stabiliser
+from ...model.families.base import Stabiliser
 from . import stacks
 from .groups import Groups
 from .newton import find_modes
@@ -119,7 +119,7 @@ def _stabilisers(problem: GroupProblem, sample: Groups, weights: np.ndarray) -> 
     found = []
     for index in problem.weak:
         if index >= problem.columns:
-            found.append(problem.family.stabilisers[problem.family.names[index - problem.columns]])
+            found.append(problem.free.stabilisers[problem.free.names[index - problem.columns]])
             continue
         guess = 0.0
         if index == 0 and problem.intercept:
@@ -127,7 +127,7 @@ def _stabilisers(problem: GroupProblem, sample: Groups, weights: np.ndarray) -> 
                 np.full((1, 1), weights @ sample.total(each)) for each in (sample.value, sample.size)
             )
             offset = np.average(sample.total(sample.offset) / sample.count, weights=weights)
-            guess = float(problem.family.rough_locations(value, size)[0][0, 0] - offset)
+            guess = float(problem.family.group_rough_predictors(value, size)[0][0, 0] - offset)
         square = np.average(sample.total(sample.matrix[:, :, index] ** 2) / sample.count, weights=weights)
         found.append(Stabiliser(guess, _PREDICTOR_SD / np.sqrt(square or 1.0), 1e-6))
     return found
@@ -212,7 +212,7 @@ def estimate_pool(problem: GroupProblem, sample: Groups, weights: np.ndarray, sp
 
     # A handful of groups say little about a bias.
     trust, widening = len(used) / (len(used) + 5), 1.0
-    if problem.counts_events:
+    if problem.family.group_counts_events:
         surplus = np.minimum.accumulate([tilted(each)[1] for each in _WIDENINGS])
         enough = int(surplus.argmin()) + 1
         widening = float(np.interp(0, -surplus[:enough], _WIDENINGS[:enough])) ** trust

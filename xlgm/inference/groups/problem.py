@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from ...caching import cached_property
-from ...model.group_families import BinomialGroup, GaussianGroup, GroupFamily, PoissonGroup
+from ...model.families import Family
+from ...model.families.group_parameters import GroupParameters
 from ...model.priors import Flat, Prior
 from . import stacks
 from .groups import Groups, LeastSquares
@@ -24,9 +25,9 @@ _BARRIER = 1e-6
 
 @dataclass(frozen=True)
 class GroupProblem:
-    """A family with ``columns`` coefficients, the first perhaps an intercept, and the user's priors."""
+    """``columns`` coefficients, the first perhaps an intercept; the family's ``free`` parameters; and priors."""
 
-    family: GroupFamily
+    free: GroupParameters
     columns: int
     intercept: bool
     center: bool
@@ -34,46 +35,47 @@ class GroupProblem:
     priors: Mapping[int, Prior]
 
     @property
+    def family(self) -> Family:
+        return self.free.family
+
+    @property
     def count(self) -> int:
-        return self.columns + len(self.family.names)
+        """The number of parameters, P."""
+        return self.columns + len(self.free.names)
 
     @cached_property
     def prior(self) -> ExtraPrior:
         return ExtraPrior.of(self.priors, self.count)
 
     @cached_property
-    def counts_events(self) -> bool:
-        return self.family.events(np.ones((1, 1)), np.ones((1, 1))) is not None
-
-    @cached_property
     def weak(self) -> np.ndarray:
         """The parameters that get a default prior."""
-        own = [self.columns + self.family.names.index(name) for name in self.family.stabilisers]
-        coefficients = range(self.columns) if self.counts_events else ()
-        return np.array([index for index in (*coefficients, *own) if index not in self.priors], int)
+        stabilised = [self.columns + self.free.names.index(name) for name in self.free.stabilisers]
+        coefficients = range(self.columns) if self.family.group_counts_events else ()
+        return np.array([index for index in (*coefficients, *stabilised) if index not in self.priors], int)
 
     @property
     def works_centred(self) -> bool:
-        """Centring also helps the arithmetic, so it is undone afterwards unless a prior is in the way."""
+        """Centring helps the arithmetic, so even ``center=False`` fits centred, unless the intercept has a prior."""
         return self.intercept and (self.center or isinstance(self.priors.get(0, Flat()), Flat))
 
     @property
     def is_regression(self) -> bool:
         """Whether least squares is all there is to do."""
-        gaussian = isinstance(self.family, GaussianGroup) and self.family.declared.quadratic
-        return gaussian and not self.prior.touches(self.count)
+        return self.family.group_is_least_squares and not self.prior.touches(self.count)
 
     def events(self, groups: Groups) -> np.ndarray | None:
-        if not self.counts_events:
+        """For counts: how many events each group has, or how many non-events if those are fewer."""
+        if not self.family.group_counts_events:
             return None
-        return self.family.events(groups.masked(groups.value), groups.masked(groups.size))
+        events = groups.masked(groups.value).sum(axis=-1)
+        if self.family.size_field != "trials":
+            return events
+        return np.minimum(events, groups.masked(groups.size).sum(axis=-1) - events)
 
     def condensed(self, groups: Groups) -> Groups:
         """Counts with nothing but an intercept, summed to one replicate that has the same likelihood."""
-        poisson = isinstance(self.family, PoissonGroup)
-        if not (self.intercept and self.count == 1 and (poisson or isinstance(self.family, BinomialGroup))):
-            return groups
-        if not poisson and groups.offset.any():
+        if not (self.intercept and self.count == 1 and self.family.group_can_sum(groups.offset)):
             return groups
         value, size = groups.total(groups.value), groups.total(groups.size * np.exp(groups.offset))
         return Groups(
@@ -81,63 +83,54 @@ class GroupProblem:
         )
 
     def screen(self, groups: Groups) -> tuple[np.ndarray, LeastSquares]:
-        """The status of groups that no search could fit, and everyone's least squares."""
+        """The status of groups that no search could fit, and every group's least squares."""
         fit, status = groups.least_squares(groups.value), np.zeros(len(groups), np.int8)
         informed = [index for index, prior in self.priors.items() if prior.proper]
-        unit = self.family.location_unit
-        # Whether there is a scale that nothing but the data keeps from zero.
-        scaled = unit is not None and self.columns + self.family.names.index(unit[0]) not in informed
-        if scaled:
-            held = (
-                groups.value
-                if groups.complete or self.is_regression
-                else np.where(groups.present, groups.value, np.nan)
-            )
-            status[self.family.too_tied(held, groups.count)] = Status.TOO_MANY_TIES
+        scale = self.free.scale_parameter(self.columns)
+        # Without a proper prior, only the data keep a scale parameter from zero.
+        may_collapse = scale is not None and scale[0] not in informed
+        if may_collapse:
+            if not self.is_regression:
+                value = groups.value if groups.complete else np.where(groups.present, groups.value, np.nan)
+                status[self.family.group_too_tied(value, groups.count)] = Status.TOO_MANY_TIES
             largest = groups.count * np.maximum(np.abs(groups.value[:, 0]), np.abs(groups.value[:, -1])) ** 2
             status[fit.squares <= 1e-26 * largest] = Status.NO_VARIATION
         if not any(index < self.columns for index in informed):
             status[~stacks.all_finite(fit.coefficients)] = Status.COLLINEAR_COVARIATES
         needed = self.count - len(informed)
-        if scaled and self.moments and self.columns and not self.prior.touches(self.columns):
+        if may_collapse and self.moments and self.columns and not self.prior.touches(self.columns):
             # With fewer, the coefficients' t distribution has no variance.
             needed = max(needed, self.columns + 3)
         status[groups.count < needed] = Status.TOO_FEW_REPLICATES
         return status, fit
 
     def closed_form(self, groups: Groups, fit: LeastSquares) -> Fits | None:
-        """The plain likelihood's approximation, where it has a closed form."""
-        family = self.family
-        priors = {index: prior for index, prior in self.priors.items() if not isinstance(prior, Flat)}
+        """The approximation without a default prior, where it has a closed form."""
         if self.is_regression:
             return self._regression(groups, fit)
-        if (
-            not isinstance(family, PoissonGroup | BinomialGroup)
-            or (summed := self.condensed(groups)) is groups
-        ):
+        if (summed := self.condensed(groups)) is groups:
             return None
-        if (form := family.closed_form(summed.value, summed.size, self.moments, priors.get(0))) is None:
+        prior = None if isinstance(self.priors.get(0), Flat) else self.priors.get(0)
+        if (closed := self.family.group_closed_form(summed.value, summed.size, self.moments, prior)) is None:
             return None
-        status = np.where(np.isfinite(form[0][:, 0]), Status.GOOD, Status.IMPROPER_LIKELIHOOD)
-        return Fits(form[0], form[1][:, :, None], status.astype(np.int8))
+        mean, variance = closed
+        status = np.where(np.isfinite(mean[:, 0]), Status.GOOD, Status.IMPROPER_LIKELIHOOD)
+        return Fits(mean, variance[:, :, None], status.astype(np.int8))
 
     def _regression(self, groups: Groups, fit: LeastSquares) -> Fits:
-        status, columns, family = np.zeros(len(groups), np.int8), self.columns, self.family
-        if not family.names:
-            known = groups.least_squares(
-                groups.value, 1 / family.moments(0.0, [], groups.size)[1] + np.zeros((1, 1))
-            )
-            return Fits(known.coefficients, known.unscaled, status)
-        mean, covariance = (
-            np.empty((len(groups), self.count)),
-            np.zeros((len(groups), self.count, self.count)),
-        )
+        status = np.zeros(len(groups), np.int8)
+        if not self.free.names:
+            variance = self.family.moments(np.zeros(()), groups.size, self.free.fixed)[1]
+            weighted = groups.least_squares(groups.value, 1 / variance + np.zeros((1, 1)))
+            return Fits(weighted.coefficients, weighted.unscaled, status)
+        mean = np.empty((len(groups), self.count))
+        covariance = np.zeros((len(groups), self.count, self.count))
         count = groups.count[:1] if groups.complete else groups.count
         if self.moments:
-            half = (count - columns) / 2
-            variance = fit.squares / (2 * half - 2)
-            mean[:, -1] = np.log(fit.squares / 2) - special.digamma(half)
-            covariance[:, -1, -1] = special.zeta(2, half)
+            half_df = (count - self.columns) / 2
+            variance = fit.squares / (2 * half_df - 2)
+            mean[:, -1] = np.log(fit.squares / 2) - special.digamma(half_df)
+            covariance[:, -1, -1] = special.zeta(2, half_df)
         else:
             variance = fit.squares / count
             mean[:, -1], covariance[:, -1, -1] = np.log(variance), 2 / count
@@ -146,22 +139,21 @@ class GroupProblem:
 
     def starts(self, groups: Groups) -> np.ndarray:
         """Candidates (groups, candidates, P) from which to search."""
-        candidates = []
-        for rough in self.family.rough_locations(
-            groups.value, np.broadcast_to(groups.size, groups.value.shape)
-        ):
+        candidates, names, size = [], self.free.names, np.broadcast_to(groups.size, groups.value.shape)
+        for rough in self.family.group_rough_predictors(groups.value, size):
             fit = groups.least_squares(rough)
             # Collinear columns get this far only with priors to tell them apart.
             coefficients = np.nan_to_num(fit.coefficients)
-            spread = np.sqrt(fit.squares / groups.count)
-            for shift, own in self.family.starts(np.where(spread > 0, spread, 1.0)):
-                candidate = np.column_stack([coefficients, *np.broadcast_arrays(spread, *own)[1:]])
+            residual_sd = np.sqrt(fit.squares / groups.count)
+            for shift, start in self.family.group_starts(np.where(residual_sd > 0, residual_sd, 1.0), names):
+                free = [np.broadcast_to(start[name], len(groups)) for name in names]
+                candidate = np.column_stack([coefficients, *free])
                 candidate[:, 0] += shift if self.intercept else 0
                 candidates.append(candidate)
         return self.prior.to_unbounded(np.stack(candidates, axis=1))
 
     def target(self, groups: Groups, prior: ExtraPrior, moments: bool) -> GroupObjective:
-        return GroupObjective(self.family, groups, prior, 1.0 if moments else _BARRIER)
+        return GroupObjective(self.free, groups, prior, 1.0 if moments else _BARRIER)
 
     def search(self, groups: Groups, prior: ExtraPrior) -> Fits:
         """The approximation to likelihood × ``prior``, by Newton's method and then quadrature."""

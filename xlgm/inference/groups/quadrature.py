@@ -53,11 +53,10 @@ def _integrate(target: GroupObjective, modes: np.ndarray, proposal: Fits, level:
     shares = special.softmax(log_weights - (nodes**2).sum(axis=1) / 2)
     laid = proposal.mean[:, None] + nodes @ stacks.cholesky(proposal.covariance).mT
     z, columns = laid, target.columns
-    if (unit := target.family.location_unit) and columns and not target.prior.touches(columns):
-        # Coefficients spread with the scale. Nodes that do the same see a nearly Gaussian integrand.
-        index = columns + target.family.names.index(unit[0])
-        to_values = target.prior.to_values
-        log_stretch = unit[1] * (to_values(laid)[..., index] - to_values(modes)[:, None, index])
+    if (scale := target.free.scale_parameter(columns)) and columns and not target.prior.touches(columns):
+        # The coefficients' spread grows with the scale. With nodes stretched to match, the integrand is near Gaussian.
+        (index, power), to_values = scale, target.prior.to_values
+        log_stretch = power * (to_values(laid)[..., index] - to_values(modes)[:, None, index])
         z, centre = laid.copy(), modes[:, None, :columns]
         z[..., :columns] = centre + (laid[..., :columns] - centre) * np.exp(log_stretch)[..., None]
         log_weights = log_weights + columns * log_stretch

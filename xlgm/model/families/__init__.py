@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from ...errors import InputError, require_choice
-from .base import FAMILIES, Complaints, Family, Likelihood, Responses
+from .base import FAMILIES, Complaints, Family, Likelihood, Responses, as_family
 from .beta import Beta
 from .beta_binomial import BetaBinomial
 from .binomial import Binomial
@@ -17,6 +16,7 @@ from .student_t import StudentT
 from .zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 __all__ = [
+    "FAMILIES",
     "GEV",
     "Beta",
     "BetaBinomial",
@@ -35,14 +35,3 @@ __all__ = [
     "ZeroInflatedPoisson",
     "as_family",
 ]
-
-
-def as_family(family: Family | str) -> Family:
-    """The family itself, or the one of that name with its defaults."""
-    if isinstance(family, Family):
-        return family
-    if isinstance(family, type):
-        raise InputError(f"family= needs an instance: write {family.__name__}() with the brackets.")
-    name = family.strip().lower() if isinstance(family, str) else family
-    require_choice("family", name, FAMILIES)
-    return FAMILIES[name]()

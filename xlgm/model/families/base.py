@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...caching import cached_property
 from ...errors import InputError, describe_rows, list_some, require_choice
@@ -18,6 +21,12 @@ from ..priors import Prior
 
 FAMILIES: dict[str, type[Family]] = {}
 UNIT = (0.0, 1.0)
+_NO_LINK: Any = object()
+
+#: Each observation's gradient in the predictor and a group's other parameters, and its Hessian's lower triangle.
+Derivatives = tuple[list[Any], list[list[Any]]]
+#: Where a group's search may start: a shift of the intercept, and the family's parameters by name.
+GroupStart = tuple[Any, Mapping[str, Any]]
 
 
 def own_parameter(
@@ -59,16 +68,45 @@ class Complaints:
         self.refuse(fractional, values, f"{name!r} must hold whole counts, but is fractional", way_out)
 
 
+class Stabiliser(NamedTuple):
+    """The Max step's default prior for a parameter that one group says little about.
+
+    It is normal, centred on all groups' pooled value (``guess`` when they say nothing), and as wide as their
+    spread, or ``sd`` if that is more. It is divided out again, leaving the data at least ``least_share`` of
+    the precision. A likelihood that ``levels_off`` has no moments without a proper prior.
+    """
+
+    guess: float
+    sd: float
+    least_share: float = 0.1
+    levels_off: bool = True
+
+
+class GroupParameter(NamedTuple):
+    """An unbounded parameter that stands for a hyperparameter in the Max step, and the map back to that."""
+
+    name: str
+    to_value: Callable[[Any], Any]
+    stabiliser: Stabiliser | None = None
+    #: For a scale parameter: the power of its exponential that has the predictor's unit.
+    unit_power: float | None = None
+
+
 @dataclass(frozen=True, repr=False)
 class Family(Declaration):
     """The distribution of an observation, given its predictor.
 
     A subclass is a frozen dataclass with a ``link`` field. Its methods broadcast ``predictor``
     against ``data``, and read its own hyperparameters from ``theta`` as ``"family.<name>"``.
+
+    The members named ``group_...`` serve the Max step. Their defaults work for any family, and overriding them
+    makes it faster or steadier. Overrides are not inherited, since a subclass may have another density.
     """
 
     name: ClassVar[str] = ""
     links: ClassVar[tuple[str, ...]] = ("identity",)
+    # Not annotated, so that each subclass decides where this field comes among its arguments.
+    link = _NO_LINK
     #: What maps call the inverse link of the predictor.
     quantity: ClassVar[str] = "response"
     #: The field that gives ``Responses.size``, as a variable's name or a number.
@@ -76,10 +114,17 @@ class Family(Declaration):
     discrete: ClassVar[bool] = False
     #: The one value that a continuous family gives a probability of its own, if any.
     atom: ClassVar[float | None] = None
+    #: Whether the values are block maxima, whose estimates rest on the few largest.
+    models_extremes: ClassVar[bool] = False
+    #: Whether each row is an observation with a distribution of its own, as the Max step needs.
+    has_replicates: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         if cls.__dict__.get("name"):
             FAMILIES[cls.name] = cls
+        for member, default in vars(Family).items():
+            if member.startswith("group_") and member not in vars(cls):
+                setattr(cls, member, default)
 
     def __post_init__(self) -> None:
         require_choice(f"{type(self).__name__}'s link", self.link_name, self.links)
@@ -91,8 +136,13 @@ class Family(Declaration):
             )
 
     @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of the constructor, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
     def link_name(self) -> str:
-        return str(getattr(self, "link", self.links[0]))
+        return self.links[0] if self.link is _NO_LINK else str(self.link)
 
     @property
     def link_function(self) -> Link:
@@ -132,9 +182,9 @@ class Family(Declaration):
     def typical_predictor(self, data: Responses) -> tuple[float, float]:
         """The predictor's level, and the size of its plausible variation, for default priors."""
         weights = self.weights(data)
-        if self.link_name != "identity":
-            return float(self.link_function.forward(np.average(data.value, weights=weights))), 1.0
         level = float(np.average(data.value, weights=weights))
+        if self.link_name != "identity":
+            return float(self.link_function.forward(np.asarray(level))), 1.0
         spread = math.sqrt(np.average((data.value - level) ** 2, weights=weights))
         return level, spread if spread > 1e-13 * abs(level) else abs(level) or 1.0
 
@@ -187,6 +237,89 @@ class Family(Declaration):
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         """A random observation for each predictor."""
         raise NotImplementedError
+
+    # The Max step. Data are on (groups, replicates), and ``names`` are those of the free `group_parameter`s.
+
+    @property
+    def group_counts_events(self) -> bool:
+        """Whether the values count events, so that groups with few of them need a default prior."""
+        return self.discrete
+
+    @property
+    def group_is_least_squares(self) -> bool:
+        """Whether a group is a linear regression, whose only other parameter is its log variance, if any."""
+        return False
+
+    @property
+    def group_check(self) -> Callable[[Responses, Complaints], None] | None:
+        """The `check` for any part of the data, or None to save the time where nothing can be refused."""
+        return self.check
+
+    def group_parameter(self, field: str, domain: tuple[float, float]) -> GroupParameter:
+        """What stands for the hyperparameter ``family.<field>``."""
+        # The likelihood of a count's dispersion levels off towards the Poisson or binomial limit.
+        stabiliser = Stabiliser(0.0, 1.5) if self.group_counts_events else None
+        if domain == POSITIVE:
+            return GroupParameter(f"log_{field}", np.exp, stabiliser)
+        if domain == UNIT:
+            return GroupParameter(f"logit_{field}", special.expit, stabiliser)
+        return GroupParameter(field, np.positive, stabiliser)
+
+    def group_too_tied(self, value: np.ndarray, count: np.ndarray) -> np.ndarray | bool:
+        """Which groups have so many equal values that the scale would collapse to zero. Absent ones are NaN."""
+        return False
+
+    def group_rough_predictors(self, value: np.ndarray, size: np.ndarray) -> list[np.ndarray]:
+        """Candidates for a predictor that fits each observation about right."""
+        link = self.link_function
+        if link.name == "identity":
+            return [value]
+        # Each value is averaged with its group's level, which keeps the predictor of a zero finite.
+        pseudocount, size = (0.5, size) if self.discrete else (0.0, np.ones_like(value))
+        total_size = size.sum(axis=-1, keepdims=True) + 2 * pseudocount * (link.bounds[1] == 1)
+        level = (value.sum(axis=-1, keepdims=True) + pseudocount) / total_size
+        return [link.forward(level + 0 * value), link.forward((value / size + level) / 2)]
+
+    def group_starts(self, residual_sd: np.ndarray, names: Sequence[str]) -> list[GroupStart]:
+        """Candidates from which to search, given the sd of the rough predictor about its regression."""
+        choices = [np.log(residual_sd), 0.0, 3.0, -3.0]
+        if len(names) > 2:
+            return [(0.0, dict.fromkeys(names, choice)) for choice in choices]
+        return [(0.0, dict(zip(names, values))) for values in itertools.product(choices, repeat=len(names))]
+
+    def group_log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        """`log_kernel` at any value of the unbounded parameters, which may lie outside their domains."""
+        return self.log_kernel(predictor, data, theta)
+
+    def group_derivatives(
+        self, predictor: np.ndarray, data: Responses, theta: Theta, names: Sequence[str]
+    ) -> Derivatives | None:
+        """Those of `group_log_kernel`, or None to have them taken numerically."""
+        if names:
+            return None
+        slope, curvature = self.derivatives(predictor, data, theta)
+        return [slope], [[-curvature]]
+
+    def group_can_sum(self, offset: np.ndarray) -> bool:
+        """Whether an intercept's likelihood depends only on the sums of the values and of size × exp(offset)."""
+        return False
+
+    def group_closed_form(
+        self, total: Any, size: Any, moments: bool, prior: Prior | None
+    ) -> tuple[Any, Any] | None:
+        """From those sums, the intercept's mean (or mode) and variance under a ``prior``; None if not known."""
+        return None
+
+
+def as_family(family: Family | str) -> Family:
+    """The family itself, or the one of that name with its defaults."""
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, type):
+        raise InputError(f"family= needs an instance: write {family.__name__}() with the brackets.")
+    name = family.strip().lower() if isinstance(family, str) else family
+    require_choice("family", name, FAMILIES)
+    return FAMILIES[name]()
 
 
 @dataclass(frozen=True)

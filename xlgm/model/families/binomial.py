@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..hyperparameters import Theta
+from ..priors import Prior
 from .base import Complaints, Family, Responses
 
 
@@ -73,14 +74,17 @@ class Binomial(Trials):
 
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         if self.link == "logit":
+            # The smaller and the larger of p and 1 − p, from one exponential that cannot overflow.
             small = np.exp(-np.abs(predictor))
             large = 1 / (1 + small)
             small *= large
             return data.value - data.size * np.where(predictor > 0, large, small), data.size * small * large
         link, failures = self.link_function, data.size - data.value
         assert link.success and link.failure
-        (rise, rise_bend), (fall, fall_bend) = link.success(predictor), link.failure(predictor)
-        return data.value * rise + failures * fall, data.value * rise_bend + failures * fall_bend
+        success, failure = link.success(predictor), link.failure(predictor)
+        return data.value * success[0] + failures * failure[0], data.value * success[1] + failures * failure[
+            1
+        ]
 
     def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
         prevalence = self.link_function.inverse(predictor)
@@ -88,12 +92,24 @@ class Binomial(Trials):
 
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         count = np.floor(data.value)
-        inside = special.betainc(
-            np.maximum(data.size - count, 1),
-            np.maximum(count, 0) + 1,
-            1 - self.link_function.inverse(predictor),
-        )
+        rest = 1 - self.link_function.inverse(predictor)
+        inside = special.betainc(np.maximum(data.size - count, 1), np.maximum(count, 0) + 1, rest)
         return np.where(count < 0, 0.0, np.where(count >= data.size, 1.0, inside))
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         return rng.binomial(np.round(size).astype(np.int64), self.link_function.inverse(predictor))
+
+    def group_can_sum(self, offset: np.ndarray) -> bool:
+        return not offset.any()
+
+    def group_closed_form(
+        self, total: Any, size: Any, moments: bool, prior: Prior | None
+    ) -> tuple[Any, Any] | None:
+        # The intercept's likelihood is the density of a beta variable's logit.
+        if prior is not None or self.link != "logit":
+            return None
+        rest = size - total
+        if moments:
+            mean = special.digamma(total) - special.digamma(rest)
+            return mean, special.zeta(2, total) + special.zeta(2, rest)
+        return np.log(total / rest), 1 / total + 1 / rest

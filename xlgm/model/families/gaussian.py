@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy import special
 
 from ...errors import InputError
 from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting, default_sd_prior
-from .base import Complaints, Family, Responses
+from .base import Complaints, Family, GroupParameter, GroupStart, Responses
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +88,7 @@ class Gaussian(Family):
     def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
         if self.quadratic:
             return super().peak(data, theta)
-        # A value within the noise of zero only caps the mean, at about the sd.
+        # A value less than one sd above zero says only that the mean is below about one sd.
         sd = self._sd(data.size, theta)
         level = np.maximum(data.value, sd)
         return np.log(level), sd / level
@@ -100,3 +101,24 @@ class Gaussian(Family):
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         return rng.normal(self.link_function.inverse(predictor), self._sd(size, theta))
+
+    @property
+    def group_is_least_squares(self) -> bool:
+        return self.quadratic
+
+    @property
+    def group_check(self) -> Callable[[Responses, Complaints], None] | None:
+        # The log link's check of the mean is left out, since each group has its own mean.
+        return Gaussian(self.sd).check if isinstance(self.sd, str) else None
+
+    def group_parameter(self, field: str, domain: tuple[float, float]) -> GroupParameter:
+        return GroupParameter("log_variance", _to_sd, unit_power=0.5)
+
+    def group_starts(self, residual_sd: np.ndarray, names: Sequence[str]) -> list[GroupStart]:
+        # Under the log link the rough residuals are relative, so the variance may be far from theirs.
+        changes = range(-24, 25, 3) if names and not self.quadratic else [0]
+        return [(0.0, {"log_variance": 2 * np.log(residual_sd) + change}) for change in changes]
+
+
+def _to_sd(log_variance: Any) -> Any:
+    return np.exp(log_variance / 2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,9 +14,10 @@ from scipy import special
 from ...errors import InputError
 from ..hyperparameters import REAL, Hyperparameter, Setting, Theta, check_setting, default_sd_prior
 from ..priors import Normal
-from .base import Family, Responses, own_parameter
+from .base import Derivatives, Family, GroupParameter, GroupStart, Responses, Stabiliser, own_parameter
+from .location_scale import LOG_SCALE, chain_rule
 
-# How near to the edge of the support Newton's method follows the density itself.
+# Newton's method follows the true density while 1 + shape × standard, and the Gumbel value, exceed these.
 _SMALLEST_BASE = 1e-4
 _LEAST_GUMBEL = -9.0
 
@@ -76,6 +77,8 @@ class GEV(Family):
 
     name = "gev"
     log_concave = False
+    models_extremes = True
+    group_check = None
 
     def __post_init__(self) -> None:
         check_setting("GEV", "scale", self.scale)
@@ -97,11 +100,9 @@ class GEV(Family):
         """
         if not isinstance(period, Real) or not 1 < float(period) < math.inf:
             raise InputError(f"A return period is a number of blocks above 1, such as 100, not {period!r}.")
-        return (
-            ReturnLevel(float(period))
-            if shape is None
-            else FixedShapeReturnLevel(float(period), float(shape))
-        )
+        if shape is None:
+            return ReturnLevel(float(period))
+        return FixedShapeReturnLevel(float(period), float(shape))
 
     def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
         spread = self.typical_predictor(data)[1]
@@ -122,20 +123,19 @@ class GEV(Family):
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         scale, shape = theta["family.scale"], theta["family.shape"]
         standard = (data.value - predictor) / scale
-        # At the support's edge and beyond, those of a parabola that carries on from just inside, and leads back.
+        # At the support's edge and beyond, the log density is continued as a parabola, whose slope points inwards.
         near = 1 + shape * standard < _SMALLEST_BASE
         inside = np.where(near, (_SMALLEST_BASE - 1) / np.where(near, shape, 1), standard)
         inside = np.maximum(inside, from_gumbel(_LEAST_GUMBEL, shape))
         base, tail = 1 + shape * inside, np.exp(-to_gumbel(inside, shape))
-        bend = (1 + shape) * (tail - shape) / base**2
-        return ((1 + shape - tail) / base + bend * (standard - inside)) / scale, bend / scale**2
+        curvature = (1 + shape) * (tail - shape) / base**2
+        return ((1 + shape - tail) / base + curvature * (standard - inside)) / scale, curvature / scale**2
 
     def newton_terms(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         slope, curvature = self.derivatives(predictor, data, theta)
         # The curvature is negative far up a heavy tail.
-        return slope, np.maximum(
-            curvature, 0.05 / (theta["family.scale"] ** 2 + (data.value - predictor) ** 2)
-        )
+        least = 0.05 / (theta["family.scale"] ** 2 + (data.value - predictor) ** 2)
+        return slope, np.maximum(curvature, least)
 
     def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
         scale, shape = theta["family.scale"], np.asarray(theta["family.shape"], float)
@@ -156,6 +156,58 @@ class GEV(Family):
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         scale, shape = theta["family.scale"], theta["family.shape"]
-        return predictor + scale * from_gumbel(
-            rng.gumbel(size=np.broadcast(predictor, scale, shape).shape), shape
-        )
+        gumbel = rng.gumbel(size=np.broadcast(predictor, scale, shape).shape)
+        return predictor + scale * from_gumbel(gumbel, shape)
+
+    def group_parameter(self, field: str, domain: tuple[float, float]) -> GroupParameter:
+        stabiliser = Stabiliser(0.1, 0.25, levels_off=False)
+        return LOG_SCALE if field == "scale" else GroupParameter("shape", np.positive, stabiliser)
+
+    def group_too_tied(self, value: np.ndarray, count: np.ndarray) -> np.ndarray:
+        # With k of n values at the minimum (dry years), the likelihood is unbounded for shape > n / k − 1.
+        ties = (value == np.fmin.reduce(value, axis=1, keepdims=True)).sum(axis=1)
+        return (ties >= np.maximum(count / 4, 3)) & (self.shape is None)
+
+    def group_starts(self, residual_sd: np.ndarray, names: Sequence[str]) -> list[GroupStart]:
+        # The Gumbel with these moments. With a fixed parameter, also wider and shifted ones, so that the support
+        # of some start holds every value.
+        scale = residual_sd * math.sqrt(6) / math.pi
+        starts = [(-np.euler_gamma * scale, width) for width in ([1] if "shape" in names else [1, 2, 8])]
+        if len(names) < 2:
+            starts += [(sds * residual_sd, 1) for sds in (-4, -2, 2, 4)]
+        return [(shift, {"log_scale": np.log(width * scale), "shape": 0.0}) for shift, width in starts]
+
+    def group_log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        # For a shape below −1 the likelihood is unbounded at the largest value, whatever the data.
+        density, impossible = self.log_kernel(predictor, data, theta), theta["family.shape"] <= -1
+        return np.where(impossible, -np.inf, density) if np.any(impossible) else density
+
+    def group_derivatives(
+        self, predictor: np.ndarray, data: Responses, theta: Theta, names: Sequence[str]
+    ) -> Derivatives:
+        shape, inverse_scale = np.asarray(theta["family.shape"], float), 1 / theta["family.scale"]
+        standard = (data.value - predictor) * inverse_scale
+        return chain_rule(standard, inverse_scale, _partials(standard, shape), (self.scale, self.shape))
+
+
+def _partials(standard: np.ndarray, shape: np.ndarray) -> tuple[Any, ...]:
+    """Those that `chain_rule` takes."""
+    inverse, gumbel = 1 / (1 + shape * standard), to_gumbel(standard, shape)
+    ratio, tail = standard * inverse, np.exp(-gumbel)
+    # The Gumbel value's derivatives in the shape. Near shape zero their terms cancel, so a series replaces them.
+    first = (ratio - gumbel) * (1 / shape)
+    second = (ratio * ratio + 2 * first) * (-1 / shape)
+    if (small := np.broadcast_to(np.abs(shape) < 1e-4, (len(standard), 1))[:, 0]).any():
+        near = standard[small]
+        product = near * np.broadcast_to(shape, (len(standard), 1))[small]
+        first[small] = near * near * (product * (2 / 3 - 0.75 * product) - 0.5)
+        second[small] = near * near * near * (2 / 3 - 1.5 * product)
+    # The log density's slope in the Gumbel value, and minus the derivative of that slope in the shape.
+    slope, decline = tail - (1 + shape), tail * first + 1
+    return (
+        slope * inverse,
+        (1 + shape) * (shape - tail) * inverse * inverse,
+        slope * first - gumbel,
+        slope * second - first * (decline + 1),
+        -(decline + slope * ratio) * inverse,
+    )

@@ -40,13 +40,13 @@ class PointProcess(Family):
 
     name = "point_process"
     links = ("log",)
+    has_replicates = False
     quantity = "intensity"
 
     def __post_init__(self) -> None:
         given = self.overdispersion
-        if given is not None and (
-            not isinstance(given, Real) or isinstance(given, bool) or not 1 <= given < np.inf
-        ):
+        is_number = isinstance(given, Real) and not isinstance(given, bool)
+        if given is not None and not (is_number and 1 <= given < np.inf):
             raise InputError(f"PointProcess's overdispersion must be a number of at least 1, not {given!r}.")
         super().__post_init__()
 

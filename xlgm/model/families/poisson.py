@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..hyperparameters import Theta
+from ..priors import LogGamma, Prior
 from .base import Complaints, Family, Responses
 
 
@@ -84,3 +85,18 @@ class Poisson(Counts):
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         # NumPy refuses means near the largest integer.
         return rng.poisson(np.minimum(size * np.exp(predictor), 1e18))
+
+    def group_can_sum(self, offset: np.ndarray) -> bool:
+        return True
+
+    def group_closed_form(
+        self, total: Any, size: Any, moments: bool, prior: Prior | None
+    ) -> tuple[Any, Any] | None:
+        # The intercept's likelihood is a log-gamma density.
+        if isinstance(prior, LogGamma):
+            total, size = total + prior.shape, size + prior.rate
+        elif prior is not None:
+            return None
+        if moments:
+            return special.digamma(total) - np.log(size), special.zeta(2, total)
+        return np.log(total / size), 1 / total

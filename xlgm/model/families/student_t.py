@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from scipy import special
 
 from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting, default_sd_prior
 from ..priors import Gamma
-from .base import Family, Responses, own_parameter
+from .base import Derivatives, Family, GroupParameter, GroupStart, Responses, Stabiliser, own_parameter
+from .location_scale import LOG_SCALE, chain_rule
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -35,6 +37,7 @@ class StudentT(Family):
 
     name = "student_t"
     log_concave = False
+    group_check = None
 
     def __post_init__(self) -> None:
         check_setting("StudentT", "scale", self.scale)
@@ -84,3 +87,39 @@ class StudentT(Family):
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         scale, df = theta["family.scale"], theta["family.df"]
         return predictor + scale * rng.standard_t(df, np.broadcast(predictor, scale, df).shape)
+
+    def group_parameter(self, field: str, domain: tuple[float, float]) -> GroupParameter:
+        return (
+            LOG_SCALE if field == "scale" else GroupParameter("log_df", np.exp, Stabiliser(math.log(8), 0.8))
+        )
+
+    def group_too_tied(self, value: np.ndarray, count: np.ndarray) -> np.ndarray:
+        # With k of n values equal, the likelihood is unbounded for df < k / (n − k).
+        ordered, span = np.sort(value, axis=1), np.maximum(count // 2, 2)[:, None]
+        ranks = np.arange(value.shape[1]) + span
+        later = np.take_along_axis(ordered, np.minimum(ranks, value.shape[1] - 1), axis=1)
+        return ((later == ordered) & (ranks < value.shape[1])).any(axis=1)
+
+    def group_starts(self, residual_sd: np.ndarray, names: Sequence[str]) -> list[GroupStart]:
+        guesses = ((0.85 * residual_sd, 8), (0.3 * residual_sd, 2))
+        return [(0.0, {"log_scale": np.log(scale), "log_df": math.log(df)}) for scale, df in guesses]
+
+    def group_derivatives(
+        self, predictor: np.ndarray, data: Responses, theta: Theta, names: Sequence[str]
+    ) -> Derivatives:
+        df, inverse_scale = theta["family.df"], 1 / theta["family.scale"]
+        standard = (data.value - predictor) * inverse_scale
+        return chain_rule(standard, inverse_scale, _partials(standard, df), (self.scale, self.df))
+
+
+def _partials(standard: np.ndarray, df: Any) -> tuple[Any, ...]:
+    """Those that `chain_rule` takes, with log df as the shape."""
+    square = standard * standard
+    inverse = 1 / (df + square)
+    share, weight = square * inverse, (df + 1) * inverse
+    constant_first = df / 2 * (special.digamma((df + 1) / 2) - special.digamma(df / 2)) - 0.5
+    constant_second = df**2 / 4 * (special.zeta(2, (df + 1) / 2) - special.zeta(2, df / 2)) + 0.5
+    df_first = constant_first - df / 2 * np.log1p(square / df) + (df + 1) / 2 * share
+    df_second = df_first + constant_second + share * ((df - 1) / 2 - df / 2 * weight)
+    mixed = df * standard * (1 - square) * inverse * inverse
+    return -weight * standard, weight * (2 * share - 1), df_first, df_second, mixed

@@ -91,7 +91,7 @@ class MaxStepInputs:
         if ROW in block.columns:
             present &= block.columns[ROW] >= 0
         self._check(block, value, np.broadcast_to(size, shape), present)
-        if self.problem.counts_events:
+        if self.problem.family.group_counts_events:
             present &= size > 0
         return Groups(value, present, matrix, offset, size)
 
@@ -114,11 +114,11 @@ class MaxStepInputs:
 
     def _check(self, block: GroupChunk, value: np.ndarray, size: np.ndarray, present: np.ndarray) -> None:
         family, response = self.problem.family, str(self.formula.response)
-        if not family.restricts_values or not present.any():
+        if (check := family.group_check) is None or not present.any():
             return
         data, source = Responses(value[present], size[present]), family.size_source
         try:
-            family.check(data, Complaints(response, str(source)))
+            check(data, Complaints(response, str(source)))
         except InputError:
             # Labels are costly, so they are made only for the message.
             flat = self._elements(block)[present]
@@ -126,7 +126,7 @@ class MaxStepInputs:
                 places = zip(*(each.tolist() for each in np.unravel_index(flat, tuple(self.sizes.values()))))
                 flat = np.fromiter(places, object, len(flat))
             try:
-                family.check(data, Complaints(response, str(source), flat))
+                check(data, Complaints(response, str(source), flat))
             except InputError as error:
                 raise InputError(f"{error} Rows are positions along {list_some(self.sizes)}.") from None
             raise

@@ -27,8 +27,9 @@ from ...model.estimates import (
     describe_model,
 )
 from ...model.families import Family
+from ...model.families.custom import CustomFamily
+from ...model.families.group_parameters import GroupParameters
 from ...model.formula.parsing import Formula, parse_formula, variables_in
-from ...model.group_families import CustomFamily, GroupFamily, as_group_family
 from ...model.levels import distinct_levels
 from ...model.places import Places
 from ...model.priors import Prior
@@ -100,17 +101,17 @@ def maximize(
         )
     if not isinstance(center, bool | np.bool_):
         raise InputError(f"center= must be True or False, not {center!r}.")
-    likelihood, places = as_group_family(family), Places.of(with_date_part(ds, replicates, groups))
+    free, places = GroupParameters(family), Places.of(with_date_part(ds, replicates, groups))
     parsed = parse_formula(formula, places.names)
     if not parsed.response_variables:
         raise InputError(f"The formula {formula!r} needs a response before '~', as in 'rain ~ 1'.")
     places = with_numeric_response(places.where_lies(parsed.response_variables[0]), parsed)
-    variables = _find_variables(places, parsed, likelihood)
+    variables = _find_variables(places, parsed, free)
     layout = _lay_out(places, variables, parsed.response_variables, replicates, groups, dependence == "auto")
     design = freeze_design(parsed, variables)
-    names = _parameter_names(parsed, design.names, likelihood)
-    priors, moments = _index_priors(prior, names, likelihood, approximation), approximation == "moments"
-    problem = GroupProblem(likelihood, len(design.names), parsed.has_intercept, bool(center), moments, priors)
+    names = _parameter_names(parsed, design.names, free)
+    priors, moments = _index_priors(prior, names, free, approximation), approximation == "moments"
+    problem = GroupProblem(free, len(design.names), parsed.has_intercept, bool(center), moments, priors)
     _require_variation(parsed, problem, layout)
     centred = bool(center) and parsed.has_intercept and problem.columns > 1
     fields = _run(layout, problem, parsed, design.text, progress)
@@ -118,23 +119,22 @@ def maximize(
     influence = _add_influence(results, fields, layout)
     if design.length:
         results.coords[DESIGN_VARIABLE] = design_variable(design)
-    units = parameter_units(parsed, design.names, likelihood, variables)
+    units = parameter_units(parsed, design.names, free.family, variables)
     results = with_units(_beside(results, layout.kept, places), units)
-    results.attrs[MODEL_ATTRIBUTE] = describe_model(
-        parsed,
-        likelihood,
-        parameters=names,
-        approximation=approximation,
-        centred=centred,
-        groups=[] if groups is None or layout.stacked else as_names("groups", groups),
-        split_by=layout.dims[0] if layout.stacked else None,
-        dependence=dependence,
-        influence=influence,
-        design=design.record,
-        units=units,
-        dates=date_examples(parsed, variables),
-        prior={names[index]: repr(each) for index, each in priors.items()},
-    )
+    details = {
+        "parameters": names,
+        "approximation": approximation,
+        "centred": centred,
+        "groups": [] if groups is None or layout.stacked else as_names("groups", groups),
+        "split_by": layout.dims[0] if layout.stacked else None,
+        "dependence": dependence,
+        "influence": influence,
+        "design": design.record,
+        "units": units,
+        "dates": date_examples(parsed, variables),
+        "prior": {names[index]: repr(extra) for index, extra in priors.items()},
+    }
+    results.attrs[MODEL_ATTRIBUTE] = describe_model(parsed, free.declared, details)
     return results
 
 
@@ -164,9 +164,9 @@ def _lay_out(
     return split_replicates(whole, places, replicates, groups)
 
 
-def _find_variables(places: Places, formula: Formula, family: GroupFamily) -> dict[str, xr.Variable]:
+def _find_variables(places: Places, formula: Formula, free: GroupParameters) -> dict[str, xr.Variable]:
     """The model's variables, with any text cleaned. Numbers stay lazy."""
-    size = [family.size_source] if isinstance(family.size_source, str) else []
+    size = [free.family.size_source] if isinstance(free.family.size_source, str) else []
     variables = {}
     for name in dict.fromkeys([*formula.response_variables, *formula.variables, *size]):
         variable = places.require(name).to_base_variable()
@@ -174,7 +174,7 @@ def _find_variables(places: Places, formula: Formula, family: GroupFamily) -> di
             classes = declared_classes(variable)
             values = clean_column(name, np.asarray(compute(variable.data)[0]).ravel())
             if name in size and holds_dates(values):
-                raise InputError(f"{name!r} holds dates, and {family.declared!r} needs amounts there.")
+                raise InputError(f"{name!r} holds dates, and {free.declared!r} needs amounts there.")
             attrs = dict(variable.attrs)
             if classes:
                 attrs |= {"categorical": 1, "levels": json.dumps(distinct_levels(values, classes))}
@@ -188,17 +188,19 @@ def _find_variables(places: Places, formula: Formula, family: GroupFamily) -> di
     return variables
 
 
-def _parameter_names(formula: Formula, columns: list[str], family: GroupFamily) -> list[str]:
-    if clashes := set(columns) & set(family.names):
+def _parameter_names(formula: Formula, columns: list[str], free: GroupParameters) -> list[str]:
+    if clashes := set(columns) & set(free.names):
         raise InputError(
             f"The covariate {list_some(clashes)} has the name of a family's parameter. Rename it."
         )
-    if not columns and not family.names:
-        raise InputError(f"{formula.text!r} with {family.declared!r} leaves nothing to estimate.")
-    return [*columns, *family.names]
+    if not columns and not free.names:
+        raise InputError(f"{formula.text!r} with {free.declared!r} leaves nothing to estimate.")
+    return [*columns, *free.names]
 
 
-def _index_priors(prior: Any, names: list[str], family: GroupFamily, approximation: str) -> dict[int, Prior]:
+def _index_priors(
+    prior: Any, names: list[str], free: GroupParameters, approximation: str
+) -> dict[int, Prior]:
     if not isinstance(prior, Mapping | None):
         raise InputError(f"prior= maps parameters to priors, as in {{{names[-1]!r}: ...}}; it is {prior!r}.")
     for name, each in (prior or {}).items():
@@ -209,7 +211,8 @@ def _index_priors(prior: Any, names: list[str], family: GroupFamily, approximati
                 f"The prior of {name!r} must be one of xlgm.priors, on that parameter's scale and without "
                 f"on=, not {each!r}. To fix a value, give it to the family or put it in an offset()."
             )
-        if not each.proper and approximation == "moments" and name in family.stabilisers and name != "shape":
+        levels_off = name in free.stabilisers and free.stabilisers[name].levels_off
+        if levels_off and approximation == "moments" and not each.proper:
             raise InputError(
                 f"The likelihood of {name!r} levels off, so with {each!r} it has no moments. Give a proper "
                 "prior, leave the default, or pass approximation='mode'."

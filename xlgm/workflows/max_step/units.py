@@ -7,19 +7,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from ...model.families import Family
 from ...model.formula.parsing import Formula
-from ...model.group_families import GroupFamily
 from ...model.units import CONVENTIONS, RESPONSE, coefficient_units, response_units
 
 
 def parameter_units(
-    formula: Formula, columns: Sequence[str], family: GroupFamily, variables: Mapping[str, xr.Variable]
+    formula: Formula, columns: Sequence[str], family: Family, variables: Mapping[str, xr.Variable]
 ) -> dict[str, str]:
     """Those that are known, by parameter. The response's are under `RESPONSE`."""
-    identity = getattr(family.declared, "link_name", None) == "identity"
-    found = coefficient_units(formula, columns, variables.get) if identity else {}
+    units = coefficient_units(formula, columns, variables.get) if family.link_name == "identity" else {}
     response = response_units(formula, variables.get)
-    return found if response is None else found | {RESPONSE: response}
+    return units if response is None else units | {RESPONSE: response}
 
 
 def with_units(estimates: xr.Dataset, units: Mapping[str, str]) -> xr.Dataset:
