@@ -33,8 +33,8 @@ from .model.families import Poisson as Poisson
 from .model.families import StudentT as StudentT
 from .model.families import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
 from .model.families import ZeroInflatedPoisson as ZeroInflatedPoisson
+from .model.families.custom import CustomFamily as CustomFamily
 from .model.families.point_process import PointProcess as PointProcess
-from .model.group_families import CustomFamily as CustomFamily
 from .model.nonlinear import NonLinear as NonLinear
 from .posterior.posterior import Posterior as Posterior
 from .workflows.approximations.taper import plot_taper_table as plot_taper_table

@@ -286,6 +286,4 @@ def predictive(model: GroupModel, parameters: np.ndarray, inputs: np.ndarray) ->
     def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return model.cdf(values[:, None], centre[rows], parameters[:, rows], size[rows]).mean(axis=1)
 
-    return ByCdf(
-        mean, np.where(np.isinf(mean), np.inf, sd), cdf, model.discrete, getattr(model.family, "atom", None)
-    )
+    return ByCdf(mean, np.where(np.isinf(mean), np.inf, sd), cdf, model.discrete, model.atom)

@@ -92,7 +92,7 @@ class ReplicateFolds(Folds):
                 _forecast(outcome.model, joint[own].sample(sources, _SAMPLE), inputs[some], data.value)
                 for joint, sources in schemes
             ]
-            atom = getattr(outcome.model.family, "atom", None)
+            atom = outcome.model.atom
             found = [self.scorer(each, data.value, self.uniforms[held[some]], atom) for each in forecasts]
             found.append(self.scorer(climate.forecast(own, data), data.value, self.uniforms[held[some]]))
             return {name: np.array([each[name] for each in found]) for name in found[0]}
