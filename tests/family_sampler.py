@@ -11,14 +11,14 @@ def sample(family, y, size, correlation, sd_prior, sweeps=400, chains=100):
     The intercept's prior is a standard normal.
     """
     rng, data = np.random.default_rng(0), Responses(np.asarray(y, float), np.asarray(size, float))
-    own = family.hyperparameters(data)
-    free = [each for each in own if not isinstance(each.setting, int | float)]
+    declared = family.hyperparameters(data)
+    free = [parameter for parameter in declared if not isinstance(parameter.setting, int | float)]
     precision, count = np.linalg.inv(correlation), len(y)
     root = np.linalg.cholesky(correlation)
 
     def theta(z):
-        found = {each.name: each.to_value(row) for each, row in zip(free, z)}
-        return {each.name: each.setting for each in own} | found
+        values_of_free = {parameter.name: parameter.to_value(row) for parameter, row in zip(free, z)}
+        return {parameter.name: parameter.setting for parameter in declared} | values_of_free
 
     def likelihood(eta, z):
         return family.log_kernel(eta, data[:, None], theta(z)).sum(axis=0)
@@ -27,7 +27,8 @@ def sample(family, y, size, correlation, sd_prior, sweeps=400, chains=100):
         field = (eta - level) * np.exp(-log_sd)
         total = -np.vecdot(field, precision @ field, axis=0) / 2 - (count - 1) * log_sd - level**2 / 2
         total += sum(
-            each.log_prior(each.to_value(row)) + each.log_jacobian(row) for each, row in zip(free, z)
+            parameter.log_prior(parameter.to_value(row)) + parameter.log_jacobian(row)
+            for parameter, row in zip(free, z)
         )
         return total + sd_prior.log_density(np.exp(log_sd)) + likelihood(eta, z)
 
@@ -39,7 +40,7 @@ def sample(family, y, size, correlation, sd_prior, sweeps=400, chains=100):
 
     rough = family.rough_predictor(data)
     eta = np.tile(np.clip(rough, *np.quantile(rough, [0.1, 0.9]))[:, None], chains)
-    z = np.array([np.full(chains, each.start()) for each in free]).reshape(len(free), chains)
+    z = np.array([np.full(chains, parameter.start()) for parameter in free]).reshape(len(free), chains)
     state, kept = [eta, np.zeros(chains), np.zeros(chains), z], []
     with np.errstate(all="ignore"):
         for sweep in range(sweeps):
@@ -81,6 +82,8 @@ def sample(family, y, size, correlation, sd_prior, sweeps=400, chains=100):
                     np.where(taken, reached, height),
                 )
             values = theta(state[3])
-            kept.append(np.vstack([state[0], np.exp(state[2]), *(values[each.name] for each in free)]))
+            kept.append(
+                np.vstack([state[0], np.exp(state[2]), *(values[parameter.name] for parameter in free)])
+            )
     draws = np.hstack(kept[sweeps // 3 :])
     return draws.mean(axis=1), draws.std(axis=1)

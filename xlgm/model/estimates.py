@@ -86,9 +86,8 @@ def _read_family(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Fam
         return FAMILIES[name](**record["arguments"])
     given, parameters = functions.get(name), record["parameters"]
     if not isinstance(given, CustomFamily):
-        return CustomFamily(
-            code_not_stored, parameters, size=record["size"], discrete=record["discrete"], name=name
-        )
+        size, discrete = record["size"], record["discrete"]
+        return CustomFamily(code_not_stored, parameters, size=size, discrete=discrete, name=name)
     if list(given.parameters) != list(parameters):
         raise InputError(f"The estimates have the parameters {parameters}, unlike {given!r}.")
     return given
@@ -117,6 +116,17 @@ class GroupModel:
     approximation: str
     #: Each group's centres by ``coefficient`` (the intercept's is zero), or None if nothing was centred.
     centres: xr.DataArray | None
+    #: The variables on the formula's right side.
+    covariates: tuple[str, ...]
+    #: The columns whose labels made the groups, if a long table's did.
+    groups: tuple[str, ...]
+    #: The dimension that a label of the replicates made, such as the month.
+    split_by: str | None
+    #: The Max step's argument, which the estimates of earlier releases lack.
+    dependence: str | None
+    influence: InfluenceRecord | None
+    #: Those that are known, by parameter, with the response's under `units.RESPONSE`.
+    units: Mapping[str, str]
     _free: GroupParameters = field(repr=False)
     _record: Mapping[str, Any] = field(repr=False)
     _functions: Mapping[str, Any] = field(repr=False)
@@ -126,27 +136,6 @@ class GroupModel:
     @property
     def family(self) -> Any:
         return self._free.declared
-
-    @property
-    def groups(self) -> tuple[str, ...]:
-        """The columns whose labels made the groups, if a long table's did."""
-        return tuple(self._record["groups"])
-
-    @property
-    def split_by(self) -> str | None:
-        """The dimension that a label of the replicates made, such as the month."""
-        return self._record.get("split_by")
-
-    @property
-    def dependence(self) -> str | None:
-        """The Max step's argument, which the estimates of earlier releases lack."""
-        return self._record.get("dependence")
-
-    @property
-    def influence(self) -> InfluenceRecord | None:
-        if (record := self._record.get("influence")) is None:
-            return None
-        return InfluenceRecord(record["sums"], record["autocorrelation"], record["series"])
 
     @property
     def scale_parameter(self) -> tuple[int, float] | None:
@@ -163,11 +152,6 @@ class GroupModel:
         return self._free.fixed.get("family.shape") if self.models_extremes else None
 
     @property
-    def covariates(self) -> tuple[str, ...]:
-        """The variables on the formula's right side."""
-        return tuple(self._record["covariates"])
-
-    @property
     def discrete(self) -> bool:
         return self._free.family.discrete
 
@@ -180,11 +164,6 @@ class GroupModel:
         """The names that a new observation needs: the covariates, and its trials, exposure or known sd."""
         size = self._free.family.size_source
         return tuple(dict.fromkeys([*self.covariates, *([size] if isinstance(size, str) else [])]))
-
-    @property
-    def units(self) -> Mapping[str, str]:
-        """Those that are known, by parameter, with the response's under `units.RESPONSE`."""
-        return self._record.get("units", {})
 
     @property
     def parsed_formula(self) -> Formula:
@@ -284,6 +263,8 @@ def _read(ds: xr.Dataset, record: Mapping[str, Any], functions: Mapping[str, Any
             raise InputError(f"The estimates have lost their variable {name!r}, which predictions need.")
     functions = {**_FUNCTIONS_SEEN.get(record["functions_token"], {}), **functions}
     free = GroupParameters(_read_family(record["family"], functions))
+    if (influence := record.get("influence")) is not None:
+        influence = InfluenceRecord(influence["sums"], influence["autocorrelation"], influence["series"])
     return GroupModel(
         formula=record["formula"],
         parameters=parameters,
@@ -291,6 +272,12 @@ def _read(ds: xr.Dataset, record: Mapping[str, Any], functions: Mapping[str, Any
         group_dims=tuple(str(dim) for dim in ds["estimate"].dims if dim != "parameter"),
         approximation=record["approximation"],
         centres=ds["centre"] if record["centred"] else None,
+        covariates=tuple(record["covariates"]),
+        groups=tuple(record["groups"]),
+        split_by=record.get("split_by"),
+        dependence=record.get("dependence"),
+        influence=influence,
+        units=record.get("units", {}),
         _free=free,
         _record=record,
         _functions={name: functions[name] for name in record["functions"] if name in functions},

@@ -83,13 +83,7 @@ LINKS = {
         Link("identity", np.positive, np.positive, (-math.inf, math.inf)),
         Link("log", np.log, np.exp, (0.0, math.inf)),
         Link(
-            "logit",
-            special.logit,
-            _expit,
-            (0.0, 1.0),
-            _logit_logs,
-            _logit_success,
-            _mirrored(_logit_success),
+            "logit", special.logit, _expit, (0.0, 1.0), _logit_logs, _logit_success, _mirrored(_logit_success)
         ),
         Link(
             "probit",

@@ -63,25 +63,22 @@ def examine(
     allowance = Allowance("examined", int(np.median(filled[filled > 0])) if filled.any() else 0)
     if dependence is None:
         return None, allowance
-    inflation = np.median(dependence.inflation, axis=1).max()
-    return dependence, allowance._replace(
-        shared=dependence.directions is not None,
-        autocorrelation=dependence.autocorrelation,
-        inflation=float(inflation),
-    )
+    inflation = float(np.median(dependence.inflation, axis=1).max())
+    shared, serial = dependence.directions is not None, dependence.autocorrelation
+    return dependence, allowance._replace(shared=shared, autocorrelation=serial, inflation=inflation)
 
 
 def _neighbours(data: Observations) -> list[GroupPairs]:
     """Lists of pairs of fitted groups: those adjacent along each dimension, and the nearest stations."""
     row_of = data.spread(np.arange(data.rows.size), -1).values
-    found = []
+    lists = []
     for axis in range(row_of.ndim):
         lines = np.moveaxis(row_of, axis, 0)
         both = (lines[1:] >= 0) & (lines[:-1] >= 0)
-        found.append((lines[1:][both], lines[:-1][both]))
+        lists.append((lines[1:][both], lines[:-1][both]))
     if data.places.at_points and data.rows.x is not None:
-        found.append(_nearest(data.rows.points))
-    return [pairs for pairs in found if len(pairs[0])]
+        lists.append(_nearest(data.rows.points))
+    return [pairs for pairs in lists if len(pairs[0])]
 
 
 def _nearest(points: np.ndarray) -> GroupPairs:
@@ -90,7 +87,8 @@ def _nearest(points: np.ndarray) -> GroupPairs:
     rows = np.flatnonzero(np.isfinite(points).all(axis=1))
     if len(rows) < 2:
         return rows[:0], rows[:0]
-    # A station may have several groups, such as months. Each is paired with its like at other stations.
+    # A station may have several groups, such as months. A third coordinate keeps those far apart, so that the
+    # k-th group of a station is paired with the k-th of the others.
     frame = pd.DataFrame(points[rows])
     layer = frame.groupby(list(frame.columns)).cumcount().to_numpy()
     spaced = np.column_stack([points[rows], layer * 2 * (np.ptp(points[rows], axis=0).sum() or 1)])
@@ -115,7 +113,7 @@ def _coefficient_ratios(shared: tuple[Solver, SharedErrors], support: Support) -
 
 
 def with_shared_errors(part: Part, errors: SharedErrors, progress: bool | None) -> Part:
-    """The part with the sandwich in its maps, its draws and its coefficients."""
+    """The part whose maps, draws and coefficients have the sandwich variance for these errors."""
     integrated = part.integrated
     if integrated.coefficients.variances.size:
         with single_threaded_blas():

@@ -76,7 +76,7 @@ class _Parameter(NamedTuple):
     coefficient_prior: Any
 
 
-class _Set(NamedTuple):
+class _ParameterSet(NamedTuple):
     """Parameters that are smoothed together, and their data."""
 
     predictors: list[LinearPredictor]
@@ -95,31 +95,24 @@ def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
     sizes = ordered_sizes([estimates["status"].variable], places)
     parameters = _parameters(model, settings, places, sizes)
     estimates, influence = _in_memory(model, estimates, settings.dependence)
-    if estimates["status"].dtype.kind == "f":
-        # Groups that the user has masked have no status left, and count as having no data.
-        estimates["status"] = (
-            estimates["status"].fillna(Status.NO_DATA.value).astype(np.int8, keep_attrs=True)
-        )
     places = replace(places, ds=estimates)
     data = _read_groups(places, sizes, parameters, settings.missing)
     designs, data = _designs(parameters, data, settings.missing)
-    values, own_covariances = read_pseudo_data(estimates, data)
-    sets = _independent_sets(own_covariances)
+    values, uncorrected = read_pseudo_data(estimates, data)
+    sets = _independent_sets(uncorrected)
     dependence, allowance = None, unexamined(model, estimates, settings.dependence)
     if influence is not None:
-        dependence, allowance = examine(model, influence, data, own_covariances, sets)
-    values, covariances = corrected(values, own_covariances, dependence)
-    predictors = [
-        _predictor(*each) for each in zip(parameters, designs, values, batched.diagonal(covariances))
-    ]
+        dependence, allowance = examine(model, influence, data, uncorrected, sets)
+    values, covariances = corrected(values, uncorrected, dependence)
+    predictors = list(map(_predictor, parameters, designs, values, batched.diagonal(covariances)))
     jobs = [
-        _Set(
-            [predictors[index] for index in own],
-            values[own],
-            covariances[np.ix_(own, own)],
-            shared_errors(dependence, own_covariances, own),
+        _ParameterSet(
+            [predictors[index] for index in members],
+            values[members],
+            covariances[np.ix_(members, members)],
+            shared_errors(dependence, uncorrected, members),
         )
-        for own in sets
+        for members in sets
     ]
     shared = data.without_dataset(), settings.options
     if len(jobs) > 1 and worker_count() <= len(jobs) and data.rows.size > 5_000:
@@ -138,11 +131,13 @@ def _in_memory(
     names = ("estimate", "covariance", "status", "centre", "replicate_count")
     results = [name for name in names if name in estimates]
     computed = compute(estimates[[*results, *wanted]])[0]
-    if model.influence is not None:
-        estimates = estimates.drop_vars(
-            [model.influence.sums, model.influence.autocorrelation], errors="ignore"
-        )
-    return snapshot(estimates.assign(computed[results])), computed[wanted] if wanted else None
+    if (record := model.influence) is not None:
+        estimates = estimates.drop_vars([record.sums, record.autocorrelation], errors="ignore")
+    estimates = snapshot(estimates.assign(computed[results]))
+    if (status := estimates["status"]).dtype.kind == "f":
+        # Groups that the user has masked have no status left, and count as having no data.
+        estimates["status"] = status.fillna(Status.NO_DATA.value).astype(np.int8, keep_attrs=True)
+    return estimates, computed[wanted] if wanted else None
 
 
 def unexamined(model: GroupModel, estimates: xr.Dataset, dependence: str) -> Allowance:
@@ -203,18 +198,17 @@ def _parameters(
     for name in settings.options.integration if isinstance(settings.options.integration, Mapping) else ():
         if not str(name).startswith(prefixes):
             raise InputError(f"integration names {name!r}, which starts with none of {list_some(prefixes)}.")
-    given = (
-        _by_parameter(each, getattr(settings, each), model)
-        for each in ("latent", "covariates", "coefficient_prior")
-    )
-    for name, latent, text, prior in zip(as_identifiers(model.parameters), *given):
+    latents = _by_parameter("latent", settings.latent, model)
+    texts = _by_parameter("covariates", settings.covariates, model)
+    priors = _by_parameter("coefficient_prior", settings.coefficient_prior, model)
+    for name, latent, text, prior in zip(as_identifiers(model.parameters), latents, texts, priors):
         formula = parse_formula("1" if text is None else text, places.names)
         if formula.response is not None and formula.response.expr != name:
             raise InputError(
                 f"The covariates of {name!r} take no response: write '~ elevation', not {text!r}."
             )
         components = as_components(default_latent(model, places, sizes) if latent is None else latent)
-        named = tuple(replace(each, name=f"{name}.{each.name}") for each in components)
+        named = tuple(replace(component, name=f"{name}.{component.name}") for component in components)
         parameters.append(_Parameter(name, formula, named, Flat() if prior is None else prior))
     return parameters
 
@@ -237,10 +231,10 @@ def default_latent(model: GroupModel, places: Places, sizes: Mapping[str, int]) 
 def _read_groups(
     places: Places, sizes: Mapping[str, int], parameters: Sequence[_Parameter], missing: str
 ) -> Observations:
-    components = [each for parameter in parameters for each in parameter.components]
+    components = [component for parameter in parameters for component in parameter.components]
     needed = [name for parameter in parameters for name in parameter.formula.variables]
-    needed += [name for each in components for name in each.variables]
-    data = read_rows(places, sizes, needed, "a group", [each.group for each in components])
+    needed += [name for component in components for name in component.variables]
+    data = read_rows(places, sizes, needed, "a group", [component.group for component in components])
     status = flatten(places.ds["status"].variable, sizes)
     estimated = (status == 0) & flatten(places.ds["estimate"].notnull().all("parameter").variable, sizes)
     if not estimated.any():
@@ -252,29 +246,27 @@ def _read_groups(
     data = data.subset(estimated, "no estimate")
     first = flatten(places.ds["estimate"].isel(parameter=0).variable, sizes)[data.index]
     data = without_repeated_cells(data, [first])
-    return require_complete(data, needed, any(each.spatial for each in components), missing)
+    return require_complete(data, needed, any(component.spatial for component in components), missing)
 
 
 def _designs(
     parameters: Sequence[_Parameter], data: Observations, missing: str
 ) -> tuple[list[Design], Observations]:
-    frozen = [freeze_design(each.formula, data, missing) for each in parameters]
-    fewest = min((found for _, found in frozen), key=lambda found: found.rows.size)
-    return (
-        ([design for design, _ in frozen], data) if fewest is data else _designs(parameters, fewest, missing)
-    )
+    """Each parameter's design, on the groups that none of the designs drops."""
+    frozen = [freeze_design(parameter.formula, data, missing) for parameter in parameters]
+    fewest = min((kept for _, kept in frozen), key=lambda kept: kept.rows.size)
+    if fewest is not data:
+        return _designs(parameters, fewest, missing)
+    return [design for design, _ in frozen], data
 
 
 def read_pseudo_data(estimates: xr.Dataset, data: Observations) -> tuple[np.ndarray, np.ndarray]:
     """The fitted groups' estimates (parameters, groups) and covariances (parameters, parameters, groups)."""
     count = estimates.sizes["parameter"]
-    values = (
-        estimates["estimate"].transpose("parameter", *data.sizes).values.reshape(count, -1)[:, data.index]
-    )
-    covariances = (
-        estimates["covariance"].transpose(*PARAMETER_DIMS, *data.sizes).values.reshape(count, count, -1)
-    )
-    covariances = covariances[:, :, data.index].astype(float)
+    values = estimates["estimate"].transpose("parameter", *data.sizes).values
+    covariances = estimates["covariance"].transpose(*PARAMETER_DIMS, *data.sizes).values
+    values = values.reshape(count, -1)[:, data.index]
+    covariances = covariances.reshape(count, count, -1)[:, :, data.index].astype(float)
     usable = np.isfinite(values).all(axis=0) & np.isfinite(covariances).all(axis=(0, 1))
     usable &= (batched.diagonal(batched.root(np.nan_to_num(covariances, posinf=0, neginf=0))) > 0).all(axis=0)
     if not usable.all():
@@ -288,7 +280,7 @@ def read_pseudo_data(estimates: xr.Dataset, data: Observations) -> tuple[np.ndar
 def _predictor(
     parameter: _Parameter, design: Design, values: np.ndarray, variances: np.ndarray
 ) -> LinearPredictor:
-    # Estimates that say almost nothing must not set the scale.
+    # Imprecise estimates get little weight, so that they do not set the scale of the default priors.
     weights = 1 / (variances + 4 * np.median(variances))
     centred = values - design.fitted.offset
     level = float(np.average(centred, weights=weights))
@@ -300,36 +292,34 @@ def _predictor(
 
 
 def _independent_sets(covariances: np.ndarray) -> list[np.ndarray]:
+    """Sets of parameters whose estimates are uncorrelated with those of the other sets, in every group."""
     from scipy.sparse.csgraph import connected_components
 
     sds = np.sqrt(batched.diagonal(covariances))
-    count, labels = connected_components(
-        (np.abs(covariances) > _UNCORRELATED * sds * sds[:, None]).any(axis=2)
-    )
-    return [np.flatnonzero(labels == each) for each in range(count)]
+    correlated = (np.abs(covariances) > _UNCORRELATED * sds * sds[:, None]).any(axis=2)
+    count, labels = connected_components(correlated)
+    return [np.flatnonzero(labels == label) for label in range(count)]
 
 
 def as_data(values: np.ndarray, covariances: np.ndarray) -> Given:
     """Estimates with known covariances, as pseudo-observations with their normalising constant."""
     inverse = batched.inverse_of_root(batched.root(covariances))
     constant = np.log(batched.diagonal(inverse)).sum() - values.size / 2 * math.log(2 * math.pi)
-    return Given(
-        Pseudo(values, np.zeros_like(values), batched.product(batched.transposed(inverse), inverse)),
-        float(constant),
-    )
+    precision = batched.product(batched.transposed(inverse), inverse)
+    return Given(Pseudo(values, np.zeros_like(values), precision), float(constant))
 
 
-def _smooth_set(shared: tuple[Observations, Options], job: _Set) -> Part:
+def _smooth_set(shared: tuple[Observations, Options], job: _ParameterSet) -> Part:
     (data, options), (predictors, values, covariances, errors) = shared, job
     space = ThetaSpace(
         hyperparameter
-        for each in predictors
-        for hyperparameter in hyperparameters_of(each.components, Scales(data.rows, each.spread))
+        for predictor in predictors
+        for hyperparameter in hyperparameters_of(predictor.components, Scales(data.rows, predictor.spread))
     )
     if isinstance(options.integration, Mapping):
-        prefixes = tuple(each.prefix for each in predictors)
-        own = {name: grid for name, grid in options.integration.items() if name.startswith(prefixes)}
-        options = replace(options, integration=own)
+        prefixes = tuple(predictor.prefix for predictor in predictors)
+        grids = {name: grid for name, grid in options.integration.items() if name.startswith(prefixes)}
+        options = replace(options, integration=grids)
     part = infer(predictors, space, as_data(values, covariances), data, options)
     return part if errors is None else with_shared_errors(part, errors, options.progress)
 

@@ -135,7 +135,7 @@ def test_student_t_with_the_supplements_prior():
 @pytest.mark.parametrize("unit", [1e-9, 1e7])
 def test_the_unit_of_measurement_changes_nothing(family, unit):
     values = stats.genextreme.rvs(-0.1, 30, 8, size=(20, 40), random_state=5)
-    plain, scaled = (fit(each * values, "value ~ 1", family)["estimate"].values for each in (1, unit))
+    plain, scaled = (fit(factor * values, "value ~ 1", family)["estimate"].values for factor in (1, unit))
     np.testing.assert_allclose(scaled / [unit, 1, 1] - [0, np.log(unit), 0], plain, atol=1e-5)
 
 
@@ -166,9 +166,9 @@ def test_numerical_derivatives_agree_with_the_built_in_gev(unit):
     values = unit * stats.genextreme.rvs(-0.1, 300, 8, size=(5, 40), random_state=7)
     options = {"approximation": "mode", "prior": {"shape": priors.Normal(0, 0.3)}}
     built_in = fit(values, "value ~ time", "gev", **options)
-    own = fit(values, "value ~ time", CustomFamily(gev, ["log_scale", "shape"]), **options)
-    np.testing.assert_allclose(own["estimate"], built_in["estimate"], rtol=1e-3)
-    np.testing.assert_allclose(own["covariance"], built_in["covariance"], rtol=0.01)
+    custom = fit(values, "value ~ time", CustomFamily(gev, ["log_scale", "shape"]), **options)
+    np.testing.assert_allclose(custom["estimate"], built_in["estimate"], rtol=1e-3)
+    np.testing.assert_allclose(custom["covariance"], built_in["covariance"], rtol=0.01)
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 1e-12, 0.4])

@@ -40,8 +40,8 @@ def test_seasonal_forecasts_give_the_reference_figures(data, approximation, mean
 
 def test_moments_raise_the_log_variance_of_23_years_as_in_the_paper(ds):
     mode, moments = (
-        maximize(ds, "observed ~ forecast", replicates="year", approximation=each)["estimate"]
-        for each in ("mode", "moments")
+        maximize(ds, "observed ~ forecast", replicates="year", approximation=choice)["estimate"]
+        for choice in ("mode", "moments")
     )
     np.testing.assert_allclose((moments - mode).sel(parameter="log_variance"), 0.1393, atol=1e-4)
 
@@ -121,7 +121,7 @@ def test_groups_that_cannot_be_fitted_get_a_status_and_leave_the_rest_alone(ds):
     result = maximize(ds, "observed ~ forecast", replicates="year")
     flags = dict(zip(result["status"].flag_values, result["status"].flag_meanings.split()))
     expected = ["no_data", "too_few_replicates", "collinear_covariates", "no_variation", "good", "good"]
-    assert [flags[each] for each in result["status"].values] == expected
+    assert [flags[code] for code in result["status"].values] == expected
     assert result["estimate"][:4].isnull().all() and result["covariance"][:4].isnull().all()
     np.testing.assert_allclose(result["estimate"][4:], whole["estimate"][4:])
 

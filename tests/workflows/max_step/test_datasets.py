@@ -170,7 +170,7 @@ def test_stored_estimates_repeat_the_frozen_design(cube, tmp_path, stranger, sto
     model, table = read_estimates(stored), cube.to_dataframe().reset_index()
     columns = {name: table[name].to_numpy() for name in model.variables}
     expected = Design(parse_formula(formula, list(table)), columns, len(table), {"phase": []}).fitted
-    matrix, offset, _ = model.design({name: each[40:42] for name, each in columns.items()}, 2)
+    matrix, offset, _ = model.design({name: column[40:42] for name, column in columns.items()}, 2)
     np.testing.assert_allclose(matrix, expected.matrix[40:42], atol=1e-12)
     np.testing.assert_allclose(offset, expected.offset[40:42])
     assert model.group_dims == ("lat", "lon") and model.centres.dims == ("lat", "lon", "coefficient")
@@ -270,7 +270,7 @@ def test_the_pooled_pass_does_not_keep_the_whole_cube_in_memory():
     def read(block_id=None):
         counts = np.random.default_rng(block_id).poisson(0.1, (4, 10)).astype(float)
         alive.append(weakref.ref(counts))
-        most.append(sum(each() is not None for each in alive))
+        most.append(sum(reference() is not None for reference in alive))
         return counts
 
     counts = dask.array.map_blocks(read, chunks=((4, 4), (10,) * 30), meta=np.empty((0, 0)))

@@ -4,7 +4,7 @@ Serial correlation widens each group's own covariance. Replicates that groups sh
 and the influence is then a root of the errors' covariance. Neither is applied unless a test finds dependence,
 since on independent replicates they would only add noise.
 
-Arrays have the parameters first, as in `solvers.blocks`.
+Arrays have the parameters first, as in `solvers.batched`.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _FALSE_ALARMS = 0.02
 _LEAST_SERIAL, _LEAST_NEIGHBOURING, _LEAST_OVERALL = 0.03, 0.02, 0.005
 _MOST_AUTOCORRELATION = 0.95
 _MOST_PAIRS = 20_000
-# A group's influences sum to about zero, so in fewer blocks they have no direction of their own.
+# A group's influences sum to about zero, so with fewer blocks that constraint alone fixes their direction.
 _FEWEST_FILLED = 3
 _OBSERVATIONS_A_DEGREE, _FEWEST_DEGREES = 12, 4
 
@@ -64,7 +64,7 @@ class Dependence:
     directions: np.ndarray | None
     #: The greatest, over the parameters, of the typical correlation between consecutive replicates.
     autocorrelation: float
-    #: The factor on the sds of the shared errors that stands for their long tails.
+    #: The factor on the shared errors' sds that allows for their t-like tails.
     widening: float
 
     def covariances(self, covariances: np.ndarray) -> np.ndarray:
@@ -93,13 +93,11 @@ def find_dependence(
     ``sets`` are the parameters that are smoothed together, and ``neighbours`` lists of pairs of groups.
     """
     standardised = np.empty_like(replicates.influence)
-    for own in sets:
-        inverse = batched.inverse_of_root(batched.root(covariances[np.ix_(own, own)]))
-        standardised[own] = batched.multiply(inverse, replicates.influence[own])
+    for members in sets:
+        inverse = batched.inverse_of_root(batched.root(covariances[np.ix_(members, members)]))
+        standardised[members] = batched.multiply(inverse, replicates.influence[members])
     squares = np.vecdot(standardised, standardised).astype(float)
-    informative = (squares > 1e-12).all(axis=0) & np.isfinite(squares + replicates.autocorrelation).all(
-        axis=0
-    )
+    informative = ((squares > 1e-12) & np.isfinite(squares + replicates.autocorrelation)).all(axis=0)
     informative &= np.count_nonzero(standardised[0], axis=1) >= _FEWEST_FILLED
     if not informative.any():
         return None
@@ -114,8 +112,8 @@ def find_dependence(
     least = _LEAST_SERIAL + 8 / np.mean(counts) ** 2
     serial = (typical > max(least, -special.ndtri(level) / math.sqrt((1 / noise).sum()))).any()
     shared = any(
-        _is_shared(units, informative, neighbours, max(correlation, 0), level)
-        for units, correlation in zip(standardised, np.minimum(typical, _MOST_AUTOCORRELATION))
+        _is_shared(directions, informative, neighbours, max(correlation, 0), level)
+        for directions, correlation in zip(standardised, np.minimum(typical, _MOST_AUTOCORRELATION))
     )
     if not serial and not shared:
         return None
@@ -131,19 +129,23 @@ def find_dependence(
 
 
 def _is_shared(
-    units: np.ndarray, informative: np.ndarray, neighbours: Sequence[GroupPairs], serial: float, level: float
+    directions: np.ndarray,
+    informative: np.ndarray,
+    neighbours: Sequence[GroupPairs],
+    serial: float,
+    level: float,
 ) -> bool:
     """Whether one parameter's influences, as unit vectors (groups, blocks), point the same way too often."""
     if (count := int(informative.sum())) < 2:
         return False
     # The variance of the product of two independent groups' vectors, which each sum to about zero.
-    shares, size = np.einsum("gb,gb->b", units, units).astype(float) / count, units.shape[1]
+    shares, size = np.einsum("gb,gb->b", directions, directions).astype(float) / count, directions.shape[1]
     # Among a few dependent groups, the blocks' shares of the squares are mostly chance unless smoothed.
     shares = ndimage.uniform_filter1d(shares, 5)
     variance = min(shares @ shares * size / (size - 2) * (1 + serial**2) / (1 - serial**2), 1.0)
-    # Vectors that a few events make are slightly alike for that reason alone, by up to this correlation.
-    spurious = 0.15 * _concentration(units, informative) ** 2
-    ratio = float(np.square(units.sum(axis=0, dtype=float)).sum()) / count
+    # Independent groups whose influence comes from a few events are correlated by up to this much.
+    spurious = 0.15 * _concentration(directions, informative) ** 2
+    ratio = float(np.square(directions.sum(axis=0, dtype=float)).sum()) / count
     notable = ratio > 1 + max(_LEAST_OVERALL, spurious) * (count - 1)
     if notable and special.chdtrc(1 / variance, ratio / variance) < level:
         return True
@@ -151,17 +153,18 @@ def _is_shared(
         chosen = np.flatnonzero(informative[first] & informative[second])
         if not len(chosen := chosen[:: 1 + len(chosen) // _MOST_PAIRS]):
             continue
-        products = np.vecdot(units[first[chosen]], units[second[chosen]]).astype(float)
-        # The products' own mean square needs no model, but dependence raises it, and few pairs then show nothing.
+        products = np.vecdot(directions[first[chosen]], directions[second[chosen]]).astype(float)
+        # The products' mean square estimates their variance without a model. Dependence inflates it, which would
+        # leave a test on few pairs no power, so it is capped near the variance under independence.
         error = math.sqrt(min(np.square(products).mean(), 1.2 * variance) / len(chosen))
         if products.mean() > max(_LEAST_NEIGHBOURING, spurious, -special.ndtri(level) * error):
             return True
     return False
 
 
-def _concentration(units: np.ndarray, informative: np.ndarray) -> float:
+def _concentration(directions: np.ndarray, informative: np.ndarray) -> float:
     """The mean sum of a unit vector's fourth powers: 1 if one block has it all, and 3 / ν for ν normal ones."""
-    squares = np.square(units)
+    squares = np.square(directions)
     return float(np.vecdot(squares, squares).sum(dtype=float) / informative.sum())
 
 
@@ -184,22 +187,23 @@ def _serial_correction(
     if replicates.scale_parameter is not None:
         index, power = replicates.scale_parameter
         absorbed = _absorbed(replicates, inflation)
-        # The estimate of the log variance gains this variance. That lowers it, and lengthens the coefficients' tails.
-        noisier = (2 * power) ** 2 * (inflation[index] - 1) * covariances[index, index]
-        shift[index] = (np.log(absorbed) + noisier / 2) / (2 * power)
-        inflation[: replicates.coefficients] *= absorbed * (1 + noisier)
+        # The extra variance of the estimated log variance. It biases that estimate down, and widens the coefficients.
+        extra_variance = (2 * power) ** 2 * (inflation[index] - 1) * covariances[index, index]
+        shift[index] = (np.log(absorbed) + extra_variance / 2) / (2 * power)
+        inflation[: replicates.coefficients] *= absorbed * (1 + extra_variance)
     return inflation, shift
 
 
 def _absorbed(replicates: Replicates, inflation: np.ndarray) -> np.ndarray:
     """The factor by which residuals understate the variance, since the coefficients absorb persistent noise."""
-    left = np.maximum(replicates.counts - replicates.coefficients, 1)
-    return left / np.maximum(left - (inflation[: replicates.coefficients] - 1).sum(axis=0), left / 3)
+    residual_df = np.maximum(replicates.counts - replicates.coefficients, 1)
+    lost = (inflation[: replicates.coefficients] - 1).sum(axis=0)
+    return residual_df / np.maximum(residual_df - lost, residual_df / 3)
 
 
 def _excess(
     replicates: Replicates,
-    units: np.ndarray,
+    directions: np.ndarray,
     squares: np.ndarray,
     informative: np.ndarray,
     autocorrelation: np.ndarray,
@@ -208,45 +212,47 @@ def _excess(
 
     Shared weather overdisperses counts, and long series may have a longer memory than an AR(1) has.
     """
-    filled = np.maximum(np.count_nonzero(units[0], axis=1), _FEWEST_FILLED)
+    filled = np.maximum(np.count_nonzero(directions[0], axis=1), _FEWEST_FILLED)
     length = np.maximum(replicates.counts / (filled * replicates.series), 1)
     rho = autocorrelation
     expected = (1 + rho) / (1 - rho) - 2 * rho * (1 - rho**length) / (length * (1 - rho) ** 2)
     # The Max step corrects for each replicate's leverage, and a block of them has more.
-    fitted = np.where(np.arange(len(rho)) < replicates.coefficients, min(replicates.coefficients, 2), 1)[
-        :, None
-    ]
+    is_coefficient = np.arange(len(rho))[:, None] < replicates.coefficients
+    fitted = np.where(is_coefficient, min(replicates.coefficients, 2), 1)
     ratios = squares / expected * (1 - fitted / (filled * length)) / (1 - fitted / filled)
     if replicates.scale_parameter is None:
         ratios[: replicates.coefficients] *= _absorbed(replicates, (1 + rho) / (1 - rho))
     excess = np.empty_like(ratios)
-    for index, (ratio, unit) in enumerate(zip(ratios[:, informative], units)):
+    for index, (ratio, direction) in enumerate(zip(ratios[:, informative], directions)):
         # Logarithms keep a few large scores from deciding. That of a χ² / ν has the mean −1 / ν and the variance
         # 2 / ν, which long tails raise.
-        concentration = _concentration(unit, informative)
+        concentration = _concentration(direction, informative)
         noise = np.full(len(ratio), concentration)
         excess[index] = np.exp(_pooled(np.log(ratio), noise, informative) + concentration / 3)
     return np.maximum(excess, 1)
 
 
-def _widening(units: np.ndarray, counts: np.ndarray, inflation: np.ndarray) -> float:
+def _widening(directions: np.ndarray, counts: np.ndarray, inflation: np.ndarray) -> float:
     """The ratio of a t's 97.5% quantile to the normal's, for extremes that groups share.
 
     A record that happens to lack large values has both a low return level and a low variance for it, and
     pooling groups that share the record does not mend that. Simulations cover as they should with one degree
     of freedom for every twelve independent observations in all, and at most one for every two blocks.
     """
-    independent_groups = min(len(units) ** 2 / np.square(units.sum(axis=0, dtype=float)).sum(), len(units))
+    count = len(directions)
+    independent_groups = min(count**2 / np.square(directions.sum(axis=0, dtype=float)).sum(), count)
     observations = independent_groups * np.median(counts / inflation)
-    degrees = max(min(observations / _OBSERVATIONS_A_DEGREE, units.shape[1] / 2), _FEWEST_DEGREES)
+    degrees = max(min(observations / _OBSERVATIONS_A_DEGREE, directions.shape[1] / 2), _FEWEST_DEGREES)
     return float(special.stdtrit(degrees, 0.975) / special.ndtri(0.975))
 
 
-def _orthonormal(units: np.ndarray, sets: Sequence[np.ndarray]) -> np.ndarray:
-    """So that each group keeps its own covariance, and the influence gives only the correlations."""
-    for own in (own for own in sets if len(own) > 1):
-        vectors = units[own].astype(float)
+def _orthonormal(directions: np.ndarray, sets: Sequence[np.ndarray]) -> np.ndarray:
+    """Each group's vectors made orthonormal, so that it keeps its covariance and they give only the correlations."""
+    for members in sets:
+        if len(members) == 1:
+            continue
+        vectors = directions[members].astype(float)
         root = batched.root(np.einsum("agk,bgk->abg", vectors, vectors))
         full_rank = (batched.diagonal(root) > 1e-3).all(axis=0)
-        units[own] = batched.multiply(batched.inverse_of_root(root) * full_rank, vectors)
-    return units
+        directions[members] = batched.multiply(batched.inverse_of_root(root) * full_rank, vectors)
+    return directions

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,13 +29,13 @@ class Groups:
         return len(self.value)
 
     def _arrays(self) -> list[np.ndarray]:
-        return [getattr(self, each.name) for each in fields(self)]
+        return [self.value, self.present, self.matrix, self.offset, self.size]
 
     def __getitem__(self, index: Any) -> Groups:
         if isinstance(index, np.ndarray) and index.dtype == bool and index.all():
             return self
         value, *others = self._arrays()
-        return Groups(value[index], *(each if len(each) == 1 else each[index] for each in others))
+        return Groups(value[index], *(array if len(array) == 1 else array[index] for array in others))
 
     @staticmethod
     def join(parts: Sequence[Groups]) -> Groups:
@@ -43,18 +43,17 @@ class Groups:
         longest = max(part.value.shape[1] for part in parts)
         padded = []
         for part in parts:
-            places = np.arange(longest) % part.value.shape[1]
-            arrays = [
-                np.broadcast_to(each, part.value.shape + each.shape[2:])[:, places] for each in part._arrays()
-            ]
-            arrays[1][:, part.value.shape[1] :] = False
-            padded.append(arrays)
+            repeated = np.arange(longest) % part.value.shape[1]
+            full = [np.broadcast_to(array, part.value.shape + array.shape[2:]) for array in part._arrays()]
+            value, present, *others = (array[:, repeated] for array in full)
+            present[:, part.value.shape[1] :] = False
+            padded.append((value, present, *others))
         return Groups(*map(np.concatenate, zip(*padded)))
 
     def compacted(self) -> Groups:
         """With one copy of each array that is the same for all groups."""
         value, *others = self._arrays()
-        return Groups(value, *(each[:1] if (each == each[:1]).all() else each for each in others))
+        return Groups(value, *(array[:1] if (array == array[:1]).all() else array for array in others))
 
     @cached_property
     def complete(self) -> bool:
@@ -80,18 +79,17 @@ class Groups:
             return replace(self, present=np.ones((1, 1), bool))
         first, rows = self.present.argmax(axis=1), np.arange(len(self))
 
-        def fill(array: np.ndarray, even_if_finite: bool) -> np.ndarray:
-            if array.shape[1] == 1 or (not even_if_finite and np.isfinite(array).all()):
+        def fill(array: np.ndarray) -> np.ndarray:
+            if array.shape[1] == 1:
                 return array
             full = np.broadcast_to(array, self.value.shape + array.shape[2:])
             present = self.present[..., None] if array.ndim == 3 else self.present
             return np.where(present, full, full[rows, first][:, None])
 
-        varies = bool(self.matrix.size) and bool((self.matrix != self.matrix.flat[0]).any())
-        matrix = fill(self.matrix, varies)
-        return Groups(
-            fill(self.value, True), self.present, matrix, fill(self.offset, True), fill(self.size, True)
-        )
+        # A constant matrix needs no filling, which would give each group its own copy.
+        constant = (self.matrix == self.matrix.flat[:1]).all() and np.isfinite(self.matrix).all()
+        matrix = self.matrix if constant else fill(self.matrix)
+        return Groups(fill(self.value), self.present, matrix, fill(self.offset), fill(self.size))
 
     def centred(self) -> tuple[Groups, np.ndarray]:
         """With every column but the first, the intercept, centred in each group; and the centres."""
@@ -103,7 +101,7 @@ class Groups:
             centres = (self.present[:, None, :].astype(float) @ self.matrix)[:, 0] / self.count[:, None]
         centres[:, 0] = 0
         matrix = self.matrix - centres[:, None]
-        # A constant column leaves rounding errors, which must not pass for variation.
+        # Centring a constant column leaves rounding errors. They are zeroed, so that it is found to be collinear.
         rounding = np.einsum("gtp,gtp->gp", matrix, matrix) < 1e-26 * matrix.shape[1] * centres**2
         return replace(self, matrix=matrix * ~rounding[:, None] if rounding.any() else matrix), centres
 

@@ -84,10 +84,10 @@ def find_influence(
     if centres is not None:
         sums[:, 0] -= np.einsum("gp,gpb->gb", centres, sums[:, : problem.columns])
     # These groups have no residuals, so they show nothing of how their errors are related to others'.
-    silent = ~np.isfinite(np.einsum("gp->g", autocorrelation))
+    no_residuals = ~np.isfinite(np.einsum("gp->g", autocorrelation))
     if (events := problem.events(groups)) is not None:
-        silent |= events == 0
-    sums[silent], autocorrelation[silent] = 0, np.nan
+        no_residuals |= events == 0
+    sums[no_residuals], autocorrelation[no_residuals] = 0, np.nan
     return Influence(sums, autocorrelation)
 
 
@@ -113,8 +113,8 @@ class _CovariateTerms:
         orthonormal = matrix @ stacks.cholesky(unscaled, 0)
         if not groups.complete:
             orthonormal *= groups.present[..., None]
-        left = 1 - np.einsum("gtp,gtp->gt", orthonormal, orthonormal)
-        correction = np.where(left > _LEAST_RESIDUAL_SHARE, left, np.inf) ** -0.5
+        residual_share = 1 - np.einsum("gtp,gtp->gt", orthonormal, orthonormal)
+        correction = np.where(residual_share > _LEAST_RESIDUAL_SHARE, residual_share, np.inf) ** -0.5
         if order is not None:
             orthonormal = np.take_along_axis(orthonormal, order[..., None], axis=1)
         smoothness = np.einsum("gtp,gtp->gp", orthonormal[:, 1:], orthonormal[:, :-1])
@@ -169,44 +169,42 @@ def _of_scores(
     centres: np.ndarray | None,
 ) -> Influence:
     columns, covariance = problem.columns, fits.covariance
-    location, own, information = _residual_scores(problem, groups, fits.peak)
+    location, others, information = _residual_scores(problem, groups, fits.peak)
     weights, ones = groups.matrix * design.correction[..., None], np.ones((1, location.shape[1], 1))
     scores = [blocking.sums(location, weights)] if columns else []
-    scores += [blocking.sums(score, ones) for score in own]
+    scores += [blocking.sums(score, ones) for score in others]
     root = stacks.cholesky(covariance if centres is None else _uncentred(covariance, centres), 0)
 
-    def with_own(component: int) -> Any:
-        """The own parameters' part of one component of Lᵀ times the score."""
-        return sum(root[:, index, component, None] * score for index, score in enumerate(own, columns))
+    def from_others(component: int) -> Any:
+        """The family's parameters' part of one component of Lᵀ times the score."""
+        return sum(root[:, index, component, None] * score for index, score in enumerate(others, columns))
 
     autocorrelation = np.empty((len(groups), problem.count))
     if columns:
         autocorrelation[:, :columns] = design.autocorrelation(location, True)[:, None] * design.smoothness
-    if own and problem.intercept and centres is None:
-        # In a skewed family the intercept also answers to the scores of the scale and the shape.
-        series = root[:, 0, 0, None] * location + with_own(0)
+    if others and problem.intercept and centres is None:
+        # In a skewed family the intercept's influence also depends on the scores of the scale and the shape.
+        series = root[:, 0, 0, None] * location + from_others(0)
         autocorrelation[:, 0] = design.autocorrelation(series, True) * design.smoothness[:, 0]
     for component in range(columns, problem.count):
-        autocorrelation[:, component] = design.autocorrelation(with_own(component), False)
+        autocorrelation[:, component] = design.autocorrelation(from_others(component), False)
     # The moments' covariance exceeds the inverse information, and would overstate how far a score moves the estimate.
     root = stacks.cholesky(covariance, 0)
     surplus = np.maximum(np.einsum("gpj,gpq,gqj->gj", root, information, root), 1)
-    return Influence(
-        (root / np.sqrt(surplus)[:, None]) @ root.mT @ np.concatenate(scores, axis=1), autocorrelation
-    )
+    sums = (root / np.sqrt(surplus)[:, None]) @ root.mT @ np.concatenate(scores, axis=1)
+    return Influence(sums, autocorrelation)
 
 
 def _residual_scores(
     problem: GroupProblem, groups: Groups, peak: np.ndarray
 ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-    """Each replicate's score for the location and the own parameters, less the part that balances a prior."""
-    (location, *own), curvature, information = problem.target(groups, problem.prior, moments=False).scores(
-        peak
-    )
+    """Each replicate's score for the location and the family's parameters, less the part that is due to a prior."""
+    objective = problem.objective(groups, problem.prior, moments=False)
+    (location, *others), curvature, information = objective.scores(peak)
     location = groups.masked(location)
     if problem.columns:
         weights = groups.masked(np.maximum(curvature, 0))
         step = stacks.times(stacks.inverse(groups.gram(weights), 0), groups.project(location))
         location = location - weights * stacks.times(groups.matrix, step)
-    own = [groups.masked(score - (groups.total(score) / groups.count)[:, None]) for score in own]
-    return location, own, information
+    others = [groups.masked(score - (groups.total(score) / groups.count)[:, None]) for score in others]
+    return location, others, information

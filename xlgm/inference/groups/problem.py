@@ -19,7 +19,7 @@ from .objective import ExtraPrior, GroupObjective
 from .quadrature import find_moments
 from .results import Fits, Status
 
-# At the mode, this much of the Jacobian keeps a bounded parameter just inside its bounds.
+# In a search for the mode the log Jacobian has this weight, which keeps a bounded parameter just inside its bounds.
 _BARRIER = 1e-6
 
 
@@ -78,9 +78,8 @@ class GroupProblem:
         if not (self.intercept and self.count == 1 and self.family.group_can_sum(groups.offset)):
             return groups
         value, size = groups.total(groups.value), groups.total(groups.size * np.exp(groups.offset))
-        return Groups(
-            value[:, None], np.ones((1, 1), bool), np.ones((1, 1, 1)), np.zeros((1, 1)), size[:, None]
-        )
+        present, matrix, offset = np.ones((1, 1), bool), np.ones((1, 1, 1)), np.zeros((1, 1))
+        return Groups(value[:, None], present, matrix, offset, size[:, None])
 
     def screen(self, groups: Groups) -> tuple[np.ndarray, LeastSquares]:
         """The status of groups that no search could fit, and every group's least squares."""
@@ -152,17 +151,17 @@ class GroupProblem:
                 candidates.append(candidate)
         return self.prior.to_unbounded(np.stack(candidates, axis=1))
 
-    def target(self, groups: Groups, prior: ExtraPrior, moments: bool) -> GroupObjective:
+    def objective(self, groups: Groups, prior: ExtraPrior, moments: bool) -> GroupObjective:
         return GroupObjective(self.free, groups, prior, 1.0 if moments else _BARRIER)
 
     def search(self, groups: Groups, prior: ExtraPrior) -> Fits:
         """The approximation to likelihood × ``prior``, by Newton's method and then quadrature."""
-        target = self.target(groups, prior, self.moments)
-        fits = find_modes(target, self.starts(groups), 1e-4 if self.moments else 1e-9)
+        objective = self.objective(groups, prior, self.moments)
+        fits = find_modes(objective, self.starts(groups), 1e-4 if self.moments else 1e-9)
         if self.moments:
-            return replace(find_moments(target, fits), mode=prior.to_values(fits.mean))
+            return replace(find_moments(objective, fits), mode=prior.to_values(fits.mean))
         if prior.others:
             values = prior.to_values(fits.mean)
-            fits = replace(fits, mean=values, covariance=stacks.inverse(target.value_derivatives(values)[1]))
+            fits = Fits(values, stacks.inverse(objective.value_derivatives(values)[1]), fits.status)
             fits.fail(~stacks.all_finite(fits.covariance), Status.IMPROPER_LIKELIHOOD)
         return fits

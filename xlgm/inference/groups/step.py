@@ -1,4 +1,4 @@
-"""The Max step for one block of groups, from raw arrays to estimates."""
+"""The Max step for one chunk of groups, from raw arrays to estimates."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _ZERO_CORRELATION = 1e-7
 
 @dataclass(frozen=True)
 class Screened:
-    """A block's ``status`` and ``centres``, with the ``groups`` that can be fitted and their ``fit``."""
+    """A chunk's ``status`` and ``centres``, with the ``groups`` that can be fitted and their ``fit``."""
 
     status: np.ndarray
     centres: np.ndarray
@@ -28,27 +28,26 @@ class Screened:
     fit: LeastSquares
 
 
-def screen(problem: GroupProblem, block: Groups) -> Screened:
+def screen(problem: GroupProblem, chunk: Groups) -> Screened:
     """Centre the covariates, and set aside the groups that cannot be fitted."""
-    held = block.count > 0
-    status = np.full(len(block), Status.NO_DATA, np.int8)
-    groups, centres = block[held].filled(), np.full((len(block), problem.columns), np.nan)
-    if not held.any():
+    has_data = chunk.count > 0
+    status = np.full(len(chunk), Status.NO_DATA, np.int8)
+    groups, centres = chunk[has_data].filled(), np.full((len(chunk), problem.columns), np.nan)
+    if not has_data.any():
         return Screened(status, centres, groups, LeastSquares(centres[:0], centres[:0], centres[:0]))
     if problem.works_centred:
-        groups, centres[held] = groups.centred()
-    status[held], fit = problem.screen(groups)
-    if (good := status[held] == Status.GOOD).all():
+        groups, centres[has_data] = groups.centred()
+    status[has_data], fit = problem.screen(groups)
+    if (good := status[has_data] == Status.GOOD).all():
         return Screened(status, centres, groups, fit)
     unscaled = fit.unscaled if len(fit.unscaled) == 1 else fit.unscaled[good]
-    return Screened(
-        status, centres, groups[good], LeastSquares(fit.coefficients[good], unscaled, fit.squares[good])
-    )
+    fit = LeastSquares(fit.coefficients[good], unscaled, fit.squares[good])
+    return Screened(status, centres, groups[good], fit)
 
 
-def survey(problem: GroupProblem, block: Groups) -> np.ndarray:
+def sorting_keys(problem: GroupProblem, chunk: Groups) -> np.ndarray:
     """For each group, its three sorting keys and the length of its series; NaN if it cannot be fitted."""
-    screened, keys = screen(problem, block), np.full((len(block), 4), np.nan)
+    screened, keys = screen(problem, chunk), np.full((len(chunk), 4), np.nan)
     if len(groups := screened.groups):
         groups = problem.condensed(groups)
         keys[screened.status == Status.GOOD] = np.column_stack([sample_keys(problem, groups), groups.count])
@@ -70,31 +69,29 @@ def result_type(problem: GroupProblem, blocks: int) -> np.dtype:
     return np.dtype(fields, align=True)
 
 
-def fit_block(
-    problem: GroupProblem, block: Groups, pool: Pool | None, blocking: Blocking | None
+def fit_chunk(
+    problem: GroupProblem, chunk: Groups, pool: Pool | None, blocking: Blocking | None
 ) -> np.ndarray:
     """Each group's results, of `result_type`. They are NaN where it has a status."""
-    screened = screen(problem, block)
-    results = np.empty(len(block), result_type(problem, 0 if blocking is None else blocking.count))
-    fits, usable = (
-        Fits.empty(len(block), problem.count, status=screened.status),
-        screened.status == Status.GOOD,
-    )
+    screened = screen(problem, chunk)
+    results = np.empty(len(chunk), result_type(problem, 0 if blocking is None else blocking.count))
+    fits = Fits.empty(len(chunk), problem.count, status=screened.status)
+    usable = fits.good
     uncentre = problem.works_centred and not problem.center and problem.columns > 1
     if usable.any():
         rows: Any = slice(None) if usable.all() else usable
-        fits[rows] = found = _fit_groups(problem, screened, pool)
+        fits[rows] = fitted = _fit_groups(problem, screened, pool)
         if blocking is not None:
             centres = screened.centres[rows] if uncentre else None
             results["influence"][rows], results["autocorrelation"][rows] = find_influence(
-                problem, screened.groups, screened.fit, found, blocking[rows], centres
+                problem, screened.groups, screened.fit, fitted, blocking[rows], centres
             )
     if uncentre:
         fits.mean[:, 0] -= np.einsum("gp,gp->g", screened.centres, fits.mean[:, : problem.columns])
         stacks.uncentre_covariance(fits.covariance, screened.centres)
     _tidy(problem, fits)
     results["estimate"], results["covariance"], results["status"] = fits.mean, fits.covariance, fits.status
-    results["centre"], results["replicate_count"] = screened.centres, block.count
+    results["centre"], results["replicate_count"] = screened.centres, chunk.count
     if blocking is not None:
         results["influence"][~fits.good], results["autocorrelation"][~fits.good] = np.nan, np.nan
     return results
@@ -119,7 +116,7 @@ def _fit_groups(problem: GroupProblem, screened: Screened, pool: Pool | None) ->
         fits = Fits.empty(len(groups), problem.count)
         if not pooled.all():
             fits[~pooled] = problem.search(groups[~pooled], problem.prior)
-    # Besides sparse counts, those that the plain likelihood failed, such as a class with no events.
+    # A group whose plain fit failed, as when one class has no events, also gets the default prior.
     if pool is not None and (pooled := pooled | ~fits.good).any():
         fits[pooled] = pool.fit(problem, groups[pooled])
     return fits

@@ -1,37 +1,20 @@
-"""The families: one small class in each file."""
+"""The families: one class for each, which serves both `fit` and the Max step."""
 
-from __future__ import annotations
-
-from .base import FAMILIES, Complaints, Family, Likelihood, Responses, as_family
-from .beta import Beta
-from .beta_binomial import BetaBinomial
-from .binomial import Binomial
-from .gamma import Gamma
-from .gaussian import Gaussian
-from .gev import GEV
-from .hurdle import Hurdle
-from .negative_binomial import NegativeBinomial
-from .poisson import Poisson
-from .student_t import StudentT
-from .zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
-
-__all__ = [
-    "FAMILIES",
-    "GEV",
-    "Beta",
-    "BetaBinomial",
-    "Binomial",
-    "Complaints",
-    "Family",
-    "Gamma",
-    "Gaussian",
-    "Hurdle",
-    "Likelihood",
-    "NegativeBinomial",
-    "Poisson",
-    "Responses",
-    "StudentT",
-    "ZeroInflatedNegativeBinomial",
-    "ZeroInflatedPoisson",
-    "as_family",
-]
+from .base import FAMILIES as FAMILIES
+from .base import Complaints as Complaints
+from .base import Family as Family
+from .base import Likelihood as Likelihood
+from .base import Responses as Responses
+from .base import as_family as as_family
+from .beta import Beta as Beta
+from .beta_binomial import BetaBinomial as BetaBinomial
+from .binomial import Binomial as Binomial
+from .gamma import Gamma as Gamma
+from .gaussian import Gaussian as Gaussian
+from .gev import GEV as GEV
+from .hurdle import Hurdle as Hurdle
+from .negative_binomial import NegativeBinomial as NegativeBinomial
+from .poisson import Poisson as Poisson
+from .student_t import StudentT as StudentT
+from .zero_inflated import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
+from .zero_inflated import ZeroInflatedPoisson as ZeroInflatedPoisson

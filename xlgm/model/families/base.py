@@ -21,6 +21,7 @@ from ..priors import Prior
 
 FAMILIES: dict[str, type[Family]] = {}
 UNIT = (0.0, 1.0)
+MISSING_CODE_ADVICE = "If that is a missing-value code, make it NaN."
 _NO_LINK: Any = object()
 
 #: Each observation's gradient in the predictor and a group's other parameters, and its Hessian's lower triangle.
@@ -61,9 +62,7 @@ class Complaints:
             raise InputError(f"{problem} in {describe_rows(bad, self.labels)}: {shown}. {way_out}".rstrip())
 
     def require_counts(self, name: str, values: np.ndarray, way_out: str = "") -> None:
-        self.refuse(
-            values < 0, values, f"{name!r} is negative", "If that is a missing-value code, make it NaN."
-        )
+        self.refuse(values < 0, values, f"{name!r} is negative", MISSING_CODE_ADVICE)
         fractional = np.abs(values - np.round(values)) > 1e-6
         self.refuse(fractional, values, f"{name!r} must hold whole counts, but is fractional", way_out)
 

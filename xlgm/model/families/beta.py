@@ -32,11 +32,14 @@ def shapes(link: Link, predictor: np.ndarray, theta: Theta) -> tuple[Any, Any]:
 
 
 def through_link(link: Link, predictor: np.ndarray, first: Any, second: Any) -> tuple[Any, Any]:
-    """The slope and curvature in the predictor, from the two derivatives in each log shape."""
+    """The slope and curvature in the predictor, from the two derivatives in each log shape.
+
+    Up to a constant, the log shapes are log μ and log(1 − μ), whose slopes the link gives.
+    """
     assert link.success and link.failure
-    (rise, rise_bend), (fall, fall_bend) = link.success(predictor), link.failure(predictor)
-    bend = first[0] * rise_bend + second[0] * fall_bend - first[1] * rise * rise - second[1] * fall * fall
-    return first[0] * rise + second[0] * fall, bend
+    (up, up_curvature), (down, down_curvature) = link.success(predictor), link.failure(predictor)
+    curvature = first[0] * up_curvature + second[0] * down_curvature
+    return first[0] * up + second[0] * down, curvature - first[1] * up * up - second[1] * down * down
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -99,8 +102,8 @@ class Beta(Family):
         sides = []
         for log_shape, log_value in self._sides(predictor, data, theta):
             shape = np.exp(log_shape)
-            pull = shape * (log_value - special.digamma(shape + 1))
-            sides.append((pull + 1, pull - shape**2 * special.zeta(2, shape + 1)))
+            slope = shape * (log_value - special.digamma(shape + 1))
+            sides.append((slope + 1, slope - shape**2 * special.zeta(2, shape + 1)))
         return through_link(self.link_function, predictor, *sides)
 
     def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from .beta import log_shapes, precision_of, shapes, through_link
 from .binomial import Trials
 from .rising import log_rising, log_rising_derivatives
 
+# The cdf sums up to this many probabilities, and otherwise integrates over these normal scores.
 _MOST_TERMS = 60
 _SCORES = np.linspace(-7, 7, 21)
 
@@ -57,7 +58,7 @@ class BetaBinomial(Trials):
         return through_link(self.link_function, predictor, *sides)
 
     def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
-        # A binomial observation with fewer trials says about as much.
+        # The likelihood is about that of a binomial observation with this share of the trials.
         share = 1 / (1 + np.maximum(data.size - 1, 0) * theta["family.dispersion"])
         peak = self.rough_predictor(Responses(share * data.value, share * data.size))
         return peak, np.maximum(self.derivatives(peak, data, theta)[1], 0.5) ** -0.5
@@ -68,18 +69,15 @@ class BetaBinomial(Trials):
         return size * prevalence, size * prevalence * (1 - prevalence) * excess
 
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
-        count, trials, first, second = np.broadcast_arrays(
-            np.floor(data.value), data.size, *shapes(self.link_function, predictor, theta)
-        )
+        first, second = shapes(self.link_function, predictor, theta)
+        count, trials, first, second = np.broadcast_arrays(np.floor(data.value), data.size, first, second)
         # Work from the nearer end.
         mirrored = count + 1 > trials - count
         terms = np.where(mirrored, trials - count, count + 1)
         first, second = np.where(mirrored, second, first), np.where(mirrored, first, second)
         tail = np.where(np.isnan(terms + trials + first), np.nan, 0.0)
-        for chosen, method in (
-            ((terms > 0) & (terms <= _MOST_TERMS), _summed),
-            (terms > _MOST_TERMS, _integrated),
-        ):
+        few, many = (terms > 0) & (terms <= _MOST_TERMS), terms > _MOST_TERMS
+        for chosen, method in ((few, _summed), (many, _integrated)):
             if chosen.any():
                 tail[chosen] = method(terms[chosen], trials[chosen], first[chosen], second[chosen])
         return np.clip(np.where(mirrored, 1 - tail, tail), 0, 1)
@@ -105,10 +103,12 @@ def _integrated(terms: np.ndarray, trials: np.ndarray, first: np.ndarray, second
 
     Both are beta variables. The narrower is near normal on the logit scale, and is integrated over.
     """
-    own, order = np.array([first, second]), np.array([terms, trials - terms + 1])
-    over_own = (1 / own).sum(axis=0) < (1 / order).sum(axis=0)
-    narrow, wide = np.where(over_own, own, order), np.where(over_own, order, own)
-    narrow *= np.minimum(1e10 / narrow.min(axis=0), 1)  # a point by then, and the weights would cancel
+    prevalence, uniform = np.array([first, second]), np.array([terms, trials - terms + 1])
+    over_prevalence = (1 / prevalence).sum(axis=0) < (1 / uniform).sum(axis=0)
+    narrow = np.where(over_prevalence, prevalence, uniform)
+    wide = np.where(over_prevalence, uniform, prevalence)
+    # With larger shapes the variable is as good as constant, and the log weights would be lost in rounding.
+    narrow *= np.minimum(1e10 / narrow.min(axis=0), 1)
     mean, sd = narrow[0] / narrow.sum(axis=0), np.sqrt((1 / narrow).sum(axis=0))
     total, mass = np.zeros((2, len(terms)))
     for score in _SCORES:
@@ -116,4 +116,4 @@ def _integrated(terms: np.ndarray, trials: np.ndarray, first: np.ndarray, second
         weight = np.exp(narrow[0] * step - narrow.sum(axis=0) * np.log1p(mean * np.expm1(step)))
         total += weight * special.betainc(*wide, special.expit(np.log(narrow[0] / narrow[1]) + step))
         mass += weight
-    return np.where(over_own, 1 - total / mass, total / mass)
+    return np.where(over_prevalence, 1 - total / mass, total / mass)

@@ -82,9 +82,8 @@ class Binomial(Trials):
         link, failures = self.link_function, data.size - data.value
         assert link.success and link.failure
         success, failure = link.success(predictor), link.failure(predictor)
-        return data.value * success[0] + failures * failure[0], data.value * success[1] + failures * failure[
-            1
-        ]
+        slope = data.value * success[0] + failures * failure[0]
+        return slope, data.value * success[1] + failures * failure[1]
 
     def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
         prevalence = self.link_function.inverse(predictor)

@@ -63,9 +63,8 @@ class Gamma(Family):
 
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         shape = theta["family.cv"] ** -2.0
-        return special.gammainc(
-            shape, shape * np.maximum(data.value, 0) * np.exp(np.minimum(-predictor, 600))
-        )
+        inverse_mean = np.exp(np.minimum(-predictor, 600))
+        return special.gammainc(shape, shape * np.maximum(data.value, 0) * inverse_mean)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         shape = theta["family.cv"] ** -2.0

@@ -29,11 +29,8 @@ class GroupParameters:
         # Only the names and domains are read, so any data will do.
         for hyperparameter in family.hyperparameters(Responses(np.array([0.25, 0.75]), np.ones(2))):
             field = hyperparameter.name.removeprefix("family.")
-            setting, parameter = (
-                family.arguments.get(field),
-                family.group_parameter(field, hyperparameter.domain),
-            )
-            if isinstance(setting, Prior):
+            parameter = family.group_parameter(field, hyperparameter.domain)
+            if isinstance(setting := family.arguments.get(field), Prior):
                 raise InputError(
                     f"{type(family).__name__}({field}={setting!r}) states one prior for all the data, but in "
                     f"the Max step each group has its own. Pass prior={{{parameter.name!r}: ...}}, on that scale."
@@ -42,11 +39,8 @@ class GroupParameters:
                 self._free[hyperparameter.name] = parameter
             else:
                 self.fixed[hyperparameter.name] = float(setting)
-        free = self._free.values()
-        self.names = tuple(parameter.name for parameter in free)
-        self.stabilisers = {
-            parameter.name: parameter.stabiliser for parameter in free if parameter.stabiliser
-        }
+        self.names = tuple(free.name for free in self._free.values())
+        self.stabilisers = {free.name: free.stabiliser for free in self._free.values() if free.stabiliser}
 
     def scale_parameter(self, columns: int) -> tuple[int, float] | None:
         """The position, after ``columns`` coefficients, of any parameter with a ``unit_power``; and that power."""

@@ -12,7 +12,7 @@ from ...errors import InputError
 from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting
 from ..links import LINKS
 from ..priors import Prior, Uniform
-from .base import UNIT, Complaints, Family, Responses, own_parameter
+from .base import MISSING_CODE_ADVICE, UNIT, Complaints, Family, Responses, own_parameter
 from .gamma import Gamma
 
 _POSITIVES = Gamma()
@@ -65,10 +65,7 @@ class Hurdle(Family):
 
     def check(self, data: Responses, complaints: Complaints) -> None:
         complaints.refuse(
-            data.value < 0,
-            data.value,
-            f"{complaints.response!r} is negative",
-            "If that is a missing-value code, make it NaN.",
+            data.value < 0, data.value, f"{complaints.response!r} is negative", MISSING_CODE_ADVICE
         )
 
     def _level(self, data: Responses) -> float:
@@ -120,13 +117,18 @@ class Hurdle(Family):
 
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         assert _PRESENCE.success
-        tie, (present, absent) = theta["family.slope"], self._logs(predictor, theta)
-        rise, bend = _PRESENCE.success(self._log_hazard(predictor, theta))
+        power, (present, absent) = theta["family.slope"], self._logs(predictor, theta)
+        # The slope and curvature of log P(positive) in the log hazard.
+        log_slope, log_curvature = _PRESENCE.success(self._log_hazard(predictor, theta))
         slope, curvature = _POSITIVES.derivatives(predictor - present, self._amounts(data), theta)
-        rest = 1 - tie * rise
+        rest = 1 - power * log_slope
         return (
-            np.where(data.value > 0, tie * rise + slope * rest, tie * absent),
-            np.where(data.value > 0, tie**2 * bend * (1 - slope) + curvature * rest**2, -(tie**2) * absent),
+            np.where(data.value > 0, power * log_slope + slope * rest, power * absent),
+            np.where(
+                data.value > 0,
+                power**2 * log_curvature * (1 - slope) + curvature * rest**2,
+                -(power**2) * absent,
+            ),
         )
 
     def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:

@@ -44,8 +44,8 @@ class NegativeBinomial(Counts):
     def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         dispersion, count = theta["family.dispersion"], data.value
         log_shape = -np.log(dispersion)
-        spread = (count + 1 / dispersion) * np.log1p(dispersion * data.size * np.exp(predictor))
-        return count * (predictor - log_shape) - spread + log_rising(log_shape, count)
+        normaliser = (count + 1 / dispersion) * np.log1p(dispersion * data.size * np.exp(predictor))
+        return count * (predictor - log_shape) - normaliser + log_rising(log_shape, count)
 
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         dispersion, mean = theta["family.dispersion"], data.size * np.exp(predictor)

@@ -14,7 +14,7 @@ _LARGE = 1e4
 
 
 def _ends(log_base: Any, count: Any) -> tuple[Any, Any, Any]:
-    """a, and the run from a + 1 that is left once the factor a, which may underflow, is set apart."""
+    """a, a + 1, and the number of factors from a + 1 on. The first factor is set apart, since it may underflow."""
     base = np.exp(log_base)
     return base, base + 1, np.maximum(count - 1, 0)
 
@@ -25,9 +25,8 @@ def log_rising(log_base: Any, count: Any) -> Any:
     end = start + steps
     rest = special.gammaln(end) - special.gammaln(start)
     if np.any(base > _LARGE):
-        stirling = (end - 0.5) * np.log1p(steps / start) + steps * (
-            np.log(start) - 1 - 1 / (12 * start * end)
-        )
+        stirling = (end - 0.5) * np.log1p(steps / start)
+        stirling = stirling + steps * (np.log(start) - 1 - 1 / (12 * start * end))
         rest = np.where(base > _LARGE, stirling, rest)
     return np.where(count > 0, log_base + rest, 0.0)
 

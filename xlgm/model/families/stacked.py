@@ -54,21 +54,18 @@ class StackedFamily(Family):
         results = np.empty((outputs, *predictor.shape))
         for number, (family, prefix) in enumerate(zip(self.families, self.prefixes)):
             if (rows := data.block == number).any():
-                own = {
-                    name.removeprefix(prefix): value
-                    for name, value in theta.items()
-                    if name.startswith(prefix)
-                }
-                values = compute(family, predictor[..., rows], data[rows], own)
+                names = [name for name in theta if name.startswith(prefix)]
+                block_theta = {name.removeprefix(prefix): theta[name] for name in names}
+                values = compute(family, predictor[..., rows], data[rows], block_theta)
                 for result, value in zip(results, values if outputs > 1 else [values]):
                     result[..., rows] = value
         return tuple(results) if outputs > 1 else results[0]
 
     def rough_predictor(self, data: Responses) -> np.ndarray:
-        return self._by_block(1, lambda family, _, own, __: family.rough_predictor(own), data, {})
+        return self._by_block(1, lambda family, _, rows, __: family.rough_predictor(rows), data, {})
 
     def log_constant(self, data: Responses) -> np.ndarray:
-        return self._by_block(1, lambda family, _, own, __: family.log_constant(own), data, {})
+        return self._by_block(1, lambda family, _, rows, __: family.log_constant(rows), data, {})
 
     def peak(self, data: Responses, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
         return self._by_block(2, lambda family, _, *rest: family.peak(*rest), data, theta)

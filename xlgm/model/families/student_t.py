@@ -89,9 +89,8 @@ class StudentT(Family):
         return predictor + scale * rng.standard_t(df, np.broadcast(predictor, scale, df).shape)
 
     def group_parameter(self, field: str, domain: tuple[float, float]) -> GroupParameter:
-        return (
-            LOG_SCALE if field == "scale" else GroupParameter("log_df", np.exp, Stabiliser(math.log(8), 0.8))
-        )
+        stabiliser = Stabiliser(math.log(8), 0.8)
+        return LOG_SCALE if field == "scale" else GroupParameter("log_df", np.exp, stabiliser)
 
     def group_too_tied(self, value: np.ndarray, count: np.ndarray) -> np.ndarray:
         # With k of n values equal, the likelihood is unbounded for df < k / (n − k).

@@ -43,26 +43,26 @@ class ZeroInflatedPoisson(Counts):
         return Poisson()
 
     @staticmethod
-    def _raised(predictor: np.ndarray, theta: Theta) -> np.ndarray:
-        """The predictor of the other counts, which makes up for the extra zeros. Its cap keeps 0 × ∞ out."""
+    def _count_predictor(predictor: np.ndarray, theta: Theta) -> np.ndarray:
+        """The predictor of the counts that are not extra zeros. It is capped so that 0 × ∞ cannot arise."""
         return np.minimum(predictor - np.log1p(-theta["family.inflation"]), 300)
 
     def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
         guess = 0.05 + 0.5 * float(np.mean(data.value == 0))
-        own = own_parameter("inflation", self.inflation, Exponential(2), guess, UNIT)
-        return [own, *self._counts.hyperparameters(data)]
+        inflation = own_parameter("inflation", self.inflation, Exponential(2), guess, UNIT)
+        return [inflation, *self._counts.hyperparameters(data)]
 
     def _log_parts(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
-        """The log kernel by way of the counts, and in all."""
-        inflation = theta["family.inflation"]
-        counted = np.log1p(-inflation) + self._counts.log_kernel(self._raised(predictor, theta), data, theta)
+        """The log kernel without the extra zeros' term, and with it."""
+        inflation, predictor = theta["family.inflation"], self._count_predictor(predictor, theta)
+        counted = np.log1p(-inflation) + self._counts.log_kernel(predictor, data, theta)
         return counted, np.where(data.value == 0, np.logaddexp(np.log(inflation), counted), counted)
 
     def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         return self._log_parts(predictor, data, theta)[1]
 
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
-        slope, curvature = self._counts.derivatives(self._raised(predictor, theta), data, theta)
+        slope, curvature = self._counts.derivatives(self._count_predictor(predictor, theta), data, theta)
         share = np.exp(np.subtract(*self._log_parts(predictor, data, theta)))
         return share * slope, share * (curvature - (1 - share) * slope**2)
 
@@ -72,16 +72,16 @@ class ZeroInflatedPoisson(Counts):
 
     def moments(self, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> tuple[Any, Any]:
         inflation = theta["family.inflation"]
-        mean, variance = self._counts.moments(self._raised(predictor, theta), size, theta)
+        mean, variance = self._counts.moments(self._count_predictor(predictor, theta), size, theta)
         return (1 - inflation) * mean, (1 - inflation) * (variance + inflation * mean**2)
 
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         inflation = theta["family.inflation"]
-        counted = self._counts.cdf(self._raised(predictor, theta), data, theta)
+        counted = self._counts.cdf(self._count_predictor(predictor, theta), data, theta)
         return inflation * (data.value >= 0) + (1 - inflation) * counted
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
-        counts = self._counts.draw(rng, self._raised(predictor, theta), size, theta)
+        counts = self._counts.draw(rng, self._count_predictor(predictor, theta), size, theta)
         return counts * (rng.random(np.shape(counts)) >= theta["family.inflation"])
 
 

@@ -1,1 +1,1 @@
-"""The Max step on a Dataset: its groups, their design, and the passes over blocks of them."""
+"""The Max step on a Dataset: its groups, their design, and the passes over chunks of them."""

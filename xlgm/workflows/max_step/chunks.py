@@ -1,4 +1,4 @@
-"""The Max step's passes over blocks of groups, and running them at once on data in memory.
+"""The Max step's passes over chunks of groups, and running them at once on data in memory.
 
 A default prior takes two passes before the fit: one to choose a sample of groups, and one to gather it.
 """
@@ -18,17 +18,18 @@ from ...inference.groups.groups import Groups
 from ...inference.groups.influence import Blocking
 from ...inference.groups.pooling import Pool, choose_sample, estimate_pool
 from ...inference.groups.problem import GroupProblem
-from ...inference.groups.step import fit_block, result_type, screen, survey
+from ...inference.groups.step import fit_chunk, result_type, screen, sorting_keys
 from ...model.families import Complaints, Responses
 from ...model.formula.design import evaluate_response
 from ...model.formula.parsing import Formula
 from ...model.formula.stored_design import StoredDesign
-from ...model.variables import as_numbers, clean_column
+from ...model.variables import as_numbers
 from ...parallel import tasks
+from .design import flat_column
 from .grouping import RANK, REPLICATE, ROW, Grouping
 
-# Values that are worked on at a time, whatever the size of a chunk.
-_BLOCK = 2**18
+# Values that are worked on at a time, whatever the size of Dask's chunks.
+_CHUNK_VALUES = 2**18
 # The pooled first pass looks at about this many observations, in 128 to 4,096 groups.
 _SAMPLE = 20_000
 
@@ -42,17 +43,22 @@ class GroupChunk:
     length: int
 
     def __getitem__(self, index: Any) -> GroupChunk:
-        columns = {name: each if len(each) == 1 else each[index] for name, each in self.columns.items()}
+        columns = {
+            name: column if len(column) == 1 else column[index] for name, column in self.columns.items()
+        }
         return GroupChunk(columns, self.positions[index], self.length)
 
     @classmethod
     def flattened(cls, columns: Mapping[str, np.ndarray], positions: np.ndarray, length: int) -> GroupChunk:
         flat = {}
-        for name, each in columns.items():
-            shared = math.prod(each.shape[:-1]) == 1
-            each = each if shared else np.broadcast_to(each, (*positions.shape, each.shape[-1]))
-            flat[name] = each.reshape(-1, each.shape[-1])
+        for name, column in columns.items():
+            shared = math.prod(column.shape[:-1]) == 1
+            column = column if shared else np.broadcast_to(column, (*positions.shape, column.shape[-1]))
+            flat[name] = column.reshape(-1, column.shape[-1])
         return cls(flat, positions.ravel(), length)
+
+    def flat(self, names: Sequence[str], shape: tuple[int, int]) -> dict[str, np.ndarray]:
+        return {name: flat_column(name, np.broadcast_to(self.columns[name], shape)) for name in names}
 
     def split(self, most: int) -> Iterator[GroupChunk]:
         count = len(self.positions)
@@ -71,48 +77,38 @@ class MaxStepInputs:
     #: The block of each rank in time, if the influence is wanted.
     block_of_rank: np.ndarray | None
 
-    def groups(self, block: GroupChunk) -> Groups:
+    def groups(self, chunk: GroupChunk) -> Groups:
         """Evaluate the formula. A replicate is present if it has its response, covariates and size."""
-        shape, source = (len(block.positions), block.length), self.problem.family.size_source
-        flat = self._flat(block, self.formula.response_variables, shape)
+        shape, source = (len(chunk.positions), chunk.length), self.problem.family.size_source
+        flat = chunk.flat(self.formula.response_variables, shape)
         value = evaluate_response(self.formula, flat).reshape(shape)
-        count = max([len(block.columns[name]) for name in self.formula.variables], default=1)
-        rows = self.design.at(self._flat(block, self.formula.variables, (count, shape[1])), count * shape[1])
+        count = max([len(chunk.columns[name]) for name in self.formula.variables], default=1)
+        rows = self.design.at(chunk.flat(self.formula.variables, (count, shape[1])), count * shape[1])
         matrix = rows.matrix.reshape(count, shape[1], self.problem.columns)
         offset = rows.offset.reshape(count, -1) if self.formula.offsets else np.zeros((1, 1))
-        size = (
-            as_numbers(source, block.columns[source])
-            if isinstance(source, str)
-            else np.full((1, 1), float(source))
-        )
+        size = as_numbers(source, chunk.columns[source]) if isinstance(source, str) else float(source)
+        size = np.atleast_2d(size)
         present = np.isfinite(value)
         if not (known := np.isfinite(np.einsum("gtp->gt", matrix) + offset + size)).all():
             present &= known
-        if ROW in block.columns:
-            present &= block.columns[ROW] >= 0
-        self._check(block, value, np.broadcast_to(size, shape), present)
+        if ROW in chunk.columns:
+            present &= chunk.columns[ROW] >= 0
+        self._check(chunk, value, np.broadcast_to(size, shape), present)
         if self.problem.family.group_counts_events:
             present &= size > 0
         return Groups(value, present, matrix, offset, size)
 
-    @staticmethod
-    def _flat(block: GroupChunk, names: Sequence[str], shape: tuple[int, int]) -> dict[str, np.ndarray]:
-        flat = {name: np.broadcast_to(block.columns[name], shape).ravel() for name in names}
-        return {
-            name: each if each.dtype.kind == "O" else clean_column(name, each) for name, each in flat.items()
-        }
-
-    def _elements(self, block: GroupChunk) -> np.ndarray:
+    def _elements(self, chunk: GroupChunk) -> np.ndarray:
         """Each value's flat position in the response."""
-        if ROW in block.columns:
-            return block.columns[ROW]
-        if REPLICATE not in block.columns:
-            return block.positions[:, None] * block.length + np.arange(block.length)
+        if ROW in chunk.columns:
+            return chunk.columns[ROW]
+        if REPLICATE not in chunk.columns:
+            return chunk.positions[:, None] * chunk.length + np.arange(chunk.length)
         length = list(self.sizes.values())[-1]
-        places = block.positions % (math.prod(self.sizes.values()) // length)
-        return places[:, None] * length + block.columns[REPLICATE]
+        places = chunk.positions % (math.prod(self.sizes.values()) // length)
+        return places[:, None] * length + chunk.columns[REPLICATE]
 
-    def _check(self, block: GroupChunk, value: np.ndarray, size: np.ndarray, present: np.ndarray) -> None:
+    def _check(self, chunk: GroupChunk, value: np.ndarray, size: np.ndarray, present: np.ndarray) -> None:
         family, response = self.problem.family, str(self.formula.response)
         if (check := family.group_check) is None or not present.any():
             return
@@ -121,10 +117,10 @@ class MaxStepInputs:
             check(data, Complaints(response, str(source)))
         except InputError:
             # Labels are costly, so they are made only for the message.
-            flat = self._elements(block)[present]
+            flat = self._elements(chunk)[present]
             if len(self.sizes) > 1:
-                places = zip(*(each.tolist() for each in np.unravel_index(flat, tuple(self.sizes.values()))))
-                flat = np.fromiter(places, object, len(flat))
+                indices = zip(*(axis.tolist() for axis in np.unravel_index(flat, tuple(self.sizes.values()))))
+                flat = np.fromiter(indices, object, len(flat))
             try:
                 check(data, Complaints(response, str(source), flat))
             except InputError as error:
@@ -132,112 +128,115 @@ class MaxStepInputs:
             raise
 
 
-def survey_block(job: MaxStepInputs, _: None, block: GroupChunk) -> np.ndarray:
-    return survey(job.problem, job.groups(block))
+def survey_chunk(inputs: MaxStepInputs, _: None, chunk: GroupChunk) -> np.ndarray:
+    return sorting_keys(inputs.problem, inputs.groups(chunk))
 
 
 @dataclass(frozen=True)
-class _Choice:
+class _SampleChoice:
+    """The sampled groups, how many each stands for, and whether any group has fewer events than coefficients."""
+
     positions: np.ndarray
     weights: np.ndarray
     sparse: bool
 
 
-def choose_groups(job: MaxStepInputs, surveys: Sequence[np.ndarray]) -> _Choice:
-    keys = np.concatenate([each.reshape(-1, 4) for each in surveys])
+def choose_groups(inputs: MaxStepInputs, surveys: Sequence[np.ndarray]) -> _SampleChoice:
+    keys = np.concatenate([survey.reshape(-1, 4) for survey in surveys])
     usable = np.flatnonzero(np.isfinite(keys[:, 3]))
     if not len(usable):
-        return _Choice(usable, np.ones(0), False)
+        return _SampleChoice(usable, np.ones(0), False)
     rows, weights = choose_sample(keys[usable, :3], int(np.clip(_SAMPLE / keys[usable, 3].mean(), 128, 4096)))
-    return _Choice(usable[rows], weights, bool(keys[usable, 0].min() < job.problem.columns - 1e-6))
+    return _SampleChoice(usable[rows], weights, bool(keys[usable, 0].min() < inputs.problem.columns - 1e-6))
 
 
-def gather_sample(job: MaxStepInputs, choice: _Choice, block: GroupChunk) -> tuple[np.ndarray, Groups] | None:
-    if not (chosen := np.isin(block.positions, choice.positions)).any():
+def gather_sample(
+    inputs: MaxStepInputs, choice: _SampleChoice, chunk: GroupChunk
+) -> tuple[np.ndarray, Groups] | None:
+    if not (chosen := np.isin(chunk.positions, choice.positions)).any():
         return None
-    block = block[chosen]
-    return block.positions, job.problem.condensed(screen(job.problem, job.groups(block)).groups)
+    chunk = chunk[chosen]
+    return chunk.positions, inputs.problem.condensed(screen(inputs.problem, inputs.groups(chunk)).groups)
 
 
-def pool_sample(job: MaxStepInputs, choice: _Choice, gathered: Sequence[Any]) -> Pool | None:
-    parts = [part for each in gathered for part in np.ravel(each) if part is not None]
+def pool_sample(inputs: MaxStepInputs, choice: _SampleChoice, gathered: Sequence[Any]) -> Pool | None:
+    parts = [part for box in gathered for part in np.ravel(box) if part is not None]
     if not parts:
         return None
     positions, sample = np.concatenate([part[0] for part in parts]), Groups.join([part[1] for part in parts])
     order = np.argsort(positions)
     with tasks.as_task(), np.errstate(all="ignore"):
         sample = sample[order[np.searchsorted(positions[order], choice.positions)]]
-        return estimate_pool(job.problem, sample.compacted(), choice.weights, choice.sparse)
+        return estimate_pool(inputs.problem, sample.compacted(), choice.weights, choice.sparse)
 
 
-def fit_rows(job: MaxStepInputs, pool: Pool | None, block: GroupChunk) -> np.ndarray:
+def fit_rows(inputs: MaxStepInputs, pool: Pool | None, chunk: GroupChunk) -> np.ndarray:
     """One record for each group."""
-    blocking = None if job.block_of_rank is None else Blocking(block.columns[RANK], job.block_of_rank)
-    return fit_block(job.problem, job.groups(block), pool, blocking)
+    blocking = None if inputs.block_of_rank is None else Blocking(chunk.columns[RANK], inputs.block_of_rank)
+    return fit_chunk(inputs.problem, inputs.groups(chunk), pool, blocking)
 
 
-def run_block(function: Callable[..., Any], shared: tuple[MaxStepInputs, Any], block: GroupChunk) -> Any:
+def run_pass(function: Callable[..., Any], shared: tuple[MaxStepInputs, Any], chunk: GroupChunk) -> Any:
     # Trial points overflow as a matter of course, and end as a status.
     with np.errstate(all="ignore"):
-        return function(*shared, block)
+        return function(*shared, chunk)
 
 
 def boxed(items: Sequence[Any]) -> np.ndarray:
+    """As an array of objects, which a Dask array can hold."""
     return np.fromiter(items, object, len(items))
 
 
-def block_size(job: MaxStepInputs) -> int:
-    # A search works through its block in batches, and gains from having many groups in step.
-    return _BLOCK * (2 if job.problem.is_regression else 4) // max(2, job.problem.columns)
+def chunk_size(inputs: MaxStepInputs) -> int:
+    # A search works through its chunk in batches, and gains from having many groups in step.
+    return _CHUNK_VALUES * (2 if inputs.problem.is_regression else 4) // max(2, inputs.problem.columns)
 
 
-def result_names(layout: Grouping, problem: GroupProblem) -> tuple[str, ...]:
-    return result_type(problem, layout.block_count).names or ()
+def result_names(grouping: Grouping, problem: GroupProblem) -> tuple[str, ...]:
+    return result_type(problem, grouping.block_count).names or ()
+
+
+def _chunks_in_memory(grouping: Grouping, most: int) -> Iterator[GroupChunk]:
+    """Every panel's groups, in chunks of about ``most`` values at most."""
+    for panel in grouping.panels:
+        positions = panel.first + np.arange(math.prod(panel.shape[:-1])).reshape(panel.shape[:-1])
+        yield from GroupChunk.flattened(panel.columns, positions, panel.shape[-1]).split(most)
 
 
 def run_now(
-    layout: Grouping, problem: GroupProblem, formula: Formula, text: str | None, progress: bool | None
+    grouping: Grouping, problem: GroupProblem, formula: Formula, text: str | None, progress: bool | None
 ) -> list[dict[str, Any]]:
     """For each panel, the fields of `fit_rows` by name."""
-    job = MaxStepInputs(problem, formula, StoredDesign(formula, text), layout.sizes, layout.block_of_rank)
-    wholes = []
-    for panel in layout.panels:
-        positions = panel.first + np.arange(math.prod(panel.shape[:-1])).reshape(panel.shape[:-1])
-        wholes.append(GroupChunk.flattened(panel.columns, positions, panel.shape[-1]))
-    values = sum(math.prod(panel.shape) for panel in layout.panels)
+    design = StoredDesign(formula, text)
+    inputs = MaxStepInputs(problem, formula, design, grouping.sizes, grouping.block_of_rank)
+    values, most = sum(math.prod(panel.shape) for panel in grouping.panels), chunk_size(inputs)
+    if on_cluster := tasks.active_client() is not None:
+        most = min(most, _CHUNK_VALUES * 2 // len(grouping.panels[0].columns))
     # Seconds for one value, roughly. Work that is worth sharing is cut so that the workers have equal parts.
     cost = 1e-8 if problem.is_regression else 2e-6 if problem.moments else 2e-7
-    on_cluster, workers = tasks.active_client() is not None, tasks.worker_count()
-    most = min(block_size(job), _BLOCK * 2 // len(wholes[0].columns)) if on_cluster else block_size(job)
+    workers = tasks.worker_count()
     pieces = workers * math.ceil(values / (most * workers))
     most = min(most, max(math.ceil(values / pieces), int(0.02 / cost)))
-    blocks = [block for whole in wholes for block in whole.split(most)]
+    chunks = list(_chunks_in_memory(grouping, most))
 
     def run(function: Callable[..., Any], extra: Any, cost: float) -> list[Any]:
         if on_cluster and cost < 1e-7:
             # Sending the data would take longer than the work.
-            return [run_block(function, (job, extra), block) for block in blocks]
+            return [run_pass(function, (inputs, extra), chunk) for chunk in chunks]
         seconds = cost * min(most, values)
-        return tasks.map_tasks(
-            partial(run_block, function),
-            (job, extra),
-            blocks,
-            seconds=seconds,
-            label="Max step",
-            progress=progress,
-        )
+        task, shared = partial(run_pass, function), (inputs, extra)
+        return tasks.map_tasks(task, shared, chunks, seconds=seconds, label="Max step", progress=progress)
 
     pool = None
     if len(problem.weak):
-        choice = choose_groups(job, run(survey_block, None, 2e-8))
-        pool = pool_sample(
-            job, choice, [boxed([run_block(gather_sample, (job, choice), block) for block in blocks])]
-        )
-    found = run(fit_rows, pool, cost)
-    results: list[dict[str, Any]] = [{} for _ in layout.panels]
-    for name in result_names(layout, problem):
-        whole = np.concatenate([rows[name] for rows in found])
-        parts = np.split(whole, [panel.first for panel in layout.panels[1:]])
-        for result, part, panel in zip(results, parts, layout.panels):
+        choice = choose_groups(inputs, run(survey_chunk, None, 2e-8))
+        gathered = [run_pass(gather_sample, (inputs, choice), chunk) for chunk in chunks]
+        pool = pool_sample(inputs, choice, [boxed(gathered)])
+    fitted = run(fit_rows, pool, cost)
+    results: list[dict[str, Any]] = [{} for _ in grouping.panels]
+    for name in result_names(grouping, problem):
+        field = np.concatenate([rows[name] for rows in fitted])
+        parts = np.split(field, [panel.first for panel in grouping.panels[1:]])
+        for result, part, panel in zip(results, parts, grouping.panels):
             result[name] = part.reshape(*panel.shape[:-1], *part.shape[1:])
     return results

@@ -23,6 +23,7 @@ from ...parallel.tasks import compute, share, unwrap
 
 # Transforms such as scale() learn from at most this many rows, evenly spread.
 _MOST_ROWS = 1_000_000
+# A covariate in memory with at most this many values is used as it is to probe the design.
 _SHORT = 20_000
 
 
@@ -39,19 +40,17 @@ class GroupDesign:
 
 def freeze_design(formula: Formula, variables: Mapping[str, xr.Variable]) -> GroupDesign:
     covariates = {name: variables[name] for name in formula.variables}
-    factors = {
-        name: order for name, each in covariates.items() if (order := declared_classes(each)) is not None
-    }
-    if is_plain(formula, factors) and all(
-        covariate.dtype.kind in "fiub" for covariate in covariates.values()
-    ):
+    declared = {name: declared_classes(covariate) for name, covariate in covariates.items()}
+    factors = {name: order for name, order in declared.items() if order is not None}
+    numeric = all(covariate.dtype.kind in "fiub" for covariate in covariates.values())
+    if is_plain(formula, factors) and numeric:
         return GroupDesign(StoredDesign(formula, None).names, None, None)
     probe = _probe(formula, covariates, factors)
     if probe is not None and not learns_from_data(probe):
         return GroupDesign(probe["names"], probe, json.dumps(probe))
     classes = set(covariates) if probe is None else _class_variables(formula, probe)
     rows = _rows(covariates, {dim for name in classes for dim in covariates[name].dims})
-    lazy = {name for name, each in covariates.items() if each.chunks is not None}
+    lazy = {name for name, covariate in covariates.items() if covariate.chunks is not None}
     if probe is not None and lazy and not lazy & classes:
         import dask
 
@@ -75,23 +74,22 @@ def _probe(
 ) -> dict[str, Any] | None:
     """The design of stand-in values, which shows its columns and whether it learns anything from data.
 
-    A short variable that is in memory stands for itself, so that the classes made of it are the real ones.
+    A short variable that is in memory gives its real values, so that any classes made from it are right.
     """
     rng, columns = np.random.default_rng(0), {}
-    for name, each in covariates.items():
-        if each.chunks is None and (name in factors or each.size <= _SHORT):
-            values = each.values.ravel()
+    for name, covariate in covariates.items():
+        if covariate.chunks is None and (name in factors or covariate.size <= _SHORT):
+            values = covariate.values.ravel()
             columns[name] = pd.unique(values[~is_missing(values)])
         else:
-            made_up = rng.uniform(0.1, 0.9, 64) if each.dtype.kind == "f" else np.arange(64)
-            columns[name] = made_up.astype(each.dtype)
+            made_up = rng.uniform(0.1, 0.9, 64) if covariate.dtype.kind == "f" else np.arange(64)
+            columns[name] = made_up.astype(covariate.dtype)
     size = max(64, *map(len, columns.values())) if columns else 1
     if not all(map(len, columns.values())):
         return None
+    rows = {name: rng.permutation(np.resize(values, size)) for name, values in columns.items()}
     try:
-        return _freeze_rows(
-            formula, {name: rng.permutation(np.resize(each, size)) for name, each in columns.items()}, factors
-        )
+        return _freeze_rows(formula, rows, factors)
     except InputError:
         # Knots outside the made-up range, say. If the formula is at fault, the real data will show it too.
         return None
@@ -104,28 +102,31 @@ def _class_variables(formula: Formula, state: Mapping[str, Any]) -> set[str]:
     return {name for factor in factors for name in variables_in(formula, [factor])}
 
 
-def _rows(covariates: Mapping[str, xr.Variable], whole: Collection[Hashable]) -> dict[str, Any]:
-    """The covariates broadcast together, and thinned evenly except along the ``whole`` dimensions."""
-    sizes = {dim: size for each in covariates.values() for dim, size in each.sizes.items()}
-    steps = {dim: 1 for dim in sorted(sizes, key=str) if dim not in whole}
-    left = dict(sizes)
-    while math.prod(left.values()) > _MOST_ROWS and any(left[dim] > 1 for dim in steps):
-        dim = max(steps, key=left.__getitem__)
+def _rows(covariates: Mapping[str, xr.Variable], unthinned: Collection[Hashable]) -> dict[str, Any]:
+    """The covariates broadcast together, and thinned evenly except along the ``unthinned`` dimensions."""
+    sizes = {dim: size for covariate in covariates.values() for dim, size in covariate.sizes.items()}
+    steps = {dim: 1 for dim in sorted(sizes, key=str) if dim not in unthinned}
+    remaining = dict(sizes)
+    while math.prod(remaining.values()) > _MOST_ROWS and any(remaining[dim] > 1 for dim in steps):
+        dim = max(steps, key=remaining.__getitem__)
         steps[dim] += 1
-        left[dim] = -(-sizes[dim] // steps[dim])
+        remaining[dim] = -(-sizes[dim] // steps[dim])
     thinned = {dim: slice(None, None, step) for dim, step in steps.items()}
-    return {name: each.set_dims(sizes).isel(thinned).data for name, each in covariates.items()}
+    return {name: covariate.set_dims(sizes).isel(thinned).data for name, covariate in covariates.items()}
+
+
+def flat_column(name: str, values: Any) -> np.ndarray:
+    """The values in one dimension. Numbers are cleaned here, since they may have been lazy; text is clean already."""
+    values = np.asarray(values).ravel()
+    return values if values.dtype.kind == "O" else clean_column(name, values)
 
 
 def _freeze_rows(formula: Formula, rows: Mapping[str, Any], factors: Mapping[str, Any]) -> dict[str, Any]:
-    columns = {name: np.asarray(each).ravel() for name, each in rows.items()}
-    columns = {
-        name: each if each.dtype.kind == "O" else clean_column(name, each) for name, each in columns.items()
-    }
-    complete = ~np.any([is_missing(each) for each in columns.values()], axis=0)
+    columns = {name: flat_column(name, values) for name, values in rows.items()}
+    complete = ~np.any([is_missing(values) for values in columns.values()], axis=0)
     if not complete.any():
         raise InputError(f"No observation has all of the covariates {list_some(columns)}.")
-    columns = {name: each[complete] for name, each in columns.items()}
+    columns = {name: values[complete] for name, values in columns.items()}
     return freeze(formula, columns, int(complete.sum()), factors)
 
 

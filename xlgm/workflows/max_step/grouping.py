@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -95,8 +95,8 @@ def _group_chunks(
 ) -> dict[Hashable, tuple[int, ...]]:
     """The chunks that the data have, split until they stay small with all their replicates."""
     chunks = [lazy.chunksizes[dim] for dim in dims]
-    while math.prod(map(max, chunks)) * length > _MOST_IN_A_CHUNK and any(max(each) > 1 for each in chunks):
-        axis = int(np.argmax([max(each) for each in chunks]))
+    while math.prod(map(max, chunks)) * length > _MOST_IN_A_CHUNK and any(max(sizes) > 1 for sizes in chunks):
+        axis = int(np.argmax([max(sizes) for sizes in chunks]))
         chunks[axis] = tuple(half for size in chunks[axis] for half in (size - size // 2, size // 2) if half)
     return dict(zip(dims, chunks))
 
@@ -110,7 +110,7 @@ def along_dimensions(
 ) -> Grouping:
     """Groups indexed by those of the response's dimensions that are not ``replicates``.
 
-    With ``timed``, the layout has a timeline if the replicates are enough for one.
+    With ``timed``, the grouping has a timeline if the replicates are enough for one.
     """
     within, sizes = as_names("replicates", replicates), _response_sizes(variables, response)
     for dim in within:
@@ -128,7 +128,7 @@ def along_dimensions(
     variables = {name: _within(variable, sizes) for name, variable in variables.items()}
     chunks = None
     if lazy := [variable for variable in variables.values() if variable.chunks is not None]:
-        chunks = _group_chunks(max(lazy, key=lambda each: each.size).set_dims(sizes), dims, length)
+        chunks = _group_chunks(max(lazy, key=lambda variable: variable.size).set_dims(sizes), dims, length)
     columns = {}
     for name, variable in variables.items():
         varies = any(dim in variable.dims for dim in within)
@@ -144,14 +144,13 @@ def along_dimensions(
     if timeline is not None:
         columns[RANK] = timeline.rank.reshape(*[1] * max(len(dims), 1), length)
     shape_of_groups = tuple(sizes[dim] for dim in dims) or (1,)
-    panel = Panel(
-        columns, (*shape_of_groups, length), None if chunks is None else tuple(chunks.values()) or ((1,),)
-    )
+    group_chunks = None if chunks is None else tuple(chunks.values()) or ((1,),)
+    panel = Panel(columns, (*shape_of_groups, length), group_chunks)
     kept = places.ds.drop_dims(within).isel(leftover)
     return Grouping(tuple(map(str, dims)), [panel], None, kept, sizes, timeline)
 
 
-def split_replicates(layout: Grouping, places: Places, replicates: Any, groups: Any) -> Grouping:
+def split_replicates(grouping: Grouping, places: Places, replicates: Any, groups: Any) -> Grouping:
     """Each group of `along_dimensions` split by a label of the replicates, which becomes a new dimension."""
     within, names = as_names("replicates", replicates), as_names("groups", groups)
     if len(names) != 1 or not within:
@@ -159,14 +158,14 @@ def split_replicates(layout: Grouping, places: Places, replicates: Any, groups: 
             "Beside replicates= on a dimension, groups= takes the name of one variable along that "
             f"dimension, such as 'month'. They are {replicates!r} and {groups!r}."
         )
-    name, label, (whole,) = names[0], places.require(names[0]), layout.panels
-    if name in layout.sizes or not label.dims or not set(label.dims) <= set(within):
+    name, label, (panel,) = names[0], places.require(names[0]), grouping.panels
+    if name in grouping.sizes or not label.dims or not set(label.dims) <= set(within):
         raise InputError(
             f"groups={name!r} splits the replicates, so it must be a variable that lies along "
             f"{list_some(within)} alone, as the month of each time does. The response's other dimensions "
             "index groups already."
         )
-    sizes = {dim: layout.sizes[dim] for dim in within}
+    sizes = {dim: grouping.sizes[dim] for dim in within}
     values = clean_column(name, np.asarray(compute(label.set_dims(sizes).data)[0]).ravel())
     if is_missing(values).any():
         where = describe_rows(is_missing(values))
@@ -179,20 +178,23 @@ def split_replicates(layout: Grouping, places: Places, replicates: Any, groups: 
     starts = np.flatnonzero(np.diff(codes[rows], prepend=-1))
     members = np.split(rows, starts[1:])
     panels = []
-    for number, own in enumerate(members):
-        columns = {key: each[..., own] if each.shape[-1] > 1 else each for key, each in whole.columns.items()}
-        columns[REPLICATE] = own.reshape(*[1] * (len(whole.shape) - 1), -1)
-        first = number * math.prod(whole.shape[:-1])
-        panels.append(Panel(columns, (*whole.shape[:-1], len(own)), whole.chunks, first))
-    coordinate = xr.Variable(name, values[[own[0] for own in members]], label.attrs)
-    flat_sizes = {dim: size for dim, size in layout.sizes.items() if dim not in within}
+    for number, indices in enumerate(members):
+        columns = {
+            key: column[..., indices] if column.shape[-1] > 1 else column
+            for key, column in panel.columns.items()
+        }
+        columns[REPLICATE] = indices.reshape(*[1] * (len(panel.shape) - 1), -1)
+        first = number * math.prod(panel.shape[:-1])
+        panels.append(Panel(columns, (*panel.shape[:-1], len(indices)), panel.chunks, first))
+    coordinate = xr.Variable(name, values[[indices[0] for indices in members]], label.attrs)
+    flat_sizes = {dim: size for dim, size in grouping.sizes.items() if dim not in within}
     return replace(
-        layout,
-        dims=(name, *layout.dims),
+        grouping,
+        dims=(name, *grouping.dims),
         panels=panels,
-        kept=layout.kept.assign_coords({name: coordinate}),
-        sizes=flat_sizes | {" and ".join(within): whole.shape[-1]},
-        timeline=layout.timeline and layout.timeline.in_blocks(rows, starts),
+        kept=grouping.kept.assign_coords({name: coordinate}),
+        sizes=flat_sizes | {" and ".join(within): panel.shape[-1]},
+        timeline=grouping.timeline and grouping.timeline.in_blocks(rows, starts),
         stacked=True,
     )
 
@@ -221,14 +223,15 @@ def by_labels(
     for name, label in labels.items():
         values = clean_column(name, np.asarray(compute(label.data)[0]).ravel(), labels=True)
         warn_of_use(name, label, values, as_labels=True)
-        own = codes_of(values, distinct_levels(values[~is_missing(values)], declared_classes(label) or ()))
-        keys.append(own := flat(xr.Variable(label.dims, own.reshape(label.shape))))
-        if (own < 0).any():
-            observed = ~is_missing(np.asarray(compute(flat(variables[response[0]])[own < 0])[0]))
+        levels = distinct_levels(values[~is_missing(values)], declared_classes(label) or ())
+        label_codes = flat(xr.Variable(label.dims, codes_of(values, levels).reshape(label.shape)))
+        keys.append(label_codes)
+        if (label_codes < 0).any():
+            observed = ~is_missing(np.asarray(compute(flat(variables[response[0]])[label_codes < 0])[0]))
             if observed.any():
-                where = describe_rows(observed, np.flatnonzero(own < 0))
+                where = describe_rows(observed, np.flatnonzero(label_codes < 0))
                 raise InputError(f"The group {name!r} is missing in {where}. Fill it in, or drop those rows.")
-        codes = np.unique(codes * (own.max() + 2) + own, return_inverse=True)[1]
+        codes = np.unique(codes * (label_codes.max() + 2) + label_codes, return_inverse=True)[1]
     rows = np.flatnonzero(np.min(keys, axis=0) >= 0)
     if not len(rows):
         raise InputError(f"No row has a label in {list_some(names)}.")
@@ -239,20 +242,20 @@ def by_labels(
         timeline = timeline_of_table(places, sizes, replicates, [*names, *response], rows, starts)
     if timeline is not None:
         columns[RANK] = timeline.rank
-    panels, order = _padded(columns, rows, starts)
+    lazy = {name for name, variable in variables.items() if variable.chunks is not None}
+    panels, order = _padded(columns, lazy, rows, starts)
     kept = _constant_within(places, sizes, labels, response, rows, starts)
     return Grouping((SITE_DIM,), panels, order, kept, sizes, timeline)
 
 
 def _padded(
-    columns: Mapping[str, Any], rows: np.ndarray, starts: np.ndarray
+    columns: Mapping[str, Any], lazy: Collection[str], rows: np.ndarray, starts: np.ndarray
 ) -> tuple[list[Panel], np.ndarray]:
     """Panels of groups whose lengths are within a factor of two, so that padding stays small."""
     counts = np.diff(starts, append=len(rows))
     classes = np.ceil(np.log2(np.maximum(counts, 4)))
-    lazy = any(hasattr(column, "dask") for column in columns.values())
     panels, first = [], 0
-    for members in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+    for members in (np.flatnonzero(classes == size_class) for size_class in np.unique(classes)):
         steps = np.arange(counts[members].max())
         index = rows[starts[members, None] + np.minimum(steps, counts[members, None] - 1)]
         most = max(1, _MOST_IN_A_CHUNK // 8 // len(steps))
@@ -260,7 +263,7 @@ def _padded(
         arrays = {ROW: np.where(steps < counts[members, None], index, -1)}
         for name, column in columns.items():
             taken = column[index.ravel()]
-            if hasattr(taken, "dask"):
+            if name in lazy:
                 taken = taken.rechunk((tuple(size * len(steps) for size in chunks),))
             arrays[name] = taken.reshape(index.shape)
         panels.append(Panel(arrays, index.shape, (chunks,) if lazy else None, first))
@@ -280,7 +283,7 @@ def _constant_within(
     ds, label_dims = places.ds, {dim for label in labels.values() for dim in label.dims}
     kept = ds.drop_dims([dim for dim in ds.dims if dim in sizes or dim == SITE_DIM])
     left_out = {SITE_DIM, *(places.key(name + end) for name in response for end in ("", SITE_SUFFIX))}
-    columns = {key: each for key, each in ds.variables.items() if each.dims and set(each.dims) <= label_dims}
+    columns = {key: var for key, var in ds.variables.items() if var.dims and set(var.dims) <= label_dims}
     columns |= {name: label for name, label in labels.items() if not places.key(name + SITE_SUFFIX)}
     group = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(rows)))
     for key, variable in columns.items():
@@ -292,18 +295,15 @@ def _constant_within(
         known = ~is_missing(values)
         first = np.minimum.reduceat(np.where(known, np.arange(len(rows)), len(rows)), starts)
         constant = values[np.where(first < len(rows), first, starts)]
-        moved = np.unique(group[known][values[known] != constant[group[known]]])
-        if not len(moved) or key in labels:
+        varying = np.unique(group[known][values[known] != constant[group[known]]])
+        if not len(varying) or key in labels:
             column = {key: xr.Variable(SITE_DIM, constant, variable.attrs)}
             kept = kept.assign_coords(column) if key in ds.coords else kept.assign(column)
-        elif key in ("site_x", "site_y") and 2 * len(moved) < len(starts):
+        elif key in ("site_x", "site_y") and 2 * len(varying) < len(starts):
             warn(
-                f"{key!r} varies within {len(moved):,} of {len(starts):,} groups, as in "
-                f"{describe_rows(group == moved[0], rows)}, so the estimates have no locations. "
+                f"{key!r} varies within {len(varying):,} of {len(starts):,} groups, as in "
+                f"{describe_rows(group == varying[0], rows)}, so the estimates have no locations. "
                 "To smooth them in space, give each group one location."
             )
-    return (
-        kept
-        if {"site_x", "site_y"} <= set(kept.variables)
-        else kept.drop_vars(["site_x", "site_y"], errors="ignore")
-    )
+    located = {"site_x", "site_y"} <= set(kept.variables)
+    return kept if located else kept.drop_vars(["site_x", "site_y"], errors="ignore")

@@ -107,26 +107,27 @@ def maximize(
         raise InputError(f"The formula {formula!r} needs a response before '~', as in 'rain ~ 1'.")
     places = with_numeric_response(places.where_lies(parsed.response_variables[0]), parsed)
     variables = _find_variables(places, parsed, free)
-    layout = _lay_out(places, variables, parsed.response_variables, replicates, groups, dependence == "auto")
+    timed = dependence == "auto"
+    grouping = _find_groups(places, variables, parsed.response_variables, replicates, groups, timed)
     design = freeze_design(parsed, variables)
     names = _parameter_names(parsed, design.names, free)
     priors, moments = _index_priors(prior, names, free, approximation), approximation == "moments"
     problem = GroupProblem(free, len(design.names), parsed.has_intercept, bool(center), moments, priors)
-    _require_variation(parsed, problem, layout)
+    _require_variation(parsed, problem, grouping)
     centred = bool(center) and parsed.has_intercept and problem.columns > 1
-    fields = _run(layout, problem, parsed, design.text, progress)
-    results = _as_dataset(fields, layout, names, design.names * centred)
-    influence = _add_influence(results, fields, layout)
+    fields = _run(grouping, problem, parsed, design.text, progress)
+    results = _as_dataset(fields, grouping, names, design.names * centred)
+    influence = _add_influence(results, fields, grouping)
     if design.length:
         results.coords[DESIGN_VARIABLE] = design_variable(design)
     units = parameter_units(parsed, design.names, free.family, variables)
-    results = with_units(_beside(results, layout.kept, places), units)
+    results = with_units(_merged(results, grouping.kept, places), units)
     details = {
         "parameters": names,
         "approximation": approximation,
         "centred": centred,
-        "groups": [] if groups is None or layout.stacked else as_names("groups", groups),
-        "split_by": layout.dims[0] if layout.stacked else None,
+        "groups": [] if groups is None or grouping.stacked else as_names("groups", groups),
+        "split_by": grouping.dims[0] if grouping.stacked else None,
         "dependence": dependence,
         "influence": influence,
         "design": design.record,
@@ -138,7 +139,7 @@ def maximize(
     return results
 
 
-def _lay_out(
+def _find_groups(
     places: Places,
     variables: Mapping[str, xr.Variable],
     response: Sequence[str],
@@ -160,8 +161,8 @@ def _lay_out(
             f"In a long table, groups={groups!r} is enough. Beside it, replicates= names the column that "
             f"says when each row was observed, such as 'year', and not the dimension {places.dims[0]!r}."
         )
-    whole = along_dimensions(places, variables, response, replicates, timed)
-    return split_replicates(whole, places, replicates, groups)
+    unsplit = along_dimensions(places, variables, response, replicates, timed)
+    return split_replicates(unsplit, places, replicates, groups)
 
 
 def _find_variables(places: Places, formula: Formula, free: GroupParameters) -> dict[str, xr.Variable]:
@@ -180,10 +181,10 @@ def _find_variables(places: Places, formula: Formula, free: GroupParameters) -> 
                 attrs |= {"categorical": 1, "levels": json.dumps(distinct_levels(values, classes))}
             variable = xr.Variable(variable.dims, values.reshape(variable.shape), attrs)
         if name in formula.response_variables:
-            # One group, or one replicate, still has its dimension.
-            own = places.ds[places.own_key(name)].sizes
-            if set(variable.dims) < set(own):
-                variable = xr.Variable(tuple(own), variable.set_dims(own).data, variable.attrs)
+            # Restore the dimensions of length 1, since there may be just one group or one replicate.
+            sizes = places.ds[places.own_key(name)].sizes
+            if set(variable.dims) < set(sizes):
+                variable = xr.Variable(tuple(sizes), variable.set_dims(sizes).data, variable.attrs)
         variables[name] = variable
     return variables
 
@@ -203,28 +204,28 @@ def _index_priors(
 ) -> dict[int, Prior]:
     if not isinstance(prior, Mapping | None):
         raise InputError(f"prior= maps parameters to priors, as in {{{names[-1]!r}: ...}}; it is {prior!r}.")
-    for name, each in (prior or {}).items():
+    for name, extra in (prior or {}).items():
         if name not in names:
             raise InputError(f"prior= names {name!r}, which is not a parameter. {suggest(name, names)}")
-        if not isinstance(each, Prior) or each.on is not None:
+        if not isinstance(extra, Prior) or extra.on is not None:
             raise InputError(
                 f"The prior of {name!r} must be one of xlgm.priors, on that parameter's scale and without "
-                f"on=, not {each!r}. To fix a value, give it to the family or put it in an offset()."
+                f"on=, not {extra!r}. To fix a value, give it to the family or put it in an offset()."
             )
         levels_off = name in free.stabilisers and free.stabilisers[name].levels_off
-        if levels_off and approximation == "moments" and not each.proper:
+        if levels_off and approximation == "moments" and not extra.proper:
             raise InputError(
-                f"The likelihood of {name!r} levels off, so with {each!r} it has no moments. Give a proper "
+                f"The likelihood of {name!r} levels off, so with {extra!r} it has no moments. Give a proper "
                 "prior, leave the default, or pass approximation='mode'."
             )
-    return {names.index(name): each for name, each in (prior or {}).items()}
+    return {names.index(name): extra for name, extra in (prior or {}).items()}
 
 
-def _require_variation(formula: Formula, problem: GroupProblem, layout: Grouping) -> None:
+def _require_variation(formula: Formula, problem: GroupProblem, grouping: Grouping) -> None:
     """Refuse a term that is constant within every group, which would give them all a status."""
-    if not formula.has_intercept or problem.prior.touches(problem.columns) or layout.order is not None:
+    if not formula.has_intercept or problem.prior.touches(problem.columns) or grouping.order is not None:
         return
-    columns = layout.panels[0].columns
+    columns = grouping.panels[0].columns
     for term in formula.terms:
         used = variables_in(formula, term.factors)
         if used and all(columns[name].shape[-1] == 1 for name in used):
@@ -235,45 +236,41 @@ def _require_variation(formula: Formula, problem: GroupProblem, layout: Grouping
 
 
 def _run(
-    layout: Grouping, problem: GroupProblem, formula: Formula, text: Any, progress: bool | None
+    grouping: Grouping, problem: GroupProblem, formula: Formula, text: Any, progress: bool | None
 ) -> dict[str, Any]:
-    """Each field of the results, on the layout's dimensions and then its own."""
-    if layout.panels[0].chunks is None:
-        count = sum(math.prod(panel.shape[:-1]) for panel in layout.panels)
-        needed = 2 * count * result_type(problem, layout.block_count).itemsize
+    """Each field of the results, on the grouping's dimensions and then its own."""
+    if grouping.panels[0].chunks is None:
+        count = sum(math.prod(panel.shape[:-1]) for panel in grouping.panels)
+        needed = 2 * count * result_type(problem, grouping.block_count).itemsize
         require_memory(
             needed, f"The Max step's result for {count:,} groups", "Chunk the Dataset to keep it lazy."
         )
-        parts = run_now(layout, problem, formula, text, progress)
+        parts = run_now(grouping, problem, formula, text, progress)
     else:
-        parts = run_lazily(layout, problem, formula, text)
+        parts = run_lazily(grouping, problem, formula, text)
 
     def joined(arrays: list[Any]) -> Any:
-        if layout.stacked:
-            return np.stack(arrays) if len(layout.dims) > 1 else np.concatenate(arrays)
+        if grouping.stacked:
+            return np.stack(arrays) if len(grouping.dims) > 1 else np.concatenate(arrays)
         if len(arrays) > 1:
-            return np.concatenate(arrays)[layout.order]
-        return arrays[0] if layout.dims else arrays[0][0]
+            return np.concatenate(arrays)[grouping.order]
+        return arrays[0] if grouping.dims else arrays[0][0]
 
     return {name: joined([part[name] for part in parts]) for name in parts[0]}
 
 
 def _as_dataset(
-    fields: Mapping[str, Any], layout: Grouping, names: list[str], centred: list[str]
+    fields: Mapping[str, Any], grouping: Grouping, names: list[str], centred: list[str]
 ) -> xr.Dataset:
-    dims = layout.dims
+    dims, matrix_dims = grouping.dims, (*grouping.dims, *PARAMETER_DIMS)
     flags = {
         "long_name": "outcome of the Max step",
         "flag_values": np.array(list(Status), np.int8),
-        "flag_meanings": " ".join(each.name.lower() for each in Status),
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
     variables = {
         "estimate": ((*dims, "parameter"), fields["estimate"], {"long_name": "Max-step estimate"}),
-        "covariance": (
-            (*dims, *PARAMETER_DIMS),
-            fields["covariance"],
-            {"long_name": "covariance of the estimates"},
-        ),
+        "covariance": (matrix_dims, fields["covariance"], {"long_name": "covariance of the estimates"}),
         "status": (dims, fields["status"], flags),
         "replicate_count": (dims, fields["replicate_count"], {"long_name": "complete replicates"}),
     }
@@ -284,34 +281,30 @@ def _as_dataset(
     return xr.Dataset(variables, coords)
 
 
-def _add_influence(results: xr.Dataset, fields: Mapping[str, Any], layout: Grouping) -> dict[str, Any] | None:
+def _add_influence(
+    results: xr.Dataset, fields: Mapping[str, Any], grouping: Grouping
+) -> dict[str, Any] | None:
     """Adds the variables that Smooth needs for dependent replicates, and returns their record."""
-    if layout.timeline is None:
+    if grouping.timeline is None:
         return None
-    taken = {*layout.kept.variables, *layout.kept.dims, *layout.dims}
+    taken = {*grouping.kept.variables, *grouping.kept.dims, *grouping.dims}
     sums, autocorrelation, block = (
         f"max_step_{name}" if name in taken else name for name in ("influence", "autocorrelation", "block")
     )
-    dims, marker = (*layout.dims, "parameter"), {NOT_A_MAP: 1}
-    results[sums] = (
-        (*dims, block),
-        fields["influence"],
-        {"long_name": "influence of a block of replicates on the estimate"} | marker,
-    )
-    results[autocorrelation] = (
-        dims,
-        fields["autocorrelation"],
-        {"long_name": "lag-1 autocorrelation of the standardised influence"} | marker,
-    )
+    dims = (*grouping.dims, "parameter")
+    long_name = "influence of a block of replicates on the estimate"
+    results[sums] = (*dims, block), fields["influence"], {"long_name": long_name, NOT_A_MAP: 1}
+    long_name = "lag-1 autocorrelation of the standardised influence"
+    results[autocorrelation] = dims, fields["autocorrelation"], {"long_name": long_name, NOT_A_MAP: 1}
     return {
         "sums": sums,
         "autocorrelation": autocorrelation,
-        "along": layout.timeline.along,
-        "series": layout.timeline.series,
+        "along": grouping.timeline.along,
+        "series": grouping.timeline.series,
     }
 
 
-def _beside(results: xr.Dataset, kept: xr.Dataset, places: Places) -> xr.Dataset:
+def _merged(results: xr.Dataset, kept: xr.Dataset, places: Places) -> xr.Dataset:
     """The results together with what is kept of the data, and its CRS."""
     if clashes := [name for name in results.variables if name in kept.variables or name in kept.dims]:
         if set(clashes) & set(results["status"].dims):

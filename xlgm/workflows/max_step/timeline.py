@@ -21,7 +21,7 @@ from ...model.variables import clean_column
 from ...parallel.tasks import compute
 
 MOST_BLOCKS = 32
-# Fewer leave next to no residuals to correlate.
+# With fewer blocks, too few residuals are left to estimate a correlation.
 FEWEST_BLOCKS = 4
 # Among several dimensions of replicates, one of time makes the blocks if it is this long.
 _ENOUGH_TIMES = 10
@@ -52,15 +52,15 @@ class Timeline:
     def in_blocks(self, rows: np.ndarray, starts: np.ndarray) -> Timeline | None:
         """With blocks that suit groups of these ``rows``, which begin at ``starts``; None if they are too short."""
         times = self.rank[rows] % self.times
-        blocks = min(MOST_BLOCKS, int(_visits(times, starts).max()))
+        blocks = min(MOST_BLOCKS, int(_distinct_times(times, starts).max()))
         spans = np.maximum.reduceat(times, starts) - np.minimum.reduceat(times, starts) + 1
         # Groups that each cover a short period, such as a year of days, would otherwise lie in a block or two.
-        # Those of different periods then share blocks, which does no harm, since their errors are unrelated.
+        # Groups of different periods then share blocks, which does no harm, since their errors are unrelated.
         span = self.times if np.median(spans) > self.times / 2 else max(int(np.median(spans)), blocks)
         return replace(self, blocks=blocks, span=span) if blocks >= FEWEST_BLOCKS else None
 
 
-def _visits(times: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _distinct_times(times: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """How many distinct times each group has."""
     groups, count = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(times))), times.max() + 1
     return np.bincount(pd.unique(groups * count + times) // count)
@@ -108,11 +108,9 @@ def timeline_of_table(
         rank = np.zeros(math.prod(sizes.values()), np.int64)
         rank[rows] = pd.factorize(np.ravel_multi_index(tuple(codes), codes.max(axis=1) + 1), sort=True)[0]
         candidates.append(Timeline(names, rank, int(rank.max()) + 1))
-    # Of equals, the coarsest: annual maxima share their year, and seldom their date.
-    best = max(
-        candidates, key=lambda line: (_visits(line.rank[rows], starts).sum(), -line.times), default=None
-    )
-    return best and best.in_blocks(rows, starts)
+    # A tie goes to the column with the fewest values: annual maxima share their year, and seldom their date.
+    candidates.sort(key=lambda line: (-_distinct_times(line.rank[rows], starts).sum(), line.times))
+    return candidates[0].in_blocks(rows, starts) if candidates else None
 
 
 def _codes(places: Places, name: str, sizes: Mapping[Hashable, int]) -> np.ndarray:
