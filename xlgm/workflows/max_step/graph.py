@@ -17,15 +17,15 @@ from ...parallel import tasks
 from .chunks import (
     GroupChunk,
     MaxStepInputs,
-    block_size,
     boxed,
     choose_groups,
+    chunk_size,
     fit_rows,
     gather_sample,
     pool_sample,
     result_names,
-    run_block,
-    survey_block,
+    run_pass,
+    survey_chunk,
 )
 from .grouping import Grouping, Panel
 
@@ -40,7 +40,7 @@ def _run_chunk(
     function, names, length = task
     whole = GroupChunk.flattened(dict(zip(names, arrays)), positions, length)
     with tasks.as_task():
-        results = [run_block(function, (job, extra), block) for block in whole.split(block_size(job))]
+        results = [run_pass(function, (job, extra), block) for block in whole.split(chunk_size(job))]
     if function is gather_sample:
         return boxed([part for part in results if part is not None] or [None]).reshape(
             *[1] * positions.ndim, -1
@@ -163,7 +163,7 @@ def run_lazily(layout: Grouping, problem: GroupProblem, formula: Formula, text: 
     job, pool = delayed(_make_job)(parcel, text), None
     if len(problem.weak):
         choice = delayed(choose_groups)(
-            job, [_lazy_pass(survey_block, job, None, each, float, 4) for each in layout.panels]
+            job, [_lazy_pass(survey_chunk, job, None, each, float, 4) for each in layout.panels]
         )
         gathered = [_lazy_pass(gather_sample, job, choice, each, object) for each in layout.panels]
         pool = delayed(pool_sample)(
