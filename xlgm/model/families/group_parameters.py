@@ -30,7 +30,9 @@ class GroupParameters:
         for hyperparameter in family.hyperparameters(Responses(np.array([0.25, 0.75]), np.ones(2))):
             field = hyperparameter.name.removeprefix("family.")
             parameter = family.group_parameter(field, hyperparameter.domain)
-            if isinstance(setting := family.arguments.get(field), Prior):
+            # What the user set, since the hyperparameter has the default prior in place of None.
+            setting = getattr(family, field, None)
+            if isinstance(setting, Prior):
                 raise InputError(
                     f"{type(family).__name__}({field}={setting!r}) states one prior for all the data, but in "
                     f"the Max step each group has its own. Pass prior={{{parameter.name!r}: ...}}, on that scale."
