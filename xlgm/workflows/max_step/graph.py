@@ -17,15 +17,15 @@ from ...parallel import tasks
 from .chunks import (
     GroupChunk,
     MaxStepInputs,
-    block_size,
     boxed,
     choose_groups,
+    chunk_size,
     fit_rows,
     gather_sample,
     pool_sample,
     result_names,
-    run_block,
-    survey_block,
+    run_pass,
+    survey_chunk,
 )
 from .grouping import Grouping, Panel
 
@@ -37,7 +37,7 @@ def _run_chunk(
     positions, *columns = arrays
     chunk = GroupChunk.flattened(dict(zip(names, columns)), positions, length)
     with tasks.as_task():
-        results = [run_block(function, (job, extra), part) for part in chunk.split(block_size(job))]
+        results = [run_pass(function, (job, extra), part) for part in chunk.split(chunk_size(job))]
     if function is gather_sample:
         sampled = [part for part in results if part is not None]
         return boxed(sampled or [None]).reshape(*[1] * positions.ndim, -1)
@@ -151,7 +151,7 @@ def run_lazily(layout: Grouping, problem: GroupProblem, formula: Formula, text: 
     shared = tasks.share((problem, formula, layout.sizes, layout.block_of_rank))
     job, pool = delayed(_make_job)(shared, text), None
     if len(problem.weak):
-        surveys = [_lazy_pass(survey_block, job, None, panel, float, 4) for panel in layout.panels]
+        surveys = [_lazy_pass(survey_chunk, job, None, panel, float, 4) for panel in layout.panels]
         choice = delayed(choose_groups)(job, surveys)
         samples = [_lazy_pass(gather_sample, job, choice, panel, object) for panel in layout.panels]
         parts = [part for sample in samples for part in sample.to_delayed().ravel()]
