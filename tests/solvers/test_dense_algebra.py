@@ -9,7 +9,7 @@ from textbook import binomial_terms, distances, krige, laplace, lattice_structur
 
 import xlgm
 from xlgm import priors as P
-from xlgm.solvers import placement
+from xlgm.solvers import plan
 
 OBSERVED = 60
 TABLE = survey(75)
@@ -115,8 +115,8 @@ FIXED = 4 * (1 + np.outer(Z, Z))
 def arrangement(request, monkeypatch):
     """Small terms go to the border. Large ones go to the sparse core, which this makes them do."""
     if request.param == "sparse":
-        monkeypatch.setattr(placement, "is_narrow", lambda *arguments: False)
-        monkeypatch.setattr(placement, "MOST_DENSE_SITES", 0)
+        monkeypatch.setattr(plan, "is_narrow", lambda *arguments: False)
+        monkeypatch.setattr(plan, "MOST_DENSE_SITES", 0)
 
 
 def fit(latent, formula="value ~ z", family=None, **options):

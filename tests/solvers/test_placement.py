@@ -35,7 +35,7 @@ class Formless(Term):
 
 
 def fit_with(term, monkeypatch):
-    monkeypatch.setattr(assembly, "_bind", lambda *arguments: [term])
+    monkeypatch.setattr(assembly, "bind", lambda *arguments: [term])
     latent = [xlgm.IID("group", sd=1)]
     return on_plane(TABLE).lgm.fit("value ~ 1", xlgm.Gaussian(0.3), latent, coefficient_prior=P.Normal(0, 2))
 

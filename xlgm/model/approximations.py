@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -20,20 +20,12 @@ PLACEMENTS = ("auto", "grid", "variance")
 class Approximation(Declaration):
     """A value of a field's ``approximation=``, other than ``"auto"`` and ``"exact"``."""
 
-    def __post_init__(self) -> None:
-        for name in ("resolution", "taper"):
-            length = getattr(self, name, None)
-            if length is not None and not (isinstance(length, Real) and 0 < float(length) < math.inf):
-                raise InputError(
-                    f"{type(self).__name__}'s {name} must be a positive distance, not {length!r}."
-                )
-        if (knots := getattr(self, "knots", None)) is not None:
-            object.__setattr__(self, "knots", _checked_knots(knots))
-        require_choice("placement", placement := getattr(self, "placement", "auto"), PLACEMENTS)
-        if placement != "auto" and isinstance(getattr(self, "knots", None), tuple):
-            raise InputError(
-                f"placement={placement!r} places a count of knots, and these are given. Leave it out."
-            )
+    #: Whether it makes the field a sparse precision, which decides what "auto" chooses for other fields.
+    is_markov: ClassVar[bool] = False
+
+    def _require_distance(self, name: str, length: Any) -> None:
+        if length is not None and not (isinstance(length, Real) and 0 < float(length) < math.inf):
+            raise InputError(f"{type(self).__name__}'s {name} must be a positive distance, not {length!r}.")
 
 
 def _checked_knots(knots: Any) -> int | tuple[tuple[float, float], ...]:
@@ -69,6 +61,10 @@ class SPDE(Approximation):
     """
 
     resolution: float | None = None
+    is_markov = True
+
+    def __post_init__(self) -> None:
+        self._require_distance("resolution", self.resolution)
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,6 +81,10 @@ class FittedSPDE(Approximation):
     within_cells: str = "rows"
     #: The typical posterior variance between neighbouring nodes, over that within a cell. Maps' sds use it.
     ripple: float = 0.0
+    is_markov = True
+
+    def __post_init__(self) -> None:
+        self._require_distance("resolution", self.resolution)
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,6 +100,7 @@ class Vecchia(Approximation):
     """
 
     neighbours: int = 25
+    is_markov = True
 
     def __post_init__(self) -> None:
         count = self.neighbours
@@ -119,10 +120,29 @@ class FittedVecchia(Approximation):
     theta: Mapping[str, float] = field(hash=False)
     order: np.ndarray | None = field(default=None, compare=False)
     graph: np.ndarray | None = field(default=None, compare=False)
+    is_markov = True
 
 
 @dataclass(frozen=True, repr=False)
-class FullScale(Approximation):
+class KnotsAndTaper(Approximation):
+    """`FullScale` and its two halves. A subclass makes arguments of the parts that it has."""
+
+    knots = cast(Any, ())
+    taper = cast(Any, 0.0)
+    placement = "auto"
+
+    def _check_knots(self) -> None:
+        if self.knots is not None:
+            object.__setattr__(self, "knots", _checked_knots(self.knots))
+        require_choice("placement", self.placement, PLACEMENTS)
+        if self.placement != "auto" and isinstance(self.knots, tuple):
+            raise InputError(
+                f"placement={self.placement!r} places a count of knots, and these are given. Leave it out."
+            )
+
+
+@dataclass(frozen=True, repr=False)
+class FullScale(KnotsAndTaper):
     """A predictive process on some knots, plus its residual cut off by a taper (Sang and Huang 2012).
 
     The covariance is L + (Σ − L) ⊙ E, with L = Γ Σₖ⁻¹ Γ' the part that the knots explain, and E a
@@ -145,9 +165,13 @@ class FullScale(Approximation):
     _: KW_ONLY
     placement: str = "auto"
 
+    def __post_init__(self) -> None:
+        self._require_distance("taper", self.taper)
+        self._check_knots()
+
 
 @dataclass(frozen=True, repr=False)
-class PredictiveProcess(Approximation):
+class PredictiveProcess(KnotsAndTaper):
     """`FullScale` without the residual (Banerjee et al. 2008).
 
     The field loses all variation that its knots do not explain, so its intervals are too narrow unless
@@ -158,13 +182,15 @@ class PredictiveProcess(Approximation):
     _: KW_ONLY
     placement: str = "auto"
 
+    def __post_init__(self) -> None:
+        self._check_knots()
+
 
 @dataclass(frozen=True, repr=False)
-class Tapered(Approximation):
+class Tapered(KnotsAndTaper):
     """`FullScale` without knots (Furrer et al. 2006): no correlation beyond ``taper``."""
 
     taper: float | None = None
 
-
-#: The approximations that knots and a taper make up.
-KNOTS_AND_TAPER = FullScale, PredictiveProcess, Tapered
+    def __post_init__(self) -> None:
+        self._require_distance("taper", self.taper)

@@ -12,10 +12,10 @@ from ..caching import cached_property
 from ..linalg.dense import Cholesky
 from ..model.hyperparameters import Theta
 from . import batched
-from .interface import Core, Features, Pseudo, Solved
+from .interface import Core, Features, Pseudo, Solved, row_count
 from .predictive import Predictive
 from .terms.base import Basis, BorderTerm, Term
-from .terms.border import Coefficients, NuggetTerm
+from .terms.border import Coefficients
 
 
 class Solver:
@@ -26,16 +26,17 @@ class Solver:
         core: Core,
         core_terms: Sequence[Term],
         border: Sequence[BorderTerm],
+        coefficients: Sequence[Coefficients],
         features: Features,
-        outputs: int,
     ) -> None:
-        self.core, self.border, self.features, self.outputs = core, list(border), features, outputs
+        """``coefficients`` has one of the border's terms for each predictor."""
+        self.core, self.border, self.features = core, list(border), features
+        self.coefficients, self.outputs = coefficients, len(coefficients)
         self.terms = {term.name: term for term in [*border, *core_terms]}
-        self.rows = len(next(iter(features.values())))
+        self.rows = row_count(features)
         ends = np.cumsum([0, *(term.size for term in border)])
         self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.width = int(ends[-1])
-        self.coefficients = [term for term in border if isinstance(term, Coefficients)]
         self.varies = any(term.varies for term in border)
         self._layout: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -59,7 +60,7 @@ class Solver:
         """That of the declared nuggets at the rows, as (M, rows)."""
         variance = np.zeros((self.outputs, self.rows))
         for term in self.border:
-            if isinstance(term, NuggetTerm):
+            if term.is_nugget:
                 variance[term.output] += term.at(theta).residual_variance(self.features[term.name])
         return variance
 
@@ -117,7 +118,7 @@ class Factorization:
         flat = (prior.mean.size, prior.solver.width)
         self._flat = self.left_over.reshape(flat)
         schur = self._flat.T @ batched.multiply(self.folded, self.left_over).reshape(flat)
-        self.schur = Cholesky(schur + self.absorbed.state.T @ self.absorbed.pull + prior.precision)
+        self.schur = Cholesky(schur + self.absorbed.state.T @ self.absorbed.dual + prior.precision)
         self.log_determinant = (
             folding + self.core.log_determinant + self.schur.log_determinant - prior.log_determinant
         )
@@ -126,9 +127,9 @@ class Factorization:
         """The border's and the core's means, for folded linear terms (M, rows, r)."""
         alone = self.core.solve(linear)
         rest = (linear - batched.multiply(self.folded, alone.at_rows)).reshape(len(self._flat), -1)
-        border = self.schur.solve(self._flat.T @ rest + self.absorbed.state.T @ alone.pull)
-        state, pull = alone.state - self.absorbed.state @ border, alone.pull - self.absorbed.pull @ border
-        return border, Solved(state, pull, alone.at_rows + (self._flat @ border).reshape(linear.shape))
+        border = self.schur.solve(self._flat.T @ rest + self.absorbed.state.T @ alone.dual)
+        state, dual = alone.state - self.absorbed.state @ border, alone.dual - self.absorbed.dual @ border
+        return border, Solved(state, dual, alone.at_rows + (self._flat @ border).reshape(linear.shape))
 
     def fold(self, slope: np.ndarray) -> np.ndarray:
         return slope if self.damping is None else batched.multiply(self.damping, slope)
@@ -171,7 +172,7 @@ class Conditional:
         self.force = (folded + batched.multiply(factorization.folded, distance - self._core.at_rows))[..., 0]
         self.mean = self.prior.mean + self._core.at_rows[..., 0]
         self.penalty = float(
-            np.vdot(self._core.state, self._core.pull) + self._border @ self.prior.precision @ self._border
+            np.vdot(self._core.state, self._core.dual) + self._border @ self.prior.precision @ self._border
         )
         if self.prior.noise is not None:
             noise = self.prior.noise * self.force
@@ -205,10 +206,10 @@ class Conditional:
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances of all coefficients, on the user's scale."""
         solver, means, variances = self.prior.solver, [], []
-        for term, where in zip(solver.border, solver.slices):
-            if isinstance(term, Coefficients):
-                means.append(term.prior.mean + term.prior.basis @ self._border[where])
-                variances.append(np.square(term.prior.basis @ self.factorization.spread[where]).sum(axis=1))
+        for term in solver.coefficients:
+            columns = solver.slices[solver.border.index(term)]
+            means.append(term.prior.mean + term.prior.basis @ self._border[columns])
+            variances.append(np.square(term.prior.basis @ self.factorization.spread[columns]).sum(axis=1))
         return np.concatenate(means), np.concatenate(variances)
 
     def score(self, adjoint: Conditional | None = None) -> Callable[[LatentPrior], float]:

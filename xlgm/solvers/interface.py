@@ -2,22 +2,26 @@
 
 The latent Gaussian is a sum of named terms, split three ways:
 
-- the *core*, the large part, in covariance form (`dense`) or precision form (`sparse`);
+- the *core*, the large part, whose terms all have one `Form`;
 - the *border*, a few dense columns such as the coefficients, eliminated by a Schur complement;
 - *noise*, independent between rows, which folds into the pseudo-observations.
 
-A new solver implements the four core protocols. Border and noise come with `conditional`.
+A new solver subclasses `Core`, `CorePrior`, `CoreFactor` and `CoreMaps`, and calls `plan.register_core`. The
+border and the noise come with `conditional`. M is the number of predictors that share the rows: one in a fit,
+and several when the Smooth step couples parameters.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from enum import Enum
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..model.hyperparameters import Theta
+from ..model.variables import Rows
 
 Features: TypeAlias = Mapping[str, np.ndarray]
 """Some rows as the terms see them: by term's name, an array (rows, features)."""
@@ -25,8 +29,24 @@ Features: TypeAlias = Mapping[str, np.ndarray]
 Sampler: TypeAlias = Callable[[np.random.Generator, int], np.ndarray]
 """Makes that many joint draws, as (rows, draws)."""
 
-SINGLE_PRECISION = "hasty"
+CoreSampler: TypeAlias = Callable[[np.random.Generator, np.ndarray], np.ndarray]
+"""Makes one conditional draw around each of r states, as (views, rows, r)."""
+
+SINGLE_PRECISION = "single precision"
 """The key of a ``memo`` that allows single precision where its error is far below a thousandth of an sd."""
+
+
+def row_count(features: Features) -> int:
+    return len(next(iter(features.values())))
+
+
+class Form(Enum):
+    """How a term gives its prior, which decides where the solver holds it."""
+
+    COVARIANCE = "a dense covariance"
+    TAPERED = "knots and a tapered covariance"
+    PRECISION = "a sparse precision"
+    COLUMNS = "a few dense columns"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,19 +73,37 @@ class View(NamedTuple):
     fresh: frozenset[str] = frozenset()
 
 
+def terms_in(views: Sequence[View]) -> frozenset[str]:
+    return frozenset().union(*(view.terms for view in views))
+
+
 class Solved(NamedTuple):
-    """Solutions for r linear terms. The prior's quadratic form between two is ``state.T @ pull``."""
+    """The core's conditional means for r linear terms.
+
+    ``state`` (size, r) is the core's own way to hold a mean, and must be linear in it. ``dual`` is such that
+    ``state.T @ dual`` is the prior's quadratic form: K⁻¹m and m in covariance form, and m and Qm in precision
+    form. ``at_rows`` (M, rows, r) is the mean at the fitted rows.
+    """
 
     state: np.ndarray
-    pull: np.ndarray
+    dual: np.ndarray
     at_rows: np.ndarray
 
 
-class CoreMaps(Protocol):
-    """What prediction needs of a `CoreFactor`. It travels to workers, so it is kept small."""
+class SamplingError(NamedTuple):
+    """The Monte Carlo standard error of the mapped nodes' sds, as a share of them."""
+
+    draws: int = 0
+    typical: float = 0.0
+    worst: float = 0.0
+
+
+class CoreMaps:
+    """What prediction needs of a `CoreFactor`. It is sent to workers, so it is kept small."""
 
     #: How many rows to ask about at once.
-    chunk: int
+    chunk: int = 1 << 15
+    error = SamplingError()
 
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
@@ -74,45 +112,90 @@ class CoreMaps(Protocol):
 
         ``memo`` keeps what does not depend on θ from one call to the next with these rows.
         """
+        raise NotImplementedError
 
-    def sampler(
-        self, features: Features, views: Sequence[View], memo: dict
-    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
-        """Makes a conditional draw (views, rows, r) around each of r states."""
+    def sampler(self, features: Features, views: Sequence[View], memo: dict) -> CoreSampler:
+        raise NotImplementedError
 
 
-class CoreFactor(Protocol):
+class CoreFactor:
     """The core, conditioned on precisions W."""
 
-    @property
-    def log_determinant(self) -> float:
-        """log |I + K W|, with K the core's prior covariance at the rows."""
+    #: log |I + K W|, with K the core's prior covariance at the rows.
+    log_determinant: float
 
     def solve(self, linear: np.ndarray) -> Solved:
-        """The conditional means for linear terms (M, rows, r)."""
+        """The conditional means (K⁻¹ + W)⁻¹ b, for linear terms b (M, rows, r)."""
+        raise NotImplementedError
+
+    def row_covariance(self, first: int, second: int) -> np.ndarray:
+        """The conditional covariance of two predictors at each row. Only an iterative core must have it."""
+        raise NotImplementedError
 
     def row_variance(self) -> np.ndarray:
         """The conditional variance at the rows, for M = 1."""
+        return np.maximum(self.row_covariance(0, 0), 0)
 
-    def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[CorePrior], float]:
-        """The prior's part of `Conditional.score`, for second moments left·right' + spread·spread' + Σ."""
+    def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
+        """A function of a `CorePrior`, whose gradient in θ here is that of the expected log prior density.
 
-    def maps(self) -> CoreMaps: ...
+        The second moments are left·right' + spread·spread' + the core's conditional covariance.
+        """
+        raise NotImplementedError
+
+    def maps(self) -> CoreMaps:
+        raise NotImplementedError
 
 
-class CorePrior(Protocol):
-    def factorize(self, precision: np.ndarray) -> CoreFactor: ...
+class CorePrior:
+    """The core at one θ."""
+
+    def factorize(self, precision: np.ndarray) -> CoreFactor:
+        """For the pseudo-observations' precisions (M, M, rows), which may be zero."""
+        raise NotImplementedError
 
 
-class Core(Protocol):
+class CoreInputs(NamedTuple):
+    """What a core is built from. ``outputs`` is M, and ``theta`` is any plausible value."""
+
+    terms: Sequence[Any]
+    features: Features
+    rows: Rows
+    outputs: int
+    theta: Theta
+    seed: int = 0
+
+
+class Core:
+    """Holds terms of one ``form``. It is built once, from `CoreInputs`, and serves every θ."""
+
+    #: The value of ``solver=`` that asks for it.
+    name = "direct"
+    form: Form
+    #: Whether its variances are sampled, and it has no log determinant.
+    iterative = False
     description: str
-    #: The rough cost of one factorisation, from sizes alone.
+    #: The rough time and memory of one factorisation, from sizes alone.
     seconds: float
     bytes: float
     #: Its terms in precision form, whose residuals prediction must add.
-    markov: Sequence[Any]
+    markov: Sequence[Any] = ()
+
+    def __init__(self, inputs: CoreInputs) -> None:
+        raise NotImplementedError
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The keywords with which `build_solver` makes the same core again. They are stored with a fit."""
+        return {"solver": self.name}
+
+    def reseeded(self, seed: int, careful: bool) -> Core:
+        """With other draws, if it makes any: enough for accurate sds if ``careful``, and else a fixed few."""
+        return self
 
     def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
         """Variance at the rows that the core leaves out, with the predictor that it belongs to."""
+        return []
 
-    def at(self, theta: Theta) -> CorePrior: ...
+    def at(self, theta: Theta) -> CorePrior:
+        raise NotImplementedError

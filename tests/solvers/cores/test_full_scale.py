@@ -47,7 +47,7 @@ def fit(latent, formula="value ~ z", family=None, table=TABLE, **options):
 def test_maps_evidence_and_draws_follow_the_papers_covariance(approximation, over):
     field = xlgm.Exponential(sd=0.8, scale=0.3, by="z", over=over, approximation=approximation)
     post, both = fit([field], "value ~ 0"), pd.concat([TABLE, TARGETS])
-    covariance = by_formula(both, *(getattr(approximation, each, None) for each in ("knots", "taper")))
+    covariance = by_formula(both, approximation.knots or None, approximation.taper)
     covariance *= 0.64 * np.outer(both.z, both.z)
     if over:
         covariance *= 0.8 ** np.abs(np.subtract.outer(both.year.values, both.year.values))

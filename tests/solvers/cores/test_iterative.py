@@ -12,10 +12,9 @@ from textbook import assert_maps_agree, assert_summaries_agree, on_plane, survey
 import xlgm
 from xlgm.linalg import multigrid
 from xlgm.parallel import tasks
-from xlgm.solvers import memory
+from xlgm.solvers import plan
 from xlgm.solvers.assembly import build_solver, recipe_of
 from xlgm.solvers.cores import iterative
-from xlgm.solvers.terms.perturbed import perturber_of
 
 
 @pytest.fixture(autouse=True)
@@ -126,7 +125,7 @@ def test_perturbations_have_the_precision_as_their_covariance(component):
     term, theta, rng = part.solver.core.markov[0], part.support[0].theta, np.random.default_rng(0)
     precision = sparse.coo_array((term.values(theta), term.entries)).toarray()
     precision[term.pins, term.pins] += 3
-    perturber = perturber_of(term, theta, np.full(len(term.pins), 3.0))
+    perturber = term.perturber(theta, np.full(len(term.pins), 3.0))
     white = np.linalg.solve(
         np.linalg.cholesky(precision), np.transpose([perturber(rng) for _ in range(1500)])
     )
@@ -189,7 +188,7 @@ def test_the_seed_alone_decides_the_result_and_a_rebuilt_solver_repeats_it():
 
 def test_memory_decides_the_solver(monkeypatch):
     def limit(megabytes):
-        for module in (tasks, memory):
+        for module in (tasks, plan):
             monkeypatch.setattr(module, "memory_limit", lambda: megabytes * 2**20)
 
     monkeypatch.setattr(iterative, "TILE_SIDE", 160)

@@ -10,7 +10,7 @@ from ...errors import InputError
 from ..hyperparameters import Hyperparameter
 from .base import Component, Scales
 from .effects import AR1, IID, Indexed, Nugget, RandomWalk
-from .spatial import Besag, Exponential, Field, Matern, Spatial, Spherical
+from .spatial import Besag, Exponential, Field, Matern, RangeField, Spatial, Spherical
 
 __all__ = [
     "AR1",
@@ -24,6 +24,7 @@ __all__ = [
     "Matern",
     "Nugget",
     "RandomWalk",
+    "RangeField",
     "Scales",
     "Spatial",
     "Spherical",

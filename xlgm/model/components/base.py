@@ -68,14 +68,15 @@ class Component(Declaration):
     name: str = field(default="", kw_only=True)
 
     def __post_init__(self) -> None:
-        kind = type(self).__name__
-        check_setting(kind, "sd", self.sd)
-        for argument in ("name", "variable", "by", "replicate"):
-            value = getattr(self, argument, "")
-            if not isinstance(value, str) and not (value is None and argument in ("by", "replicate")):
-                raise InputError(f"{kind}'s {argument} must be a name as text, not {value!r}.")
+        check_setting(type(self).__name__, "sd", self.sd)
+        self._require_text("name", self.name)
+        self._require_text("by", self.by, optional=True)
         if not self.name:
             object.__setattr__(self, "name", self.default_name + (f"_{self.by}" if self.by else ""))
+
+    def _require_text(self, argument: str, value: object, optional: bool = False) -> None:
+        if not isinstance(value, str) and not (optional and value is None):
+            raise InputError(f"{type(self).__name__}'s {argument} must be a name as text, not {value!r}.")
 
     @property
     def default_name(self) -> str:
@@ -89,6 +90,11 @@ class Component(Declaration):
     @property
     def spatial(self) -> bool:
         """Whether it needs each row's coordinates."""
+        return False
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether it can only be a sparse precision, which decides what "auto" chooses for fields beside it."""
         return False
 
     @property

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
+from typing import cast
 
 import numpy as np
 
@@ -20,14 +21,22 @@ class Indexed(Component):
 
     variable: str
 
+    # Not arguments, except of the subclasses that declare them again.
+    replicate = cast("str | None", None)
+    order = 1
+
+    def __post_init__(self) -> None:
+        self._require_text("variable", self.variable)
+        super().__post_init__()
+        self._require_text("replicate", self.replicate, optional=True)
+
     @property
     def default_name(self) -> str:
         return self.variable
 
     @property
     def variables(self) -> tuple[str, ...]:
-        replicate = getattr(self, "replicate", None)
-        return (self.variable, *([replicate] if replicate else []), *super().variables)
+        return (self.variable, *([self.replicate] if self.replicate else []), *super().variables)
 
 
 @dataclass(frozen=True, repr=False)

@@ -29,7 +29,7 @@ class Spatial(Component):
         over, kind = self.over, type(self).__name__
         if over is None:
             return
-        if not isinstance(over, AR1 | RandomWalk) or getattr(over, "order", 1) != 1:
+        if not isinstance(over, AR1 | RandomWalk) or over.order != 1:
             raise InputError(
                 f"{kind}'s over must be xlgm.AR1(variable) or a first-order xlgm.RandomWalk, not {over!r}."
             )
@@ -80,10 +80,17 @@ class Besag(Spatial):
     def default_name(self) -> str:
         return "besag"
 
+    @property
+    def is_markov(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True, repr=False)
 class Field(Spatial):
-    """A stationary Gaussian field, given by its correlation as a function of distance."""
+    """A stationary Gaussian field, given by its correlation as a function of distance.
+
+    A subclass gives `correlation`, and an argument named by ``length_name``, which `RangeField` has.
+    """
 
     _: KW_ONLY
     anisotropy: bool | tuple[float, float] = False
@@ -95,6 +102,10 @@ class Field(Spatial):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.length_name not in vars(self):
+            raise TypeError(
+                f"{type(self).__name__} has no argument {self.length_name!r}. Subclass RangeField, or declare one."
+            )
         check_setting(type(self).__name__, self.length_name, self.length_setting)
         if not isinstance(self.approximation, Approximation):
             require_choice("approximation", self.approximation, ("auto", "exact"))
@@ -112,8 +123,17 @@ class Field(Spatial):
         return "field"
 
     @property
+    def is_markov(self) -> bool:
+        return isinstance(self.approximation, Approximation) and self.approximation.is_markov
+
+    @property
+    def is_matern(self) -> bool:
+        """Whether an SPDE can stand for it: not so for a subclass of `Matern` with another correlation."""
+        return type(self).correlation in (Matern.correlation, Exponential.correlation)
+
+    @property
     def smoothness(self) -> float | None:
-        """Its ν, if it is a Matérn field."""
+        """Its ν. For a field that is not a Matérn it is optional, and only chooses the shape of a taper."""
         return None
 
     @property
@@ -129,7 +149,7 @@ class Field(Spatial):
         return self.reach * self.length(theta)
 
     def correlation(self, distance: np.ndarray, length: float) -> np.ndarray:
-        """The correlation at ``distance``, as a new array."""
+        """A new array of the shape of ``distance``, which must not be changed. It is 1 at distance 0."""
         raise NotImplementedError
 
     def stretch(self, theta: Theta) -> np.ndarray | None:
@@ -176,7 +196,15 @@ class Field(Spatial):
 
 
 @dataclass(frozen=True, repr=False)
-class Matern(Field):
+class RangeField(Field):
+    """A field whose distance parameter is called ``range``. A subclass needs only `correlation`."""
+
+    _: KW_ONLY
+    range: Setting = None
+
+
+@dataclass(frozen=True, repr=False)
+class Matern(RangeField):
     """A Matérn field: correlation 2^(1−ν) (κd)^ν K_ν(κd) / Γ(ν), with κ = √(8ν) / range.
 
     Parameters
@@ -199,8 +227,6 @@ class Matern(Field):
     """
 
     nu: float = 1
-    _: KW_ONLY
-    range: Setting = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -238,14 +264,11 @@ class Exponential(Field):
 
 
 @dataclass(frozen=True, repr=False)
-class Spherical(Field):
+class Spherical(RangeField):
     """A field with correlation 1 − 1.5 h + 0.5 h³ at h = d / range < 1, and none beyond.
 
     Its other arguments are those of `Matern`.
     """
-
-    _: KW_ONLY
-    range: Setting = None
 
     reach = 0.7
 

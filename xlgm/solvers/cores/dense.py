@@ -14,7 +14,21 @@ from ...linalg.dense import Cholesky, distinct_rows, multiply_rows
 from ...model.hyperparameters import Theta
 from ...parallel.tasks import require_memory
 from .. import batched
-from ..interface import SINGLE_PRECISION, Features, Solved, View
+from ..interface import (
+    SINGLE_PRECISION,
+    Core,
+    CoreFactor,
+    CoreInputs,
+    CoreMaps,
+    CorePrior,
+    CoreSampler,
+    Features,
+    Form,
+    Solved,
+    View,
+    row_count,
+    terms_in,
+)
 from ..terms.base import KernelTerm
 
 # Below this product of precision and prior variance, dividing by √W would lose digits.
@@ -60,13 +74,15 @@ class DistinctSites:
         return values if self._sum is None else values.take(self.index, axis=1)
 
 
-class DenseCore:
+class DenseCore(Core):
     """Any number of kernel terms, or none. Its cost is cubic in the distinct sites, whatever the rows."""
 
-    def __init__(self, terms: Sequence[KernelTerm], features: Features, rows: int, outputs: int) -> None:
-        self.terms, self.outputs, self.sites = list(terms), outputs, DistinctSites(terms, features, rows)
-        self.markov: Sequence[Any] = ()
-        size = outputs * self.sites.count
+    form = Form.COVARIANCE
+
+    def __init__(self, inputs: CoreInputs) -> None:
+        self.terms = terms = list(inputs.terms)
+        self.outputs, self.sites = inputs.outputs, DistinctSites(terms, inputs.features, inputs.rows.size)
+        size = self.outputs * self.sites.count
         self.description = f"exact, dense on {self.sites.count:,} sites" if terms else "exact, dense"
         self.seconds = 1e-11 * size**3 + 8e-9 * size**2 + 1e-4
         self.bytes = 8.0 * size**2 * (5 + len(terms))
@@ -80,14 +96,11 @@ class DenseCore:
     def pairings(self) -> list[Any]:
         return [term.pair(*[self.sites.features[term.name]] * 2) for term in self.terms]
 
-    def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
-        return []
-
     def at(self, theta: Theta) -> DensePrior:
         return DensePrior(self, theta)
 
 
-class DensePrior:
+class DensePrior(CorePrior):
     def __init__(self, core: DenseCore, theta: Theta) -> None:
         self.core, self.theta = core, theta
         parts: list[Any] = [None] * core.outputs
@@ -101,7 +114,7 @@ class DensePrior:
         return DenseFactor(self, precision)
 
 
-class KernelFactor:
+class KernelFactor(CoreFactor):
     """What the dense and the tapered factor share. A state is K⁻¹ times the mean at the sites."""
 
     sites: DistinctSites
@@ -191,7 +204,7 @@ class DenseFactor(KernelFactor):
         return DenseMaps(core.terms, core.sites.features, self.prior.theta, self.root, self.whitening)
 
 
-class KernelMaps:
+class KernelMaps(CoreMaps):
     """Prediction from the sites. A subclass gives products with their covariances."""
 
     def __init__(self, terms: Sequence[Any], sites: Features, theta: Theta, root: np.ndarray) -> None:
@@ -213,18 +226,15 @@ class KernelMaps:
         self, features: Features, views: Sequence[View], columns: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """`moments` under the prior."""
-        size = len(next(iter(features.values())))
+        size = row_count(features)
         covariance = np.zeros((len(views), len(views), size))
         for first, second in np.ndindex(covariance.shape[:2]):
             for term in self._of(View(0, views[first].terms & views[second].terms)):
                 covariance[first, second] += term.variance(self._theta, features[term.name])
         return np.zeros((len(views), size, columns)), covariance
 
-    def sampler(
-        self, features: Features, views: Sequence[View], memo: dict
-    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
-        size = len(next(iter(features.values())))
-        wanted = frozenset().union(*(view.terms for view in views))
+    def sampler(self, features: Features, views: Sequence[View], memo: dict) -> CoreSampler:
+        size, wanted = row_count(features), terms_in(views)
         priors = [
             term.prior_sampler(
                 self._theta, sites, features[term.name] if term.name in wanted else sites[:1], memo
@@ -290,7 +300,7 @@ class DenseMaps(KernelMaps):
         )
 
     def _chunks(self, features: Features, memo: dict | None) -> Iterator[tuple[slice, Features, dict]]:
-        for start in range(0, len(next(iter(features.values()))), self._step):
+        for start in range(0, row_count(features), self._step):
             rows = slice(start, start + self._step)
             part = {term.name: features[term.name][rows] for term in self._terms if term.name in features}
             yield rows, part, {} if memo is None else memo.setdefault(("chunk", start), {})
@@ -298,7 +308,7 @@ class DenseMaps(KernelMaps):
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
     ) -> tuple[np.ndarray, np.ndarray]:
-        size = len(next(iter(features.values())))
+        size = row_count(features)
         values, covariance = self._before_data(features, views, states.shape[1])
         states = states.reshape(self._outputs, self._count, -1)
         used = [(index, view) for index, view in enumerate(views) if self._of(view)]

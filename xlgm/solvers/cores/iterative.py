@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -19,8 +19,8 @@ from ...linalg.tiles import Tiles
 from ...model.hyperparameters import Theta
 from ...parallel.tasks import active_client, as_task, map_tasks
 from .. import batched
+from ..interface import CoreInputs, SamplingError
 from ..terms.lattice import LatticeTerm, Mesh
-from ..terms.perturbed import perturber_of
 from .pattern import SelectedInverse
 from .sparse import MarkovCore, SparseFactor, SparseMaps, SparsePrior
 
@@ -38,14 +38,6 @@ _MOST_WORK = 3e8
 _TILES_AT_ONCE = 32
 
 
-class SamplingError(NamedTuple):
-    """The Monte Carlo standard error of the mapped nodes' sds, as a share of them."""
-
-    draws: int
-    typical: float
-    worst: float
-
-
 def _side_by_side(function: Callable[[Any], Any], items: Sequence[Any], seconds: float) -> list[Any]:
     """On this machine, since sending the matrices to a cluster costs more than solving."""
     with nullcontext() if active_client() is None else as_task():
@@ -58,10 +50,13 @@ class IterativeCore(MarkovCore):
     A core that is not ``careful`` makes a fixed few, so that its results are smooth in θ.
     """
 
-    def __init__(self, *arguments: Any, seed: int) -> None:
-        super().__init__(*arguments)
-        self.seed, self.careful, size = seed, True, self.nodes.size
-        lattices = [term for term in self.nodes.terms if isinstance(term, LatticeTerm)]
+    name = "iterative"
+    iterative = True
+
+    def __init__(self, inputs: CoreInputs) -> None:
+        super().__init__(inputs)
+        self.seed, self.careful, size = inputs.seed, True, self.nodes.size
+        lattices: list[LatticeTerm] = [term for term in inputs.terms if term.mesh]
         layers = [
             Layers(term.size // (len(down) * len(across)), down, across, min(term.mesh.reach, 2))
             for term in lattices
@@ -114,7 +109,7 @@ class IterativeCore(MarkovCore):
 
     @property
     def recipe(self) -> dict[str, Any]:
-        return {"solver": "iterative", "seed": self.seed}
+        return {"solver": self.name, "seed": self.seed}
 
     def reseeded(self, seed: int, careful: bool) -> IterativeCore:
         other = copy.copy(self)
@@ -153,7 +148,7 @@ class _System:
         """For each seed a draw of covariance H⁻¹: the solution for noise of covariance H."""
         terms, root = self._core.nodes.terms, batched.root(self._precision)
         strengths = np.split(self._strength, np.cumsum([len(term.pins) for term in terms]))
-        perturbers = [perturber_of(term, self._theta, each) for term, each in zip(terms, strengths)]
+        perturbers = [term.perturber(self._theta, strength) for term, strength in zip(terms, strengths)]
 
         def draw(seed: Any) -> np.ndarray:
             rng = np.random.default_rng(seed)

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, cast
-
 import numpy as np
 
 from ...caching import cached_property
 from ...model.coefficients import CoefficientPrior
 from ...model.hyperparameters import Theta
 from ..conditional import Solver
-from ..interface import Core, Solved
+from ..interface import Core, CoreFactor, CorePrior, Solved
 from ..terms.border import Coefficients
 
 
@@ -19,22 +16,19 @@ def replica_solver(mean: np.ndarray, covariance: np.ndarray, copies: int) -> Sol
     """Its rows are one copy after another. It conditions, but does not predict or score."""
     nothing = np.zeros((0, 0))
     known = Coefficients("mean", CoefficientPrior((), np.zeros(0), nothing, nothing, 0.0, True))
-    core = cast(Core, _Replicas(covariance, copies))
-    return Solver(core, [], [known], {"mean": np.tile(mean, copies)[:, None]}, 1)
+    return Solver(
+        _Replicas(covariance, copies), [], [known], [known], {"mean": np.tile(mean, copies)[:, None]}
+    )
 
 
-class _Replicas:
+class _Replicas(Core, CorePrior):
     """The core, and its prior at every θ."""
 
     description = "independent copies"
-    markov: Sequence[Any] = ()
 
     def __init__(self, covariance: np.ndarray, copies: int) -> None:
         self.covariance, self.copies = covariance, copies
         self.seconds, self.bytes = 1e-10 * copies * len(covariance) ** 3, 32.0 * copies * covariance.size
-
-    def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
-        return []
 
     def at(self, theta: Theta) -> _Replicas:
         return self
@@ -43,7 +37,7 @@ class _Replicas:
         return ReplicaFactor(self.covariance, precision.reshape(self.copies, -1))
 
 
-class ReplicaFactor:
+class ReplicaFactor(CoreFactor):
     """For precisions W (copies, rows) and the covariance K."""
 
     def __init__(self, covariance: np.ndarray, precision: np.ndarray) -> None:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..terms.base import MarkovTerm, Stencil
 from .pattern import Pairs, pairs_in_rows
-from .sparse import Nodes
+
+if TYPE_CHECKING:
+    from .sparse import Nodes
 
 # Beside a Vecchia field, an effect is paired with every node if that adds fewer operations to a factorisation.
 _MOST_PAIRED_FLOPS = 5e9
@@ -57,6 +59,13 @@ class MapPairs:
         columns |= {name: np.resize(values, steps).repeat(len(places)) for name, values in times.items()}
         x, y = np.tile(places, (steps, 1)).T
         return Rows(len(x), columns, x, y, self.example.crs)
+
+
+def maps_need_more_pairs(terms: Sequence[MarkovTerm]) -> bool:
+    """A single lattice needs none, as its precision already joins the corners of each cell."""
+    return sum(term.mesh.copies for term in terms if term.mesh) > 1 or any(
+        term.wide_stencils for term in terms
+    )
 
 
 def _is_worth_pairing(term: MarkovTerm, nodes: int) -> bool:

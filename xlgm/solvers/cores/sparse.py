@@ -15,9 +15,23 @@ from ...linalg.dense import Cholesky
 from ...linalg.sparse import bilinear_forms, weighted_gram
 from ...linalg.sparse.products import paired_dots
 from ...model.hyperparameters import Theta
-from ..interface import Features, Solved, View
+from ..interface import (
+    Core,
+    CoreFactor,
+    CoreInputs,
+    CoreMaps,
+    CorePrior,
+    CoreSampler,
+    Features,
+    Form,
+    Solved,
+    View,
+    row_count,
+    terms_in,
+)
 from ..terms.base import MarkovTerm, Stencil
-from .pattern import Pairs, SelectedInverse, SymmetricPattern, WiderInverse, pairs_in_rows
+from .pattern import SelectedInverse, SymmetricPattern, WiderInverse, pairs_in_rows
+from .reserved import MapPairs, maps_need_more_pairs
 
 
 class Nodes:
@@ -57,38 +71,35 @@ class Nodes:
                 stencil = term.interpolation(theta, features[term.name], {} if memo is None else memo).stencil
                 stencils.append(stencil._replace(nodes=stencil.nodes + start) if start else stencil)
         if not stencils:
-            return sparse.csr_array((len(next(iter(features.values()))), self.size))
+            return sparse.csr_array((row_count(features), self.size))
         return (stencils[0] if len(stencils) == 1 else Stencil(*map(np.hstack, zip(*stencils)))).matrix(
             self.size
         )
 
 
-class MarkovCore:
+class MarkovCore(Core):
     """What the direct and the iterative core share: the nodes, their projectors to the rows, and the pattern.
 
-    ``reserved`` gives further pairs of nodes for the pattern, so that maps' variances need no solves.
+    The pattern also has the pairs of nodes that maps will ask for, so that their variances need no solves.
     """
 
-    def __init__(
-        self,
-        terms: Sequence[MarkovTerm],
-        features: Features,
-        outputs: int,
-        theta: Theta,
-        reserved: Callable[[Nodes], Pairs] | None = None,
-    ) -> None:
+    form = Form.PRECISION
+
+    def __init__(self, inputs: CoreInputs) -> None:
+        terms, features, theta = inputs.terms, inputs.features, inputs.theta
         self.nodes = Nodes(terms)
-        self.markov: Sequence[Any] = self.nodes.terms
+        self.markov = self.nodes.terms
         self.projectors = [
             self.nodes.projector(theta, features, {term.name for term in terms if term.output == output})
-            for output in range(outputs)
+            for output in range(inputs.outputs)
         ]
         self._noisy = [(term, features[term.name]) for term in terms if term.noisy]
         pairs = [pairs_in_rows(sum(abs(projector) for projector in self.projectors))]
-        #: Pairs that would slow the fit, which only the factorisations for maps make room for.
-        self._for_maps = reserved if any(term.wide_stencils for term in terms) else None
-        if reserved and not self._for_maps:
-            pairs.append(reserved(self.nodes))
+        map_pairs = MapPairs(inputs.rows[np.zeros(1, int)], theta) if maps_need_more_pairs(terms) else None
+        #: Wide stencils' pairs would slow the fit, so only the factorisations for maps make room for them.
+        self._for_maps = map_pairs if any(term.wide_stencils for term in terms) else None
+        if map_pairs and not self._for_maps:
+            pairs.append(map_pairs(self.nodes))
         self.pattern = SymmetricPattern(*self.nodes.entries(), self.nodes.size, pairs)
 
     def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
@@ -102,8 +113,8 @@ class MarkovCore:
 
 
 class SparseCore(MarkovCore):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, inputs: CoreInputs) -> None:
+        super().__init__(inputs)
         analysis = self.pattern.analysis
         self.description = f"sparse Cholesky on {self.nodes.size:,} nodes"
         self.seconds = analysis.flops / 3e10 + 1.5e-8 * analysis.nonzeros + 5e-4
@@ -121,7 +132,7 @@ class SparseCore(MarkovCore):
         return SparsePrior(self, theta)
 
 
-class SparsePrior:
+class SparsePrior(CorePrior):
     def __init__(self, core: MarkovCore, theta: Theta) -> None:
         self.core, self.theta = core, theta
         self.data = core.pattern.fill(core.nodes.values(theta))
@@ -186,7 +197,7 @@ def pin_strength(diagonal: np.ndarray, nodes: Nodes, from_data: np.ndarray) -> n
     return np.where(np.isfinite(strength), strength, 1.0)
 
 
-class SparseFactor:
+class SparseFactor(CoreFactor):
     """A state is the mean at the nodes."""
 
     def __init__(self, prior: SparsePrior, precision: np.ndarray) -> None:
@@ -221,13 +232,9 @@ class SparseFactor:
         return self.factor.selected_inverse()
 
     def row_covariance(self, first: int, second: int) -> np.ndarray:
-        """Between two of the predictors."""
         pattern, left, right = self.core.pattern, self.core.projectors[first], self.core.projectors[second]
         covariance = bilinear_forms(pattern.indptr, pattern.indices, self.inverse, left, right)
         return covariance + self.corrections.of_covariance(left, right)
-
-    def row_variance(self) -> np.ndarray:
-        return np.maximum(self.row_covariance(0, 0), 0)
 
     def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
         pattern, (down, up) = self.core.pattern, (self.corrections.down, self.corrections.up)
@@ -250,18 +257,19 @@ class SparseFactor:
         return SparseMaps(self, WiderInverse(self.core.pattern, self.data, pattern))
 
 
-class MarkovMaps:
-    """Prediction from the nodes. A subclass gives the nodes' covariances and draws."""
+class SparseMaps(CoreMaps):
+    """Prediction from the nodes."""
 
-    nodes: Nodes
-    theta: Theta
-    chunk = 1 << 15
+    def __init__(self, factor: SparseFactor, inverse: SelectedInverse) -> None:
+        self.nodes, self.theta = factor.core.nodes, factor.prior.theta
+        self._corrections, self._inverse = factor.corrections, inverse
 
     def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
-        raise NotImplementedError
+        return self._inverse.forms(left, right) + self._corrections.of_covariance(left, right)
 
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        raise NotImplementedError
+        white = rng.standard_normal((self.nodes.size, count))
+        return self._corrections.of_draws(rng, self._inverse.factor.sample(white))
 
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
@@ -283,10 +291,8 @@ class MarkovMaps:
         values = [projector @ states for projector in projectors]
         return np.array([sum(compress(values, row), np.zeros_like(values[0])) for row in members]), covariance
 
-    def sampler(
-        self, features: Features, views: Sequence[View], memo: dict
-    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
-        size, wanted = len(next(iter(features.values()))), frozenset().union(*(view.terms for view in views))
+    def sampler(self, features: Features, views: Sequence[View], memo: dict) -> CoreSampler:
+        size, wanted = row_count(features), terms_in(views)
         parts = [
             (term.interpolation(self.theta, features[term.name], memo), slice(start, start + term.size))
             for term, start in zip(self.nodes.terms, self.nodes.starts)
@@ -306,16 +312,3 @@ class MarkovMaps:
             return out
 
         return draw
-
-
-class SparseMaps(MarkovMaps):
-    def __init__(self, factor: SparseFactor, inverse: SelectedInverse) -> None:
-        self.nodes, self.theta = factor.core.nodes, factor.prior.theta
-        self._corrections, self._inverse = factor.corrections, inverse
-
-    def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
-        return self._inverse.forms(left, right) + self._corrections.of_covariance(left, right)
-
-    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        white = rng.standard_normal((self.nodes.size, count))
-        return self._corrections.of_draws(rng, self._inverse.factor.sample(white))

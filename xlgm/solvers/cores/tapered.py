@@ -13,7 +13,7 @@ from ...caching import cached_property
 from ...model.hyperparameters import Theta
 from ...parallel.tasks import require_memory
 from .. import batched
-from ..interface import Features, Solved, View
+from ..interface import Core, CoreInputs, CorePrior, Features, Form, Solved, View, row_count
 from ..terms.knots import CompactTerm, RowPairs
 from .dense import DistinctSites, KernelFactor, KernelMaps
 from .pattern import SelectedInverse, SymmetricPattern
@@ -23,13 +23,16 @@ _CHUNK_PAIRS = 1 << 21
 _FEW_WEAK = 500
 
 
-class TaperedCore:
+class TaperedCore(Core):
     """``covariance`` is the pattern of each predictor's K, and ``pattern`` that of B."""
 
-    def __init__(self, terms: Sequence[CompactTerm], features: Features, rows: int, outputs: int) -> None:
-        self.terms, self.outputs = list(terms), outputs
-        self.sites = DistinctSites(terms, features, rows, features[terms[0].name][:, :2])
-        self.markov: Sequence[Any] = ()
+    form = Form.TAPERED
+
+    def __init__(self, inputs: CoreInputs) -> None:
+        terms, features, outputs = inputs.terms, inputs.features, inputs.outputs
+        self.terms: list[CompactTerm] = list(terms)
+        self.outputs = outputs
+        self.sites = DistinctSites(terms, features, inputs.rows.size, features[terms[0].name][:, :2])
         count, own = self.sites.count, [self.sites.features[term.name] for term in terms]
         pairs = sum(term.count_near(each) for term, each in zip(terms, own))
         # Maps need four times the pairs, and a factor fills in.
@@ -51,7 +54,7 @@ class TaperedCore:
         self.neighbours = 2 * len(union) / count - 1
         self.description = f"sparse Cholesky on {count:,} sites"
         self.seconds = analysis.flops / 3e10 + 1.5e-8 * analysis.nonzeros + 1e-7 * len(union) + 5e-4
-        knots = sum(len(getattr(term, "knots", ())) for term in terms)
+        knots = sum(len(term.knots) for term in terms)
         self.bytes = outputs * (600.0 * outputs * len(union) + 40.0 * count * knots)
 
     def _in_blocks(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,9 +78,6 @@ class TaperedCore:
             [term.paired_by_maps(self.sites.features[term.name]) for term in self.terms]
         )
 
-    def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
-        return []
-
     def at(self, theta: Theta) -> TaperedPrior:
         return TaperedPrior(self, theta)
 
@@ -88,7 +88,7 @@ def _lower(pairs: RowPairs) -> RowPairs:
     return pairs._replace(first=pairs.first[kept], second=pairs.second[kept])
 
 
-class TaperedPrior:
+class TaperedPrior(CorePrior):
     def __init__(self, core: TaperedCore, theta: Theta) -> None:
         self.core, self.theta = core, theta
         self.data = np.zeros((core.outputs, len(core.rows)))
@@ -174,7 +174,7 @@ class TaperedMaps(KernelMaps):
         return total
 
     def _chunks(self, features: Features) -> list[slice]:
-        size = len(next(iter(features.values())))
+        size = row_count(features)
         return [slice(start, start + self.chunk) for start in range(0, size, self.chunk)]
 
     def moments(

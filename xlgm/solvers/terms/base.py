@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from enum import Enum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,30 +11,28 @@ from scipy import sparse
 from ...caching import cached_property
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ..interface import Sampler
+from ..interface import Form, Sampler
+
+if TYPE_CHECKING:
+    from .lattice import Mesh
 
 PairSampler = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
 
 
-class Form(Enum):
-    """How a term gives its prior, which decides where the solver holds it."""
-
-    COVARIANCE = "a dense covariance"
-    TAPERED = "knots and a tapered covariance"
-    PRECISION = "a sparse precision"
-    COLUMNS = "a few dense columns"
+Perturber = Callable[[np.random.Generator], np.ndarray]
+"""Draws noise whose covariance is a precision matrix. Solving with that matrix turns it into a draw."""
 
 
 class Term:
     """One named part of predictor number ``output``. Terms of one name are parts of one component."""
 
     name: str
-    form: Form
+    form: Form | None = None
     output: int = 0
     #: How it is approximated, for the posterior's repr.
     description: str = ""
-    #: Its component's approximation, if the term has added its own choices to it.
-    plan: Any = None
+    #: Its component's approximation with the term's own choices added, so that it can be rebuilt the same.
+    frozen_approximation: Any = None
 
     def features(self, rows: Rows) -> np.ndarray:
         """What the term needs of each row; NaN where it cannot say. The last column multiplies the term."""
@@ -147,6 +144,8 @@ class MarkovTerm(Term):
     noisy: bool = False
     #: Whether its stencils interpolate in space, so that maps reach all its nodes.
     over_space: bool = False
+    #: Its lattice, if it is a `LatticeTerm`.
+    mesh: Mesh | None = None
     #: Whether a new row reaches so many nodes that their pairs are better kept out of the fit's own pattern.
     wide_stencils: bool = False
 
@@ -196,6 +195,20 @@ class MarkovTerm(Term):
     def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
         return independent_sampler(self.residual_variance(theta, features))
 
+    def precision_root(self, theta: Theta, strength: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Multiplies by a root of the precision, with ``strength`` added at the pins. Cheap if that is banded."""
+        from ..cores.pattern import SymmetricPattern
+
+        pattern = SymmetricPattern(*self.entries, self.size)
+        data = pattern.fill(self.values(theta))
+        data[pattern.diagonal[self.pins]] += strength
+        return pattern.analysis.factorize(data).multiply_root
+
+    def perturber(self, theta: Theta, strength: np.ndarray) -> Perturber:
+        """For the precision with ``strength`` added at the pins."""
+        root = self.precision_root(theta, strength)
+        return lambda rng: root(rng.standard_normal(self.size))
+
     def normaliser(self, theta: Theta) -> float:
         """`log_determinant`, with a unit density along the directions that stay flat."""
         flat = len(self.pins) - (0 if self.constraints is None else self.constraints.shape[0])
@@ -228,7 +241,9 @@ class BorderTerm(Term):
     size: int
     #: Whether the columns at the fitted rows depend on θ.
     varies: bool = False
+    #: Whether the fitted rows have a residual, and whether that is a nugget which the user declared.
     noisy: bool = False
+    is_nugget: bool = False
 
     def at(self, theta: Theta) -> Basis:
         raise NotImplementedError

@@ -13,8 +13,8 @@ from ...geo.domains import Raster
 from ...model.components import Besag
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from .base import Stencil
-from .lattice import Mesh, Perturber, edge_root
+from .base import Perturber, Stencil
+from .lattice import Mesh, edge_root
 
 
 def _line(count: int, boundary: str) -> tuple[sparse.csr_array, np.ndarray]:

@@ -45,7 +45,7 @@ class NuggetTerm(BorderTerm):
     """No columns, and all residual. ``field`` names the component that a ratio refers to."""
 
     size = 0
-    noisy = True
+    noisy = is_nugget = True
 
     def __init__(self, component: Nugget, field: str | None) -> None:
         self.name, self._by = component.name, component.by

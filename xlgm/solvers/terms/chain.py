@@ -17,8 +17,8 @@ from ...model.components import AR1, IID, Indexed
 from ...model.hyperparameters import Theta
 from ...model.levels import codes_of, distinct_levels, is_missing
 from ...model.variables import Rows
-from ..interface import Sampler
-from .base import Form, KernelTerm, MarkovTerm, PairSampler, Stencil
+from ..interface import Form, Sampler
+from .base import KernelTerm, MarkovTerm, PairSampler, Stencil
 
 # A walk along a continuous variable with more distinct values than this gets evenly spaced knots.
 MOST_UNEVEN_KNOTS = 200
@@ -65,7 +65,7 @@ class ChainTerm(KernelTerm, MarkovTerm):
         self.stationary = isinstance(component, IID | AR1)
         self.other_forms = frozenset([Form.COLUMNS, *[Form.COVARIANCE] * self.stationary])
         self._variable = None if self._independent else component.variable
-        self._group = component.variable if self._independent else getattr(component, "replicate", None)
+        self._group = component.variable if self._independent else component.replicate
         self.grouped = self._group is not None
         self._levels = distinct_levels(rows.columns[self._group]) if self._group else [0]
         self.knots = merged_values(rows.numbers(self._variable or 0.0))

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from ...errors import InputError
-from ...model.components import RandomWalk
+from ...model.components import Indexed
 from ...model.hyperparameters import Theta
 from ...model.levels import distinct_levels
 from ...model.variables import Rows
-from ..interface import Sampler
-from .base import Form, MarkovTerm, Stencil
+from ..interface import Form, Sampler
+from .base import MarkovTerm, Stencil
 from .chain import EVEN_KNOTS, group_codes, is_scattered, merged_values
 
 
@@ -36,7 +36,7 @@ class Curve(MarkovTerm):
 
     other_forms = frozenset([Form.COLUMNS])
 
-    def __init__(self, component: RandomWalk, rows: Rows) -> None:
+    def __init__(self, component: Indexed, rows: Rows) -> None:
         self.name, self._component = component.name, component
         self.grouped = component.replicate is not None
         self._knots = knots = _knots(rows.numbers(component.variable))

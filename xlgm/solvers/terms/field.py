@@ -155,7 +155,7 @@ class FieldKernel(KernelTerm):
     def _product_by_tiles(
         self, theta: Theta, targets: np.ndarray, sites: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray] | None:
-        if len(targets) < _LEAST_TILED_ROWS or self.dimensions != 2 or self.component.smoothness is None:
+        if len(targets) < _LEAST_TILED_ROWS or self.dimensions != 2 or not self.component.is_matern:
             return None
         from ...linalg.fields import Lattice, smooth_sums
 

@@ -18,11 +18,12 @@ from ...linalg.dense import Cholesky, distinct_rows, multiply_rows
 from ...linalg.fields.neighbours import ConditioningSet, Sequence, sequence_of
 from ...linalg.fields.sequential import SequentialSampler
 from ...linalg.sparse.products import paired_dots
+from ...model.approximations import KnotsAndTaper
 from ...model.components import Field
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ..interface import Sampler
-from .base import Basis, BorderTerm, Form, KernelTerm, PairSampler
+from ..interface import Form, Sampler
+from .base import Basis, BorderTerm, KernelTerm, PairSampler
 from .chain import ChainTerm
 from .field import FieldKernel
 
@@ -38,6 +39,12 @@ class RowPairs(NamedTuple):
 
 class CompactTerm(KernelTerm):
     """A kernel term under which most pairs of rows are uncorrelated."""
+
+    form = Form.TAPERED
+    #: Points whose values become border columns, for the long-range part that this term leaves out.
+    knots: np.ndarray = np.empty((0, 2))
+    #: The distance beyond which rows are uncorrelated. At zero, only the knots remain.
+    taper: float = math.inf
 
     def near(self, left: np.ndarray, right: np.ndarray) -> RowPairs:
         """The pairs that may be correlated."""
@@ -72,21 +79,21 @@ def _whitening(covariance: np.ndarray) -> np.ndarray:
     return Cholesky(covariance).inverse_root
 
 
-class Residual(FieldKernel, CompactTerm):
+class TaperedResidual(FieldKernel, CompactTerm):
     """A field less what its knots explain, times the taper. Only space is approximated, never time."""
 
-    form = Form.TAPERED
-
-    def __init__(self, component: Field, rows: Rows, time: ChainTerm | None) -> None:
-        super().__init__(component, rows, time)
-        self.taper: float = getattr(component.approximation, "taper", 0.0)
-        places = np.reshape(getattr(component.approximation, "knots", ()), (-1, 2))
-        self.knots = embed(places[:, 0], places[:, 1], rows.crs)
-        parts = [f"{len(places):,} knots"] * bool(len(places)) + [f"taper {self.taper:.3g}"] * bool(
-            self.taper
-        )
-        kind = "full-scale" if len(parts) == 2 else "tapered" if self.taper else "predictive process"
-        self.description = ", ".join([kind, *parts])
+    def __init__(
+        self, field: Field, approximation: KnotsAndTaper, rows: Rows, time: ChainTerm | None
+    ) -> None:
+        super().__init__(field, rows, time)
+        places = np.reshape(approximation.knots, (-1, 2))
+        self.knots, self.taper = embed(places[:, 0], places[:, 1], rows.crs), approximation.taper
+        if not self.taper:
+            self.description = f"predictive process, {len(places):,} knots"
+        elif len(places):
+            self.description = f"full-scale, {len(places):,} knots, taper {self.taper:.3g}"
+        else:
+            self.description = f"tapered, taper {self.taper:.3g}"
 
     def _between(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return self.correlation(theta)(cdist(self.stretched(theta, left), self.stretched(theta, right)))
@@ -199,12 +206,12 @@ class _Sequential(SequentialSampler):
         raise NumericalError("The tapered residual is not positive definite. Use fewer knots.")
 
 
-class Knots(BorderTerm):
+class KnotBorder(BorderTerm):
     """The predictive process: a field's whitened values at its knots, at each fitted time."""
 
     varies = True
 
-    def __init__(self, field: Residual, features: np.ndarray) -> None:
+    def __init__(self, field: TaperedResidual, features: np.ndarray) -> None:
         self.field, self.name, self.output = field, field.name, field.output
         self.description, self.times = field.description, field.times_of(features)[0]
         self.size = len(field.knots) * len(self.times)
@@ -221,7 +228,7 @@ class _KnotBasis(Basis):
 
     log_determinant = 0.0
 
-    def __init__(self, border: Knots, theta: Theta) -> None:
+    def __init__(self, border: KnotBorder, theta: Theta) -> None:
         self._field, self._times, self._theta = border.field, border.times, theta
         self.precision, self._in_space = np.eye(border.size), border.field.explainer(theta)
         self._whitening = _whitening(border.field.in_time(theta, border.times, border.times))
@@ -261,7 +268,7 @@ class _KnotBasis(Basis):
         return draw
 
 
-class Grouped(CompactTerm):
+class GroupedChain(CompactTerm):
     """A stationary `ChainTerm`, whose groups are independent."""
 
     def __init__(self, chain: ChainTerm) -> None:

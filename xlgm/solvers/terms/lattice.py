@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,8 @@ from ...model.components import Spatial
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Sampler
-from .base import Cover, MarkovTerm, Stencil, independent_sampler
+from .base import Cover, MarkovTerm, Perturber, Stencil, independent_sampler
 from .chain import ChainTerm
-
-Perturber = Callable[[np.random.Generator], np.ndarray]
-"""Draws noise whose covariance is a precision."""
 
 
 def edge_root(matrix: Any) -> sparse.csr_array:
@@ -108,33 +104,34 @@ class Mesh:
 class LatticeTerm(MarkovTerm):
     """Features are the mesh's place, then (0, time) under ``over``, then the weight.
 
-    The variance within a cell belongs to the place. At the ``own_places`` a `WithinCells` term holds it. Any
+    The variance within a cell belongs to the place. At the ``latent_places`` a `WithinCells` term holds it. Any
     other fitted place has one row, so that it can be noise.
     """
 
     over_space = True
+    mesh: Mesh
 
     def __init__(self, component: Spatial, mesh: Mesh, time: ChainTerm | None) -> None:
         self.name, self._by, self.mesh, self.time = component.name, component.by, mesh, time
         self._over = component.over
         self.size = mesh.size * (time.size if time else 1)
         self.noisy, self.description = mesh.noisy, mesh.description
-        self.own_places, self._by_place = np.empty(0, np.int64), False
+        self.latent_places, self._by_place = np.empty(0, np.int64), False
         if mesh.intrinsic:
             self.pins = np.array([mesh.size // 2])
             self.constraints = sparse.csr_array(np.ones((1, mesh.size)))
 
     def share_within_cells(self, features: np.ndarray, everywhere: bool) -> None:
-        """Choose the ``own_places`` among the fitted rows': all, or those with several rows."""
+        """Choose the ``latent_places`` among the fitted rows': all, or those with several rows."""
         keys = pd.Index(self.mesh.keys(self._split(features)[0]))
         own = np.ones(len(keys), bool) if everywhere else keys.duplicated(keep=False)
-        self.own_places, self._by_place, self.noisy = np.unique(keys[own]), True, not own.all()
+        self.latent_places, self._by_place, self.noisy = np.unique(keys[own]), True, not own.all()
 
     def place_numbers(self, features: np.ndarray) -> np.ndarray:
-        """Each row's position among the ``own_places``, or −1."""
-        if not len(self.own_places):
+        """Each row's position among the ``latent_places``, or −1."""
+        if not len(self.latent_places):
             return np.full(len(features), -1)
-        keys, known = self.mesh.keys(self._split(features)[0]), self.own_places
+        keys, known = self.mesh.keys(self._split(features)[0]), self.latent_places
         positions = np.minimum(np.searchsorted(known, keys), len(known) - 1)
         return np.where(known[positions] == keys, positions, -1)
 
@@ -172,6 +169,21 @@ class LatticeTerm(MarkovTerm):
             return self.time.stencil(theta, rest).times(spatial, self.mesh.size)
         return Stencil(spatial.nodes, spatial.weights * rest)
 
+    def perturber(self, theta: Theta, strength: np.ndarray) -> Perturber:
+        """Made from the mesh's own, which needs no factorisation."""
+        in_space = self.mesh.perturber(theta)
+        if (time := self.time) is not None:
+            in_time = time.precision_root(theta, strength)
+            return lambda rng: in_time(np.array([in_space(rng) for _ in range(time.size)])).ravel()
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            noise = in_space(rng)
+            noise /= theta[f"{self.name}.sd"]
+            noise[self.pins] += np.sqrt(strength) * rng.standard_normal(len(self.pins))
+            return noise
+
+        return draw
+
     def cover(self, corners: bool) -> Cover:
         times = {self._over.variable: self.time.knots} if self._over and self.time else {}
         return Cover(self.mesh.cover(corners), times)
@@ -197,7 +209,7 @@ class LatticeTerm(MarkovTerm):
         )
 
     def _elsewhere(self, features: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return variance * (self.place_numbers(features) < 0) if len(self.own_places) else variance
+        return variance * (self.place_numbers(features) < 0) if len(self.latent_places) else variance
 
     def _cell_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
         variance, (places, rest) = self._within_cells(theta, features), self._split(features)

@@ -23,8 +23,8 @@ from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ...parallel.tasks import require_memory
 from ..interface import Sampler
-from .base import Stencil
-from .lattice import Mesh
+from .base import Perturber, Stencil
+from .lattice import Mesh, edge_root
 from .spde_axes import (
     GENEROUS,
     LEAN,
@@ -45,7 +45,7 @@ _PLACES_IN_A_STEP = 1000 * math.pi / 3
 
 def why_no_spde(field: Field) -> str | None:
     """The reason that a field has no SPDE form, if it has none."""
-    if field.smoothness is None or field.smoothness > SMOOTHEST:
+    if not field.is_matern or field.smoothness is None or field.smoothness > SMOOTHEST:
         return f"SPDE needs a Matérn field with nu of at most {SMOOTHEST:g}, or an Exponential one"
     return "SPDE takes anisotropy only with nu=1" if field.anisotropy and field.smoothness != 1 else None
 
@@ -98,6 +98,7 @@ class SpdeMesh(Mesh):
             self._poles = poles[:, None]
         self._count = self.shape[0] * self.shape[1]
         self.copies = len(self._weights)
+        self.reach, self.wraps = self._order + self._poles.shape[1], bool(self._across.period)
         self.size = self._count * self.copies
         self.description = f"SPDE on {self.shape[0]:,} × {self.shape[1]:,} nodes, {max(self.steps):.3g} apart"
         self._mass = np.outer(
@@ -320,6 +321,44 @@ class SpdeMesh(Mesh):
         shares = np.array([0.0] if self._aligned else [0.001, 0.999] if corners else [0.5])
         along = [axis.within_cells(shares) for axis in (self._across, self._down)]
         return self._chart.coordinates(self._chart.points(np.reshape(np.meshgrid(*along), (2, -1)).T))
+
+    @property
+    def axes(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._down.nodes, self._across.nodes
+
+    def points(self) -> np.ndarray:
+        return self._chart.points(np.reshape(np.meshgrid(self._across.nodes, self._down.nodes), (2, -1)).T)
+
+    def mapped(self) -> np.ndarray:
+        down, across = (
+            (axis.nodes >= axis.used[0]) & (axis.nodes <= axis.used[1]) | bool(axis.period)
+            for axis in (self._down, self._across)
+        )
+        return np.outer(down, across).ravel()
+
+    def perturber(self, theta: Theta) -> Perturber:
+        """With K = C + G / κ², each copy's precision is a sum of terms K C⁻¹ K … C⁻¹ K."""
+        kappa, mass = self._kappa(theta), self._mass
+        stiffness = sum(weight * each for weight, each in zip(self._diffusion(theta), self._operators))
+        operator = sparse.csr_array(sparse.diags_array(mass) + stiffness / kappa**2)
+        roots = {0: sparse.diags_array(np.sqrt(mass))}
+        if self._order % 2 or self._poles.size:
+            roots[1] = edge_root(operator)
+        scales = self._scales(kappa)
+
+        def power(rng: np.random.Generator, order: int) -> np.ndarray:
+            noise = roots[order % 2] @ rng.standard_normal(roots[order % 2].shape[1])
+            for _ in range(order // 2):
+                noise = operator @ (noise / mass)
+            return noise
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            copies = np.array([power(rng, self.reach) for _ in scales])
+            if self._poles.size:
+                copies += np.sqrt(self._poles) * [power(rng, self._order) for _ in scales]
+            return (np.sqrt(scales)[:, None] * copies).ravel()
+
+        return draw
 
 
 def _on_pattern(pattern: sparse.coo_array, matrices: list[Any]) -> np.ndarray:

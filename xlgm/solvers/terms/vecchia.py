@@ -61,7 +61,7 @@ class VecchiaTerm(MarkovTerm):
         if len(new := np.delete(first, index[ordered])):
             ordered = np.r_[ordered, new[order_of(self._metric, sites[new])]]
             graph = np.vstack([graph, neighbours_of(self._metric, sites[ordered], count, len(graph))])
-        self.plan = replace(plan, order=ordered, graph=graph)
+        self.frozen_approximation = replace(plan, order=ordered, graph=graph)
         self.sites, self._pattern = sites[ordered], VecchiaPattern(graph)
         self._width = float(np.linalg.norm(np.ptp(self.sites[:, : kernel.dimensions], axis=0))) or math.inf
         self.entries = self._pattern.rows, self._pattern.columns
@@ -75,7 +75,7 @@ class VecchiaTerm(MarkovTerm):
 
     @cached_property
     def tiles(self) -> Quadtree:
-        return Quadtree(self._metric, self.sites, self._chart, max(self.plan.neighbours, 25))
+        return Quadtree(self._metric, self.sites, self._chart, max(self.frozen_approximation.neighbours, 25))
 
     def features(self, rows: Rows) -> np.ndarray:
         own = self.kernel.features(rows)

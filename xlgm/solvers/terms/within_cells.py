@@ -16,7 +16,7 @@ from .lattice import LatticeTerm
 
 
 class WithinCells(MarkovTerm):
-    """It is independent between the lattice's ``own_places``, and at each follows the field's process in time.
+    """It is independent between the lattice's ``latent_places``, and at each follows the field's process in time.
 
     It has the lattice's name and features, and is zero anywhere else.
     """

@@ -11,17 +11,17 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.approximations import (
-    KNOTS_AND_TAPER,
     SPDE,
     Approximation,
     FittedSPDE,
     FittedVecchia,
     FullScale,
+    KnotsAndTaper,
     Tapered,
     Vecchia,
 )
 from ...model.blocks.observations import Observations
-from ...model.components import Besag, Field
+from ...model.components import Field
 from ...model.hyperparameters import Theta
 from ...model.predictor import LinearPredictor
 from ...posterior.accuracy import Accuracy
@@ -89,11 +89,7 @@ class Chooser:
         #: The distinct sites, counted once for each predictor that they are coupled with.
         self.sites = len(field_sites(fields, data.rows)[0]) * len(predictors) if fields else 0
         self.automatic = [field.name for field in fields if field.approximation == "auto"]
-        self._beside_sparse = any(
-            isinstance(part, Besag) for predictor in predictors for part in predictor.components
-        ) or any(
-            isinstance(field.approximation, SPDE | FittedSPDE | Vecchia | FittedVecchia) for field in fields
-        )
+        self._beside_sparse = any(part.is_markov for predictor in predictors for part in predictor.components)
         # A taper cannot share a solver with a sparse precision, so one field that has it decides for all.
         self._beside_taper = not self._beside_sparse and any(
             isinstance(field.approximation, FullScale | Tapered) for field in fields
@@ -146,7 +142,7 @@ class Chooser:
         asked = self._kind_for(field, floor) if field.approximation == "auto" else field.approximation
         if isinstance(asked, Vecchia):
             return _vecchia(field.name, asked.neighbours, theta)
-        if isinstance(asked, KNOTS_AND_TAPER):
+        if isinstance(asked, KnotsAndTaper):
             if field.name not in self._settled:
                 self._settled[field.name] = settle(field, asked, self._rows, theta)
             return self._settled[field.name]

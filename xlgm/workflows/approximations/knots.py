@@ -44,7 +44,7 @@ def settle(field: Field, asked: Any, rows: Rows, theta: Theta) -> Any:
     if field.over:
         layers = len(distinct_rows(np.column_stack([rows.points, rows.numbers(field.over.variable)]))[0])
         layers /= sites.size
-    if isinstance(knots := getattr(asked, "knots", ()), tuple):
+    if isinstance(knots := asked.knots, tuple):
         _require_nearby(field, knots, sites)
     else:
         count = knots or min(round(3 * math.sqrt(sites.size)), _MOST_KNOTS, max(_MOST_COLUMNS // times, 4))
@@ -53,7 +53,7 @@ def settle(field: Field, asked: Any, rows: Rows, theta: Theta) -> Any:
         else:
             places = by_variance(sites, count, partial(field.correlation, length=field.length(theta)))
         asked = replace(asked, knots=places, placement="auto")
-    if getattr(asked, "taper", 0) is None:
+    if asked.taper is None:
         neighbours = max(_NEIGHBOURS, _CHEAP_PAIRS / (sites.size * layers)) / math.sqrt(layers)
         asked = replace(asked, taper=taper_for(sites, min(neighbours, 0.7 * sites.size)))
     return asked

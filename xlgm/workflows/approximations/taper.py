@@ -21,6 +21,7 @@ from ...model.places import Places
 from ...model.variables import Rows
 from ...parallel.tasks import single_threaded_blas
 from ...posterior.maps import as_levels
+from ...solvers.interface import CoreInputs
 from .knots import distinct_sites, settle, taper_for
 
 # The norm is summed over at most this many rows of the matrix, a few at a time.
@@ -53,7 +54,7 @@ def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFram
     plot_taper_table
     """
     from ...solvers.cores.tapered import TaperedCore
-    from ...solvers.terms.knots import Residual, taper_of
+    from ...solvers.terms.knots import TaperedResidual, taper_of
 
     sites = _sites_of(ds)
     if not isinstance(field, Field) or not isinstance(field.length_setting, Real):
@@ -69,11 +70,11 @@ def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFram
         tapers = [taper_for(sites, each) for each in np.geomspace(3, min(300, sites.size), 10)]
     if not (tapers := sorted(as_levels("tapers", tapers))):
         raise InputError("tapers is empty. Give some distances, or leave it out.")
-    terms = [Residual(replace(field, approximation=replace(asked, taper=t)), sites, None) for t in tapers]
+    terms = [TaperedResidual(field, replace(asked, taper=taper), sites, None) for taper in tapers]
     term, points, found = terms[0], sites.points, []
     with single_threaded_blas():
         for each in terms:
-            core = TaperedCore([each], {each.name: each.features(sites)}, sites.size, 1)
+            core = TaperedCore(CoreInputs([each], {field.name: each.features(sites)}, sites, 1, theta))
             prior, laps = core.at(theta), []
             for _ in range(3):
                 start = time.perf_counter()
