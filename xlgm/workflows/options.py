@@ -12,6 +12,7 @@ from ..inference.theta.tilt import Tilt
 from ..parallel.tasks import Workers
 from ..posterior.draws import check_count
 from ..solvers.interface import Pseudo
+from ..solvers.plan import require_solver
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Options:
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("auto", "laplace", "ep", "nested"))
-        require_choice("solver", self.solver, ("auto", "direct", "iterative"))
+        require_solver(self.solver)
         check_count("seed", self.seed, 0)
         if self.solver == "iterative":
             self.require_iterable("solver='iterative'")
