@@ -161,7 +161,7 @@ def test_binomial_fit_is_the_laplace_approximation(case, arrangement):
 @pytest.mark.parametrize("terms", [["nugget"], ["field", "nugget"], ["fixed"], ["fixed", "field", "nugget"]])
 def test_terms_at_the_sites_include_each_observations_own_nugget(terms):
     parts = {"fixed": FIXED, "field": FIELD, "nugget": 0.16 * np.eye(len(D))}
-    parts = {name: each[:OBSERVED, :OBSERVED] for name, each in parts.items()}
+    parts = {name: covariance[:OBSERVED, :OBSERVED] for name, covariance in parts.items()}
     picked, total = sum(parts[name] for name in terms), sum(parts.values()) + 0.09 * np.eye(OBSERVED)
     mean, posterior = (
         picked @ np.linalg.solve(total, TABLE.value[:OBSERVED]),

@@ -11,10 +11,10 @@ class Declaration:
 
     def __repr__(self) -> str:
         arguments = []
-        for each in sorted(fields(self), key=lambda each: bool(each.kw_only)):
-            value = getattr(self, each.name)
-            if value is each.default or (isinstance(value, str | int | float) and value == each.default):
+        for field in sorted(fields(self), key=lambda field: bool(field.kw_only)):
+            value = getattr(self, field.name)
+            if value is field.default or (isinstance(value, str | int | float) and value == field.default):
                 continue
             text = f"{value:.6g}" if isinstance(value, float) else repr(value)
-            arguments.append(f"{each.name}={text if len(text) < 200 else '...'}")
+            arguments.append(f"{field.name}={text if len(text) < 200 else '...'}")
         return f"{type(self).__name__}({', '.join(arguments)})"

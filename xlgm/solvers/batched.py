@@ -1,7 +1,7 @@
-"""Algebra on many small blocks at once.
+"""Algebra on many small matrices at once, one for each row of data.
 
-A row of data bears on M predictors: one in a fit, several when the Smooth step couples parameters.
-Blocks have the shape (M, M, rows), and what they act on has (M, rows, columns).
+A row bears on M predictors: one in a fit, several when the Smooth step couples parameters. The matrices have
+the shape (M, M, rows), and what they act on has (M, rows, columns).
 """
 
 from __future__ import annotations
@@ -9,32 +9,37 @@ from __future__ import annotations
 import numpy as np
 
 
-def multiply(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
-    if len(blocks) == 1:
-        return blocks[0, :, :, None] * values
-    return np.einsum("abn,bnr->anr", blocks, values)
+def slices(size: int, step: int) -> list[slice]:
+    """``size`` rows, ``step`` at a time."""
+    return [slice(start, start + step) for start in range(0, size, step)]
 
 
-def transposed(blocks: np.ndarray) -> np.ndarray:
-    return blocks.swapaxes(0, 1)
+def multiply(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if len(matrices) == 1:
+        return matrices[0, :, :, None] * values
+    return np.einsum("abn,bnr->anr", matrices, values)
+
+
+def transposed(matrices: np.ndarray) -> np.ndarray:
+    return matrices.swapaxes(0, 1)
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("abn,bcn->acn", left, right)
 
 
-def diagonal(blocks: np.ndarray) -> np.ndarray:
-    return np.einsum("aan->an", blocks)
+def diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("aan->an", matrices)
 
 
-def root(blocks: np.ndarray) -> np.ndarray:
-    """Lower-triangular R with R R' = blocks, which may be singular."""
-    lower = np.zeros_like(blocks)
-    for column in range(len(blocks)):
-        rest = blocks[column:, column]
+def root(matrices: np.ndarray) -> np.ndarray:
+    """Lower-triangular R with R R' = matrices, which may be singular."""
+    lower = np.zeros_like(matrices)
+    for column in range(len(matrices)):
+        rest = matrices[column:, column]
         if column:
             rest = rest - (lower[column:, :column] * lower[column, :column]).sum(axis=1)
-        usable = rest[0] > 1e-14 * blocks[column, column]
+        usable = rest[0] > 1e-14 * matrices[column, column]
         lower[column:, column] = rest * (usable / np.sqrt(np.where(usable, rest[0], 1.0)))
     return lower
 

@@ -20,7 +20,7 @@ from .terms.base import Term
 from .terms.besag import BesagMesh
 from .terms.border import NuggetTerm
 from .terms.chain import ChainTerm
-from .terms.curve import Curve
+from .terms.curve import SecondOrderWalk
 from .terms.cycle import chain_of
 from .terms.field import FieldKernel
 from .terms.lattice import LatticeTerm
@@ -66,7 +66,7 @@ def _nugget(component: Nugget, context: BindingContext) -> list[Term]:
 @bind.register(RandomWalk)
 def _effect(component: IID | AR1 | RandomWalk, context: BindingContext) -> list[Term]:
     if component.order == 2:
-        return [Curve(component, context.rows)]
+        return [SecondOrderWalk(component, context.rows)]
     return [chain_of(component, context.rows, component.name)]
 
 

@@ -57,7 +57,7 @@ class Solver:
         return self.core.description + (f" ({'; '.join(notes)})" if notes else "")
 
     def nugget_variance(self, theta: Theta) -> np.ndarray:
-        """That of the declared nuggets at the rows, as (M, rows)."""
+        """The variance of the declared nuggets at the rows, as (M, rows)."""
         variance = np.zeros((self.outputs, self.rows))
         for term in self.border:
             if term.is_nugget:
@@ -69,8 +69,8 @@ class Solver:
         if self._layout is not None:
             return self._layout
         columns, mean = np.zeros((self.outputs, self.rows, self.width)), np.zeros((self.outputs, self.rows))
-        for term, basis, where in zip(self.border, bases, self.slices):
-            columns[term.output, :, where] = basis.columns(self.features[term.name])
+        for term, basis, span in zip(self.border, bases, self.slices):
+            columns[term.output, :, span] = basis.columns(self.features[term.name])
             mean[term.output] += basis.mean(self.features[term.name])
         if not self.varies:
             self._layout = columns, mean
@@ -91,8 +91,8 @@ class LatentPrior:
         self.precision = np.zeros((solver.width, solver.width))
         self.log_determinant = sum(basis.log_determinant for basis in self.bases)
         noise: list[tuple[int, Any]] = solver.core.noise(theta)
-        for term, basis, where in zip(solver.border, self.bases, solver.slices):
-            self.precision[where, where] = basis.precision
+        for term, basis, span in zip(solver.border, self.bases, solver.slices):
+            self.precision[span, span] = basis.precision
             if term.noisy:
                 noise.append((term.output, basis.residual_variance(solver.features[term.name])))
         self.noise = np.zeros_like(self.mean) if noise else None
@@ -104,7 +104,10 @@ class LatentPrior:
 
 
 class Factorization:
-    """All the work that depends on the pseudo-observations' precisions alone."""
+    """All the work that depends on the pseudo-observations' precisions alone.
+
+    For precisions W and noise of variance D, ``damping`` is (I + WD)⁻¹ and ``folded`` is (I + WD)⁻¹ W.
+    """
 
     def __init__(self, prior: LatentPrior, precision: np.ndarray) -> None:
         self.prior, self.precision = prior, precision
@@ -112,7 +115,8 @@ class Factorization:
         if prior.noise is not None:
             self.folded, self.damping, folding = batched.fold_noise(precision, prior.noise)
         self.core = prior.core.factorize(self.folded)
-        # The core's fit to each border column, and what it leaves. Sums of squares of these cannot cancel.
+        # Each border column, split into the core's fit to it and the rest. The Schur complement is then a sum of
+        # squares, and loses no digits to cancellation.
         self.absorbed = self.core.solve(batched.multiply(self.folded, prior.columns))
         self.left_over = prior.columns - self.absorbed.at_rows
         flat = (prior.mean.size, prior.solver.width)
@@ -132,6 +136,7 @@ class Factorization:
         return border, Solved(state, dual, alone.at_rows + (self._flat @ border).reshape(linear.shape))
 
     def fold(self, slope: np.ndarray) -> np.ndarray:
+        """The slopes with the noise integrated out, as ``folded`` is for the precisions."""
         return slope if self.damping is None else batched.multiply(self.damping, slope)
 
     @cached_property
@@ -154,9 +159,9 @@ class Conditional:
     mean
         The predictor's mean at the rows.
     force
-        The pseudo-observations' slope there, which the prior's pull balances.
+        The slope of the pseudo-observations' log density there. It equals K⁻¹ (mean − prior mean).
     penalty
-        The prior's quadratic form at the mean.
+        The prior's quadratic form at the mean: (mean − prior mean)' K⁻¹ (mean − prior mean).
     log_determinant
         log |posterior precision| − log |prior precision|.
     """
@@ -187,8 +192,8 @@ class Conditional:
     def log_normaliser(self) -> float:
         """The log of the prior's expectation of the pseudo-observations."""
         distance = (self.mean - self.pseudo.anchor)[..., None]
-        bend = batched.multiply(self.pseudo.precision, distance)[..., 0]
-        at_mean = float(np.vdot(self.pseudo.slope - bend / 2, distance))
+        weighted = batched.multiply(self.pseudo.precision, distance)[..., 0]
+        at_mean = float(np.vdot(self.pseudo.slope - weighted / 2, distance))
         return at_mean - (self.penalty + self.log_determinant) / 2
 
     @cached_property
@@ -200,7 +205,7 @@ class Conditional:
         return damping[0, 0] * (damping[0, 0] * variance + self.prior.noise[0])
 
     def response(self, slopes: np.ndarray) -> Conditional:
-        """How the means move for extra slopes at the rows: as a conditional around the prior mean."""
+        """The conditional whose mean, less the prior mean, is the posterior covariance times ``slopes``."""
         return self.with_slope(self.prior.mean, slopes)
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
@@ -217,44 +222,41 @@ class Conditional:
 
         With the `response` to some slopes as ``adjoint``, it gains the gradient of slopes · mean.
         """
-        own, spread = self.factorization, self.factorization.spread
+        factorization, spread = self.factorization, self.factorization.spread
         border, state, force = self._border, self._core.state, self.force[0]
         if adjoint is not None:
             border, state = border + 2 * adjoint._border, state + 2 * adjoint._core.state
             force = force + 2 * adjoint.force[0]
-        absorbed = own.absorbed._replace(state=own.absorbed.state @ spread)
-        of_core = own.core.score(self._core, self._core._replace(state=state), absorbed)
+        absorbed = factorization.absorbed._replace(state=factorization.absorbed.state @ spread)
+        of_core = factorization.core.score(self._core, self._core._replace(state=state), absorbed)
         moments = spread @ spread.T + np.outer(self._border, border)
-        by_noise = None
+        noise_gradient = None
         if self.prior.noise is not None:
-            folded = own.folded[0, 0]
-            by_noise = self.force[0] * force - folded * (1 - folded * own.structured_variance)
+            folded = factorization.folded[0, 0]
+            noise_gradient = self.force[0] * force - folded * (1 - folded * factorization.structured_variance)
 
         def score(prior: LatentPrior) -> float:
             total = of_core(prior.core) + (prior.log_determinant - np.vdot(prior.precision, moments)) / 2
-            return float(
-                total if by_noise is None or prior.noise is None else total + by_noise @ prior.noise[0] / 2
-            )
+            if noise_gradient is not None and prior.noise is not None:
+                total += noise_gradient @ prior.noise[0] / 2
+            return float(total)
 
         return score
 
     def predictive(self) -> Predictive:
         """What it takes to predict and draw at any rows, apart from the data."""
-        own, solver = self.factorization, self.prior.solver
+        factorization, solver = self.factorization, self.prior.solver
         noisy = self.prior.noise is not None
         return Predictive(
             theta=self.prior.theta,
-            core=own.core.maps(),
+            core=factorization.core.maps(),
             markov=solver.core.markov,
-            border=[
-                (t.name, basis, where)
-                for t, basis, where in zip(solver.border, self.prior.bases, solver.slices)
-            ],
+            border=list(zip((term.name for term in solver.border), self.prior.bases, solver.slices)),
             members=[
                 frozenset(name for name, term in solver.terms.items() if term.output == output)
                 for output in range(solver.outputs)
             ],
-            states=np.hstack([self._core.state, own.absorbed.state @ own.spread]),
-            weights=np.column_stack([self._border, own.spread]),
-            folded=Pseudo(self.pseudo.anchor, self._folded_slope, own.folded) if noisy else None,
+            states=np.hstack([self._core.state, factorization.absorbed.state @ factorization.spread]),
+            weights=np.column_stack([self._border, factorization.spread]),
+            folded=Pseudo(self.pseudo.anchor, self._folded_slope, factorization.folded) if noisy else None,
         )

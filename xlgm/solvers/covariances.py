@@ -33,15 +33,17 @@ def on_rows(predictors: Sequence[LinearPredictor], rows: Rows) -> tuple[LinearPr
 
 
 def with_unobserved(pseudo: Pseudo, count: int) -> Pseudo:
-    """The pseudo-observations, followed by ``count`` that say nothing."""
+    """The pseudo-observations, followed by ``count`` of no precision."""
     arrays = pseudo.anchor, pseudo.slope, pseudo.precision
-    return Pseudo(*(np.concatenate([each, np.zeros((*each.shape[:-1], count))], axis=-1) for each in arrays))
+    return Pseudo(
+        *(np.concatenate([array, np.zeros((*array.shape[:-1], count))], axis=-1) for array in arrays)
+    )
 
 
 def covariances(
     conditional: Conditional, predictive: Predictive, count: int, target: TargetFeatures, view: View
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the last ``count`` rows, which are unobserved: with each other, and with the view at the target.
+    """The covariances of the last ``count`` rows, which are unobserved, with each other and with the target.
 
     The rows stand for the whole of the view's predictor, with its noise. The shapes are (count, count) and
     (target's rows, count).
@@ -59,9 +61,9 @@ def covariances(
         if noise is not None:
             at_rows = at_rows + noise[..., None] * (slopes - batched.multiply(factorization.folded, at_rows))
         values = predictive.core.moments(target.features, [view], solved.state, target.memo)[0][0]
-        for name, basis, where in predictive.border:
-            if name in view.terms and where.stop > where.start:
-                values += basis.columns(target.features[name]) @ weights[where]
+        for name, basis, span in predictive.border:
+            if name in view.terms and span.stop > span.start:
+                values += basis.columns(target.features[name]) @ weights[span]
         if target.own is not None:
             values[target.own >= 0] = at_rows[output, target.own[target.own >= 0]]
         among[:, columns], cross[:, columns] = at_rows[output, rows - count :], values

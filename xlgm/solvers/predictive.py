@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model.hyperparameters import Theta
 from . import batched
-from .interface import CoreMaps, Features, Pseudo, View
+from .interface import CoreMaps, Features, Pseudo, Sampler, View, row_count, terms_in
 from .terms.base import Basis, MarkovTerm
 
 _CHUNK_ELEMENTS = 1 << 22
@@ -21,7 +21,7 @@ _CHUNK_ELEMENTS = 1 << 22
 class TargetFeatures:
     """Rows to predict at, with finite features.
 
-    ``own`` gives the fitted row that each one is, or −1. Such a row keeps that observation's noise.
+    ``own`` is each row's position among the fitted rows, or −1. A fitted row keeps its observation's own noise.
     """
 
     features: Features
@@ -31,7 +31,7 @@ class TargetFeatures:
 
     @property
     def size(self) -> int:
-        return len(next(iter(self.features.values())))
+        return row_count(self.features)
 
     def __getitem__(self, rows: Any) -> TargetFeatures:
         own = None if self.own is None else self.own[rows]
@@ -40,7 +40,11 @@ class TargetFeatures:
 
 @dataclass(frozen=True, eq=False)
 class Predictive:
-    """``states`` and ``weights`` hold the core's and the border's means, then a root of the border's part."""
+    """A conditional Gaussian without its data.
+
+    The first columns of ``states`` and ``weights`` are the means of the core and of the border. The others are a
+    root of the border's covariance, and the core's fit to that, which is subtracted.
+    """
 
     theta: Theta
     core: CoreMaps
@@ -56,8 +60,8 @@ class Predictive:
         """For the named terms, the variance at these rows that neither the core's nodes nor the border carry."""
         for term in self.markov:
             if term.name in names:
-                found = term.interpolation(self.theta, target.features[term.name], target.memo)
-                yield term.name, found.residual_variance
+                interpolation = term.interpolation(self.theta, target.features[term.name], target.memo)
+                yield term.name, interpolation.residual_variance
         for name, basis, _ in self.border:
             if name in names:
                 yield name, basis.residual_variance(target.features[name])
@@ -67,32 +71,30 @@ class Predictive:
     ) -> np.ndarray | float:
         """The view's border terms for columns of weights; ``means`` marks those that include the prior mean."""
         total: Any = 0.0
-        for name, basis, where in self.border:
-            if name in view.terms and (where.stop > where.start or np.ndim(basis.mean(features[name]))):
-                step = max(1, _CHUNK_ELEMENTS // max(1, where.stop - where.start))
-                pieces = [
-                    features[name][start : start + step] for start in range(0, len(features[name]), step)
-                ]
-                total = total + np.vstack([basis.columns(piece) @ weights[where] for piece in pieces])
+        for name, basis, span in self.border:
+            if name in view.terms and (span.stop > span.start or np.ndim(basis.mean(features[name]))):
+                step = max(1, _CHUNK_ELEMENTS // max(1, span.stop - span.start))
+                chunks = [features[name][rows] for rows in batched.slices(len(features[name]), step)]
+                total = total + np.vstack([basis.columns(chunk) @ weights[span] for chunk in chunks])
                 if np.ndim(mean := basis.mean(features[name])):
                     total += np.multiply.outer(mean, means)
         return total
 
     def _with_whole(self, target: TargetFeatures, views: Sequence[View]) -> tuple[list[View], list[int]]:
-        """The views, and where own noise matters also each whole predictor, with the positions of those."""
+        """The views, then each whole predictor if any row keeps its own noise; and the positions of the latter."""
         if self.folded is None or target.own is None or not (target.own >= 0).any():
             return list(views), []
-        whole = [View(output, names) for output, names in enumerate(self.members)]
-        extended = [*views, *(view for view in whole if view not in views)]
-        return extended, [extended.index(view) for view in whole]
+        predictors = [View(output, names) for output, names in enumerate(self.members)]
+        extended = [*views, *(view for view in predictors if view not in views)]
+        return extended, [extended.index(view) for view in predictors]
 
     def _own_pseudo(self, target: TargetFeatures) -> Pseudo:
+        """The folded pseudo-observations at the target's rows, with no precision at those that were not fitted."""
         assert self.folded is not None and target.own is not None
-        own, known = target.own, target.own >= 0
+        anchor, slope, precision = self.folded.anchor, self.folded.slope, self.folded.precision
+        fitted_row, is_fitted = target.own, target.own >= 0
         return Pseudo(
-            self.folded.anchor[:, own],
-            self.folded.slope[:, own] * known,
-            self.folded.precision[:, :, own] * known,
+            anchor[:, fitted_row], slope[:, fitted_row] * is_fitted, precision[:, :, fitted_row] * is_fitted
         )
 
     def moments(self, target: TargetFeatures, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
@@ -104,8 +106,8 @@ class Predictive:
     def moments_from(
         self, target: TargetFeatures, views: Sequence[View], values: np.ndarray, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`moments` from the core's own, which are overwritten."""
-        count, (views, whole) = len(views), self._with_whole(target, views)
+        """`moments`, given those of the core, which are overwritten."""
+        count, (views, predictors) = len(views), self._with_whole(target, views)
         values[:, :, 1:] *= -1
         first_only = np.arange(self.weights.shape[1]) == 0
         for index, view in enumerate(views):
@@ -113,22 +115,24 @@ class Predictive:
         mean = values[:, :, 0].copy()
         covariance += np.einsum("vnq,unq->vun", values[:, :, 1:], values[:, :, 1:])
         residual = self._shared_residuals(target, [view.terms for view in views])
-        if whole:
-            own, outputs = self._own_pseudo(target), [view.output for view in views]
+        if predictors:
+            # A fitted row's noise is conditioned on its pseudo-observation.
+            pseudo, outputs = self._own_pseudo(target), [view.output for view in views]
             noise = batched.diagonal(residual)
-            force = own.slope - batched.multiply(own.precision, (mean[whole] - own.anchor)[..., None])[..., 0]
+            distance = (mean[predictors] - pseudo.anchor)[..., None]
+            force = pseudo.slope - batched.multiply(pseudo.precision, distance)[..., 0]
             mean += noise * force[outputs]
             change = np.eye(len(views))[:, :, None].repeat(target.size, axis=2)
-            change[:, whole] -= noise[:, None] * own.precision[outputs]
+            change[:, predictors] -= noise[:, None] * pseudo.precision[outputs]
             covariance = batched.product(batched.product(change, covariance), batched.transposed(change))
-            covariance -= noise[:, None] * own.precision[outputs][:, outputs] * noise
+            covariance -= noise[:, None] * pseudo.precision[outputs][:, outputs] * noise
         covariance += residual + self._shared_residuals(target, [view.fresh for view in views])
-        if not whole:
+        if not predictors:
             self._remove_ripple(target, views, covariance)
         return mean[:count], covariance[:count, :count]
 
     def _remove_ripple(self, target: TargetFeatures, views: Sequence[View], covariance: np.ndarray) -> None:
-        """By scaling each view, so that correlations stay valid, and within bounds, as its size is a typical one."""
+        """Add each `MarkovTerm.ripple` by scaling, so that correlations stay valid. It is rough, so is bounded."""
         extra = np.zeros((len(views), target.size))
         for term in self.markov:
             inside = [term.name in view.terms for view in views]
@@ -152,21 +156,12 @@ class Predictive:
 
         Its optional ``moves`` are added to the core's and the border's means, with a column for each draw.
         """
-        count, (views, whole) = len(views), self._with_whole(target, views)
-        features, wanted = target.features, frozenset().union(*(view.terms for view in views))
+        count, (views, predictors) = len(views), self._with_whole(target, views)
+        features = target.features
         core = self.core.sampler(features, views, target.memo)
-        makers = [
-            (term.name, partial(term.residual_sampler, self.theta, memo=target.memo)) for term in self.markov
-        ]
-        makers += [
-            (name, partial(basis.residual_sampler, memo=target.memo)) for name, basis, _ in self.border
-        ]
-        residuals = [
-            (name, made) for name, make in makers if name in wanted and (made := make(features[name]))
-        ]
-        new = frozenset().union(*(view.fresh for view in views))
-        fresh = [(name, made) for name, make in makers if name in new and (made := make(features[name]))]
-        condition_noise = self._noise_conditioner(target, views, whole) if whole else None
+        residuals = self._residual_samplers(target, terms_in(views))
+        fresh = self._residual_samplers(target, frozenset().union(*(view.fresh for view in views)))
+        condition_noise = self._noise_conditioner(target, views, predictors) if predictors else None
 
         def draw(rng: np.random.Generator, draws: int, moves: tuple[Any, Any] = (0, 0)) -> np.ndarray:
             mixing = np.vstack([np.ones(draws), rng.standard_normal((self.weights.shape[1] - 1, draws))])
@@ -183,23 +178,30 @@ class Predictive:
 
         return draw
 
+    def _residual_samplers(self, target: TargetFeatures, names: frozenset[str]) -> list[tuple[str, Sampler]]:
+        """For those of the named terms that have a residual at these rows."""
+        makers: list[Any] = [(term.name, partial(term.residual_sampler, self.theta)) for term in self.markov]
+        makers += [(name, basis.residual_sampler) for name, basis, _ in self.border]
+        samplers = [
+            (name, make(target.features[name], target.memo)) for name, make in makers if name in names
+        ]
+        return [(name, sampler) for name, sampler in samplers if sampler]
+
     def _noise_conditioner(
-        self, target: TargetFeatures, views: Sequence[View], whole: list[int]
+        self, target: TargetFeatures, views: Sequence[View], predictors: list[int]
     ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
         """Turns prior draws of the fitted rows' noise into draws given their pseudo-observations."""
-        own, noise = (
-            self._own_pseudo(target),
-            batched.diagonal(self._shared_residuals(target, [view.terms for view in views])),
+        pseudo = self._own_pseudo(target)
+        noise = batched.diagonal(self._shared_residuals(target, [view.terms for view in views]))
+        error = batched.root(
+            pseudo.precision - batched.product(pseudo.precision * noise[predictors], pseudo.precision)
         )
-        error = batched.root(own.precision - batched.product(own.precision * noise[whole], own.precision))
         outputs = [view.output for view in views]
 
         def correction(rng: np.random.Generator, draws: np.ndarray) -> np.ndarray:
-            distance = draws[whole] - own.anchor[..., None]
-            force = own.slope[..., None] - batched.multiply(own.precision, distance)
-            return (
-                noise[..., None]
-                * (force + batched.multiply(error, rng.standard_normal(force.shape)))[outputs]
-            )
+            distance = draws[predictors] - pseudo.anchor[..., None]
+            force = pseudo.slope[..., None] - batched.multiply(pseudo.precision, distance)
+            force += batched.multiply(error, rng.standard_normal(force.shape))
+            return noise[..., None] * force[outputs]
 
         return correction

@@ -79,7 +79,7 @@ def test_field_stretched_along_a_diagonal():
 def test_smooth_effect_of_a_continuous_covariate(order, sd):
     rng = np.random.default_rng(0)
     table = sites(500, rng).assign(depth=rng.uniform(0, 200, 500))
-    low, high = (each.outer(*[table.depth.to_numpy()] * 2) for each in (np.minimum, np.maximum))
+    low, high = (ufunc.outer(*[table.depth.to_numpy()] * 2) for ufunc in (np.minimum, np.maximum))
     # Brownian motion, and its integral.
     observe(table, sd**2 * (low if order == 1 else low**2 * (3 * high - low) / 6), rng)
     post = fit(table[:300], xlgm.RandomWalk("depth", order))

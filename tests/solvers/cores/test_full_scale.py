@@ -84,8 +84,8 @@ def test_more_knots_and_a_longer_taper_approach_the_exact_map(field):
         return fit(latent, "positive ~ z", xlgm.Binomial(trials="examined"), method="ep").predict(TARGETS)
 
     exact = mapped("exact")
-    found = [mapped(xlgm.FullScale(*each)) for each in [(4, 0.1), (25, 0.5), (49, 500)]]
-    errors = [abs((each - exact).predictor_mean / exact.predictor_sd).max() for each in found]
+    found = [mapped(xlgm.FullScale(knots, taper)) for knots, taper in [(4, 0.1), (25, 0.5), (49, 500)]]
+    errors = [abs((maps - exact).predictor_mean / exact.predictor_sd).max() for maps in found]
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
     assert_maps_agree(found[-1], exact, 0.005, 0.005)
 
@@ -117,7 +117,7 @@ def test_other_effects_and_empty_sites_beside_a_tapered_field(approximation, mon
 
 def test_three_hyperparameters_of_a_tapered_field():
     found, exact = (
-        fit([xlgm.Matern(approximation=each)], family="gaussian") for each in (xlgm.Tapered(1e4), "exact")
+        fit([xlgm.Matern(approximation=choice)], family="gaussian") for choice in (xlgm.Tapered(1e4), "exact")
     )
     assert_summaries_agree(found.summary(), exact.summary(), 0.1)
 
@@ -140,8 +140,8 @@ def test_smoothing_parameters_that_are_correlated():
     ds = on_plane(TABLE[:40]).assign(level=xr.DataArray(values, {"time": time}, ("site", "time")))
     estimates = ds.lgm.maximize("level ~ time", replicates="time", center=False)
     found, exact = (
-        estimates.lgm.smooth([xlgm.Exponential(sd=0.5, scale=0.3, approximation=each)]).predict()
-        for each in (xlgm.FullScale(4, 1e4), "exact")
+        estimates.lgm.smooth([xlgm.Exponential(sd=0.5, scale=0.3, approximation=choice)]).predict()
+        for choice in (xlgm.FullScale(4, 1e4), "exact")
     )
     for quantity in ("Intercept", "time"):
         assert_maps_agree(found, exact, quantity=quantity)
@@ -153,7 +153,9 @@ def test_loaloa_is_closer_to_exact_than_the_papers_full_scale_fit(data):
         return np.array([mean["Intercept"], mean["field.sd"] ** 2, mean["field.scale"]])
 
     exact = figures("exact")
-    full, low_rank = (abs(figures(each) - exact) for each in (xlgm.FullScale(36), xlgm.PredictiveProcess(36)))
+    full, low_rank = (
+        abs(figures(choice) - exact) for choice in (xlgm.FullScale(36), xlgm.PredictiveProcess(36))
+    )
     assert (full < np.abs([-15.03 + 14.17, 0.66 - 0.72, 0.64 - 0.55])).all()
     assert (full < low_rank).all()
 
@@ -166,7 +168,7 @@ def test_evangelous_simulated_example():
     priors = {"sd": P.InverseGamma(0.1, 0.1, on="variance"), "scale": P.Uniform(0, 1)}
     exact, full, low_rank = (
         fit(
-            [xlgm.Exponential(**priors, approximation=each), xlgm.Nugget(ratio=0.1)],
+            [xlgm.Exponential(**priors, approximation=choice), xlgm.Nugget(ratio=0.1)],
             "positive ~ x + y",
             xlgm.Binomial(trials=100),
             table,
@@ -174,7 +176,7 @@ def test_evangelous_simulated_example():
             method="laplace",
             integration="ccd",
         )
-        for each in ("exact", xlgm.FullScale(36, 0.2), xlgm.PredictiveProcess(36))
+        for choice in ("exact", xlgm.FullScale(36, 0.2), xlgm.PredictiveProcess(36))
     )
 
     def errors(post):
@@ -203,10 +205,10 @@ def test_knots_by_variance_go_where_the_sites_are():
     grid, variance = (
         xlgm.taper_table(
             on_plane(clustered),
-            xlgm.Exponential(scale=0.3, approximation=xlgm.FullScale(9, placement=each)),
+            xlgm.Exponential(scale=0.3, approximation=xlgm.FullScale(9, placement=placement)),
             0.05,
         ).error.item()
-        for each in ("grid", "variance")
+        for placement in ("grid", "variance")
     )
     assert variance < grid / 2
 
@@ -217,7 +219,7 @@ def test_the_taper_table_has_the_frobenius_distance():
     field = xlgm.Exponential(sd=2, scale=0.3, approximation=xlgm.FullScale(KNOTS))
     table = xlgm.taper_table(on_plane(TABLE), field)
     exact = np.exp(-distances(TABLE) / 0.3)
-    expected = [4 * np.linalg.norm(exact - by_formula(TABLE, KNOTS, each)) for each in table.index]
+    expected = [4 * np.linalg.norm(exact - by_formula(TABLE, KNOTS, taper)) for taper in table.index]
     np.testing.assert_allclose(table.error, expected, rtol=1e-6)
     lines = xlgm.plot_taper_table(table, ax=Figure().subplots()).lines
     assert list(lines[0].get_ydata()[[0, -1]]) == [1, 0]

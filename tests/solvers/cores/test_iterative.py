@@ -36,7 +36,7 @@ def raster(side=48, missing=0.2):
         "block": np.add.outer(np.arange(side) // 4 * 100, np.arange(side + 3) // 4),
     }
     coordinates = {"y": -np.arange(side, dtype=float), "x": np.arange(side + 3, dtype=float)}
-    return xr.Dataset({name: (dims, each) for name, each in variables.items()}, coordinates)
+    return xr.Dataset({name: (dims, values) for name, values in variables.items()}, coordinates)
 
 
 def both(fit, *arguments, **options):

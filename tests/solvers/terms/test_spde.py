@@ -19,8 +19,10 @@ TABLE = survey(150, range_=0.3)
 def errors(ds, field, resolution, **options):
     """Against the exact fit: the root mean square error of the means in sds, and that of the sds."""
     exact, found = (
-        ds.lgm.fit("value ~ 1", xlgm.Gaussian(0.4), [replace(field, approximation=each)]).predict(**options)
-        for each in ("exact", xlgm.SPDE(resolution))
+        ds.lgm.fit("value ~ 1", xlgm.Gaussian(0.4), [replace(field, approximation=approximation)]).predict(
+            **options
+        )
+        for approximation in ("exact", xlgm.SPDE(resolution))
     )
     means, sds = (
         (found.predictor_mean - exact.predictor_mean) / exact.predictor_sd,
@@ -40,7 +42,7 @@ def errors(ds, field, resolution, **options):
     ids=repr,
 )
 def test_it_converges_to_the_dense_solver(field):
-    coarse, fine = (errors(on_plane(TABLE, 0.07), field, each) for each in (0.06, 0.015))
+    coarse, fine = (errors(on_plane(TABLE, 0.07), field, resolution) for resolution in (0.06, 0.015))
     assert max(fine) < 0.03 and fine[0] < coarse[0] / 2 and fine[1] < max(coarse[1] / 2, 0.005)
 
 
@@ -48,9 +50,9 @@ def test_log_evidence_converges_too():
     field, ds = xlgm.Matern(sd=0.8, range=0.3, anisotropy=(2, 35)), on_plane(TABLE)
     exact, found = (
         ds.lgm.fit(
-            "positive ~ z", xlgm.Binomial("examined"), [replace(field, approximation=each)]
+            "positive ~ z", xlgm.Binomial("examined"), [replace(field, approximation=approximation)]
         ).log_evidence
-        for each in ("exact", xlgm.SPDE(0.012))
+        for approximation in ("exact", xlgm.SPDE(0.012))
     )
     assert found == pytest.approx(exact, abs=0.3)
 

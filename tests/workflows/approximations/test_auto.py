@@ -99,11 +99,11 @@ def test_compare_does_not_rank_the_solvers():
         xlgm.compare(at_mode)
 
 
-@pytest.mark.parametrize(("plots", "each"), [(5, 50), (40, 8)])
-def test_small_plots_far_apart_get_their_own_range(plots, each):
+@pytest.mark.parametrize(("plots", "per_plot"), [(5, 50), (40, 8)])
+def test_small_plots_far_apart_get_their_own_range(plots, per_plot):
     rng = np.random.default_rng(plots)
-    points = rng.uniform(0, 3e5, (plots, 2)).repeat(2 * each, axis=0) + rng.uniform(
-        0, 40 * each**0.5, (2 * plots * each, 2)
+    points = rng.uniform(0, 3e5, (plots, 2)).repeat(2 * per_plot, axis=0) + rng.uniform(
+        0, 40 * per_plot**0.5, (2 * plots * per_plot, 2)
     )
     table = pd.DataFrame(points, columns=["x", "y"])
     table["truth"] = np.linalg.cholesky(

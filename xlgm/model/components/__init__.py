@@ -39,33 +39,35 @@ FIXED = "fixed"
 def as_components(latent: Any) -> tuple[Component, ...]:
     """Check the value of ``latent=``."""
     components = tuple(latent) if isinstance(latent, list | tuple) else (latent,)
-    for each in components:
-        if not isinstance(each, Component):
-            raise InputError(f"latent= takes a list of components such as [xlgm.Matern()], not {each!r}.")
-    for name, count in Counter([FIXED, "family", *(each.name for each in components)]).items():
+    for component in components:
+        if not isinstance(component, Component):
+            raise InputError(
+                f"latent= takes a list of components such as [xlgm.Matern()], not {component!r}."
+            )
+    for name, count in Counter([FIXED, "family", *(component.name for component in components)]).items():
         if count > 1:
             cause = "is reserved" if name in (FIXED, "family") else "belongs to two components"
             raise InputError(f"The name {name!r} {cause}. Give each component its own, with name=.")
-    relative = any(isinstance(each, Nugget) and each.ratio is not None for each in components)
-    if relative and (fields := sum(isinstance(each, Field) for each in components)) != 1:
+    relative = any(isinstance(component, Nugget) and component.ratio is not None for component in components)
+    if relative and (fields := sum(isinstance(component, Field) for component in components)) != 1:
         raise InputError(f"Nugget(ratio=) needs exactly one field, and there are {fields}. Give it sd=.")
     return components
 
 
 def hyperparameters_of(components: Sequence[Component], scales: Scales) -> list[Hyperparameter]:
-    """All their hyperparameters. Like fields with default ranges start from fine and go to broad."""
-    found = []
-    for each in components:
-        if not isinstance(each, Field):
-            found += each.hyperparameters(scales)
-            continue
-        alike = [
-            other.name
-            for other in components
-            if isinstance(other, Field)
-            and (other.by, other.over) == (each.by, each.over)
-            and other.length_setting is None
-        ]
-        rank = alike.index(each.name) / (len(alike) - 1) if each.name in alike and len(alike) > 1 else None
-        found += each.hyperparameters(scales, 1.0 if rank is None else 0.1 * 20**rank)
-    return found
+    hyperparameters = []
+    for component in components:
+        if isinstance(component, Field):
+            hyperparameters += component.hyperparameters(scales, _range_band(component, components))
+        else:
+            hyperparameters += component.hyperparameters(scales)
+    return hyperparameters
+
+
+def _range_band(field: Field, components: Sequence[Component]) -> float:
+    """Fields that differ only in a default range get bands from 0.1 to 2, so that they do not swap roles."""
+    unset = [other for other in components if isinstance(other, Field) and other.length_setting is None]
+    alike = [other.name for other in unset if (other.by, other.over) == (field.by, field.over)]
+    if field.name not in alike or len(alike) == 1:
+        return 1.0
+    return 0.1 * 20 ** (alike.index(field.name) / (len(alike) - 1))

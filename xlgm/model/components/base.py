@@ -23,7 +23,7 @@ class Scales:
 
     rows: Rows
     spread: float
-    #: Each row's share, such as its trials, so that splitting a row changes nothing.
+    #: Each row's weight in averages, such as its trials, so that splitting a row changes no prior.
     weights: np.ndarray | None = None
 
     @cached_property
@@ -46,7 +46,7 @@ class Scales:
             return self.diameter
         if len(places) > _MOST_PLACES:
             places = places[np.random.default_rng(0).choice(len(places), _MOST_PLACES, replace=False)]
-        # The lower quartile of the gaps to the nearest site, and what it is on sites spread at random.
+        # The lower quartile of the distances to the nearest site, and its value for sites spread at random.
         gap = float(np.quantile(KDTree(places, balanced_tree=False).query(places, [2])[0], 0.25))
         even = 0.21 * self.diameter / math.sqrt(len(places))
         shrunk = max(self.diameter * (2.5 * gap / even) ** 3, 50 * gap, 1e-6 * self.diameter)

@@ -146,15 +146,16 @@ class AR1(Indexed):
         """``rho``, reported under the name of the component that it belongs to."""
         values = np.unique(scales.rows.numbers(self.variable))
         gaps = np.diff(values) if len(values) > 1 else np.ones(1)
-        whole = bool(np.allclose(gaps, np.round(gaps), rtol=0, atol=1e-9))
-        if not whole and self.rho is not None and not isinstance(self.rho, Prior) and self.rho < 0:
+        integer_gaps = bool(np.allclose(gaps, np.round(gaps), rtol=0, atol=1e-9))
+        if not integer_gaps and self.rho is not None and not isinstance(self.rho, Prior) and self.rho < 0:
             raise InputError(f"rho={self.rho} is negative, so the gaps in {self.variable!r} must be whole.")
         step = float(np.median(gaps))
         setting = PCCorrelation(step) if self.rho is None else self.rho
-        signed = whole and bool((np.round(gaps) % 2).any())
+        may_be_negative = integer_gaps and bool((np.round(gaps) % 2).any())
+        domain = -1.0 if may_be_negative else 0.0, 1.0
         if isinstance(setting, Prior):
-            check_setting("AR1", "rho", setting, (-1.0 if signed else 0.0, 1.0))
-        return Hyperparameter(f"{owner}.rho", setting, 0.6 ** (1 / step), (-1.0 if signed else 0.0, 1.0))
+            check_setting("AR1", "rho", setting, domain)
+        return Hyperparameter(f"{owner}.rho", setting, 0.6 ** (1 / step), domain)
 
 
 @dataclass(frozen=True, repr=False)

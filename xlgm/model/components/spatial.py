@@ -96,7 +96,7 @@ class Field(Spatial):
     anisotropy: bool | tuple[float, float] = False
     approximation: str | Approximation = "auto"
 
-    #: The name of its distance parameter, and the practical range in units of that parameter.
+    #: The name of its distance parameter; and the `practical_range` as a multiple of that parameter.
     length_name: ClassVar[str] = "range"
     reach: ClassVar[float] = 1.0
 
@@ -173,9 +173,13 @@ class Field(Spatial):
         prior, guesses = setting, np.array([0.15 * extent or 1.0])
         if setting is None:
             prior = PCRange(0.02 * extent, 0.05)
-        if isinstance(prior, Prior) and (spread := scales.diameter / (scales.local_diameter or 1.0)) > 1.01:
-            prior = setting or PCRangeMixture(0.02 * extent / spread, 0.02 * extent, 0.05)
-            guesses = guesses[0] / np.geomspace(1, spread, 1 + round(math.log(spread) / math.log(5)))
+        if (
+            isinstance(prior, Prior)
+            and (clustering := scales.diameter / (scales.local_diameter or 1.0)) > 1.01
+        ):
+            # On clustered sites the range may be that within clusters or between them, so both are tried.
+            prior = setting or PCRangeMixture(0.02 * extent / clustering, 0.02 * extent, 0.05)
+            guesses = guesses[0] / np.geomspace(1, clustering, 1 + round(math.log(clustering) / math.log(5)))
         assert prior is not None
         name = f"{self.name}.{self.length_name}"
         length = Hyperparameter(name, prior, float(guesses[0]), other_guesses=tuple(guesses[1:].tolist()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -31,11 +32,11 @@ from ..interface import (
 )
 from ..terms.base import KernelTerm
 
-# Below this product of precision and prior variance, dividing by √W would lose digits.
+# A site is weak if its precision times its prior variance is below this. Dividing by √W there would lose digits.
 _WEAK = 1e-7
 _CHUNK_ELEMENTS = 1 << 18
 # What single precision may cost a map, in posterior sds.
-_HASTY_ERROR = 2e-4
+_SINGLE_PRECISION_ERROR = 2e-4
 
 
 class DistinctSites:
@@ -62,12 +63,8 @@ class DistinctSites:
         """Sum (M, rows, r) over each site's rows."""
         if self._sum is None:
             return values
-        return (
-            (self._sum @ values[0])[None] if len(values) == 1 else np.array([self._sum @ e for e in values])
-        )
-
-    def gather_blocks(self, values: np.ndarray) -> np.ndarray:
-        return self.gather(values.swapaxes(1, 2)).swapaxes(1, 2)
+        sums = [self._sum @ of_output for of_output in values]
+        return sums[0][None] if len(sums) == 1 else np.array(sums)
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """From the sites, along the second axis, back to the rows."""
@@ -117,11 +114,8 @@ class DensePrior(CorePrior):
 class KernelFactor(CoreFactor):
     """What the dense and the tapered factor share. A state is K⁻¹ times the mean at the sites."""
 
-    sites: DistinctSites
-    root: np.ndarray
-
-    def _weigh(self, sites: DistinctSites, precision: np.ndarray, variance: np.ndarray) -> None:
-        self.sites, self.precision = sites, sites.gather_blocks(precision)
+    def __init__(self, sites: DistinctSites, precision: np.ndarray, variance: np.ndarray) -> None:
+        self.sites, self.precision = sites, sites.gather(precision.swapaxes(1, 2)).swapaxes(1, 2)
         self.root = batched.root(self.precision)
         self.weak = batched.diagonal(self.precision) * variance < _WEAK
         self._any_weak = bool(self.weak.any())
@@ -131,6 +125,7 @@ class KernelFactor(CoreFactor):
         raise NotImplementedError
 
     def _inner_solve(self, values: np.ndarray) -> np.ndarray:
+        """B⁻¹ times the values."""
         raise NotImplementedError
 
     def kriging_weights(self, whitened: np.ndarray) -> np.ndarray:
@@ -154,16 +149,16 @@ class KernelFactor(CoreFactor):
 class DenseFactor(KernelFactor):
     def __init__(self, prior: DensePrior, precision: np.ndarray) -> None:
         self.prior, covariance = prior, prior.covariance
-        self._weigh(prior.core.sites, precision, covariance.diagonal(axis1=1, axis2=2))
+        super().__init__(prior.core.sites, precision, covariance.diagonal(axis1=1, axis2=2))
         if len(covariance) == 1:
             inner = covariance[0] * self.root[0, 0]
             inner *= self.root[0, 0][:, None]
         else:
             inner = np.zeros(self.root.shape[1:] * 2)
-            for output, own in enumerate(covariance):
+            for output, of_output in enumerate(covariance):
                 # The root is triangular, so each predictor reaches only the blocks up to its own.
                 root = self.root[output, : output + 1]
-                inner[: output + 1, :, : output + 1] += root[:, :, None, None] * (own[:, None] * root)
+                inner[: output + 1, :, : output + 1] += root[:, :, None, None] * (of_output[:, None] * root)
             inner = inner.reshape(self.root[0].size, -1)
         inner.flat[:: len(inner) + 1] += 1
         self.cholesky = Cholesky(inner)
@@ -181,9 +176,8 @@ class DenseFactor(KernelFactor):
         inverse, (outputs, _, count) = self.cholesky.inverse_root, self.root.shape
         if outputs == 1:
             return inverse * self.root[0, 0]
-        return np.einsum("rak,mak->rmk", inverse.reshape(-1, outputs, count), self.root).reshape(
-            inverse.shape
-        )
+        by_output = inverse.reshape(-1, outputs, count)
+        return np.einsum("rak,mak->rmk", by_output, self.root).reshape(inverse.shape)
 
     def row_variance(self) -> np.ndarray:
         inverse, covariance, weak = self.cholesky.inverse_root, self.prior.covariance[0], self.weak[0]
@@ -200,8 +194,7 @@ class DenseFactor(KernelFactor):
         return lambda prior: 0.5 * float(np.vdot(weights, prior.covariance))
 
     def maps(self) -> DenseMaps:
-        core = self.prior.core
-        return DenseMaps(core.terms, core.sites.features, self.prior.theta, self.root, self.whitening)
+        return DenseMaps(self)
 
 
 class KernelMaps(CoreMaps):
@@ -211,7 +204,7 @@ class KernelMaps(CoreMaps):
         self._terms, self._sites, self._theta, self._root = terms, sites, theta, root
         self._outputs, self._count = root.shape[1:]
 
-    def _of(self, view: View) -> list[Any]:
+    def _terms_of(self, view: View) -> list[Any]:
         return [term for term in self._terms if term.name in view.terms]
 
     def _times_cross(self, view: View, features: Features, weights: np.ndarray, memo: dict) -> np.ndarray:
@@ -222,40 +215,38 @@ class KernelMaps(CoreMaps):
         """(W⁻¹ + K)⁻¹ times the values plus noise of variance W⁻¹."""
         raise NotImplementedError
 
-    def _before_data(
+    def _prior_moments(
         self, features: Features, views: Sequence[View], columns: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """`moments` under the prior."""
         size = row_count(features)
         covariance = np.zeros((len(views), len(views), size))
         for first, second in np.ndindex(covariance.shape[:2]):
-            for term in self._of(View(0, views[first].terms & views[second].terms)):
+            for term in self._terms_of(View(0, views[first].terms & views[second].terms)):
                 covariance[first, second] += term.variance(self._theta, features[term.name])
         return np.zeros((len(views), size, columns)), covariance
 
     def sampler(self, features: Features, views: Sequence[View], memo: dict) -> CoreSampler:
         size, wanted = row_count(features), terms_in(views)
-        priors = [
-            term.prior_sampler(
-                self._theta, sites, features[term.name] if term.name in wanted else sites[:1], memo
-            )
-            for term in self._terms
-            for sites in [self._sites[term.name]]
-        ]
+        priors = []
+        for term in self._terms:
+            sites = self._sites[term.name]
+            targets = features[term.name] if term.name in wanted else sites[:1]
+            priors.append(term.prior_sampler(self._theta, sites, targets, memo))
 
         def draw(rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
             count = states.shape[1]
             out, at_sites = np.zeros((len(views), size, count)), np.zeros((self._outputs, self._count, count))
             for term, prior in zip(self._terms, priors):
-                here, there = prior(rng, count)
-                at_sites[term.output] += here
+                on_sites, on_targets = prior(rng, count)
+                at_sites[term.output] += on_sites
                 for index, view in enumerate(views):
                     if term.name in view.terms:
-                        out[index] += there
+                        out[index] += on_targets
             # Conditioning by kriging: take from each prior draw what its own noisy data would predict.
             weights = (states - self._kriged(rng, at_sites)).reshape(at_sites.shape)
             for index, view in enumerate(views):
-                if self._of(view):
+                if self._terms_of(view):
                     out[index] += self._times_cross(view, features, weights[view.output], memo)
             return out
 
@@ -265,22 +256,17 @@ class KernelMaps(CoreMaps):
 class DenseMaps(KernelMaps):
     """Kriging, in chunks of rows small enough to stay in cache."""
 
-    def __init__(
-        self,
-        terms: Sequence[KernelTerm],
-        sites: Features,
-        theta: Theta,
-        root: np.ndarray,
-        whitening: np.ndarray,
-    ) -> None:
-        super().__init__(terms, sites, theta, root)
-        self._whitening = whitening
+    def __init__(self, factor: DenseFactor) -> None:
+        terms = factor.prior.core.terms
+        super().__init__(terms, factor.sites.features, factor.prior.theta, factor.root)
+        self._whitening = factor.whitening
         self._step = max(256, _CHUNK_ELEMENTS // self._count)
         self.chunk = 1 << 15 if any(term.has_fast_product for term in terms) else self._step
 
     def _cross(
         self, terms: Sequence[KernelTerm], features: Features, memo: dict, single: bool = False
     ) -> np.ndarray:
+        """The terms' covariance between the rows and the sites."""
         total = None
         for term in terms:
             if (key := (term.name, single)) not in memo:
@@ -291,80 +277,77 @@ class DenseMaps(KernelMaps):
         assert total is not None
         return total
 
-    def _fast(self, view: View, features: Features, columns: int) -> Any:
-        terms = self._of(view)
+    def _fast_product(self, view: View, features: Features, columns: int) -> Any:
+        terms = self._terms_of(view)
         if len(terms) != 1 or self._outputs > 1:
             return None
-        return terms[0].fast_product(
-            self._theta, features[terms[0].name], self._sites[terms[0].name], columns
-        )
+        name = terms[0].name
+        return terms[0].fast_product(self._theta, features[name], self._sites[name], columns)
 
     def _chunks(self, features: Features, memo: dict | None) -> Iterator[tuple[slice, Features, dict]]:
-        for start in range(0, row_count(features), self._step):
-            rows = slice(start, start + self._step)
-            part = {term.name: features[term.name][rows] for term in self._terms if term.name in features}
-            yield rows, part, {} if memo is None else memo.setdefault(("chunk", start), {})
+        for rows in batched.slices(row_count(features), self._step):
+            chunk = {term.name: features[term.name][rows] for term in self._terms if term.name in features}
+            yield rows, chunk, {} if memo is None else memo.setdefault(("chunk", rows.start), {})
 
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
     ) -> tuple[np.ndarray, np.ndarray]:
         size = row_count(features)
-        values, covariance = self._before_data(features, views, states.shape[1])
+        values, covariance = self._prior_moments(features, views, states.shape[1])
         states = states.reshape(self._outputs, self._count, -1)
-        used = [(index, view) for index, view in enumerate(views) if self._of(view)]
-        if len(used) == 1 and (product := self._fast(used[0][1], features, self._count + states.shape[2])):
+        used = [(index, view) for index, view in enumerate(views) if self._terms_of(view)]
+        if len(used) == 1 and (
+            product := self._fast_product(used[0][1], features, self._count + states.shape[2])
+        ):
             index = used[0][0]
             values[index] = product(states[0])
-            for start in range(0, self._count, 32):
-                covariance[index, index] -= np.square(product(self._whitening[start : start + 32].T)).sum(
-                    axis=1
-                )
+            for sites in batched.slices(self._count, 32):
+                covariance[index, index] -= np.square(product(self._whitening[sites].T)).sum(axis=1)
             return values, covariance
-        for rows, part, kept in self._chunks(features, memo if size <= self._step else None):
+        for rows, chunk, chunk_memo in self._chunks(features, memo if size <= self._step else None):
             if memo.get(SINGLE_PRECISION) and len(used) == self._outputs == 1:
                 index, view = used[0]
-                values[index, rows], explained = self._hastily(
-                    view, part, kept, states[0], covariance[index, index, rows]
+                variance = covariance[index, index, rows]
+                values[index, rows], explained = self._in_single_precision(
+                    view, chunk, chunk_memo, states[0], variance
                 )
-                covariance[index, index, rows] -= explained
+                variance -= explained
                 continue
             whitened = {}
             for index, view in used:
-                cross = self._cross(self._of(view), part, kept)
+                cross = self._cross(self._terms_of(view), chunk, chunk_memo)
                 values[index, rows] = cross @ states[view.output]
                 whitened[index] = self._whiten(cross, view.output)
-            for first, second in ((a, b) for a in whitened for b in whitened):
+            for first, second in itertools.product(whitened, repeat=2):
                 covariance[first, second, rows] -= np.vecdot(whitened[first], whitened[second])
         return values, covariance
 
     @cached_property
-    def _single(self) -> tuple[np.ndarray, float]:
+    def _single_whitening(self) -> tuple[np.ndarray, float]:
         """The whitening in single precision, without entries that would turn subnormal, and its largest row."""
         largest = float(np.sqrt(np.square(self._whitening).sum(axis=1).max()))
-        return np.asfortranarray(
-            self._whitening * (np.abs(self._whitening) > 1e-12 * largest), np.float32
-        ), largest
+        kept = np.abs(self._whitening) > 1e-12 * largest
+        return np.asfortranarray(self._whitening * kept, np.float32), largest
 
-    def _hastily(
+    def _in_single_precision(
         self, view: View, features: Features, memo: dict, states: np.ndarray, prior: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and explained variances in single precision; in double where rounding could show, as by a site."""
-        (whitening, largest), terms = self._single, self._of(view)
+        """Means and explained variances. Rows where rounding could show, as next to a site, are redone in double."""
+        (whitening, largest), terms = self._single_whitening, self._terms_of(view)
         values, explained = np.empty((len(prior), states.shape[1])), np.zeros(len(prior))
-        again = np.ones(len(prior), bool)
+        redo = np.ones(len(prior), bool)
         if prior.min() > 1e-10 and prior.max() < 1e10:
             cross = self._cross(terms, features, memo, single=True).astype(np.float32, copy=False)
             values[:] = cross @ states.astype(np.float32)
             whitened = multiply_rows(whitening, cross)
             explained[:] = np.vecdot(whitened, whitened)
-            error, left = np.finfo(np.float32).eps * prior / _HASTY_ERROR, prior - explained
-            again = (left < error * (2 + largest * np.sqrt(prior))) | (
-                left < np.square(error * np.linalg.norm(states[:, 0]))
-            )
-        if again.any():
-            cross = self._cross(terms, {name: each[again] for name, each in features.items()}, {})
-            values[again] = cross @ states
-            explained[again] = np.square(multiply_rows(self._whitening, cross)).sum(axis=1)
+            error, posterior = np.finfo(np.float32).eps * prior / _SINGLE_PRECISION_ERROR, prior - explained
+            redo = posterior < error * (2 + largest * np.sqrt(prior))
+            redo |= posterior < np.square(error * np.linalg.norm(states[:, 0]))
+        if redo.any():
+            cross = self._cross(terms, {name: at_rows[redo] for name, at_rows in features.items()}, {})
+            values[redo] = cross @ states
+            explained[redo] = np.square(multiply_rows(self._whitening, cross)).sum(axis=1)
         return values, explained
 
     def _whiten(self, cross: np.ndarray, output: int) -> np.ndarray:
@@ -373,10 +356,15 @@ class DenseMaps(KernelMaps):
         return cross @ self._whitening[:, output * self._count : (output + 1) * self._count].T
 
     def _times_cross(self, view: View, features: Features, weights: np.ndarray, memo: dict) -> np.ndarray:
-        if product := self._fast(view, features, weights.shape[1]):
+        if product := self._fast_product(view, features, weights.shape[1]):
             return product(weights)
         chunks = self._chunks(features, None)
-        return np.vstack([self._cross(self._of(view), part, kept) @ weights for _, part, kept in chunks])
+        return np.vstack(
+            [
+                self._cross(self._terms_of(view), chunk, chunk_memo) @ weights
+                for _, chunk, chunk_memo in chunks
+            ]
+        )
 
     def _kriged(self, rng: np.random.Generator, at_sites: np.ndarray) -> np.ndarray:
         noise = rng.standard_normal(at_sites.shape)

@@ -26,20 +26,20 @@ from .sparse import MarkovCore, SparseFactor, SparseMaps, SparsePrior
 
 _MEAN_TOLERANCE = 1e-8
 _DRAW_TOLERANCE = 1e-4
-# In nodes, for one layer.
+# A tile's side and its overlap with the next, in nodes of a lattice with one layer.
 TILE_SIDE = 160
 MARGIN = 14
 # More draws are made while some cell's sd has a larger relative error than this.
 _WANTED_ERROR = 0.02
-# Budgets, in nodes times solves.
+# The work of the first round of draws and of all rounds, in nodes times solves.
 _FIRST_WORK = 3e6
 _MOST_WORK = 3e8
-# Tasks a round, which bounds the results in memory.
+# Tiles are solved this many at a time, which bounds the memory that their results take.
 _TILES_AT_ONCE = 32
 
 
-def _side_by_side(function: Callable[[Any], Any], items: Sequence[Any], seconds: float) -> list[Any]:
-    """On this machine, since sending the matrices to a cluster costs more than solving."""
+def _map_locally(function: Callable[[Any], Any], items: Sequence[Any], seconds: float) -> list[Any]:
+    """In parallel on this machine, since sending the matrices to a cluster costs more than solving."""
     with nullcontext() if active_client() is None else as_task():
         return map_tasks(lambda _, item: function(item), None, items, seconds=seconds)
 
@@ -64,19 +64,15 @@ class IterativeCore(MarkovCore):
         ]
         others = size - sum(term.size for term in lattices)
         self.steps = interpolations(layers, others)
-        self.mapped = np.concatenate(
-            [
-                *(np.tile(t.mesh.mapped(), each.copies) for t, each in zip(lattices, layers)),
-                np.ones(others, bool),
-            ]
-        )
+        mapped = [np.tile(term.mesh.mapped(), layer.copies) for term, layer in zip(lattices, layers)]
+        self.mapped = np.concatenate([*mapped, np.ones(others, bool)])
         finest = max(lattices, key=lambda term: math.prod(map(len, term.mesh.axes))).mesh
         places, depth = self._places(finest, lattices, layers)
         side = max(TILE_SIDE / math.sqrt(depth), TILE_SIDE / 10)
         self.tiles = Tiles(
             self.pattern.indptr, self.pattern.indices, places, side, min(MARGIN, side / 2), finest.wraps
         )
-        #: Those of each solve for a mean so far, for benchmarks.
+        #: The iterations that each solve for a mean has taken, for benchmarks.
         self.iterations: list[int] = []
         self.description = f"iterative on {size:,} nodes"
         self.seconds = 1e-6 * len(self.pattern.indices)
@@ -85,27 +81,24 @@ class IterativeCore(MarkovCore):
     def _places(
         self, finest: Mesh, lattices: Sequence[LatticeTerm], layers: Sequence[Layers]
     ) -> tuple[np.ndarray, float]:
-        """Each node's row and column on the finest lattice, and the nodes to each of those."""
-        own = np.indices(tuple(map(len, finest.axes)), np.int32).reshape(2, -1)
+        """Each node's row and column on the finest lattice, and how many nodes there are to one of its cells."""
+        cells = np.indices(tuple(map(len, finest.axes)), np.int32).reshape(2, -1)
         parts, tree = [], None
-        for term, each in zip(lattices, layers):
+        for term, layer in zip(lattices, layers):
             nearest: Any = slice(None)
             if not all(map(np.array_equal, term.mesh.axes, finest.axes)):
                 tree = tree or KDTree(finest.points(), balanced_tree=False)
                 nearest = tree.query(term.mesh.points())[1]
-            parts += [own[:, nearest]] * each.copies
+            parts += [cells[:, nearest]] * layer.copies
         places = np.hstack(parts)
         if (count := places.shape[1]) < self.nodes.size:
             # Another term's node goes with a lattice node that it is linked to.
-            partner, rows, columns = (
-                np.zeros(self.nodes.size - count, int),
-                self.pattern.indices,
-                self.pattern.columns,
-            )
+            partner = np.zeros(self.nodes.size - count, int)
+            rows, columns = self.pattern.indices, self.pattern.columns
             links = (rows >= count) & (columns < count)
             partner[rows[links] - count] = columns[links]
             places = np.hstack([places, places[:, partner]])
-        return places, count / own.shape[1]
+        return places, count / cells.shape[1]
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -125,7 +118,7 @@ class IterativePrior(SparsePrior):
         return IterativeFactor(self, precision)
 
 
-class _System:
+class _MultigridSystem:
     """Stands in for the factor of H = Q + A'WA, with the pins' ``strength``."""
 
     log_determinant = math.nan
@@ -139,7 +132,7 @@ class _System:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         solve, out = partial(self._multigrid.solve, tolerance=_MEAN_TOLERANCE), np.empty_like(right)
-        for column, (solution, iterations) in zip(out.T, _side_by_side(solve, list(right.T), self._seconds)):
+        for column, (solution, iterations) in zip(out.T, _map_locally(solve, list(right.T), self._seconds)):
             column[:] = solution
             self._core.iterations.append(iterations)
         return out
@@ -152,13 +145,12 @@ class _System:
 
         def draw(seed: Any) -> np.ndarray:
             rng = np.random.default_rng(seed)
-            noise = self._core.to_nodes(batched.multiply(root, rng.standard_normal((*root.shape[1:], 1))))[
-                :, 0
-            ]
+            at_rows = batched.multiply(root, rng.standard_normal((*root.shape[1:], 1)))
+            noise = self._core.to_nodes(at_rows)[:, 0]
             noise += np.concatenate([perturber(rng) for perturber in perturbers])
             return self._multigrid.solve(noise, _DRAW_TOLERANCE)[0][nodes]
 
-        return _side_by_side(draw, seeds, self._seconds)
+        return _map_locally(draw, seeds, self._seconds)
 
 
 class IterativeFactor(SparseFactor):
@@ -170,21 +162,25 @@ class IterativeFactor(SparseFactor):
         self._precision = precision
         super().__init__(prior, precision)
 
-    def _remake(self) -> Callable[[], _System]:
-        return partial(_System, self.core, self.prior.theta, self._precision, self.data, self.strength)
+    def _system_maker(self) -> Callable[[], _MultigridSystem]:
+        """Small enough to send to workers, which the multigrid's levels are not."""
+        return partial(
+            _MultigridSystem, self.core, self.prior.theta, self._precision, self.data, self.strength
+        )
 
-    def _factorize(self) -> _System:
-        return self._remake()()
+    def _factorize(self) -> _MultigridSystem:
+        return self._system_maker()()
 
     @cached_property
     def _estimate(self) -> tuple[np.ndarray, SamplingError]:
+        """The inverse on the pattern, with more draws until its error is small enough or the work is spent."""
         core, rings = self.core, self.core.tiles.rings
         count = 2 * int(np.clip(_FIRST_WORK / core.nodes.size / 2, 1 + core.careful, 16)) if len(rings) else 0
         most = 2 * int(np.clip(_MOST_WORK / core.nodes.size / 2, 16, 200))
         draws = np.empty((len(rings), 0), np.float32)
         while True:
-            more = self.factor.draws([(core.seed, each) for each in range(draws.shape[1], count)], rings)
-            draws = np.column_stack([draws, *(each.astype(np.float32) for each in more)])
+            more = self.factor.draws([(core.seed, index) for index in range(draws.shape[1], count)], rings)
+            draws = np.column_stack([draws, *(draw.astype(np.float32) for draw in more)])
             inverse, shares = self._from_tiles(draws)
             errors = shares[core.mapped] / math.sqrt(2 * max(count, 1))
             error = SamplingError(count, math.sqrt(np.square(errors).mean()), float(errors.max()))
@@ -197,11 +193,11 @@ class IterativeFactor(SparseFactor):
         tiles, diagonal = self.core.tiles.tiles, self.core.pattern.diagonal
         inverse, sampled = np.zeros(len(self.data)), np.zeros(len(self.data), np.float32)
         seconds = 5e-7 * len(self.data) / len(tiles)
-        for start in range(0, len(tiles), _TILES_AT_ONCE):
-            some = tiles[start : start + _TILES_AT_ONCE]
-            for entries, values, part in _side_by_side(lambda t: t.estimate(self.data, draws), some, seconds):
+        for batch in batched.slices(len(tiles), _TILES_AT_ONCE):
+            estimates = _map_locally(lambda tile: tile.estimate(self.data, draws), tiles[batch], seconds)
+            for entries, values, sampled_part in estimates:
                 inverse[entries] += values
-                sampled[entries] += part
+                sampled[entries] += sampled_part
         return inverse, sampled[diagonal] / inverse[diagonal]
 
     @property
@@ -213,16 +209,16 @@ class IterativeFactor(SparseFactor):
         return self._estimate[1]
 
     def maps(self) -> IterativeMaps:
-        return IterativeMaps(self, _SampledInverse(self, self._remake()))
+        return IterativeMaps(self)
 
 
 class _SampledInverse(SelectedInverse):
-    def __init__(self, factor: IterativeFactor, remake: Callable[[], _System]) -> None:
+    def __init__(self, factor: IterativeFactor) -> None:
         super().__init__(factor.core.pattern, factor.data, factor.inverse)
-        self._remake = remake
+        self._make_system = factor._system_maker()
 
-    def _factorize(self) -> _System:
-        return self._remake()
+    def _factorize(self) -> _MultigridSystem:
+        return self._make_system()
 
     def _require_affordable(self, solves: int) -> None:
         if solves * self.pattern.size > _MOST_WORK:
@@ -236,10 +232,10 @@ class _SampledInverse(SelectedInverse):
 
 
 class IterativeMaps(SparseMaps):
-    def __init__(self, factor: IterativeFactor, inverse: _SampledInverse) -> None:
-        super().__init__(factor, inverse)
+    def __init__(self, factor: IterativeFactor) -> None:
+        super().__init__(factor, _SampledInverse(factor))
         self.error = factor.error
 
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         draws = self._inverse.factor.draws(rng.integers(2**63, size=count).tolist())
-        return self._corrections.of_draws(rng, np.column_stack(draws))
+        return self._correction.of_draws(rng, np.column_stack(draws))

@@ -12,6 +12,7 @@ from scipy import sparse
 from ...caching import cached_property
 from ...linalg.sparse import Analysis, Factor, bilinear_forms, pattern_of
 from ...linalg.sparse.products import symmetric_product, wide_forms
+from ..batched import slices
 
 _SOLVE_ELEMENTS = 1 << 23
 _WIDE_ROW = 20
@@ -29,19 +30,14 @@ def pairs_in_rows(matrix: Any) -> Pairs:
 class SymmetricPattern:
     """The lower triangle of the entries ``rows`` × ``columns`` (given in full), and of any ``extra`` ones."""
 
-    def __init__(
-        self,
-        rows: np.ndarray,
-        columns: np.ndarray,
-        size: int,
-        extra: Sequence[Pairs] = (),
-    ) -> None:
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, extra: Sequence[Pairs] = ()) -> None:
         self.size = size
-        self._lower = np.flatnonzero(rows >= columns).astype(narrow := np.int32 if len(rows) < 2**30 else int)
+        index_type = np.int32 if len(rows) < 2**30 else int
+        self._lower = np.flatnonzero(rows >= columns).astype(index_type)
         everything = [(rows[self._lower], columns[self._lower]), *extra]
         rows, columns = map(np.concatenate, zip(*everything))
         self.indptr, self.indices, positions = pattern_of(rows, columns, size)
-        self._positions = positions[: len(self._lower)].astype(narrow)
+        self._positions = positions[: len(self._lower)].astype(index_type)
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -110,21 +106,22 @@ class SelectedInverse:
         # Rows that pair nodes off the pattern are solved for, which is slower and as exact.
         lacking, step = np.flatnonzero(np.isnan(forms)), max(1, _SOLVE_ELEMENTS // self.pattern.size)
         self._require_affordable(len(lacking))
-        for rows in (lacking[start : start + step] for start in range(0, len(lacking), step)):
-            one = left[rows].T.toarray()
-            forms[rows] = self._solved_forms(one, one if right is left else right[rows].T.toarray())
+        for batch in slices(len(lacking), step):
+            rows = lacking[batch]
+            dense = left[rows].T.toarray()
+            forms[rows] = self._solved_forms(dense, dense if right is left else right[rows].T.toarray())
         return forms
 
     def _require_affordable(self, solves: int) -> None:
-        """Solves with a factor always are."""
+        """Refuse too many solves. With a factor, any number is affordable."""
 
     def _solved_forms(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        one = self.factor.half_solve(left)
-        return np.einsum("ij,ij->j", one, one if right is left else self.factor.half_solve(right))
+        whitened = self.factor.half_solve(left)
+        return np.einsum("ij,ij->j", whitened, whitened if right is left else self.factor.half_solve(right))
 
 
 class WiderInverse(SelectedInverse):
-    """The inverse on a ``wider`` pattern, made from this one's entries. Draws still use the sparser factor."""
+    """The same inverse on a ``wider`` pattern. Draws still use the sparser pattern's factor."""
 
     def __init__(self, pattern: SymmetricPattern, data: np.ndarray, wider: SymmetricPattern) -> None:
         super().__init__(pattern, data, wider.factorize(data).selected_inverse())

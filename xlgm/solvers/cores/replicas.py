@@ -14,10 +14,14 @@ from ..terms.border import Coefficients
 
 def replica_solver(mean: np.ndarray, covariance: np.ndarray, copies: int) -> Solver:
     """Its rows are one copy after another. It conditions, but does not predict or score."""
-    nothing = np.zeros((0, 0))
-    known = Coefficients("mean", CoefficientPrior((), np.zeros(0), nothing, nothing, 0.0, True))
+    empty = np.zeros((0, 0))
+    prior_mean = Coefficients("mean", CoefficientPrior((), np.zeros(0), empty, empty, 0.0, True))
     return Solver(
-        _Replicas(covariance, copies), [], [known], [known], {"mean": np.tile(mean, copies)[:, None]}
+        _Replicas(covariance, copies),
+        [],
+        [prior_mean],
+        [prior_mean],
+        {"mean": np.tile(mean, copies)[:, None]},
     )
 
 
@@ -49,7 +53,7 @@ class ReplicaFactor(CoreFactor):
         logs = 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
         self.log_determinants = np.broadcast_to(logs, self._copies)
         self.log_determinant = float(self.log_determinants.sum())
-        self._whitening = np.array([lapack.dtrtri(each.T)[0].T for each in lower]) * root[:, None]
+        self._whitening = np.array([lapack.dtrtri(factor.T)[0].T for factor in lower]) * root[:, None]
 
     @cached_property
     def gains(self) -> np.ndarray:
@@ -57,12 +61,12 @@ class ReplicaFactor(CoreFactor):
         return np.broadcast_to(self._whitening.mT @ self._whitening, (self._copies, *self._covariance.shape))
 
     def solve(self, linear: np.ndarray) -> Solved:
-        each = linear.reshape(self._copies, len(self._covariance), linear.shape[2])
-        state = each - self._whitening.mT @ (self._whitening @ (self._covariance @ each))
+        by_copy = linear.reshape(self._copies, len(self._covariance), linear.shape[2])
+        state = by_copy - self._whitening.mT @ (self._whitening @ (self._covariance @ by_copy))
         mean = (self._covariance @ state).reshape(linear.shape)
         return Solved(state.reshape(linear.shape[1:]), mean[0], mean)
 
     def row_variance(self) -> np.ndarray:
         explained = np.square(self._whitening @ self._covariance).sum(axis=1)
-        left = np.maximum(self._covariance.diagonal() - explained, 0)
-        return np.broadcast_to(left, (self._copies, len(self._covariance))).ravel()
+        variance = np.maximum(self._covariance.diagonal() - explained, 0)
+        return np.broadcast_to(variance, (self._copies, len(self._covariance))).ravel()

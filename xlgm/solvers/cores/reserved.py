@@ -17,7 +17,7 @@ from .pattern import Pairs, pairs_in_rows
 if TYPE_CHECKING:
     from .sparse import Nodes
 
-# Beside a Vecchia field, an effect is paired with every node if that adds fewer operations to a factorisation.
+# Beside a Vecchia field, an effect is paired with every node if that adds at most these flops to a factorisation.
 _MOST_PAIRED_FLOPS = 5e9
 
 
@@ -34,7 +34,9 @@ class MapPairs:
         places = np.hstack([cover.places for cover in covers.values()]).T
         times: dict[str, np.ndarray] = {}
         for cover in covers.values():
-            times |= {name: np.union1d(times.get(name, own), own) for name, own in cover.times.items()}
+            times |= {
+                name: np.union1d(times.get(name, values), values) for name, values in cover.times.items()
+            }
         rows, stencils = self._rows(places[distinct_rows(places)[0]], times), []
         for term, start in zip(nodes.terms, nodes.starts):
             if term in covers:
@@ -42,7 +44,7 @@ class MapPairs:
                 features[:, -1] = 1
                 reached = term.reach(self.theta, features)
                 stencils.append(reached._replace(nodes=reached.nodes + start))
-        pairs: list[Any] = [pairs_in_rows(Stencil(*map(np.hstack, zip(*stencils))).matrix(nodes.size))]
+        pairs: list[Any] = [pairs_in_rows(Stencil.sum_of(stencils).matrix(nodes.size))]
         if any(term.wide_stencils for term in nodes.terms):
             pairs += [
                 np.reshape(np.meshgrid(start + np.arange(term.size), np.arange(nodes.size)), (2, -1))

@@ -42,13 +42,8 @@ class Nodes:
         self.starts = np.cumsum([0, *(term.size for term in terms)])
         self.size = int(self.starts[-1])
         self.pins = np.concatenate([term.pins + start for term, start in zip(terms, self.starts)])
-        self.constraints = sparse.block_diag(
-            [
-                sparse.csr_array((0, term.size)) if term.constraints is None else term.constraints
-                for term in terms
-            ],
-            format="csr",
-        )
+        constraints = [(0, term.size) if term.constraints is None else term.constraints for term in terms]
+        self.constraints = sparse.block_diag(list(map(sparse.csr_array, constraints)), format="csr")
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = (
@@ -72,9 +67,7 @@ class Nodes:
                 stencils.append(stencil._replace(nodes=stencil.nodes + start) if start else stencil)
         if not stencils:
             return sparse.csr_array((row_count(features), self.size))
-        return (stencils[0] if len(stencils) == 1 else Stencil(*map(np.hstack, zip(*stencils)))).matrix(
-            self.size
-        )
+        return Stencil.sum_of(stencils).matrix(self.size)
 
 
 class MarkovCore(Core):
@@ -106,7 +99,7 @@ class MarkovCore(Core):
         return [(term.output, term.noise(theta, features)) for term, features in self._noisy]
 
     def to_nodes(self, linear: np.ndarray) -> np.ndarray:
-        return sum(projector.T @ each for projector, each in zip(self.projectors, linear))  # type: ignore[return-value]
+        return sum(projector.T @ values for projector, values in zip(self.projectors, linear))  # type: ignore[return-value]
 
     def to_rows(self, state: np.ndarray) -> np.ndarray:
         return np.array([projector @ state for projector in self.projectors])
@@ -142,7 +135,7 @@ class SparsePrior(CorePrior):
         return SparseFactor(self, precision)
 
 
-class Corrections:
+class ConstraintCorrection:
     """Constraints and pins as low-rank terms: the covariance is H⁻¹ − down·down' + up·up'.
 
     H holds the ``pins``' extra ``strength``, which makes it invertible. Conditioning on the constraints
@@ -159,16 +152,17 @@ class Corrections:
         right = np.zeros((nodes.size, count + len(pins)))
         right[:, :count], right[pins, count + np.arange(len(pins))] = constraints.T.toarray(), 1
         solved = solve(right)
-        held = Cholesky(constraints @ solved[:, :count])
-        self._whitening = held.inverse_root
-        self.down = solved[:, :count] @ held.inverse_root.T
+        constrained = Cholesky(constraints @ solved[:, :count])
+        self._whitening = constrained.inverse_root
+        self.down = solved[:, :count] @ constrained.inverse_root.T
         at_pins = solved[:, count:] - self.down @ self.down[pins].T
         slack = np.diag(1 / strength) - at_pins[pins]
         if (slack.diagonal() * strength).min() < 1e-12:
             raise NumericalError("The data do not determine the trend of a second-order random walk.")
-        freed = Cholesky(slack)
-        self.up = at_pins @ freed.inverse_root.T
-        self.log_determinant = held.log_determinant + freed.log_determinant + float(np.log(strength).sum())
+        unpinned = Cholesky(slack)
+        self.up = at_pins @ unpinned.inverse_root.T
+        self.log_determinant = constrained.log_determinant + unpinned.log_determinant
+        self.log_determinant += float(np.log(strength).sum())
         self.log_determinant -= float(np.log(constraints.multiply(constraints).sum(axis=1)).sum())
 
     def of_solution(self, solution: np.ndarray, linear: np.ndarray) -> np.ndarray:
@@ -179,8 +173,8 @@ class Corrections:
     def of_draws(self, rng: np.random.Generator, draws: np.ndarray) -> np.ndarray:
         if not self.up.size:
             return draws
-        freed = self.up @ rng.standard_normal((self.up.shape[1], draws.shape[1]))
-        return draws - self.down @ (self._whitening @ (self._constraints @ draws)) + freed
+        unpinned = self.up @ rng.standard_normal((self.up.shape[1], draws.shape[1]))
+        return draws - self.down @ (self._whitening @ (self._constraints @ draws)) + unpinned
 
     def of_covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
         if not self.up.size:
@@ -189,10 +183,12 @@ class Corrections:
 
 
 def pin_strength(diagonal: np.ndarray, nodes: Nodes, from_data: np.ndarray) -> np.ndarray:
-    """No stronger than the prior's own links, nor than all the data, so that it comes out again cleanly."""
-    totals = np.add.reduceat(from_data, nodes.starts[:-1])[
-        np.searchsorted(nodes.starts, nodes.pins, "right") - 1
-    ]
+    """The precision to add at each pin: the lesser of its prior precision and all the data's on its term.
+
+    A stronger pin could not be taken out again without losing digits.
+    """
+    term_of_pin = np.searchsorted(nodes.starts, nodes.pins, "right") - 1
+    totals = np.add.reduceat(from_data, nodes.starts[:-1])[term_of_pin]
     strength = np.minimum(np.where(diagonal > 0, diagonal, np.inf), np.where(totals > 0, totals, np.inf))
     return np.where(np.isfinite(strength), strength, 1.0)
 
@@ -214,9 +210,9 @@ class SparseFactor(CoreFactor):
         self.data += prior.data
         self.data[pinned] += strength
         self.factor = self._factorize()
-        self.corrections = Corrections(nodes, strength, self.factor.solve)
+        self.correction = ConstraintCorrection(nodes, strength, self.factor.solve)
         self.log_determinant = (
-            self.factor.log_determinant + self.corrections.log_determinant - prior.log_determinant
+            self.factor.log_determinant + self.correction.log_determinant - prior.log_determinant
         )
 
     def _factorize(self) -> Any:
@@ -224,7 +220,7 @@ class SparseFactor(CoreFactor):
 
     def solve(self, linear: np.ndarray) -> Solved:
         linear = self.core.to_nodes(linear)
-        state = self.corrections.of_solution(self.factor.solve(linear), linear)
+        state = self.correction.of_solution(self.factor.solve(linear), linear)
         return Solved(state, self.core.pattern.multiply(self.prior.data, state), self.core.to_rows(state))
 
     @cached_property
@@ -234,16 +230,13 @@ class SparseFactor(CoreFactor):
     def row_covariance(self, first: int, second: int) -> np.ndarray:
         pattern, left, right = self.core.pattern, self.core.projectors[first], self.core.projectors[second]
         covariance = bilinear_forms(pattern.indptr, pattern.indices, self.inverse, left, right)
-        return covariance + self.corrections.of_covariance(left, right)
+        return covariance + self.correction.of_covariance(left, right)
 
     def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
-        pattern, (down, up) = self.core.pattern, (self.corrections.down, self.corrections.up)
+        pattern, (down, up) = self.core.pattern, (self.correction.down, self.correction.up)
         rows, columns = pattern.indices, pattern.columns
-        first, second = (
-            np.hstack([left.state, spread.state, up, down]),
-            np.hstack([right.state, spread.state, up, -down]),
-        )
-        first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+        first = np.ascontiguousarray(np.hstack([left.state, spread.state, up, down]))
+        second = np.ascontiguousarray(np.hstack([right.state, spread.state, up, -down]))
         moments = paired_dots(first, second, rows, columns)
         moments += paired_dots(first, second, columns, rows)
         moments /= 2
@@ -262,24 +255,24 @@ class SparseMaps(CoreMaps):
 
     def __init__(self, factor: SparseFactor, inverse: SelectedInverse) -> None:
         self.nodes, self.theta = factor.core.nodes, factor.prior.theta
-        self._corrections, self._inverse = factor.corrections, inverse
+        self._correction, self._inverse = factor.correction, inverse
 
     def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
-        return self._inverse.forms(left, right) + self._corrections.of_covariance(left, right)
+        return self._inverse.forms(left, right) + self._correction.of_covariance(left, right)
 
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         white = rng.standard_normal((self.nodes.size, count))
-        return self._corrections.of_draws(rng, self._inverse.factor.sample(white))
+        return self._correction.of_draws(rng, self._inverse.factor.sample(white))
 
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
     ) -> tuple[np.ndarray, np.ndarray]:
-        # Views often differ only in terms outside the core.
+        # Views often differ only in terms outside the core, so each distinct sum of its terms is found once.
         names = [view.terms & {term.name for term in self.nodes.terms} for view in views]
         parts = list(dict.fromkeys(names))
         members = np.array([[terms == part for part in parts] for terms in names], float)
         if any(term.wide_stencils for term in self.nodes.terms):
-            # Rows share a wide stencil's nodes only if other terms' are kept apart from them.
+            # Wide stencils are fast where many rows have the same nodes, which holds only one term at a time.
             parts = [frozenset([name]) for name in sorted(frozenset().union(*names))] or parts
             members = np.array([[part <= terms for part in parts] for terms in names], float)
         projectors = [self.nodes.projector(self.theta, features, terms, memo) for terms in parts]
@@ -300,10 +293,8 @@ class SparseMaps(CoreMaps):
         ]
 
         def draw(rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
-            at_nodes, out = (
-                states + self._draw(rng, states.shape[1]),
-                np.zeros((len(views), size, states.shape[1])),
-            )
+            at_nodes = states + self._draw(rng, states.shape[1])
+            out = np.zeros((len(views), size, states.shape[1]))
             for interpolation, nodes in parts:
                 values = interpolation(at_nodes[nodes])
                 for index, view in enumerate(views):

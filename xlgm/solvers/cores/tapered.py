@@ -33,21 +33,21 @@ class TaperedCore(Core):
         self.terms: list[CompactTerm] = list(terms)
         self.outputs = outputs
         self.sites = DistinctSites(terms, features, inputs.rows.size, features[terms[0].name][:, :2])
-        count, own = self.sites.count, [self.sites.features[term.name] for term in terms]
-        pairs = sum(term.count_near(each) for term, each in zip(terms, own))
-        # Maps need four times the pairs, and a factor fills in.
+        count, at_sites = self.sites.count, [self.sites.features[term.name] for term in terms]
+        pair_count = sum(term.count_near(sites) for term, sites in zip(terms, at_sites))
+        # The bytes allow for the factor's fill, and for maps, which pair sites up to twice the taper apart.
         require_memory(
-            outputs**2 * min(pairs * (200 + 20 * math.log2(count)), 150.0 * count**2),
-            f"A tapered covariance of {count:,} sites with {pairs / count:,.0f} neighbours each",
+            outputs**2 * min(pair_count * (200 + 20 * math.log2(count)), 150.0 * count**2),
+            f"A tapered covariance of {count:,} sites with {pair_count / count:,.0f} neighbours each",
             "Shorten the taper, or leave it out.",
         )
-        self.pairs = [_lower(term.near(each, each)) for term, each in zip(terms, own)]
-        keys = [each.second.astype(np.int64) * count + each.first for each in self.pairs]
+        self.pairs = [_lower(term.near(sites, sites)) for term, sites in zip(terms, at_sites)]
+        keys = [pairs.second.astype(np.int64) * count + pairs.first for pairs in self.pairs]
         # Sorted by column and then row, as the pattern is.
         union = np.sort(np.concatenate([np.arange(count) * (count + 1), *keys]))
         union = union[np.diff(union, prepend=-1) > 0]
-        self.positions = [np.searchsorted(union, each) for each in keys]
-        self.columns, self.rows = (each.astype(np.int32) for each in np.divmod(union, count))
+        self.positions = [np.searchsorted(union, of_term) for of_term in keys]
+        self.columns, self.rows = (indices.astype(np.int32) for indices in np.divmod(union, count))
         self.covariance = SymmetricPattern(self.rows, self.columns, count)
         self.pattern = self.covariance if outputs == 1 else self._pattern_of_blocks([])
         analysis = self.pattern.analysis
@@ -68,7 +68,7 @@ class TaperedCore(Core):
             np.maximum(rows, columns),
             np.minimum(rows, columns),
             self.outputs * self.sites.count,
-            [self._in_blocks(*each) for each in extra],
+            [self._in_blocks(*pairs) for pairs in extra],
         )
 
     @cached_property
@@ -103,7 +103,7 @@ class TaperedFactor(KernelFactor):
     def __init__(self, prior: TaperedPrior, precision: np.ndarray) -> None:
         self.prior, self.core = prior, prior.core
         self._variance = prior.data[:, self.core.covariance.diagonal]
-        self._weigh(self.core.sites, precision, self._variance)
+        super().__init__(self.core.sites, precision, self._variance)
         self.data = self._inner(self.core.pattern)
         self.factor = self.core.pattern.analysis.factorize(self.data)
         self.log_determinant = self.factor.log_determinant
@@ -115,7 +115,9 @@ class TaperedFactor(KernelFactor):
         return data
 
     def _covariance_times(self, values: np.ndarray) -> np.ndarray:
-        products = [self.core.covariance.multiply(*each) for each in zip(self.prior.data, values)]
+        products = [
+            self.core.covariance.multiply(data, columns) for data, columns in zip(self.prior.data, values)
+        ]
         return products[0][None] if len(products) == 1 else np.array(products)
 
     def _inner_solve(self, values: np.ndarray) -> np.ndarray:
@@ -146,8 +148,8 @@ class TaperedFactor(KernelFactor):
     def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
         core, root = self.core, self.root[0, 0]
         weights = -self.inverse * root[core.rows] * root[core.columns]
-        for one, other in zip([*left.state.T, *spread.state.T], [*right.state.T, *spread.state.T]):
-            weights += (one[core.rows] * other[core.columns] + one[core.columns] * other[core.rows]) / 2
+        for first, second in zip([*left.state.T, *spread.state.T], [*right.state.T, *spread.state.T]):
+            weights += (first[core.rows] * second[core.columns] + first[core.columns] * second[core.rows]) / 2
         return lambda prior: 0.5 * core.covariance.inner(weights, prior.data[0])
 
     def maps(self) -> TaperedMaps:
@@ -164,7 +166,7 @@ class TaperedMaps(KernelMaps):
 
     def _cross(self, view: View, features: Features, rows: slice, memo: dict) -> sparse.csr_array:
         total: Any = 0
-        for term in self._of(view):
+        for term in self._terms_of(view):
             if (key := (term.name, "near", rows.start)) not in memo:
                 memo[key] = term.near(features[term.name][rows], self._sites[term.name])
             pairs = memo[key]
@@ -174,21 +176,20 @@ class TaperedMaps(KernelMaps):
         return total
 
     def _chunks(self, features: Features) -> list[slice]:
-        size = row_count(features)
-        return [slice(start, start + self.chunk) for start in range(0, size, self.chunk)]
+        return batched.slices(row_count(features), self.chunk)
 
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
     ) -> tuple[np.ndarray, np.ndarray]:
-        values, covariance = self._before_data(features, views, states.shape[1])
+        values, covariance = self._prior_moments(features, views, states.shape[1])
         states, chunks = states.reshape(self._outputs, self._count, -1), self._chunks(features)
         for rows in chunks:
             whitened = {}
             for index, view in enumerate(views):
-                if self._of(view):
+                if self._terms_of(view):
                     cross = self._cross(view, features, rows, memo if len(chunks) == 1 else {})
                     values[index, rows] = cross @ states[view.output]
-                    scaled = [cross @ sparse.diags_array(each) for each in self._root[view.output]]
+                    scaled = [cross @ sparse.diags_array(root) for root in self._root[view.output]]
                     whitened[index] = sparse.hstack(scaled, format="csr").sorted_indices()
             for first, second in ((a, b) for a in whitened for b in whitened if a >= b):
                 covariance[first, second, rows] -= self._inverse.forms(whitened[first], whitened[second])
@@ -199,9 +200,8 @@ class TaperedMaps(KernelMaps):
         return np.vstack([self._cross(view, features, rows, {}) @ weights for rows in self._chunks(features)])
 
     def _kriged(self, rng: np.random.Generator, at_sites: np.ndarray) -> np.ndarray:
-        white = batched.multiply(batched.transposed(self._root), at_sites) + rng.standard_normal(
-            at_sites.shape
-        )
+        white = batched.multiply(batched.transposed(self._root), at_sites)
+        white += rng.standard_normal(at_sites.shape)
         flat = -1, at_sites.shape[2]
         solved = self._narrow.factor.solve(white.reshape(flat)).reshape(at_sites.shape)
         return batched.multiply(self._root, solved).reshape(flat)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class Term:
     frozen_approximation: Any = None
 
     def features(self, rows: Rows) -> np.ndarray:
-        """What the term needs of each row; NaN where it cannot say. The last column multiplies the term."""
+        """What the term needs of each row, as (rows, features); NaN if unknown. The last column is a weight."""
         raise NotImplementedError
 
 
@@ -75,6 +75,10 @@ class Stencil(NamedTuple):
 
     nodes: np.ndarray
     weights: np.ndarray
+
+    @staticmethod
+    def sum_of(stencils: Sequence[Stencil]) -> Stencil:
+        return stencils[0] if len(stencils) == 1 else Stencil(*map(np.hstack, zip(*stencils)))
 
     def matrix(self, size: int) -> sparse.csr_array:
         count, width = self.nodes.shape
@@ -116,7 +120,7 @@ class Interpolation:
 
 
 class Cover(NamedTuple):
-    """Places (2, points), and by variable the times, at which a term's stencils take all their shapes."""
+    """Places (2, points), and times by variable, that between them use every stencil which a map can."""
 
     places: np.ndarray
     times: Mapping[str, np.ndarray]
@@ -127,8 +131,8 @@ class MarkovTerm(Term):
 
     Only the entries on and below the diagonal are read.
 
-    An intrinsic one names as many ``pins`` as its null space has dimensions, which fixed would make it
-    proper, and ``constraints``: rows whose products with the nodes are zero.
+    An intrinsic term lists ``pins``: one node for each dimension of its null space, such that fixing them all
+    would make it proper. Its ``constraints`` are rows whose products with the nodes are zero.
     """
 
     form = Form.PRECISION
@@ -140,7 +144,7 @@ class MarkovTerm(Term):
     entries: tuple[np.ndarray, np.ndarray]
     pins: np.ndarray = np.empty(0, int)
     constraints: sparse.csr_array | None = None
-    #: Whether the fitted rows, too, have a residual.
+    #: Whether the fitted rows, too, have a `residual_variance`, which is then treated as noise.
     noisy: bool = False
     #: Whether its stencils interpolate in space, so that maps reach all its nodes.
     over_space: bool = False
@@ -166,7 +170,7 @@ class MarkovTerm(Term):
         return np.zeros(len(features))
 
     def ripple(self, theta: Theta, features: np.ndarray) -> np.ndarray | None:
-        """What evens out a map's variance, which interpolation leaves too high at nodes and too low between."""
+        """The correction to a map's variance, which interpolation leaves too high at nodes and too low between."""
         return None
 
     def interpolate(self, theta: Theta, features: np.ndarray) -> Interpolation:
@@ -175,17 +179,17 @@ class MarkovTerm(Term):
 
     def interpolation(self, theta: Theta, features: np.ndarray, memo: dict) -> Interpolation:
         """`interpolate`, remembered for the latest θ."""
-        known = memo.get(self)
-        if known is None or known.theta is not theta or known.features is not features:
-            known = memo[self] = self.interpolate(theta, features)
-        return known
+        latest = memo.get(self)
+        if latest is None or latest.theta is not theta or latest.features is not features:
+            latest = memo[self] = self.interpolate(theta, features)
+        return latest
 
     def reach(self, theta: Theta, features: np.ndarray) -> Stencil:
         """A stencil with weight on every node that these rows' stencils can use."""
         return self.stencil(theta, features)
 
     def cover(self, corners: bool) -> Cover:
-        """For a term `over_space`. With ``corners``, several places for each stencil, where they differ most."""
+        """For a term `over_space`: a place in each cell, or with ``corners`` one near each of its corners."""
         raise NotImplementedError
 
     def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
@@ -216,7 +220,7 @@ class MarkovTerm(Term):
 
 
 class Basis:
-    """A `BorderTerm` at one θ: weights with this ``precision``, on columns that are known at any row."""
+    """A `BorderTerm` at one θ: columns that are known at any row, whose weights have this prior ``precision``."""
 
     precision: np.ndarray
     log_determinant: float
@@ -235,7 +239,7 @@ class Basis:
 
 
 class BorderTerm(Term):
-    """A term of low rank, perhaps with a residual that the data do not reach or that is noise."""
+    """A term of low rank. Its columns may leave a residual: at new rows only, or if ``noisy`` at all rows."""
 
     form = Form.COLUMNS
     size: int

@@ -18,7 +18,7 @@ from .lattice import Mesh, edge_root
 
 
 def _line(count: int, boundary: str) -> tuple[sparse.csr_array, np.ndarray]:
-    """The structure along one axis, and its eigenvalues in ascending order."""
+    """The structure matrix of a path or a ring along one axis, and its eigenvalues in ascending order."""
     nodes = np.arange(count)
     links = nodes if boundary == "wrapped" else nodes[:-1]
     adjacent = sparse.csr_array((np.ones(len(links)), (links, (links + 1) % count)), (count, count))
@@ -40,7 +40,8 @@ class BesagMesh(Mesh):
         self._boundaries = component.boundary, "wrapped" if grid.wraps else component.boundary
         (down, down_values), (across, across_values) = map(_line, grid.shape, self._boundaries)
         self.intrinsic = component.boundary == "free" and component.over is None
-        # In time, the mean over the cells must be free to move, and proper, so that it can be forecast.
+        # Under over= the mean over the cells changes in time, so it is not constrained to zero. A small ridge
+        # gives it a proper prior, without which it could not be forecast.
         ridge = 0.0 if self.intrinsic or component.boundary == "zero" else 1 / max(grid.shape) ** 2
         self._lines = down + ridge * sparse.eye_array(height), across
         self._eigenvalues = down_values + ridge, across_values
@@ -49,7 +50,7 @@ class BesagMesh(Mesh):
     def _structure(self) -> sparse.coo_array:
         """Made late, so that a lattice that is too large can be refused first."""
         structure = sparse.coo_array(sparse.kronsum(*self._lines[::-1], format="csr"))
-        structure.coords = tuple(each.astype(np.int32, copy=False) for each in structure.coords)
+        structure.coords = tuple(indices.astype(np.int32, copy=False) for indices in structure.coords)
         return structure
 
     @cached_property

@@ -13,6 +13,7 @@ from ...model.components import Nugget
 from ...model.formula.design import DesignRows
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
+from ..batched import slices
 from ..interface import Sampler
 from .base import Basis, BorderTerm, KernelTerm, MarkovTerm
 
@@ -42,7 +43,7 @@ class Coefficients(BorderTerm, Basis):
 
 
 class NuggetTerm(BorderTerm):
-    """No columns, and all residual. ``field`` names the component that a ratio refers to."""
+    """It has no columns, only a residual. ``field`` names the component that a ratio refers to."""
 
     size = 0
     noisy = is_nugget = True
@@ -81,7 +82,7 @@ class MarkovBorder(BorderTerm):
         self.term, self.name, self.output, self.noisy = term, term.name, term.output, term.noisy
         self.basis = None
         if term.constraints is not None:
-            self.basis = _flat_first(term, linalg.null_space(term.constraints.toarray()))
+            self.basis = _eigenbasis(term, linalg.null_space(term.constraints.toarray()))
         self.size = term.size if self.basis is None else self.basis.shape[1]
 
     def features(self, rows: Rows) -> np.ndarray:
@@ -97,8 +98,8 @@ def _dense_precision(term: MarkovTerm, theta: Theta) -> np.ndarray:
     return np.tril(precision) + np.tril(precision, -1).T
 
 
-def _flat_first(term: MarkovTerm, basis: np.ndarray) -> np.ndarray:
-    """Turn the basis to the precision's eigenvectors, so that a tiny sd cannot swamp a flat direction."""
+def _eigenbasis(term: MarkovTerm, basis: np.ndarray) -> np.ndarray:
+    """Rotate the basis to the precision's eigenvectors, flat ones first, so that rounding leaves those flat."""
     return basis @ np.linalg.eigh(basis.T @ _dense_precision(term, {f"{term.name}.sd": 1.0}) @ basis)[1]
 
 
@@ -124,7 +125,7 @@ class _MarkovBasis(Basis):
 
 
 class KernelBorder(BorderTerm):
-    """A kernel term through its whitened values at ``knots``: by default the distinct fitted rows."""
+    """A kernel term through its whitened values at ``knots``, which are the distinct fitted rows."""
 
     varies = True
 
@@ -141,15 +142,19 @@ class KernelBorder(BorderTerm):
         return KernelBasis(self.term, self.knots, self.term.covariance(theta, self.pairing), theta)
 
 
+def whitening_of(covariance: np.ndarray) -> np.ndarray:
+    """The inverse root, after jitter is added in place for knots that nearly coincide."""
+    covariance[np.diag_indices_from(covariance)] *= 1 + 1e-11 * math.sqrt(len(covariance))
+    return Cholesky(covariance).inverse_root
+
+
 class KernelBasis(Basis):
     log_determinant = 0.0
 
     def __init__(self, term: KernelTerm, knots: np.ndarray, covariance: np.ndarray, theta: Theta) -> None:
         self._term, self._knots, self._theta = term, knots, theta
         self.precision = np.eye(len(knots))
-        # Knots that nearly coincide would leave the covariance singular.
-        covariance[np.diag_indices_from(covariance)] *= 1 + 1e-11 * math.sqrt(len(knots))
-        self._whitening = Cholesky(covariance).inverse_root
+        self._whitening = whitening_of(covariance)
 
     def columns(self, features: np.ndarray) -> np.ndarray:
         cross = self._term.covariance(self._theta, self._term.pair(features, self._knots))
@@ -166,8 +171,8 @@ class KernelBasis(Basis):
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
             at_knots, out = prior(rng, count)
             white = self._whitening @ at_knots
-            for start in range(0, len(features), step):
-                out[start : start + step] -= self.columns(features[start : start + step]) @ white
+            for rows in slices(len(features), step):
+                out[rows] -= self.columns(features[rows]) @ white
             return out
 
         return draw

@@ -113,7 +113,7 @@ class ChainTerm(KernelTerm, MarkovTerm):
         return np.column_stack([groups, values, rows.numbers(self._by)])
 
     def _step(self, theta: Theta, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The factor and the innovation variance of a step; an infinite gap starts afresh."""
+        """The autoregressive factor and the innovation variance across gaps. An infinite gap separates two groups."""
         variance = theta[f"{self.name}.sd"] ** 2
         if not self.stationary:
             return np.ones_like(gaps), variance * gaps
@@ -133,11 +133,14 @@ class ChainTerm(KernelTerm, MarkovTerm):
         return factor
 
     def _bridge(self, theta: Theta, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Weights on the neighbours at these gaps, and the variance that they leave."""
-        (back, back_variance), (forth, forth_variance) = self._step(theta, before), self._step(theta, after)
+        """The weights of the neighbours at these gaps before and after, and the variance given them."""
+        (factor_in, variance_in), (factor_out, variance_out) = (
+            self._step(theta, before),
+            self._step(theta, after),
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            variance = 1 / (1 / back_variance + forth**2 / forth_variance)
-            weights = back * variance / back_variance, forth * variance / forth_variance
+            variance = 1 / (1 / variance_in + factor_out**2 / variance_out)
+            weights = factor_in * variance / variance_in, factor_out * variance / variance_out
         return np.where(before == 0, 1.0, weights[0]), np.where(before == 0, 0.0, weights[1]), variance
 
     def _neighbours(self, keys: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -145,7 +148,7 @@ class ChainTerm(KernelTerm, MarkovTerm):
         after = np.searchsorted(nodes, keys, side="right")
         padded = np.concatenate([nodes, [-1.0]])
         left, right = keys - padded[after - 1], padded[after] - keys
-        gaps = (np.where(each.real == 0, each.imag, np.inf) for each in (left, right))
+        gaps = (np.where(offset.real == 0, offset.imag, np.inf) for offset in (left, right))
         return np.maximum(after - 1, 0), np.minimum(after, len(nodes) - 1), *gaps
 
     def values(self, theta: Theta) -> np.ndarray:
@@ -181,7 +184,7 @@ class ChainTerm(KernelTerm, MarkovTerm):
     def residuals(
         self, theta: Theta, keys: np.ndarray, white: np.ndarray, nodes: np.ndarray | None = None
     ) -> np.ndarray:
-        """What the nodes leave at sorted, distinct ``keys``, made from as many rows of unit noise."""
+        """Draws of the process less its mean given the nodes, at sorted, distinct ``keys``, from unit noise."""
         before, after = self._neighbours(keys, self._nodes if nodes is None else nodes)[2:]
         previous = np.diff(keys, prepend=-1)
         follows = (previous.real == 0) & (previous.imag < before)
@@ -244,10 +247,8 @@ class ChainTerm(KernelTerm, MarkovTerm):
         if self.stationary:
             return variance * self._decay(theta, np.abs(left - right))
         left, right = left - self.knots[0], right - self.knots[0]
-        return (
-            1 / self._start_precision(theta)
-            + variance * (np.abs(left) + np.abs(right) - np.abs(left - right)) / 2
-        )
+        of_steps = variance * (np.abs(left) + np.abs(right) - np.abs(left - right)) / 2
+        return 1 / self._start_precision(theta) + of_steps
 
 
 def _keys(features: np.ndarray) -> np.ndarray:

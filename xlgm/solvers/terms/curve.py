@@ -28,10 +28,10 @@ def _knots(values: np.ndarray) -> np.ndarray:
     return np.linspace(knots[0], knots[-1], EVEN_KNOTS) if is_scattered(knots) else knots
 
 
-class Curve(MarkovTerm):
-    """Linear between knots, and past the ends a line plus the walk's own spread.
+class SecondOrderWalk(MarkovTerm):
+    """Linear between knots. Past the ends it is extrapolated as a line, plus the variance of walking on.
 
-    Features are (group, value, weight). Each group sums to zero, and its linear trend is flat.
+    Features are (group, value, weight). Each group sums to zero, and its linear trend has a flat prior.
     """
 
     other_forms = frozenset([Form.COLUMNS])
@@ -48,14 +48,14 @@ class Curve(MarkovTerm):
         self._levels = distinct_levels(rows.columns[component.replicate]) if component.replicate else [0]
         count, copies, gaps = len(knots), len(self._levels), np.diff(knots)
         self.size = count * copies
-        bends = sparse.diags_array(
+        second_differences = sparse.diags_array(
             [1 / gaps[:-1], -1 / gaps[:-1] - 1 / gaps[1:], 1 / gaps[1:]],
             offsets=[0, 1, 2],
             shape=(count - 2, count),
         )
         variances = (gaps[:-1] + gaps[1:]) / 2
-        one = bends.T @ sparse.diags_array(1 / variances) @ bends
-        structure = sparse.kron(sparse.eye_array(copies), one, format="coo")
+        of_group = second_differences.T @ sparse.diags_array(1 / variances) @ second_differences
+        structure = sparse.kron(sparse.eye_array(copies), of_group, format="coo")
         self.entries, self._structure = (structure.row, structure.col), structure.data
         self._log_structure = copies * float(
             math.log(count**2 * knots.var()) - 2 * np.log(gaps).sum() - np.log(variances).sum()
@@ -103,22 +103,24 @@ class Curve(MarkovTerm):
         if not distance.any():
             return None
         side = np.where(distance > 0, 2 * features[:, 0] + (features[:, 1] > self._knots[0]), -1)
-        runs = [np.flatnonzero(side == each) for each in np.unique(side[side >= 0])]
+        runs = [np.flatnonzero(side == end) for end in np.unique(side[side >= 0])]
 
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
             out = np.zeros((len(features), count))
             for run in runs:
                 reached, index = np.unique(distance[run], return_inverse=True)
-                out[run] = _onward(rng, reached, gap[run[0]], count)[index]
+                out[run] = _walk_beyond(rng, reached, gap[run[0]], count)[index]
             return out * theta[f"{self.name}.sd"] * features[:, -1:]
 
         return draw
 
 
-def _onward(rng: np.random.Generator, distances: np.ndarray, gap: float, count: int) -> np.ndarray:
-    """A random slope, plus integrated and plain Brownian motion: together the discrete walk's variance."""
+def _walk_beyond(rng: np.random.Generator, distances: np.ndarray, gap: float, count: int) -> np.ndarray:
+    """Draws past an end: a random slope, plus integrated and plain Brownian motion, match the walk's variance."""
     steps = np.diff(distances, prepend=0)[:, None]
-    turns = np.sqrt(steps) * rng.standard_normal((len(steps), count))
-    slopes = math.sqrt(gap / 2) * rng.standard_normal(count) + np.cumsum(turns, axis=0) - turns / 2
-    wobble = np.sqrt(steps**3 / 12 + steps * gap**2 / 6) * rng.standard_normal(turns.shape)
-    return np.cumsum(slopes * steps + wobble, axis=0)
+    slope_steps = np.sqrt(steps) * rng.standard_normal((len(steps), count))
+    slopes = (
+        math.sqrt(gap / 2) * rng.standard_normal(count) + np.cumsum(slope_steps, axis=0) - slope_steps / 2
+    )
+    level_noise = np.sqrt(steps**3 / 12 + steps * gap**2 / 6) * rng.standard_normal(slope_steps.shape)
+    return np.cumsum(slopes * steps + level_noise, axis=0)

@@ -44,7 +44,7 @@ class CyclicWalk(ChainTerm):
         self.entries = np.r_[nodes, nodes, self._next], np.r_[nodes, self._next, nodes]
 
     def _wrapped(self, rows: Rows) -> Rows:
-        # The slack keeps a value that is one period on, but for rounding, at the origin.
+        # The 1e-9 wraps a value that falls short of a whole period by rounding alone.
         offsets = rows.numbers(self._source) - self._origin
         turns = np.floor(offsets / self._period + 1e-9)
         values = self._origin + np.maximum(offsets - turns * self._period, 0)
@@ -64,9 +64,8 @@ class CyclicWalk(ChainTerm):
     def _step(self, theta: Theta, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not (rate := self._reversion(theta)):
             return super()._step(theta, gaps)
-        return np.exp(-rate * gaps), -(theta[f"{self.name}.sd"] ** 2) * np.expm1(-2 * rate * gaps) / (
-            2 * rate
-        )
+        variance = -(theta[f"{self.name}.sd"] ** 2) * np.expm1(-2 * rate * gaps) / (2 * rate)
+        return np.exp(-rate * gaps), variance
 
     def _neighbours(self, keys: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
         left, right, before, after = super()._neighbours(keys, np.append(nodes, nodes[0] + 1j * self._period))

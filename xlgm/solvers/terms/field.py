@@ -18,7 +18,8 @@ from ...model.variables import Rows
 from .base import KernelTerm, PairSampler
 from .chain import ChainTerm
 
-# More than a tile of `predict`, so only draws are interpolated, and maps cannot depend on their chunks.
+# The fewest rows for interpolated products. It exceeds a tile of `predict`, so that only draws are interpolated
+# and maps cannot depend on their chunks.
 _LEAST_TILED_ROWS = 50_000
 
 
@@ -34,6 +35,8 @@ def local_axes(points: np.ndarray) -> np.ndarray:
 
 
 class _Pairing:
+    """What two sets of rows give to a field's covariance, whatever θ is."""
+
     def __init__(self, left: np.ndarray, right: np.ndarray, in_time: Any, weights: np.ndarray | None) -> None:
         self.left, self.right, self.in_time, self.weights = left, right, in_time, weights
 
@@ -56,9 +59,8 @@ class FieldKernel(KernelTerm):
     ) -> None:
         self.name, self.component, self.time, self._grid = component.name, component, time, grid
         self.dimensions = rows.points.shape[1]
-        self._axes = local_axes(
-            rows.points[distinct_rows(rows.points)[0]] if component.anisotropy else rows.points[:1]
-        )
+        distinct = distinct_rows(rows.points)[0] if component.anisotropy else [0]
+        self._axes = local_axes(rows.points[distinct])
         self._centre = rows.points[0].copy()
         self._moved, self.has_fast_product = None, grid is not None
         if grid is not None:
@@ -71,9 +73,8 @@ class FieldKernel(KernelTerm):
             # On a boundary a site goes east or south, as it does for its covariates.
             nudged = points + 1e-9 * np.abs(spacing) * [1, -1]
             moved = np.isin(points[:, 0] + 1j * points[:, 1], self._moved)
-            points = np.where(
-                moved[:, None], origin + np.round((nudged - origin) / spacing) * spacing, points
-            )
+            centres = origin + np.round((nudged - origin) / spacing) * spacing
+            points = np.where(moved[:, None], centres, points)
         in_time = [self.time.features(rows)[:, :2]] if self.time else []
         return np.column_stack([points, *in_time, rows.numbers(self.component.by)])
 
@@ -96,8 +97,8 @@ class FieldKernel(KernelTerm):
 
     def pair(self, left: np.ndarray, right: np.ndarray) -> _Pairing:
         in_time = self.time.pair(self._times(left), self._times(right)) if self.time else None
-        plain = (left[:, -1] == 1).all() and (right[:, -1] == 1).all()
-        weights = None if plain else np.outer(left[:, -1], right[:, -1])
+        unweighted = (left[:, -1] == 1).all() and (right[:, -1] == 1).all()
+        weights = None if unweighted else np.outer(left[:, -1], right[:, -1])
         return _Pairing(left[:, : self.dimensions], right[:, : self.dimensions], in_time, weights)
 
     def in_single_precision(self, pairing: _Pairing) -> _Pairing:
@@ -117,10 +118,9 @@ class FieldKernel(KernelTerm):
         return out
 
     def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        plain = (
-            self.time.variance(theta, self._times(features)) if self.time else theta[f"{self.name}.sd"] ** 2
-        )
-        return plain * features[:, -1] ** 2
+        if self.time:
+            return self.time.variance(theta, self._times(features)) * features[:, -1] ** 2
+        return theta[f"{self.name}.sd"] ** 2 * features[:, -1] ** 2
 
     def fast_product(
         self, theta: Theta, targets: np.ndarray, sites: np.ndarray, columns: int
@@ -129,20 +129,23 @@ class FieldKernel(KernelTerm):
             return None
         if self._grid is None:
             return self._product_by_tiles(theta, targets, sites)
+        return self._product_by_fft(theta, targets, sites, columns, np.array(self._grid.spacing))
+
+    def _product_by_fft(
+        self, theta: Theta, targets: np.ndarray, sites: np.ndarray, columns: int, spacing: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray] | None:
         from ...linalg.fields import Lattice, convolution_seconds, convolve
 
-        spacing = np.array(self._grid.spacing)
         origin = np.where(spacing > 0, targets[:, :2].min(axis=0), targets[:, :2].max(axis=0))
-        steps = [((each[:, :2] - origin) / spacing)[:, ::-1] for each in (targets, sites)]
-        cells, nodes = (np.round(each).astype(int) for each in steps)
+        steps = [((rows[:, :2] - origin) / spacing)[:, ::-1] for rows in (targets, sites)]
+        cells, nodes = (np.round(offsets).astype(int) for offsets in steps)
         if max(np.abs(steps[0] - cells).max(), np.abs(steps[1] - nodes).max()) > 1e-6:
             return None
         metric, (height, width) = self.metric(theta), cells.max(axis=0) + 1
         axes = np.array([[0, spacing[1]], [spacing[0], 0]]) @ (np.eye(2) if metric is None else metric)
         lattice = Lattice(np.zeros(2), axes, (int(height), int(width)))
-        if convolution_seconds(lattice, nodes, columns) > len(targets) * len(sites) * (
-            3e-9 + 3e-11 * columns
-        ):
+        direct_seconds = len(targets) * len(sites) * (3e-9 + 3e-11 * columns)
+        if convolution_seconds(lattice, nodes, columns) > direct_seconds:
             return None
         scale = theta[f"{self.name}.sd"] ** 2 * targets[:, -1:]
 
@@ -165,12 +168,11 @@ class FieldKernel(KernelTerm):
         metric = self.metric(theta)
         steps = places.steps if metric is None else places.steps @ metric
         lattice = Lattice(self.stretched(theta, places.origin), steps, places.shape)
+        points = self.stretched(theta, sites[:, :2])
 
         def product(weights: np.ndarray) -> np.ndarray:
             weights = weights * sites[:, -1:] * theta[f"{self.name}.sd"] ** 2
-            sums = smooth_sums(
-                self.correlation(theta), lattice, self.stretched(theta, sites[:, :2]), weights
-            )[index]
+            sums = smooth_sums(self.correlation(theta), lattice, points, weights)[index]
             sums *= targets[:, -1:]
             return sums
 
@@ -182,21 +184,21 @@ class FieldKernel(KernelTerm):
         if self.name not in memo:
             first, site_index = distinct_rows(sites[:, : self.dimensions])
             places, target_index = _as_places(targets[:, : self.dimensions])
-            known = sites[first, : self.dimensions]
-            memo[self.name] = known, places, (site_index, target_index), DrawGeometry(known, places)
-        known, places, indices, geometry = memo[self.name]
+            points = sites[first, : self.dimensions]
+            memo[self.name] = points, places, (site_index, target_index), DrawGeometry(points, places)
+        points, places, indices, geometry = memo[self.name]
         if (metric := self.metric(theta)) is not None:
             if isinstance(places, Lattice):
                 places = Lattice(self.stretched(theta, places.origin), places.steps @ metric, places.shape)
             else:
                 places = self.stretched(theta, places)
-            geometry = DrawGeometry(self.stretched(theta, known), places)
+            geometry = DrawGeometry(self.stretched(theta, points), places)
         plan = geometry.plan(self.correlation(theta))
         root, slots = self._in_time(theta, np.vstack([sites, targets]))
         parts = list(zip(indices, np.split(slots, [len(sites)]), (sites[:, -1:], targets[:, -1:])))
 
         def draw(rng: np.random.Generator, count: int) -> Any:
-            fields = (each.reshape(len(each), len(root), count) for each in plan.draw(rng, count * len(root)))
+            fields = (flat.reshape(len(flat), len(root), count) for flat in plan.draw(rng, count * len(root)))
             return tuple(
                 (field * root[0, 0] if len(root) == 1 else root @ field)[place, slot] * weight
                 for field, (place, slot, weight) in zip(fields, parts)
@@ -233,5 +235,5 @@ def _even_axis(values: np.ndarray) -> tuple[float, float, np.ndarray]:
         return distinct[0], 0.0, np.zeros(len(values), int)
     step = span / round(span / np.diff(distinct).min())
     steps = (values - distinct[0]) / step
-    whole = np.round(steps)
-    return distinct[0], step if np.abs(steps - whole).max() < 1e-5 else 0.0, whole.astype(int)
+    rounded = np.round(steps)
+    return distinct[0], step if np.abs(steps - rounded).max() < 1e-5 else 0.0, rounded.astype(int)

@@ -23,7 +23,8 @@ from ...model.components import Field
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..interface import Form, Sampler
-from .base import Basis, BorderTerm, KernelTerm, PairSampler
+from .base import Basis, BorderTerm, KernelTerm, PairSampler, Stencil
+from .border import whitening_of
 from .chain import ChainTerm
 from .field import FieldKernel
 
@@ -59,24 +60,18 @@ class CompactTerm(KernelTerm):
         raise NotImplementedError
 
     def paired_by_maps(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of these rows, each once, that a cell of a map can both be correlated with."""
+        """The pairs of these rows, each once, that can both be correlated with one cell of a map."""
         return np.empty(0, int), np.empty(0, int)
 
 
 def taper_of(field: Field, scaled: np.ndarray) -> np.ndarray:
-    """At distances over the taper's: spherical, or a Wendland function as smooth as the field."""
+    """The taper at distances ``scaled`` by its range: spherical, or a Wendland function as smooth as the field."""
     scaled, nu = np.minimum(scaled, 1.0), field.smoothness or 0.5
     if nu <= 0.5:
         return (1 - scaled) ** 2 * (1 + scaled / 2)
     if nu <= 1.5:
         return (1 - scaled) ** 4 * (1 + 4 * scaled)
     return (1 - scaled) ** 6 * (1 + scaled * (6 + 35 / 3 * scaled))
-
-
-def _whitening(covariance: np.ndarray) -> np.ndarray:
-    # Knots that nearly coincide would leave the covariance singular.
-    covariance[np.diag_indices_from(covariance)] *= 1 + 1e-11 * math.sqrt(len(covariance))
-    return Cholesky(covariance).inverse_root
 
 
 class TaperedResidual(FieldKernel, CompactTerm):
@@ -98,21 +93,13 @@ class TaperedResidual(FieldKernel, CompactTerm):
     def _between(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return self.correlation(theta)(cdist(self.stretched(theta, left), self.stretched(theta, right)))
 
-    def explainer(self, theta: Theta) -> Callable[[np.ndarray], np.ndarray]:
-        """From points to their correlations with the knots' whitened values."""
-        whitening = _whitening(self._between(theta, self.knots, self.knots))
+    def projector(self, theta: Theta) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from points to their correlations with the knots' whitened values."""
+        whitening = whitening_of(self._between(theta, self.knots, self.knots))
         return partial(self._explained, theta, whitening)
 
     def _explained(self, theta: Theta, whitening: np.ndarray, features: np.ndarray) -> np.ndarray:
         return multiply_rows(whitening, self._between(theta, features[:, : self.dimensions], self.knots))
-
-    def untapered(
-        self, theta: Theta, explainer: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right: np.ndarray
-    ) -> np.ndarray:
-        """The correlation that the knots leave between two sets of points."""
-        explained = explainer(left)
-        others = explained if right is left else explainer(right)
-        return self._between(theta, left, right) - explained @ others.T
 
     def in_time(self, theta: Theta, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The covariance at one place between the times of these rows, at unit weight."""
@@ -129,16 +116,16 @@ class TaperedResidual(FieldKernel, CompactTerm):
         return KDTree(features[:, : self.dimensions], balanced_tree=False)
 
     def near(self, left: np.ndarray, right: np.ndarray) -> RowPairs:
-        found = self._tree(left).sparse_distance_matrix(self._tree(right), self.taper, output_type="ndarray")
-        return RowPairs(left, right, found["i"].copy(), found["j"].copy())
+        pairs = self._tree(left).sparse_distance_matrix(self._tree(right), self.taper, output_type="ndarray")
+        return RowPairs(left, right, pairs["i"].copy(), pairs["j"].copy())
 
     def count_near(self, features: np.ndarray) -> float:
         step = -(-len(features) // 500)
         return step * float(self._tree(features[::step]).count_neighbors(self._tree(features), self.taper))
 
     def paired_by_maps(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = self._tree(features).query_pairs(2 * self.taper * (1 + 1e-9), output_type="ndarray")
-        return found[:, 0], found[:, 1]
+        pairs = self._tree(features).query_pairs(2 * self.taper * (1 + 1e-9), output_type="ndarray")
+        return pairs[:, 0], pairs[:, 1]
 
     def on_pairs(self, theta: Theta, pairs: RowPairs) -> np.ndarray:
         left, right, first, second = pairs
@@ -149,29 +136,27 @@ class TaperedResidual(FieldKernel, CompactTerm):
             distance if metric is None else np.linalg.norm(offsets @ metric, axis=1)
         )
         if len(self.knots):
-            explainer = self.explainer(theta)
-            explained = explainer(left)
-            out -= paired_dots(explained, explained if right is left else explainer(right), first, second)
+            projector = self.projector(theta)
+            explained = projector(left)
+            out -= paired_dots(explained, explained if right is left else projector(right), first, second)
         (before, rows), (after, columns) = self.times_of(left), self.times_of(right)
         out *= self.in_time(theta, before, after)[rows[first], columns[second]]
         return out * taper_of(self.component, distance / self.taper) * left[first, -1] * right[second, -1]
 
-    def whole_variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        return super().variance(theta, features)
-
     def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        explained = self.explainer(theta)(features)
-        return self.whole_variance(theta, features) * np.maximum(1 - np.vecdot(explained, explained), 0)
+        explained = self.projector(theta)(features)
+        return super().variance(theta, features) * np.maximum(1 - np.vecdot(explained, explained), 0)
 
     def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
         features = np.vstack([sites, targets])
         if (key := (self.name, "residual")) not in memo:
             memo[key] = sequence_of(np.ascontiguousarray(features[:, : self.dimensions]))
-        sequence, explainer = memo[key], self.explainer(theta)
+        sequence, projector = memo[key], self.projector(theta)
 
         def covariance(points: np.ndarray) -> np.ndarray:
             taper = taper_of(self.component, cdist(points, points) / self.taper)
-            return self.untapered(theta, explainer, points, points) * taper
+            explained = projector(points)
+            return (self._between(theta, points, points) - explained @ explained.T) * taper
 
         sampler, (root, slots) = _Sequential(covariance, sequence), self._in_time(theta, features)
 
@@ -224,14 +209,14 @@ class KnotBorder(BorderTerm):
 
 
 class _KnotBasis(Basis):
-    """Its residual is what the knots' values do at times that were not fitted."""
+    """Its residual is the variation of the knots' values at times that were not fitted."""
 
     log_determinant = 0.0
 
     def __init__(self, border: KnotBorder, theta: Theta) -> None:
         self._field, self._times, self._theta = border.field, border.times, theta
-        self.precision, self._in_space = np.eye(border.size), border.field.explainer(theta)
-        self._whitening = _whitening(border.field.in_time(theta, border.times, border.times))
+        self.precision, self._in_space = np.eye(border.size), border.field.projector(theta)
+        self._whitening = whitening_of(border.field.in_time(theta, border.times, border.times))
 
     def _in_time(self, features: np.ndarray) -> np.ndarray:
         return self._field.in_time(self._theta, features, self._times) @ self._whitening.T
@@ -243,9 +228,9 @@ class _KnotBasis(Basis):
     def _innovations(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A root of the covariance that the fitted times leave between distinct times, and each row's time."""
         times, slots = self._field.times_of(features)
-        whole, explained = self._field.in_time(self._theta, times, times), self._in_time(times)
-        values, vectors = np.linalg.eigh(whole - explained @ explained.T)
-        kept = values > 1e-8 * whole.max(initial=0)
+        prior, explained = self._field.in_time(self._theta, times, times), self._in_time(times)
+        values, vectors = np.linalg.eigh(prior - explained @ explained.T)
+        kept = values > 1e-8 * prior.max(initial=0)
         return vectors[:, kept] * np.sqrt(values[kept]), slots
 
     def residual_variance(self, features: np.ndarray) -> np.ndarray | float:
@@ -263,7 +248,7 @@ class _KnotBasis(Basis):
 
         def draw(rng: np.random.Generator, count: int) -> Any:
             white = rng.standard_normal((root.shape[1], in_space.shape[1], count))
-            return sum(loadings[slots, None] * (in_space @ each) for loadings, each in zip(root.T, white))
+            return sum(loadings[slots, None] * (in_space @ noise) for loadings, noise in zip(root.T, white))
 
         return draw
 
@@ -288,15 +273,12 @@ class GroupedChain(CompactTerm):
 
     def near(self, left: np.ndarray, right: np.ndarray) -> RowPairs:
         groups = int(max(left[:, 0].max(initial=0), right[:, 0].max())) + 1
-        one, other = (
-            sparse.csr_array((np.ones(len(e)), e[:, 0].astype(int), np.arange(len(e) + 1)), (len(e), groups))
-            for e in (left, right)
+        left_groups, right_groups = (
+            Stencil(rows[:, :1].astype(int), np.ones((len(rows), 1))).matrix(groups) for rows in (left, right)
         )
-        found = sparse.coo_array(one @ other.T)
-        return RowPairs(left, right, found.row, found.col)
+        pairs = sparse.coo_array(left_groups @ right_groups.T)
+        return RowPairs(left, right, pairs.row, pairs.col)
 
     def on_pairs(self, theta: Theta, pairs: RowPairs) -> np.ndarray:
-        one, other = pairs.left[pairs.first], pairs.right[pairs.second]
-        lags = np.column_stack([np.zeros(len(one)), np.abs(one[:, 1] - other[:, 1]), np.ones(len(one))])
-        from_origin = self._chain.covariance(theta, self._chain.pair(lags, np.array([[0.0, 0.0, 1.0]])))
-        return from_origin[:, 0] * one[:, -1] * other[:, -1]
+        left, right = pairs.left[pairs.first], pairs.right[pairs.second]
+        return self._chain.between(theta, left[:, 1], right[:, 1]) * left[:, -1] * right[:, -1]

@@ -19,7 +19,7 @@ from .chain import ChainTerm
 
 
 def edge_root(matrix: Any) -> sparse.csr_array:
-    """R with R R' equal to a matrix whose diagonal outweighs its negative links: a column a link or node."""
+    """R with R R' equal to a diagonally dominant matrix with negative links. It has a column for each link or node."""
     links, size = sparse.triu(matrix, 1, format="coo"), matrix.shape[0]
     weights = np.sqrt(np.maximum(-links.data, 0))[:, None] * [1, -1]
     differences = Stencil(np.column_stack([links.row, links.col]), weights).matrix(size)
@@ -54,7 +54,7 @@ class Mesh:
         raise NotImplementedError
 
     def mapped(self) -> np.ndarray:
-        """Which of those are no mere padding."""
+        """Which of those nodes maps reach, as opposed to padding."""
         return np.ones(self.size // self.copies, bool)
 
     def perturber(self, theta: Theta) -> Perturber:
@@ -93,7 +93,7 @@ class Mesh:
         raise NotImplementedError
 
     def far_sampler(self, theta: Theta, places: np.ndarray) -> tuple[np.ndarray, Sampler] | None:
-        """The places whose residual is most of the field, and so not white; and unit draws there."""
+        """The places so far out that their residual is most of the field, and so is correlated; and unit draws."""
         return None
 
     def cover(self, corners: bool) -> np.ndarray:
@@ -104,8 +104,8 @@ class Mesh:
 class LatticeTerm(MarkovTerm):
     """Features are the mesh's place, then (0, time) under ``over``, then the weight.
 
-    The variance within a cell belongs to the place. At the ``latent_places`` a `WithinCells` term holds it. Any
-    other fitted place has one row, so that it can be noise.
+    The variance within a cell is shared by all rows at one place. At the ``latent_places`` a `WithinCells` term
+    holds it. Any other fitted place has only one row, so there it can be noise.
     """
 
     over_space = True
@@ -124,8 +124,8 @@ class LatticeTerm(MarkovTerm):
     def share_within_cells(self, features: np.ndarray, everywhere: bool) -> None:
         """Choose the ``latent_places`` among the fitted rows': all, or those with several rows."""
         keys = pd.Index(self.mesh.keys(self._split(features)[0]))
-        own = np.ones(len(keys), bool) if everywhere else keys.duplicated(keep=False)
-        self.latent_places, self._by_place, self.noisy = np.unique(keys[own]), True, not own.all()
+        latent = np.ones(len(keys), bool) if everywhere else keys.duplicated(keep=False)
+        self.latent_places, self._by_place, self.noisy = np.unique(keys[latent]), True, not latent.all()
 
     def place_numbers(self, features: np.ndarray) -> np.ndarray:
         """Each row's position among the ``latent_places``, or −1."""
@@ -163,11 +163,11 @@ class LatticeTerm(MarkovTerm):
         return spatial - 2 * (self.size - len(self.pins)) * math.log(theta[f"{self.name}.sd"])
 
     def stencil(self, theta: Theta, features: np.ndarray) -> Stencil:
-        places, rest = self._split(features)
+        places, temporal = self._split(features)
         spatial = self.mesh.stencil(places)
         if self.time:
-            return self.time.stencil(theta, rest).times(spatial, self.mesh.size)
-        return Stencil(spatial.nodes, spatial.weights * rest)
+            return self.time.stencil(theta, temporal).times(spatial, self.mesh.size)
+        return Stencil(spatial.nodes, spatial.weights * temporal)
 
     def perturber(self, theta: Theta, strength: np.ndarray) -> Perturber:
         """Made from the mesh's own, which needs no factorisation."""
@@ -188,35 +188,36 @@ class LatticeTerm(MarkovTerm):
         times = {self._over.variable: self.time.knots} if self._over and self.time else {}
         return Cover(self.mesh.cover(corners), times)
 
-    def _amplitude(self, theta: Theta, rest: np.ndarray) -> np.ndarray:
-        return self.time.variance(theta, rest) if self.time else (theta[f"{self.name}.sd"] * rest[:, 0]) ** 2
+    def _row_variance(self, theta: Theta, temporal: np.ndarray) -> np.ndarray:
+        """The factor, for each row's time and weight, by which the mesh's variances at unit sd are scaled."""
+        if self.time:
+            return self.time.variance(theta, temporal)
+        return (theta[f"{self.name}.sd"] * temporal[:, 0]) ** 2
 
     def _within_cells(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        places, rest = self._split(features)
-        return self._elsewhere(
-            features, self._amplitude(theta, rest) * self.mesh.residual_variance(theta, places)
-        )
+        places, temporal = self._split(features)
+        variance = self._row_variance(theta, temporal) * self.mesh.residual_variance(theta, places)
+        return self._outside_latent_places(features, variance)
 
     def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        return self._elsewhere(
-            features, self._amplitude(theta, self._split(features)[1]) * self.mesh.cell_variance(theta)
-        )
+        variance = self._row_variance(theta, self._split(features)[1]) * self.mesh.cell_variance(theta)
+        return self._outside_latent_places(features, variance)
 
     def ripple(self, theta: Theta, features: np.ndarray) -> np.ndarray | None:
-        places, rest = self._split(features)
-        return (
-            self._amplitude(theta, rest) * self.mesh.ripple(theta, places) if self.mesh.ripple_size else None
-        )
+        if not self.mesh.ripple_size:
+            return None
+        places, temporal = self._split(features)
+        return self._row_variance(theta, temporal) * self.mesh.ripple(theta, places)
 
-    def _elsewhere(self, features: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    def _outside_latent_places(self, features: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return variance * (self.place_numbers(features) < 0) if len(self.latent_places) else variance
 
     def _cell_sampler(self, theta: Theta, features: np.ndarray) -> Sampler | None:
-        variance, (places, rest) = self._within_cells(theta, features), self._split(features)
+        variance, (places, temporal) = self._within_cells(theta, features), self._split(features)
         if (white := independent_sampler(variance)) is None:
             return None
-        sd = np.copysign(np.sqrt(variance), rest[:, -1])[:, None]
-        correlated = [self._repeat_sampler(theta, places, rest), self.mesh.far_sampler(theta, places)]
+        sd = np.copysign(np.sqrt(variance), temporal[:, -1])[:, None]
+        correlated = [self._repeat_sampler(theta, places, temporal), self.mesh.far_sampler(theta, places)]
 
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
             out = white(rng, count)
@@ -227,40 +228,40 @@ class LatticeTerm(MarkovTerm):
         return draw
 
     def _repeat_sampler(
-        self, theta: Theta, places: np.ndarray, rest: np.ndarray
+        self, theta: Theta, places: np.ndarray, temporal: np.ndarray
     ) -> tuple[np.ndarray, Sampler] | None:
         """The rows that share their place with others, and unit draws there."""
-        if (
-            not self._by_place
-            or not (repeated := pd.Index(keys := self.mesh.keys(places)).duplicated(keep=False)).any()
-        ):
+        if not self._by_place:
+            return None
+        keys = self.mesh.keys(places)
+        if not (repeated := pd.Index(keys).duplicated(keep=False)).any():
             return None
         numbers, root, slots = pd.factorize(keys[repeated])[0], np.ones((1, 1)), np.zeros(1, int)
         if self.time:
-            times, slots = np.unique(rest[repeated, 1], return_inverse=True)
+            times, slots = np.unique(temporal[repeated, 1], return_inverse=True)
             root = self.time.root(theta, times)
             root /= np.linalg.norm(root, axis=1, keepdims=True)
         shape = numbers.max() + 1, len(root)
         return repeated, lambda rng, count: (root @ rng.standard_normal((*shape, count)))[numbers, slots]
 
     def residual_variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        variance, (places, rest) = self._within_cells(theta, features), self._split(features)
-        if self.time and (between := self.time.residual_variance(theta, rest)).any():
+        variance, (places, temporal) = self._within_cells(theta, features), self._split(features)
+        if self.time and (between := self.time.residual_variance(theta, temporal)).any():
             variance += between * self.mesh.variance(theta, places)
         return variance
 
     def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
-        within, (places, rest), time = self._cell_sampler(theta, features), self._split(features), self.time
-        if not time or not (new := time.residual_variance(theta, rest) > 0).any():
+        within, time = self._cell_sampler(theta, features), self.time
+        places, temporal = self._split(features)
+        if not time or not (new := time.residual_variance(theta, temporal) > 0).any():
             return within
         from ..cores.pattern import SymmetricPattern
 
         factor = SymmetricPattern(*self.mesh.entries, self.mesh.size).factorize(self.mesh.values(theta))
-        times, slots = np.unique(rest[new, 1], return_inverse=True)
-        stencil = Stencil(slots[:, None], rest[new, -1:]).times(
-            self.mesh.stencil(places[new]), self.mesh.size
-        )
-        projector, size = stencil.matrix(len(times) * self.mesh.size), self.mesh.size
+        times, slots = np.unique(temporal[new, 1], return_inverse=True)
+        size = self.mesh.size
+        stencil = Stencil(slots[:, None], temporal[new, -1:]).times(self.mesh.stencil(places[new]), size)
+        projector = stencil.matrix(len(times) * size)
 
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
             out = within(rng, count) if within else np.zeros((len(features), count))

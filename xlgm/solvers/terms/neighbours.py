@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from ...linalg.dense import distinct_rows
 from ...linalg.vecchia import distances_within, max_min_order, nearest_predecessors, select_greedily
 from ...model.hyperparameters import Theta
+from ..batched import slices
 from .field import FieldKernel
 
 # The candidates for each neighbour that is wanted.
@@ -17,7 +18,7 @@ _CANDIDATES = 2.4
 _BATCH_ELEMENTS = 1 << 17
 
 
-class Metric:
+class FieldMetric:
     """A field's own distances and correlations at one θ. A site is a row of its features, without the weight."""
 
     def __init__(self, kernel: FieldKernel, theta: Theta) -> None:
@@ -30,7 +31,7 @@ class Metric:
         return self.kernel.stretched(self.theta, sites[..., : self.kernel.dimensions])
 
     def coordinates(self, sites: np.ndarray, time_scale: float | None = None) -> np.ndarray:
-        """Euclidean ones, in which a range in time is as long as one in space unless ``time_scale`` says."""
+        """Euclidean coordinates, in which a range in time is as long as one in space unless ``time_scale`` is given."""
         if not self.kernel.time:
             return self.in_space(sites)
         times = (sites[:, -1] - self.kernel.time.knots[0]) * (time_scale or self.time_scale)
@@ -60,13 +61,13 @@ class Metric:
         chosen = np.empty((len(targets), count), np.int32)
         widths = (candidates >= 0).sum(axis=1)
         step = max(1, _BATCH_ELEMENTS // (targets.shape[1] + candidates.shape[1]) ** 2)
-        for batch in (slice(start, start + step) for start in range(0, len(targets), step)):
-            own = candidates[batch, : max(1, widths[batch].max())]
-            correlations = self._correlations(np.hstack([targets[batch], sites[own]]))
+        for batch in slices(len(targets), step):
+            pool = candidates[batch, : max(1, widths[batch].max())]
+            correlations = self._correlations(np.hstack([targets[batch], sites[pool]]))
             picks = select_greedily(
-                correlations, targets.shape[1], own >= 0, required[batch, : own.shape[1]], count, least_gain
+                correlations, targets.shape[1], pool >= 0, required[batch, : pool.shape[1]], count, least_gain
             )
-            chosen[batch] = np.where(picks >= 0, np.take_along_axis(own, picks, axis=1), -1)
+            chosen[batch] = np.where(picks >= 0, np.take_along_axis(pool, picks, axis=1), -1)
         return chosen
 
     def _correlations(self, sets: np.ndarray) -> np.ndarray:
@@ -84,27 +85,26 @@ def without_repeats(indices: np.ndarray) -> np.ndarray:
     return indices[:, : max(1, int((indices >= 0).sum(axis=1).max(initial=0)))]
 
 
-def order_of(metric: Metric, sites: np.ndarray) -> np.ndarray:
+def order_of(metric: FieldMetric, sites: np.ndarray) -> np.ndarray:
     """The max-min order in space, one time after another, since the field is Markov in time.
 
     Ties, as on a regular grid, do not depend on the order of the rows.
     """
     by_value = np.lexsort(sites.T)
     ends = np.flatnonzero(np.diff(sites[by_value, -1])) + 1 if metric.kernel.time else np.empty(0, int)
+    by_time = np.split(by_value, ends)
     return np.concatenate(
-        [
-            rows[max_min_order(metric.in_space(sites[rows]))] if len(rows) > 2 else rows
-            for rows in np.split(by_value, ends)
-        ]
+        [rows[max_min_order(metric.in_space(sites[rows]))] if len(rows) > 2 else rows for rows in by_time]
     )
 
 
-def neighbours_of(metric: Metric, sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
-    """For the ordered sites from ``start`` on, the ``count`` nearby predecessors that say most about each."""
+def neighbours_of(metric: FieldMetric, sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
+    """For each ordered site from ``start`` on, the ``count`` nearby predecessors that predict it best."""
     wanted = math.ceil(_CANDIDATES * count)
     candidates = nearest_predecessors(metric.coordinates(sites), wanted, start)
     if metric.kernel.time:
-        # However slowly the field changes, its latest change shows only in other sites of the same time.
+        # However slowly the field changes, only sites of the same time tell of its latest innovation, so some
+        # of those are always candidates.
         apart = metric.coordinates(sites, metric.separating_scale(sites))
         candidates = without_repeats(np.hstack([candidates, nearest_predecessors(apart, wanted // 2, start)]))
     return metric.select(sites[start:, None], sites, candidates, np.zeros(candidates.shape, bool), count)

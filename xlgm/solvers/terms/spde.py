@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -25,21 +25,12 @@ from ...parallel.tasks import require_memory
 from ..interface import Sampler
 from .base import Perturber, Stencil
 from .lattice import Mesh, edge_root
-from .spde_axes import (
-    GENEROUS,
-    LEAN,
-    Axis,
-    Chart,
-    Padding,
-    around_sphere,
-    between_poles,
-    padded_axis,
-    raster_of,
-)
-from .spde_spectrum import partial_fractions, variance_within_cells
+from .spde_axes import GENEROUS, LEAN, Axis, Chart, Padding, padded_axis, raster_of
+from .spde_spectrum import partial_fractions, spectrum, variance_within_cells
 
 SMOOTHEST = 3.0
-# Rows closer than about a thousandth of a cell are at one place. No round distance is a whole number of those.
+# Rows within about a thousandth of a cell count as one place. The number is irrational, so that no round
+# coordinate falls on the boundary between two places.
 _PLACES_IN_A_STEP = 1000 * math.pi / 3
 
 
@@ -71,11 +62,14 @@ def lattice_axes(
         "Give a larger resolution, in the units of the range, or leave it out.",
     )
     across, down = (
-        padded_axis(*each, plan.practical_range, padding) for each in zip(places.T, mapped.T, steps, anchors)
+        padded_axis(
+            places[:, axis], mapped[:, axis], steps[axis], anchors[axis], plan.practical_range, padding
+        )
+        for axis in (0, 1)
     )
     if chart.spherical:
-        across = around_sphere(across, steps[0], chart.radius)
-        down = between_poles(down, steps[1], chart.radius)
+        across = across.around_sphere(steps[0], chart.radius)
+        down = down.between_poles(steps[1], chart.radius)
     return chart, across, down, (float(steps[0]), float(steps[1])), aligned
 
 
@@ -101,18 +95,15 @@ class SpdeMesh(Mesh):
         self.reach, self.wraps = self._order + self._poles.shape[1], bool(self._across.period)
         self.size = self._count * self.copies
         self.description = f"SPDE on {self.shape[0]:,} × {self.shape[1]:,} nodes, {max(self.steps):.3g} apart"
-        self._mass = np.outer(
-            self._down.lengths * self._down.width(self._down.nodes), self._across.lengths
-        ).ravel()
+        self._mass = np.outer(self._down.mass, self._across.lengths).ravel()
 
     @cached_property
     def _operators(self) -> list[sparse.csr_array]:
-        """The stiffness: whole, or under anisotropy its xx, yy and xy parts and the cells' twist."""
+        """The stiffness G; or under anisotropy its xx, yy and xy parts, and the cells' squared mixed differences."""
         down, across = self._down, self._across
+        along_rows = sparse.diags_array(down.lengths / down.width(down.nodes))
         parts = [
-            sparse.kron(
-                sparse.diags_array(down.lengths / down.width(down.nodes)), across.stiffness, format="csr"
-            ),
+            sparse.kron(along_rows, across.stiffness, format="csr"),
             sparse.kron(down.stiffness, sparse.diags_array(across.lengths), format="csr"),
         ]
         if not self._field.anisotropy:
@@ -126,19 +117,16 @@ class SpdeMesh(Mesh):
         mass, inverse = sparse.diags_array(self._mass, format="csr"), sparse.diags_array(1 / self._mass)
         sums: dict[tuple[int, ...], Any] = {}
         for degree in range(self._order + self._poles.shape[1] + 1):
-            for word in itertools.product(range(len(self._operators)), repeat=degree):
-                product = reduce(lambda left, index: left @ (inverse @ self._operators[index]), word, mass)
-                key = tuple(sorted(word))
+            for factors in itertools.product(range(len(self._operators)), repeat=degree):
+                product = reduce(lambda left, index: left @ (inverse @ self._operators[index]), factors, mass)
+                key = tuple(sorted(factors))
                 sums[key] = product + sums[key] if key in sums else product
-        pattern = sum(abs(each) + abs(each.T) for each in sums.values())
+        pattern = sum(abs(matrix) + abs(matrix.T) for matrix in sums.values())
         return pattern.tocoo(), list(sums), _on_pattern(pattern.tocoo(), list(sums.values()))  # type: ignore[union-attr]
 
     @cached_property
     def entries(self) -> Any:  # type: ignore[override]
-        pattern, starts = (
-            self._products[0],
-            self._count * np.arange(self.copies, dtype=np.int32)[:, None],
-        )
+        pattern, starts = self._products[0], self._count * np.arange(self.copies, dtype=np.int32)[:, None]
         return (pattern.row + starts).ravel(), (pattern.col + starts).ravel()
 
     def _kappa(self, theta: Theta) -> float:
@@ -149,9 +137,10 @@ class SpdeMesh(Mesh):
         if (stretch := self._field.stretch(theta)) is None:
             return np.ones(1)
         tensor = np.linalg.inv(stretch @ stretch)
-        # Taking out twist nears triangles cut along the longer range, whose error is the smaller.
-        twist = tensor[0, 1] * math.tanh(4 * tensor[0, 1] / math.sqrt(tensor[0, 0] * tensor[1, 1])) / 2
-        return np.array([tensor[0, 0], tensor[1, 1], tensor[0, 1], -twist])
+        # Less of the mixed differences makes the cells act like triangles cut along the direction of the longer
+        # range, which have the smaller error.
+        mixed = tensor[0, 1] * math.tanh(4 * tensor[0, 1] / math.sqrt(tensor[0, 0] * tensor[1, 1])) / 2
+        return np.array([tensor[0, 0], tensor[1, 1], tensor[0, 1], -mixed])
 
     def _scales(self, kappa: float) -> np.ndarray:
         """Each copy's precision is this times C times its polynomial in L / κ²."""
@@ -164,30 +153,26 @@ class SpdeMesh(Mesh):
         return 1 / (variance * self._weights)
 
     def values(self, theta: Theta) -> np.ndarray:
-        kappa, (_, words, products) = self._kappa(theta), self._products
+        kappa, (_, factor_lists, products) = self._kappa(theta), self._products
         diffusion, rows = self._diffusion(theta) / kappa**2, []
         for scale, poles in zip(self._scales(kappa), self._poles):
             coefficients = scale * polynomial.polyfromroots(np.r_[[-1.0] * self._order, -1 - poles])
-            rows.append([coefficients[len(word)] * diffusion[list(word)].prod() for word in words])
+            rows.append(
+                [coefficients[len(factors)] * diffusion[list(factors)].prod() for factors in factor_lists]
+            )
         return (np.array(rows) @ products).ravel()
 
     @cached_property
     def _eigenvalues(self) -> np.ndarray:
-        """Those of L. On a sphere each wave along the parallels has its own problem along the meridians."""
+        """The eigenvalues of L. On a sphere, each wave along the parallels has an eigenproblem along the meridians."""
         down, waves = self._down, self._across.modes[0]
         if not self._chart.spherical:
             return np.add.outer(down.modes[0], waves)
-        width = down.width(down.nodes)
-        mass = down.lengths * width
-        middle, side = (
-            down.stiffness.diagonal() / mass,
-            down.stiffness.diagonal(1) / np.sqrt(mass[1:] * mass[:-1]),
-        )
-        found = [
-            linalg.eigvalsh_tridiagonal(middle + wave / width**2, side, lapack_driver="sterf")
-            for wave in waves
-        ]
-        return np.maximum(found, 0)
+        width, mass = down.width(down.nodes), down.mass
+        diagonal = down.stiffness.diagonal() / mass
+        off_diagonal = down.stiffness.diagonal(1) / np.sqrt(mass[1:] * mass[:-1])
+        solve = partial(linalg.eigvalsh_tridiagonal, lapack_driver="sterf")
+        return np.maximum([solve(diagonal + wave / width**2, off_diagonal) for wave in waves], 0)
 
     def log_determinant(self, theta: Theta) -> float:
         kappa = self._kappa(theta)
@@ -206,23 +191,18 @@ class SpdeMesh(Mesh):
         from ..cores.pattern import SymmetricPattern
 
         parts = [sparse.diags_array(self._mass, format="csr"), *self._operators]
-        pattern = sparse.coo_array(sum(abs(each) for each in parts))
+        pattern = sparse.coo_array(sum(abs(part) for part in parts))
         return SymmetricPattern(pattern.row, pattern.col, self._count), _on_pattern(pattern, parts)
 
     def locate(self, rows: Rows) -> np.ndarray:
         return self._chart(rows.points)
 
-    def _corners(self, places: np.ndarray) -> Stencil:
-        return self._down.stencil(places[:, 1]).times(self._across.stencil(places[:, 0]), self.shape[1])
-
     def stencil(self, places: np.ndarray) -> Stencil:
-        corners, copies = self._corners(places), self.copies
-        if copies == 1:
-            return corners
-        return Stencil(
-            np.hstack([corners.nodes + self._count * each for each in range(copies)]),
-            np.tile(corners.weights, copies),
-        )
+        corners = self._down.stencil(places[:, 1]).times(self._across.stencil(places[:, 0]), self.shape[1])
+        others = [
+            Stencil(corners.nodes + self._count * copy, corners.weights) for copy in range(1, self.copies)
+        ]
+        return Stencil.sum_of([corners, *others])
 
     def variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
         return 1 - self.residual_variance(theta, places)
@@ -234,10 +214,9 @@ class SpdeMesh(Mesh):
         else:
             variance = np.full(len(places), variance_within_cells(self._nu, kappa, self.steps))
         if (outer := self._is_outer(places)).any():
-            # Of what the lattice lacks there, only detail as fine as its cells is beyond the data's reach.
-            lacking = np.minimum(
-                1 - self._carried(kappa, places[outer]), 4 * self._within(kappa, places[outer])
-            )
+            # The padding's large cells lack variance. Only detail as fine as those cells is independent of the data.
+            padding = places[outer]
+            lacking = np.minimum(1 - self._lattice_variance(kappa, padding), 4 * self._within(kappa, padding))
             variance[outer] = np.maximum(variance[outer], lacking)
         return variance
 
@@ -261,18 +240,16 @@ class SpdeMesh(Mesh):
 
     def _interpolation_error(self, theta: Theta, places: np.ndarray) -> np.ndarray:
         """With the data on the nodes, the error between them is that of interpolating the true field."""
-        shares = np.column_stack(
-            [axis.stencil(each).weights[:, 1] for axis, each in zip((self._across, self._down), places.T)]
-        )
+        across, down = self._across.stencil(places[:, 0]), self._down.stencil(places[:, 1])
+        shares = np.column_stack([across.weights[:, 1], down.weights[:, 1]])
         between = ((shares > 0) & (shares < 1)).any(axis=1)
         corners, variance = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.zeros(len(places))
         if between.any():
-            offsets, length = shares[between, None] - corners, self._field.length(theta)
+            offsets = shares[between, None] - corners
             weights = (1 - np.abs(offsets)).prod(axis=2)
-            near = self._field.correlation(np.linalg.norm(offsets * self.steps, axis=2), length)
-            among = self._field.correlation(
-                np.linalg.norm((corners[:, None] - corners) * self.steps, axis=2), length
-            )
+            correlation = partial(self._field.correlation, length=self._field.length(theta))
+            near = correlation(np.linalg.norm(offsets * self.steps, axis=2))
+            among = correlation(np.linalg.norm((corners[:, None] - corners) * self.steps, axis=2))
             variance[between] = np.maximum(1 + np.vecdot(weights @ among - 2 * near, weights), 0)
         return variance
 
@@ -280,30 +257,23 @@ class SpdeMesh(Mesh):
         """The variance within a square cell as wide as the longer side of each place's own."""
         sides = np.maximum(self._across.side(places[:, 0]), self._down.side(places[:, 1]))
         distinct, index = np.unique(sides.astype(np.float32), return_inverse=True)
-        return np.array(
-            [
-                variance_within_cells(self._nu, kappa, (float(side), float(side))) if side < np.inf else 1.0
-                for side in distinct
-            ]
-        )[index]
+        variances = [
+            variance_within_cells(self._nu, kappa, (side, side)) if side < np.inf else 1.0
+            for side in distinct.tolist()
+        ]
+        return np.array(variances)[index]
 
-    def _carried(self, kappa: float, places: np.ndarray) -> np.ndarray:
+    def _lattice_variance(self, kappa: float, places: np.ndarray) -> np.ndarray:
         """The lattice's own prior variance, which in the padding's large cells falls well short of 1."""
         (down_values, down), (across_values, across) = self._down.modes, self._across.modes
-        power = (
-            (1 + np.add.outer(down_values, across_values) / kappa**2) ** -(self._nu + 1)
-            * 4
-            * math.pi
-            * self._nu
-            / kappa**2
-        )
+        power = spectrum(self._nu, kappa, np.add.outer(down_values, across_values))
         rows, columns, total = self._down.stencil(places[:, 1]), self._across.stencil(places[:, 0]), 0.0
+        # A sum over the pairs of a cell's corners, where a pair of different rows or columns counts twice.
         for (a, b), (c, d) in itertools.product([(0, 0), (0, 1), (1, 1)], repeat=2):
-            table = (
-                (down * np.roll(down, a - b, axis=0)) @ power @ (across * np.roll(across, c - d, axis=0)).T
-            )
+            by_row, by_column = down * np.roll(down, a - b, axis=0), across * np.roll(across, c - d, axis=0)
+            covariance = (by_row @ power @ by_column.T)[rows.nodes[:, a], columns.nodes[:, c]]
             weight = rows.weights[:, a] * rows.weights[:, b] * columns.weights[:, c] * columns.weights[:, d]
-            total += (1 + b - a) * (1 + d - c) * weight * table[rows.nodes[:, a], columns.nodes[:, c]]
+            total += (1 + b - a) * (1 + d - c) * weight * covariance
         return np.asarray(total)
 
     def far_sampler(self, theta: Theta, places: np.ndarray) -> tuple[np.ndarray, Sampler] | None:
@@ -339,7 +309,7 @@ class SpdeMesh(Mesh):
     def perturber(self, theta: Theta) -> Perturber:
         """With K = C + G / κ², each copy's precision is a sum of terms K C⁻¹ K … C⁻¹ K."""
         kappa, mass = self._kappa(theta), self._mass
-        stiffness = sum(weight * each for weight, each in zip(self._diffusion(theta), self._operators))
+        stiffness = sum(weight * part for weight, part in zip(self._diffusion(theta), self._operators))
         operator = sparse.csr_array(sparse.diags_array(mass) + stiffness / kappa**2)
         roots = {0: sparse.diags_array(np.sqrt(mass))}
         if self._order % 2 or self._poles.size:
@@ -362,4 +332,4 @@ class SpdeMesh(Mesh):
 
 
 def _on_pattern(pattern: sparse.coo_array, matrices: list[Any]) -> np.ndarray:
-    return np.array([sparse.csr_array(each)[pattern.row, pattern.col] for each in matrices])
+    return np.array([sparse.csr_array(matrix)[pattern.row, pattern.col] for matrix in matrices])

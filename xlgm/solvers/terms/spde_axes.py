@@ -25,8 +25,9 @@ class Padding(NamedTuple):
 
     #: Fine cells beyond the last site.
     margin: int
+    #: The ratio of each further cell's side to that of the one before.
     growth: float
-    #: In ranges: how far it reaches, and the largest cell over the map.
+    #: In practical ranges: how far the padding reaches, and the largest cell where it lies over the map.
     reach: float
     map_spacing: float
 
@@ -65,19 +66,22 @@ class Axis:
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        """The lumped mass. The ring next to a pole also stands for the cap."""
+        """The length that each node stands for. The ring next to a pole also stands for the cap."""
         lengths = abs(self._ends).T @ self.gaps / 2
         if self.is_latitude:
             caps = math.pi * self.radius / 2 - np.abs(self.nodes[[0, -1]])
             lengths[[0, -1]] += np.where(caps <= self.gaps[[0, -1]], caps, 0)
         return lengths
 
+    @property
+    def mass(self) -> np.ndarray:
+        return self.lengths * self.width(self.nodes)
+
     @cached_property
     def stiffness(self) -> sparse.csr_array:
         middles = self.nodes[: len(self.gaps)] + self.gaps / 2
-        return sparse.csr_array(
-            self._ends.T @ sparse.diags_array(self.width(middles) / self.gaps) @ self._ends
-        )
+        weights = sparse.diags_array(self.width(middles) / self.gaps)
+        return sparse.csr_array(self._ends.T @ weights @ self._ends)
 
     @cached_property
     def differences(self) -> sparse.csr_array:
@@ -91,13 +95,13 @@ class Axis:
 
     @cached_property
     def slope(self) -> sparse.csr_array:
-        """The integrals of each function's derivative times each function."""
+        """The integral of each basis function's derivative times each basis function."""
         return sparse.csr_array(self._ends.T @ abs(self._ends) / 2)
 
     @cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues of stiffness over mass, and eigenvectors of unit mass."""
-        scale = 1 / np.sqrt(self.lengths * self.width(self.nodes))
+        scale = 1 / np.sqrt(self.mass)
         matrix = sparse.diags_array(scale) @ self.stiffness @ sparse.diags_array(scale)
         if self.period:
             values, vectors = np.linalg.eigh(matrix.toarray())
@@ -107,7 +111,7 @@ class Axis:
 
     @cached_property
     def _trusted(self) -> tuple[float, float]:
-        """The boundary inflates the variance, so an end cell that is not in use counts only to its middle."""
+        """Where the lattice is used. The boundary inflates the variance, so an unused end cell counts to its middle."""
         return (
             self.nodes[:2].mean() if self.nodes[1] < self.used[0] else -math.inf,
             self.nodes[-2:].mean() if self.nodes[-2] > self.used[1] else math.inf,
@@ -137,6 +141,27 @@ class Axis:
         offsets = (places - self.fine[0]) % self.period if self.period else places - self.fine[0]
         return (offsets >= 0) & (offsets <= self.fine[1] - self.fine[0])
 
+    def around_sphere(self, step: float, radius: float) -> Axis:
+        """As an axis of longitude, closed if it reaches all the way round."""
+        period, (start, end) = 2 * math.pi * radius, self.fine
+        if end - start > period - 4 * step:
+            count = max(4, round(period / step))
+            nodes = start + 1e-6 * step + period / count * np.arange(count)
+            return Axis(nodes, (start, start + period), self.used, period)
+        inside = np.abs(self.nodes - (start + end) / 2) < period / 2 - step / 2
+        return self if inside.all() else Axis(self.nodes[inside], self.fine, self.used, period)
+
+    def between_poles(self, step: float, radius: float) -> Axis:
+        """As an axis of latitude."""
+        pole = math.pi * radius / 2
+        inside = np.abs(self.nodes) < pole - step / 4
+        nodes = self.nodes[inside]
+        for end, sign in ((0, -1), (-1, 1)):
+            # A last ring, if cutting the padding left a cap wider than a cell.
+            if not inside[end] and (cap := pole - abs(nodes[end])) > step:
+                nodes = np.sort(np.append(nodes, sign * (pole - cap / 3)))
+        return Axis(nodes, self.fine, self.used, is_latitude=True, radius=radius)
+
 
 def _outwards(step: float, mapped: float, practical_range: float, padding: Padding) -> np.ndarray:
     """Distances of the nodes beyond the fine part."""
@@ -161,42 +186,11 @@ def padded_axis(
     anchor = (low + high) / 2 if anchor is None else anchor
     first, last = math.floor((low - anchor) / step + 1e-6), math.ceil((high - anchor) / step - 1e-6)
     fine = anchor + step * np.arange(first - padding.margin, last + padding.margin + 1)
-    below, above = (
-        _outwards(step, each, practical_range, padding)
-        for each in (fine[0] - mapped.min(), mapped.max() - fine[-1])
-    )
+    below = _outwards(step, fine[0] - mapped.min(), practical_range, padding)
+    above = _outwards(step, mapped.max() - fine[-1], practical_range, padding)
     nodes = np.r_[fine[0] - below[::-1], fine, fine[-1] + above]
-    return Axis(
-        nodes,
-        (fine[0] - 1e-6 * step, fine[-1] + 1e-6 * step),
-        (min(low, mapped.min()), max(high, mapped.max())),
-    )
-
-
-def around_sphere(axis: Axis, step: float, radius: float) -> Axis:
-    """An axis of longitude, closed if it reaches all the way round."""
-    period, middle = 2 * math.pi * radius, sum(axis.fine) / 2
-    if axis.fine[1] - axis.fine[0] > period - 4 * step:
-        count = max(4, round(period / step))
-        return Axis(
-            axis.fine[0] + 1e-6 * step + period / count * np.arange(count),
-            (axis.fine[0], axis.fine[0] + period),
-            axis.used,
-            period,
-        )
-    inside = np.abs(axis.nodes - middle) < period / 2 - step / 2
-    return axis if inside.all() else Axis(axis.nodes[inside], axis.fine, axis.used, period)
-
-
-def between_poles(axis: Axis, step: float, radius: float) -> Axis:
-    pole = math.pi * radius / 2
-    inside = np.abs(axis.nodes) < pole - step / 4
-    nodes = axis.nodes[inside]
-    for end, sign in ((0, -1), (-1, 1)):
-        # A last ring, if cutting the padding left a cap wider than a cell.
-        if not inside[end] and (cap := pole - abs(nodes[end])) > step:
-            nodes = np.sort(np.append(nodes, sign * (pole - cap / 3)))
-    return Axis(nodes, axis.fine, axis.used, is_latitude=True, radius=radius)
+    used = min(low, mapped.min()), max(high, mapped.max())
+    return Axis(nodes, (fine[0] - 1e-6 * step, fine[-1] + 1e-6 * step), used)
 
 
 class Chart:
@@ -241,9 +235,8 @@ def raster_of(rows: Rows, cells: Raster | None) -> Grid | None:
     grid = None if cells is None else cells.regular_grid
     if grid is None or min(grid.shape) < 2 or rows.x is None or rows.y is None:
         return None
-    for values, start, step in zip(
-        (grid.own_longitudes(rows.x), rows.y), (grid.x[0], grid.y[0]), grid.spacing
-    ):
+    coordinates = grid.own_longitudes(rows.x), rows.y
+    for values, start, step in zip(coordinates, (grid.x[0], grid.y[0]), grid.spacing):
         steps = (values - start) / step
         if np.abs(steps - np.round(steps)).max() > 1e-6:
             return None

@@ -1,4 +1,4 @@
-"""The Matérn spectrum, as a lattice can and cannot carry it. All fields here have unit variance."""
+"""The Matérn spectrum, and the part of it that a lattice misses. All fields here have unit variance."""
 
 from __future__ import annotations
 
@@ -18,13 +18,12 @@ def spectrum(nu: float, kappa: float, squared_frequency: np.ndarray) -> np.ndarr
 def _lost_shares() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Frequencies in radians a cell, and the share of each that bilinear functions miss (Blu and Unser 1999)."""
     angles = (np.arange(12) + 0.5) * math.pi / 24
-    along, across = (
-        np.exp(np.arange(-7, 6, 0.1))[:, None] * np.array([np.cos(angles), np.sin(angles)])[:, None]
-    )
-    kept = np.prod(
-        [np.sinc(each / (2 * math.pi)) ** 4 * 3 / (2 + np.cos(each)) for each in (along, across)], axis=0
-    )
-    return along, across, 1 - kept
+    radii = np.exp(np.arange(-7, 6, 0.1))[:, None]
+    along, across = radii * np.cos(angles), radii * np.sin(angles)
+    kept = [
+        np.sinc(frequency / (2 * math.pi)) ** 4 * 3 / (2 + np.cos(frequency)) for frequency in (along, across)
+    ]
+    return along, across, 1 - kept[0] * kept[1]
 
 
 def variance_within_cells(nu: float, kappa: float, sides: tuple[float, float]) -> float:
@@ -37,7 +36,7 @@ def variance_within_cells(nu: float, kappa: float, sides: tuple[float, float]) -
 
 
 def variance_of_steps(nu: float, kappa: float, side: float, information: float) -> float:
-    """The posterior variance between neighbouring nodes, given this precision of the data per unit of area."""
+    """The posterior variance of the step between neighbouring nodes, given the data's precision per unit of area."""
     angles = (np.arange(48) + 0.5) * math.pi / 48
     steps, masses = 2 - 2 * np.cos(angles), (2 + np.cos(angles)) / 3
     prior = spectrum(nu, kappa, np.add.outer(steps, steps) / side**2)

@@ -19,20 +19,20 @@ from ...parallel.tasks import require_memory
 from ..interface import Sampler
 from .base import Cover, Interpolation, MarkovTerm, Stencil
 from .field import FieldKernel
-from .neighbours import Metric, neighbours_of, order_of
+from .neighbours import FieldMetric, neighbours_of, order_of
 from .spde_axes import Chart
 from .vecchia_tiles import Quadtree
 
-# Added to each variance as a share of it, since sites that nearly coincide would have no variance left. All do
-# under a range far beyond the survey, so the share then grows, up to the second number.
+# The share of each variance that is added to it, since sites that nearly coincide would have no conditional
+# variance. A range far beyond the survey makes all sites nearly coincide, so the share grows with the range.
 _JITTER, _MOST_JITTER = 1e-9, 1e-6
-# A gradient varies one hyperparameter at a time, and most leave the correlations as they are.
+# How many precisions are cached. A gradient varies one hyperparameter at a time, and most do not change them.
 _REMEMBERED = 6
 _DRAW_ELEMENTS = 1 << 24
 
 
 class VecchiaTerm(MarkovTerm):
-    """Features are the kernel's without the weight, the row's node or −1, else its tile, and the weight.
+    """Features are the kernel's less the weight; the row's node, or −1; its tile if it has no node; and the weight.
 
     Rows that the approximation was not fitted to, such as candidates of a design, come last in the order.
     """
@@ -40,28 +40,28 @@ class VecchiaTerm(MarkovTerm):
     over_space = wide_stencils = True
 
     def __init__(self, kernel: FieldKernel, rows: Rows) -> None:
-        plan = kernel.component.approximation
-        assert isinstance(plan, FittedVecchia)
-        self.name, self.kernel, self._metric = kernel.name, kernel, Metric(kernel, plan.theta)
+        approximation = kernel.component.approximation
+        assert isinstance(approximation, FittedVecchia)
+        self.name, self.kernel, self._metric = kernel.name, kernel, FieldMetric(kernel, approximation.theta)
         self._chart = Chart(rows, None)
         sites = kernel.features(rows)[:, :-1]
         first, index = distinct_rows(sites)
-        self.size, count = len(first), min(plan.neighbours, max(len(first) - 1, 1))
+        self.size, count = len(first), min(approximation.neighbours, max(len(first) - 1, 1))
         require_memory(
             24.0 * self.size * (count + 1) * (count + 2) + 9_000 * self.size * count / 25,
             f"Vecchia's approximation on {self.size:,} sites with {count} neighbours",
             "Use fewer neighbours, or xlgm.SPDE().",
         )
         ordered, graph = np.empty(0, int), np.empty((0, count), np.int32)
-        if plan.order is not None and plan.graph is not None:
-            ordered, graph = (
-                plan.order,
-                np.pad(plan.graph, [(0, 0), (0, count - plan.graph.shape[1])], constant_values=-1),
+        if approximation.order is not None and approximation.graph is not None:
+            ordered = approximation.order
+            graph = np.pad(
+                approximation.graph, [(0, 0), (0, count - approximation.graph.shape[1])], constant_values=-1
             )
         if len(new := np.delete(first, index[ordered])):
             ordered = np.r_[ordered, new[order_of(self._metric, sites[new])]]
             graph = np.vstack([graph, neighbours_of(self._metric, sites[ordered], count, len(graph))])
-        self.frozen_approximation = replace(plan, order=ordered, graph=graph)
+        self.frozen_approximation = replace(approximation, order=ordered, graph=graph)
         self.sites, self._pattern = sites[ordered], VecchiaPattern(graph)
         self._width = float(np.linalg.norm(np.ptp(self.sites[:, : kernel.dimensions], axis=0))) or math.inf
         self.entries = self._pattern.rows, self._pattern.columns
@@ -69,22 +69,21 @@ class VecchiaTerm(MarkovTerm):
         self._precisions: dict[tuple[float, ...], tuple[np.ndarray, float]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_distances"} | {
-            "_precisions": {}
-        }
+        state = {name: value for name, value in vars(self).items() if name != "_distances"}
+        return state | {"_precisions": {}}
 
     @cached_property
     def tiles(self) -> Quadtree:
         return Quadtree(self._metric, self.sites, self._chart, max(self.frozen_approximation.neighbours, 25))
 
     def features(self, rows: Rows) -> np.ndarray:
-        own = self.kernel.features(rows)
-        sites, tiles = own[:, :-1], np.full(rows.size, -1)
+        of_kernel = self.kernel.features(rows)
+        sites, tiles = of_kernel[:, :-1], np.full(rows.size, -1)
         first, index = distinct_rows(np.vstack([self.sites, sites]))
         nodes = np.where((matches := first[index[self.size :]]) < self.size, matches, -1)
         if (new := (nodes < 0) & np.isfinite(sites).all(axis=1)).any():
             tiles[new] = self.tiles.locate(sites[new])
-        return np.column_stack([sites, nodes, tiles, own[:, -1]])
+        return np.column_stack([sites, nodes, tiles, of_kernel[:, -1]])
 
     def _pair_distances(self, points: np.ndarray) -> np.ndarray:
         squared = sum((axis.take(self.entries[0]) - axis.take(self.entries[1])) ** 2 for axis in points.T)
@@ -95,29 +94,27 @@ class VecchiaTerm(MarkovTerm):
         return self._pair_distances(self.sites[:, : self.kernel.dimensions])
 
     def jitter(self, theta: Theta) -> float:
-        return min(
-            _JITTER * (1 + (self.kernel.component.practical_range(theta) / self._width) ** 2), _MOST_JITTER
-        )
+        relative_range = self.kernel.component.practical_range(theta) / self._width
+        return min(_JITTER * (1 + relative_range**2), _MOST_JITTER)
 
     def _unit_precision(self, theta: Theta) -> tuple[np.ndarray, float]:
         """The precision and its log determinant at an sd of one."""
         theta, kernel = {**theta, f"{self.name}.sd": 1.0}, self.kernel
         key = tuple(value for name, value in theta.items() if name.rpartition(".")[0] == self.name)
-        if (known := self._precisions.get(key)) is not None:
-            return known
+        if (cached := self._precisions.get(key)) is not None:
+            return cached
         distances = self._distances
         if kernel.component.anisotropy:
-            distances = self._pair_distances(Metric(kernel, theta).in_space(self.sites))
+            distances = self._pair_distances(FieldMetric(kernel, theta).in_space(self.sites))
         covariances = kernel.correlation(theta)(distances)
         if kernel.time:
-            covariances *= kernel.time.between(
-                theta, *(self.sites[:, -1].take(side) for side in self.entries)
-            )
+            times = self.sites[:, -1]
+            covariances *= kernel.time.between(theta, *map(times.take, self.entries))
         covariances[self.entries[0] == self.entries[1]] *= 1 + self.jitter(theta)
-        found = self._pattern.precision(covariances)
+        precision = self._pattern.precision(covariances)
         # Replaced and never changed, as threads share it.
-        self._precisions = dict([*self._precisions.items(), (key, found)][-_REMEMBERED:])
-        return found
+        self._precisions = dict([*self._precisions.items(), (key, precision)][-_REMEMBERED:])
+        return precision
 
     def values(self, theta: Theta) -> np.ndarray:
         return self._unit_precision(theta)[0] / theta[f"{self.name}.sd"] ** 2
@@ -135,13 +132,11 @@ class VecchiaTerm(MarkovTerm):
         return Kriging(self, theta, features)
 
     def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
-        """What kriging misses of a draw from the exact prior, so that gaps in the survey vary as a whole."""
+        """The kriging errors of a draw from the exact prior, so that they are correlated across a gap in the survey."""
         if not len(new := np.flatnonzero(features[:, -3] < 0)):
             return None
-        kriging, targets = (
-            self.interpolation(theta, features, memo),
-            np.delete(features[new], [-3, -2], axis=1),
-        )
+        kriging = self.interpolation(theta, features, memo)
+        targets = np.delete(features[new], [-3, -2], axis=1)
         used = np.setdiff1d(self.tiles.members[np.unique(features[new, -2]).astype(int)], -1)
         sites = np.column_stack([self.sites[used], np.ones(len(used))])
         prior = self.kernel.prior_sampler(theta, sites, targets, memo)
@@ -176,47 +171,49 @@ class Kriging(Interpolation):
 
     def __init__(self, term: VecchiaTerm, theta: Theta, features: np.ndarray) -> None:
         super().__init__(term, theta, features)
-        self._kernel, metric, jitter = term.kernel, Metric(term.kernel, theta), term.jitter(theta)
+        self._kernel, metric, jitter = term.kernel, FieldMetric(term.kernel, theta), term.jitter(theta)
         sites, (self._nodes, tiles) = features[:, :-3], features[:, -3:-1].T.astype(int)
         new = np.flatnonzero(self._nodes < 0)
         new = new[np.argsort(tiles[new], kind="stable")]
         self._variance = np.zeros(len(features))
         self._variance[new] = term.kernel.variance(theta, np.column_stack([sites[new], np.ones(len(new))]))
         #: For each tile in use: its rows, its sites, and the weights between them.
-        self._blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        known, asked = (
+        self._by_tile: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        fitted, targets = (
             np.column_stack([metric.in_space(points), points[:, -1]]) for points in (term.sites, sites)
         )
         for rows in np.split(new, np.flatnonzero(np.diff(tiles[new])) + 1) if len(new) else ():
             members = term.tiles.members[tiles[rows[0]]]
             members = members[members >= 0]
-            given = known[members]
-            covariance = self._covariance(np.vstack([given, asked[rows]]), given)
+            given = fitted[members]
+            covariance = self._covariance(np.vstack([given, targets[rows]]), given)
             among, cross = covariance[: len(members)], covariance[len(members) :]
             among.flat[:: len(members) + 1] *= 1 + jitter
             whitening = Cholesky(among).inverse_root
             whitened = multiply_rows(whitening, cross)
             self._variance[rows] -= np.vecdot(whitened, whitened)
-            self._blocks.append((rows, members, whitened @ whitening))
+            self._by_tile.append((rows, members, whitened @ whitening))
 
     def _covariance(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Between two sets of stretched points, with their times in a last column."""
         kernel, theta = self._kernel, self.theta
         covariance = kernel.correlation(theta)(cdist(left[:, :-1], right[:, :-1]))
-        covariance *= (
-            kernel.time.between(theta, left[:, -1:], right[:, -1])
-            if kernel.time
-            else theta[f"{kernel.name}.sd"] ** 2
-        )
+        if kernel.time:
+            covariance *= kernel.time.between(theta, left[:, -1:], right[:, -1])
+        else:
+            covariance *= theta[f"{kernel.name}.sd"] ** 2
         return covariance
 
     @property
     def stencil(self) -> Stencil:
-        shape = len(self._nodes), max((len(members) for _, members, _ in self._blocks), default=1)
+        shape = len(self._nodes), max((len(members) for _, members, _ in self._by_tile), default=1)
         nodes, weights, scale = np.zeros(shape, np.int32), np.zeros(shape), self.features[:, -1:]
         nodes[:, 0], weights[:, :1] = self._nodes, scale
-        for rows, members, block in self._blocks:
-            nodes[rows, : len(members)], weights[rows, : len(members)] = members, block * scale[rows]
+        for rows, members, kriging_weights in self._by_tile:
+            nodes[rows, : len(members)], weights[rows, : len(members)] = (
+                members,
+                kriging_weights * scale[rows],
+            )
         return Stencil(nodes, weights)
 
     @property
@@ -225,7 +222,7 @@ class Kriging(Interpolation):
 
     def __call__(self, at_nodes: np.ndarray) -> np.ndarray:
         values = at_nodes[self._nodes]
-        for rows, members, block in self._blocks:
-            values[rows] = block @ at_nodes[members]
+        for rows, members, kriging_weights in self._by_tile:
+            values[rows] = kriging_weights @ at_nodes[members]
         values *= self.features[:, -1:]
         return values

@@ -13,11 +13,11 @@ from scipy.spatial import KDTree
 
 from ...linalg.dense import distinct_rows
 from ...linalg.vecchia import max_min_order
-from .neighbours import Metric, without_repeats
+from .neighbours import FieldMetric, without_repeats
 from .spde_axes import Chart
 
-# Counts of sites, in units of the field's neighbours: within one side of a tile's centre before it is split,
-# the nearest that it must have, its candidates at each scale, and the most that it has.
+# Multiples of the field's neighbours. A tile is split if _SPLIT sites lie within one side of its centre. It has its
+# _REQUIRED nearest sites, chooses others from _CANDIDATES at each scale, and has _MOST at the most.
 _SPLIT, _REQUIRED, _CANDIDATES, _MOST = 2.4, 1.6, 3.2, 10
 # Candidates of coarser scales lie within this many sides of the centre.
 _FARTHEST = 6.0
@@ -40,7 +40,7 @@ class Quadtree:
         A site at the middle of each tile.
     """
 
-    def __init__(self, metric: Metric, sites: np.ndarray, chart: Chart, neighbours: int) -> None:
+    def __init__(self, metric: FieldMetric, sites: np.ndarray, chart: Chart, neighbours: int) -> None:
         self._metric, self._chart, self._neighbours = metric, chart, neighbours
         stretch = metric.kernel.component.stretch(metric.theta)
         self._stretch = np.eye(2) if stretch is None else stretch
@@ -86,13 +86,13 @@ class Quadtree:
         periods, rank = np.arange(len(times)), math.ceil(_SPLIT * self._neighbours)
         leaves: list[np.ndarray] = []
         in_space = metric.in_space(sites)
-        by_period = [_tree_of_distinct(in_space[own]) for own in self._sites_in]
+        by_period = [_tree_of_distinct(in_space[members]) for members in self._sites_in]
         by_site, by_place = KDTree(metric.coordinates(sites)), _tree_of_distinct(in_space)
         while len(centres):
             middles, reach = self._sites_at(centres, times[periods]), np.empty(len(centres))
             for period in np.unique(periods):
-                own = periods == period
-                reach[own] = _distance_to(by_period[period], metric.in_space(middles[own]), rank)
+                in_period = periods == period
+                reach[in_period] = _distance_to(by_period[period], metric.in_space(middles[in_period]), rank)
             if metric.kernel.time:
                 # Where the field changes slowly, the sites of other times show finer detail.
                 of_others = np.maximum(
@@ -121,9 +121,8 @@ class Quadtree:
         while (size := size // 2) > count / 2:
             near = thinned[_nearest(points[thinned[:size]], centres, count)]
             offsets = metric.in_space(sites[near]) - metric.in_space(self.centres)[:, None]
-            candidates.append(
-                np.where(np.linalg.norm(offsets, axis=2) < _FARTHEST * squares[:, 2:], near, -1)
-            )
+            within_reach = np.linalg.norm(offsets, axis=2) < _FARTHEST * squares[:, 2:]
+            candidates.append(np.where(within_reach, near, -1))
         places, times = squares[:, None, :2] + squares[:, None, 2:] * _PROBES, np.zeros((len(squares), 1))
         if metric.kernel.time:
             candidates += [self._nearest_in_period(sites, count, shift) for shift in (-1, 1, 0)]
@@ -132,29 +131,28 @@ class Quadtree:
             # A tile also serves the times halfway to the periods beside its own.
             halfway = np.r_[periods[0, 0], self._period_ends, periods[-1, 1]]
             times = np.column_stack([periods, halfway[:-1], halfway[1:]])[self._period]
-            within, beside = (
-                np.tile(times[:, :2], len(_PROBES) // 2),
-                times[:, 2:].repeat(len(_PROBES), axis=1),
-            )
+            within = np.tile(times[:, :2], len(_PROBES) // 2)
+            beside = times[:, 2:].repeat(len(_PROBES), axis=1)
             places, times = np.tile(places, (3, 1)), np.hstack([within, beside])
-        probes = self._sites_at(
-            places.reshape(-1, 2), np.broadcast_to(times, places.shape[:2]).ravel()
-        ).reshape(*places.shape[:2], -1)
+        probe_times = np.broadcast_to(times, places.shape[:2]).ravel()
+        probes = self._sites_at(places.reshape(-1, 2), probe_times).reshape(*places.shape[:2], -1)
         pool = without_repeats(np.hstack(candidates))
-        must = (pool[:, :, None] == required[:, None]).any(axis=2)
+        is_required = (pool[:, :, None] == required[:, None]).any(axis=2)
         least_gain = _LEAST_GAIN * (25 / self._neighbours) ** 2
-        return without_repeats(metric.select(probes, sites, pool, must, _MOST * self._neighbours, least_gain))
+        return without_repeats(
+            metric.select(probes, sites, pool, is_required, _MOST * self._neighbours, least_gain)
+        )
 
     def _nearest_in_period(self, sites: np.ndarray, count: int, shift: int) -> np.ndarray:
         """For each tile, among the sites of the period ``shift`` after its own."""
-        found = np.full((len(self.centres), count), -1)
+        nearest = np.full((len(self.centres), count), -1)
         points, centres = self._metric.in_space(sites), self._metric.in_space(self.centres)
         for period in range(len(self._sites_in)):
             tiles = self._period == period
             if 0 <= period + shift < len(self._sites_in):
-                own = self._sites_in[period + shift]
-                found[tiles, : len(own)] = own[_nearest(points[own], centres[tiles], count)]
-        return found
+                members = self._sites_in[period + shift]
+                nearest[tiles, : len(members)] = members[_nearest(points[members], centres[tiles], count)]
+        return nearest
 
 
 def _tree_of_distinct(points: np.ndarray) -> KDTree:
@@ -162,7 +160,7 @@ def _tree_of_distinct(points: np.ndarray) -> KDTree:
 
 
 def _distance_to(tree: KDTree, points: np.ndarray, rank: int) -> np.ndarray:
-    """Infinite if the tree has too few points."""
+    """From each point to its ``rank``-th nearest in the tree; infinite if the tree has too few."""
     return tree.query(points, [rank])[0][:, 0]
 
 
@@ -170,7 +168,7 @@ def _nearest(points: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
     return KDTree(points).query(centres, min(count, len(points)))[1].reshape(len(centres), -1)
 
 
-def _periods(metric: Metric, sites: np.ndarray) -> np.ndarray:
+def _periods(metric: FieldMetric, sites: np.ndarray) -> np.ndarray:
     """The first and last time of each period: one time, or as many as it takes to hold some sites."""
     if not metric.kernel.time:
         return np.zeros((1, 2))
@@ -179,11 +177,13 @@ def _periods(metric: Metric, sites: np.ndarray) -> np.ndarray:
     sample = coordinates[:: 1 + len(sites) // 500]
     # Times that are closer than neighbouring sites need not be told apart, unless each has many sites.
     width = np.median(KDTree(coordinates).query(sample, [min(8, len(sites))])[0]) / metric.time_scale
-    periods, first, held = [], 0, 0
+    periods, first, sites_so_far = [], 0, 0
     for last, count in enumerate(counts):
-        held += count
+        sites_so_far += count
         wide = last + 1 == len(times) or times[last + 1] - times[first] > width
-        if wide or (held >= _FEWEST_IN_A_PERIOD and max(count, counts[last + 1]) >= _FEWEST_IN_A_PERIOD):
+        if wide or (
+            sites_so_far >= _FEWEST_IN_A_PERIOD and max(count, counts[last + 1]) >= _FEWEST_IN_A_PERIOD
+        ):
             periods.append((times[first], times[last]))
-            first, held = last + 1, 0
+            first, sites_so_far = last + 1, 0
     return np.array(periods)

@@ -40,17 +40,15 @@ class WithinCells(MarkovTerm):
         return self._chain.values(theta) / self._lattice.mesh.cell_variance(theta)
 
     def log_determinant(self, theta: Theta) -> float:
-        return self._chain.log_determinant(theta) - self.size * math.log(
-            self._lattice.mesh.cell_variance(theta)
-        )
+        variance = self._lattice.mesh.cell_variance(theta)
+        return self._chain.log_determinant(theta) - self.size * math.log(variance)
 
     def stencil(self, theta: Theta, features: np.ndarray) -> Stencil:
         return self._chain.stencil(theta, self._as_chain(features))
 
     def residual_variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
-        return self._lattice.mesh.cell_variance(theta) * self._chain.residual_variance(
-            theta, self._as_chain(features)
-        )
+        in_time = self._chain.residual_variance(theta, self._as_chain(features))
+        return self._lattice.mesh.cell_variance(theta) * in_time
 
     def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
         if (draw := self._chain.residual_sampler(theta, self._as_chain(features), memo)) is None:

@@ -21,7 +21,7 @@ from ...model.approximations import (
     Vecchia,
 )
 from ...model.blocks.observations import Observations
-from ...model.components import Field
+from ...model.components import Component, Field
 from ...model.hyperparameters import Theta
 from ...model.predictor import LinearPredictor
 from ...posterior.accuracy import Accuracy
@@ -30,10 +30,11 @@ from .knots import settle
 from .lattices import LatticePlanner, suits
 from .pilots import field_sites
 
-# Counts of distinct sites. Up to the first, exact is also the fastest. Up to the second it is as fast as many
-# neighbours, and up to the third it is affordable.
+# Counts of distinct sites, up to which the exact model is the fastest, is as fast as Vecchia's approximation
+# with many neighbours, and is still affordable.
 ALWAYS_EXACT, _SOON_EXACT, _STILL_EXACT = 800, 1_600, 4_000
-# Vecchia's approximation replaces any lattice that misses up to the first count, and a poor one up to the second.
+# Counts of sites, up to which Vecchia's approximation replaces any lattice whose errors exceed their limits, and
+# one whose errors exceed _POOR times their limits.
 _READILY_VECCHIA, _STILL_VECCHIA = 30_000, 200_000
 _POOR = 4.0
 # The first count of neighbours is tried only on many sites.
@@ -44,16 +45,16 @@ _NODES_FOR_A_SITE, _NODES_FOR_A_MAPPED_SITE = 8, 30
 _MOST_WITHIN_CELLS = 0.12
 # The first lattice is only for finding θ roughly.
 _FIRST_COARSENING = 1.2
-# How much coarser than planned a lattice may stay: a stated one, and one whose θ will be tested.
+# How many times coarser than planned a lattice may stay: in general, and if its errors will be measured.
 _COARSEST, _COARSEST_IF_TESTED = 1.25, 1.8
-# A lattice is refined at most this often, each time for errors of this share of their limits.
+# How often a lattice may be refined, and the share of their limits that each refinement aims its errors at.
 _MOST_REFINEMENTS, _AIM = 3, 0.75
 
 Plan = dict[str, str | Approximation]
 
 
 class Floor(NamedTuple):
-    """The least that "auto" must do, after cheaper choices have missed the exact model."""
+    """The least accurate choice that "auto" may still make, after cheaper ones were too far from the exact model."""
 
     #: By field, the spacing of its lattice.
     spacings: Mapping[str, float] = {}
@@ -62,11 +63,8 @@ class Floor(NamedTuple):
     exact: bool = False
 
     def is_above(self, other: Floor) -> bool:
-        return (self.exact, self.neighbours, self.refinements) > (
-            other.exact,
-            other.neighbours,
-            other.refinements,
-        )
+        mine, theirs = ((floor.exact, floor.neighbours, floor.refinements) for floor in (self, other))
+        return mine > theirs
 
 
 class Chooser:
@@ -77,10 +75,11 @@ class Chooser:
     ) -> None:
         self._outputs, self._rows, self._iterative = len(predictors), data.rows, solver == "iterative"
         self._planner = LatticePlanner(data.rows, data.places.grid)
+        components = [component for predictor in predictors for component in predictor.components]
+        fields = [component for component in components if isinstance(component, Field)]
         self._fields = [
             [part for part in predictor.components if isinstance(part, Field)] for predictor in predictors
         ]
-        fields = [field for own in self._fields for field in own]
         for field in fields:
             if isinstance(field.approximation, SPDE) and (reason := why_no_spde(field)):
                 raise InputError(f"{reason}, and {field.name!r} is not one. Use xlgm.Vecchia(), or 'auto'.")
@@ -89,7 +88,7 @@ class Chooser:
         #: The distinct sites, counted once for each predictor that they are coupled with.
         self.sites = len(field_sites(fields, data.rows)[0]) * len(predictors) if fields else 0
         self.automatic = [field.name for field in fields if field.approximation == "auto"]
-        self._beside_sparse = any(part.is_markov for predictor in predictors for part in predictor.components)
+        self._beside_sparse = any(component.is_markov for component in components)
         # A taper cannot share a solver with a sparse precision, so one field that has it decides for all.
         self._beside_taper = not self._beside_sparse and any(
             isinstance(field.approximation, FullScale | Tapered) for field in fields
@@ -108,33 +107,28 @@ class Chooser:
     ) -> Plan:
         """With ``maps`` the automatic lattices are fit for maps, and otherwise only for finding θ."""
         plan: Plan = {}
-        unsuited, planner = False, self._planner
+        unsuited = False
         for fields, weights in zip(self._fields, precision):
             for field in fields:
                 plan[field.name] = asked = self._asked(field, theta, floor)
                 if not isinstance(asked, SPDE):
                     continue
-                automatic, spacing = (
-                    field.name in self.automatic,
-                    asked.resolution or floor.spacings.get(field.name),
-                )
+                automatic = field.name in self.automatic
+                spacing = asked.resolution or floor.spacings.get(field.name)
                 if spacing is None:
                     others = [other for other in fields if other is not field]
-                    wanted = planner.wanted_spacing(field, others, theta, weights) * (
-                        _FIRST_COARSENING if first else 1
-                    )
-                    spacing = planner.affordable(field, wanted, theta, self._outputs)
+                    wanted = self._planner.wanted_spacing(field, others, theta, weights)
+                    wanted *= _FIRST_COARSENING if first else 1
+                    spacing = self._planner.affordable(field, wanted, theta, self._outputs)
                     unsuited |= automatic and self._is_unsuited(field, spacing, wanted, theta, weights)
                 if automatic and (self._iterative or not maps):
-                    plan[field.name] = planner.for_theta(field, spacing, theta)
+                    plan[field.name] = self._planner.for_theta(field, spacing, theta)
                 else:
-                    plan[field.name] = planner.for_maps(field, spacing, theta, weights, automatic)
+                    plan[field.name] = self._planner.for_maps(field, spacing, theta, weights, automatic)
         if unsuited or any(isinstance(plan[name], FittedVecchia) for name in self.automatic):
-            # Fields of one kind are the cheaper to map together.
-            plan |= {
-                name: _vecchia(name, floor.neighbours or self._neighbours[0], theta)
-                for name in self.automatic
-            }
+            # All automatic fields follow, since a Vecchia field beside a lattice is costly to map.
+            neighbours = floor.neighbours or self._neighbours[0]
+            plan |= {name: _vecchia(name, neighbours, theta) for name in self.automatic}
         return plan
 
     def _asked(self, field: Field, theta: Theta, floor: Floor) -> str | Approximation:
@@ -155,11 +149,9 @@ class Chooser:
             return "exact"
         if self._beside_taper:
             return FullScale()
-        return (
-            Vecchia(floor.neighbours or self._neighbours[0])
-            if floor.neighbours or why_no_spde(field)
-            else SPDE()
-        )
+        if floor.neighbours or why_no_spde(field):
+            return Vecchia(floor.neighbours or self._neighbours[0])
+        return SPDE()
 
     def _is_unsuited(
         self, field: Field, spacing: float, wanted: float, theta: Theta, precision: np.ndarray
@@ -172,14 +164,13 @@ class Chooser:
             return True
         share = 0.0 if aligned else self._planner.share_within_cells(field, spacing, theta, precision)
         return self.can_afford_vecchia and (
-            share > _MOST_WITHIN_CELLS or self._is_dear(field, spacing, False)
+            share > _MOST_WITHIN_CELLS or self._is_costly(field, spacing, False)
         )
 
-    def _is_dear(self, field: Field, spacing: float, maps: bool) -> bool:
-        nodes = (
-            (_NODES_FOR_A_MAPPED_SITE if maps else _NODES_FOR_A_SITE) * self.sites * (3 if field.over else 1)
-        )
-        return self._planner.cost(field, spacing) > nodes
+    def _is_costly(self, field: Field, spacing: float, maps: bool) -> bool:
+        """Whether the lattice costs more than Vecchia's approximation would."""
+        nodes_for_a_site = _NODES_FOR_A_MAPPED_SITE if maps else _NODES_FOR_A_SITE
+        return self._planner.cost(field, spacing) > nodes_for_a_site * self.sites * (3 if field.over else 1)
 
     def revised(self, old: Plan, new: Plan, tested: bool) -> Plan:
         """The old plan if all its lattices and neighbours still suit, and otherwise the new one."""
@@ -192,15 +183,15 @@ class Chooser:
         return old
 
     def higher(self, floor: Floor, plan: Plan, theta: Theta, accuracy: Accuracy, maps: bool) -> Floor | None:
-        """A floor above this plan for ``maps`` or for θ, whose errors are too large; None if none is affordable."""
+        """The next floor for a plan whose errors in ``maps`` or in θ are too large; None if none is affordable."""
         choices = {name: plan[name] for name in self.automatic}
         lattices = {name: choice for name, choice in choices.items() if isinstance(choice, FittedSPDE)}
         counts = [choice.neighbours for choice in choices.values() if isinstance(choice, FittedVecchia)]
-        miss = accuracy.worst
+        worst_error = accuracy.worst
         if self._iterative or not (lattices or counts):
             return None
         if counts:
-            return self._after_vecchia(counts[0], miss)
+            return self._after_vecchia(counts[0], worst_error)
         spacings = {
             name: self._finer(self._by_name[name], lattice.resolution, theta, accuracy)
             for name, lattice in lattices.items()
@@ -208,58 +199,52 @@ class Chooser:
         finer = floor.refinements < _MOST_REFINEMENTS and any(
             spacings[name] < 0.95 * lattice.resolution for name, lattice in lattices.items()
         )
-        dear = any(self._is_dear(self._by_name[name], spacing, maps) for name, spacing in spacings.items())
-        if self.can_afford_vecchia and (dear or not finer):
+        costly = any(
+            self._is_costly(self._by_name[name], spacing, maps) for name, spacing in spacings.items()
+        )
+        if self.can_afford_vecchia and (costly or not finer):
             return Floor(neighbours=self._neighbours[0])
         if finer:
             return Floor(spacings, floor.refinements + 1)
         aligned = all(map(self._planner.is_aligned, spacings.values()))
-        poor = miss > _POOR and self.sites <= _STILL_VECCHIA and not aligned
+        poor = worst_error > _POOR and self.sites <= _STILL_VECCHIA and not aligned
         return Floor(neighbours=self._neighbours[0]) if poor else None
 
     def _finer(self, field: Field, spacing: float, theta: Theta, accuracy: Accuracy) -> float:
-        """Each kind of error falls as about some power of the spacing."""
-        powers = {
-            "means": min(field.smoothness or 1, 1) + 0.75,
-            "sds": 1.3,
-            "parameters": 1.8,
-            "evidence": 1.5,
-        }
-        factor = min(
+        """The spacing that should meet the limits, as each kind of error falls with some power of it."""
+        of_means = min(field.smoothness or 1, 1) + 0.75
+        powers = {"means": of_means, "sds": 1.3, "parameters": 1.8, "evidence": 1.5}
+        factors = [
             (_AIM / max(accuracy.shares.get(name, 0), 1e-9)) ** (1 / power) for name, power in powers.items()
-        )
+        ]
         return min(
-            spacing, self._planner.affordable(field, spacing * min(factor, 0.88), theta, self._outputs)
+            spacing, self._planner.affordable(field, spacing * min(*factors, 0.88), theta, self._outputs)
         )
 
-    def _after_vecchia(self, neighbours: int, miss: float) -> Floor | None:
+    def _after_vecchia(self, neighbours: int, worst_error: float) -> Floor | None:
         more = [count for count in self._neighbours if count > neighbours]
         # Beside a sparse core an exact field is dense columns, which cost far more.
         exact = self.sites <= (_SOON_EXACT if self._beside_sparse else _STILL_EXACT)
-        if exact and (self.sites <= _SOON_EXACT or len(more) < 2 or miss > _POOR):
+        if exact and (self.sites <= _SOON_EXACT or len(more) < 2 or worst_error > _POOR):
             return Floor(exact=True)
         # The cost grows with the square of the neighbours.
-        if more and self.sites * (more[0] / 25) ** 2 <= (_STILL_VECCHIA if miss > 1 else _READILY_VECCHIA):
+        most_sites = _STILL_VECCHIA if worst_error > 1 else _READILY_VECCHIA
+        if more and self.sites * (more[0] / 25) ** 2 <= most_sites:
             return Floor(neighbours=more[0])
         return None
 
 
 def _vecchia(name: str, neighbours: int, theta: Theta) -> FittedVecchia:
-    return FittedVecchia(
-        neighbours, {key: value for key, value in theta.items() if key.rpartition(".")[0] == name}
-    )
+    of_field = {key: value for key, value in theta.items() if key.rpartition(".")[0] == name}
+    return FittedVecchia(neighbours, of_field)
 
 
 def with_plan(predictors: Sequence[LinearPredictor], plan: Plan) -> list[LinearPredictor]:
+    def planned(part: Component) -> Component:
+        return replace(part, approximation=plan[part.name]) if isinstance(part, Field) else part
+
     return [
-        replace(
-            predictor,
-            components=tuple(
-                replace(part, approximation=plan[part.name]) if isinstance(part, Field) else part
-                for part in predictor.components
-            ),
-        )
-        for predictor in predictors
+        replace(predictor, components=tuple(map(planned, predictor.components))) for predictor in predictors
     ]
 
 

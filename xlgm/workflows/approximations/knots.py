@@ -26,7 +26,7 @@ _MOST_COLUMNS = 500
 _NEIGHBOURS = 60
 _CHEAP_PAIRS = 300_000
 _CANDIDATES_A_KNOT = 4
-_MOST_JUDGES = 1_000
+_MOST_TEST_SITES = 1_000
 
 
 def distinct_sites(rows: Rows) -> Rows:
@@ -39,11 +39,11 @@ def distinct_sites(rows: Rows) -> Rows:
 
 def settle(field: Field, asked: Any, rows: Rows, theta: Theta) -> Any:
     """The approximation ``asked`` for, with its knots as places and its taper as a number."""
-    sites, layers = distinct_sites(rows), 1.0
-    times = len(np.unique(rows.numbers(field.over.variable))) if field.over else 1
+    sites, times, times_a_site = distinct_sites(rows), 1, 1.0
     if field.over:
-        layers = len(distinct_rows(np.column_stack([rows.points, rows.numbers(field.over.variable)]))[0])
-        layers /= sites.size
+        in_time = rows.numbers(field.over.variable)
+        times = len(np.unique(in_time))
+        times_a_site = len(distinct_rows(np.column_stack([rows.points, in_time]))[0]) / sites.size
     if isinstance(knots := asked.knots, tuple):
         _require_nearby(field, knots, sites)
     else:
@@ -54,7 +54,7 @@ def settle(field: Field, asked: Any, rows: Rows, theta: Theta) -> Any:
             places = by_variance(sites, count, partial(field.correlation, length=field.length(theta)))
         asked = replace(asked, knots=places, placement="auto")
     if asked.taper is None:
-        neighbours = max(_NEIGHBOURS, _CHEAP_PAIRS / (sites.size * layers)) / math.sqrt(layers)
+        neighbours = max(_NEIGHBOURS, _CHEAP_PAIRS / (sites.size * times_a_site)) / math.sqrt(times_a_site)
         asked = replace(asked, taper=taper_for(sites, min(neighbours, 0.7 * sites.size)))
     return asked
 
@@ -80,7 +80,7 @@ def on_grid(sites: Rows, count: int) -> np.ndarray:
     width, height = np.ptp(x), np.ptp(y)
     lines = np.clip(round(math.sqrt(count * height / (width * narrowing))), 1, count) if width else count
     lengths = np.diff(np.round(np.linspace(0, count, lines + 1))).astype(int)
-    across = np.concatenate([(np.arange(each) + 0.5) / each for each in lengths])
+    across = np.concatenate([(np.arange(length) + 0.5) / length for length in lengths])
     up = np.repeat((np.arange(lines) + 0.5) / lines, lengths)
     return np.column_stack([x.min() + width * across, y.min() + height * up])
 
@@ -100,14 +100,14 @@ def by_variance(sites: Rows, count: int, correlation: Callable[[np.ndarray], np.
     shuffled = np.random.default_rng(0).permutation(sites.size)[: 25 * count]
     pool = shuffled[_spread_out(sites.points[shuffled], _CANDIDATES_A_KNOT * count)]
     candidates = sites.points[pool]
-    cross = correlation(cdist(candidates, sites.points[shuffled[: max(_MOST_JUDGES, 2 * count)]]))
+    cross = correlation(cdist(candidates, sites.points[shuffled[: max(_MOST_TEST_SITES, 2 * count)]]))
     variance, loadings, chosen = np.ones(len(pool)), np.zeros((min(count, len(pool)), len(pool))), []
     for loading in loadings:
         if not (usable := variance > 1e-8).any():
             break
         best = int(np.argmax(usable * np.vecdot(cross, cross) / np.maximum(variance, 1e-8) + usable))
-        left = correlation(cdist(candidates[[best]], candidates))[0] - loadings[:, best] @ loadings
-        loading[:] = left / math.sqrt(variance[best])
+        residual = correlation(cdist(candidates[[best]], candidates))[0] - loadings[:, best] @ loadings
+        loading[:] = residual / math.sqrt(variance[best])
         cross -= np.outer(loading, cross[best] / math.sqrt(variance[best]))
         variance -= loading**2
         chosen.append(pool[best])

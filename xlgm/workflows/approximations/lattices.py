@@ -19,18 +19,19 @@ from ...model.variables import Rows
 from ...solvers.terms.spde_axes import Chart, raster_of
 from ...solvers.terms.spde_spectrum import spectrum, variance_of_steps, variance_within_cells
 
-# The spacing at most, in ranges and in radians of the highest frequency at which signal exceeds noise.
+# The largest spacing: as a share of the range, and in radians of the highest frequency at which the field's
+# spectrum exceeds the noise.
 _COARSE = (1 / 10, 1.6)
-# The same while the lattice stays small, where more accuracy costs little.
+# The same for a lattice of up to _CHEAP_NODES nodes, where more accuracy costs little.
 _FINE = (1 / 20, 0.9)
 _CHEAP_NODES = 6_000
 MOST_NODES = 400_000
-# In space and time: the spacing in ranges that is kept to as long as possible, and a factorisation's
-# flops that are spent freely (at the least, and for each row) and at the most.
+# In space and time, the spacing as a share of the range that is kept for as long as _MOST_FLOPS allows.
 _SPACE_TIME_SPACING = 1 / 5
+# The flops of a factorisation that may be spent on a finer lattice than that: at the least, and for each row.
 _FREE_FLOPS = (2e9, 2e5)
 _MOST_FLOPS = 6e10
-# Below this share of a row's noise, the row says next to nothing of the variance within its cell.
+# Where the variance within a cell is a smaller share than this of a row's noise, it needs no latent value.
 _NOTABLE_SHARE = 0.02
 
 
@@ -66,44 +67,43 @@ class LatticePlanner:
         return theta[f"{field.name}.sd"] ** 2 * max(steps, 1e-12)
 
     def _spectrum(self, field: Field, theta: Theta, frequencies: np.ndarray) -> np.ndarray:
-        nu = field.smoothness or 0.5
-        return self._variance(field, theta) * spectrum(
-            nu, math.sqrt(8 * nu) / field.practical_range(theta), frequencies**2
+        return self._variance(field, theta) * spectrum(*_nu_and_kappa(field, theta), frequencies**2)
+
+    def _within_cells(self, field: Field, theta: Theta, side: float) -> float:
+        return self._variance(field, theta) * variance_within_cells(
+            *_nu_and_kappa(field, theta), (side, side)
         )
 
     def _information(self, field: Field, theta: Theta, precision: np.ndarray) -> float:
-        """Precision per unit of area, around a typical observation: clusters count as the dense places they are."""
-        side = max(
-            min(field.practical_range(theta) / 3, self._extent.max() / 8), self._extent.max() * 1e-6, 1e-300
-        )
+        """The data's precision per unit of area around a typical observation, so higher for clustered sites."""
+        longest = self._extent.max()
+        side = max(min(field.practical_range(theta) / 3, longest / 8), longest * 1e-6, 1e-300)
         bins = np.floor((self._places - self._places.min(axis=0)) / side) @ [1 << 24, 1]
         counts = np.bincount(pd.factorize(bins)[0])
-        neighbours = max(
-            (counts @ counts) / self.rows.size - 1, self.rows.size / np.prod(self._extent / side + 1)
-        )
+        if_even = self.rows.size / np.prod(self._extent / side + 1)
+        neighbours = max((counts @ counts) / self.rows.size - 1, if_even)
         density = neighbours / side**2 / math.sqrt(len(self._times(field)))
-        # However precise, an observation speaks only for its own spot.
-        nu, gap = field.smoothness or 0.5, 1 / math.sqrt(density)
-        local = self._variance(field, theta) * variance_within_cells(
-            nu, math.sqrt(8 * nu) / field.practical_range(theta), (gap, gap)
-        )
+        # The field's variance between neighbouring observations acts as further noise, however precise they are.
+        local = self._within_cells(field, theta, 1 / math.sqrt(density))
         weighted = precision * self.rows.numbers(field.by) ** 2
         return density * float(np.mean(weighted / (1 + local * weighted)))
 
     def wanted_spacing(
         self, field: Field, others: Sequence[Field], theta: Theta, precision: np.ndarray
     ) -> float:
-        """Before any limit on the lattice's size."""
-        reach = field.practical_range(theta)
-        frequencies = np.geomspace(1, 1e5, 400) / reach
-        floor = 1 / max(self._information(field, theta, precision), 1e-300)
-        floor += sum(self._spectrum(each, theta, frequencies) for each in others if each.by == field.by)  # type: ignore[assignment]
-        resolved = frequencies[self._spectrum(field, theta, frequencies) > floor].max(initial=1 / reach)
+        """The spacing that the range and the data call for, before any limit on the lattice's size."""
+        practical_range = field.practical_range(theta)
+        frequencies = np.geomspace(1, 1e5, 400) / practical_range
+        noise = 1 / max(self._information(field, theta, precision), 1e-300)
+        noise += sum(self._spectrum(other, theta, frequencies) for other in others if other.by == field.by)  # type: ignore[assignment]
+        resolved = frequencies[self._spectrum(field, theta, frequencies) > noise].max(
+            initial=1 / practical_range
+        )
         if (stretch := field.stretch(theta)) is not None:
             shortening = float(np.linalg.norm(stretch, 2))
-            reach, resolved = reach / shortening, resolved * shortening
+            practical_range, resolved = practical_range / shortening, resolved * shortening
         coarse, fine = (
-            min(ranges * reach, radians / resolved, self._extent.max() / 8 or math.inf)
+            min(ranges * practical_range, radians / resolved, self._extent.max() / 8 or math.inf)
             for ranges, radians in (_COARSE, _FINE)
         )
         cheap = self._spacing_for(max(100.0, _CHEAP_NODES / len(self._times(field)) ** 2 / (1 + len(others))))
@@ -114,16 +114,10 @@ class LatticePlanner:
         layers = len(self._times(field)) * outputs * (1 if (field.smoothness or 1) % 1 == 0 else 2)
         most = max(MOST_NODES / layers**1.5, 300.0)
         if field.over:
-            free, most = (
-                max(150.0, (math.sqrt((flops / (70 * layers**3)) ** (2 / 3)) - 6) ** 2)
-                for flops in (
-                    min(max(_FREE_FLOPS[0], _FREE_FLOPS[1] * self.rows.size), _MOST_FLOPS),
-                    _MOST_FLOPS,
-                )
-            )
-            spacing = max(
-                spacing, min(self._spacing_for(free), _SPACE_TIME_SPACING * field.practical_range(theta))
-            )
+            free_flops = min(max(_FREE_FLOPS[0], _FREE_FLOPS[1] * self.rows.size), _MOST_FLOPS)
+            free, most = _nodes_for(free_flops, layers), _nodes_for(_MOST_FLOPS, layers)
+            coarsest = _SPACE_TIME_SPACING * field.practical_range(theta)
+            spacing = max(spacing, min(self._spacing_for(free), coarsest))
         spacing = max(spacing, self._spacing_for(most))
         if self._raster is not None:
             cell = float(self._raster.cell_size)
@@ -140,37 +134,42 @@ class LatticePlanner:
     def for_maps(
         self, field: Field, spacing: float, theta: Theta, precision: np.ndarray, even: bool
     ) -> FittedSPDE:
-        """``even`` is for taking the ripple out of the maps' sds."""
+        """A lattice for maps. With ``even``, their sds are corrected for the ripple from node to node."""
         if self.is_aligned(spacing):
             return self.for_theta(field, spacing, theta)
         # The events of a point pattern have no precision. Giving only their places a value would bias totals.
-        notable = (
-            self.share_within_cells(field, spacing, theta, precision) > _NOTABLE_SHARE or not precision.all()
-        )
-        ripple = 0.0
+        share = self.share_within_cells(field, spacing, theta, precision)
+        notable, ripple = share > _NOTABLE_SHARE or not precision.all(), 0.0
         if even:
-            nu, information = field.smoothness or 0.5, self._information(field, theta, precision)
-            kappa = math.sqrt(8 * nu) / field.practical_range(theta)
+            (nu, kappa), information = _nu_and_kappa(field, theta), self._information(field, theta, precision)
             ripple = variance_of_steps(nu, kappa, spacing, information * self._variance(field, theta))
             ripple /= variance_within_cells(nu, kappa, (spacing, spacing))
         return FittedSPDE(spacing, field.practical_range(theta), "places" if notable else "repeats", ripple)
 
     def share_within_cells(self, field: Field, spacing: float, theta: Theta, precision: np.ndarray) -> float:
         """The variance within cells over itself plus a row's noise, as a mean over the rows."""
-        nu = field.smoothness or 0.5
-        kappa = math.sqrt(8 * nu) / field.practical_range(theta)
-        variance = self._variance(field, theta) * variance_within_cells(nu, kappa, (spacing, spacing))
+        variance = self._within_cells(field, theta, spacing)
         ratios = variance * precision * (self.rows.numbers(field.by) ** 2 if field.by else 1.0)
         return float(np.mean(ratios / (1 + ratios)))
 
     def cost(self, field: Field, spacing: float) -> float:
-        """Roughly that of a factorisation, in nodes of a plain lattice for ν = 1."""
+        """The rough cost of a factorisation, in nodes of a lattice in space alone with ν = 1."""
         nu, times = field.smoothness or 1.0, len(self._times(field))
         return self.nodes(spacing) * times**2 * (math.ceil(nu) + 1) ** 2 / 4 * (1 if nu % 1 == 0 else 6)
 
     def is_aligned(self, spacing: float) -> bool:
         """Whether every row lies on a node, so that a finer lattice would add nothing."""
         return self._raster is not None and spacing < 1.001 * self._raster.cell_size
+
+
+def _nu_and_kappa(field: Field, theta: Theta) -> tuple[float, float]:
+    nu = field.smoothness or 0.5
+    return nu, math.sqrt(8 * nu) / field.practical_range(theta)
+
+
+def _nodes_for(flops: float, layers: int) -> float:
+    """The nodes in each layer of a lattice in space and time whose factorisation takes these flops."""
+    return max(150.0, (math.sqrt((flops / (70 * layers**3)) ** (2 / 3)) - 6) ** 2)
 
 
 def suits(old: FittedSPDE, new: FittedSPDE, coarsest: float) -> bool:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import time
+import timeit
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from ...errors import InputError
 from ...geo.domains.sites import find_sites
 from ...model.approximations import FullScale, Tapered
 from ...model.components import Field, Scales
-from ...model.hyperparameters import ThetaSpace
+from ...model.hyperparameters import Theta, ThetaSpace
 from ...model.places import Places
 from ...model.variables import Rows
 from ...parallel.tasks import single_threaded_blas
@@ -24,9 +24,12 @@ from ...posterior.maps import as_levels
 from ...solvers.interface import CoreInputs
 from .knots import distinct_sites, settle, taper_for
 
+if TYPE_CHECKING:
+    from ...solvers.terms.knots import TaperedResidual
+
 # The norm is summed over at most this many rows of the matrix, a few at a time.
 _MOST_ROWS = 2_000
-_BLOCK_ROWS = 64
+_CHUNK_ROWS = 64
 
 
 def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFrame:
@@ -53,8 +56,7 @@ def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFram
     --------
     plot_taper_table
     """
-    from ...solvers.cores.tapered import TaperedCore
-    from ...solvers.terms.knots import TaperedResidual, taper_of
+    from ...solvers.terms.knots import TaperedResidual
 
     sites = _sites_of(ds)
     if not isinstance(field, Field) or not isinstance(field.length_setting, Real):
@@ -67,33 +69,49 @@ def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFram
     theta = space.theta(space.start())
     asked = settle(field, asked, sites, theta)
     if tapers is None:
-        tapers = [taper_for(sites, each) for each in np.geomspace(3, min(300, sites.size), 10)]
+        tapers = [taper_for(sites, count) for count in np.geomspace(3, min(300, sites.size), 10)]
     if not (tapers := sorted(as_levels("tapers", tapers))):
         raise InputError("tapers is empty. Give some distances, or leave it out.")
     terms = [TaperedResidual(field, replace(asked, taper=taper), sites, None) for taper in tapers]
-    term, points, found = terms[0], sites.points, []
     with single_threaded_blas():
-        for each in terms:
-            core = TaperedCore(CoreInputs([each], {field.name: each.features(sites)}, sites, 1, theta))
-            prior, laps = core.at(theta), []
-            for _ in range(3):
-                start = time.perf_counter()
-                prior.factorize(np.ones((1, 1, sites.size)))
-                laps.append(time.perf_counter() - start)
-            found.append((core.neighbours - 1, min(laps)))
-        explained, stretched = term.explainer(theta)(points), term.stretched(theta, points)
-        sample = np.arange(0, sites.size, -(-sites.size // _MOST_ROWS))
-        errors, whole = np.zeros(len(tapers)), 0.0
-        for rows in np.array_split(sample, -(-len(sample) // _BLOCK_ROWS)):
-            exact = term.correlation(theta)(cdist(stretched[rows], stretched))
-            left, distance = exact - explained[rows] @ explained.T, cdist(points[rows], points)
-            errors += [np.square(left * (1 - taper_of(field, distance / each))).sum() for each in tapers]
-            whole += np.square(exact).sum()
-    neighbours, seconds = np.transpose(found)
-    error = theta[f"{field.name}.sd"] ** 2 * np.sqrt(errors * sites.size / len(sample))
-    columns = {"neighbours": neighbours, "error": error, "relative_error": np.sqrt(errors / whole)}
+        neighbours, seconds = np.transpose([_cost(term, sites, theta) for term in terms])
+        squared_errors, squared_norm = _squared_errors(terms, sites.points, theta)
+    error = theta[f"{field.name}.sd"] ** 2 * np.sqrt(squared_errors)
+    columns = {
+        "neighbours": neighbours,
+        "error": error,
+        "relative_error": np.sqrt(squared_errors / squared_norm),
+    }
     columns |= {"seconds": seconds, "scaled_error": _scaled(error), "scaled_seconds": _scaled(seconds)}
     return pd.DataFrame(columns, pd.Index(tapers, name="taper"))
+
+
+def _cost(term: TaperedResidual, sites: Rows, theta: Theta) -> tuple[float, float]:
+    """A site's mean number of neighbours, and the shortest time of three factorisations."""
+    from ...solvers.cores.tapered import TaperedCore
+
+    core = TaperedCore(CoreInputs([term], {term.name: term.features(sites)}, sites, 1, theta))
+    prior, precision = core.at(theta), np.ones((1, 1, sites.size))
+    return core.neighbours - 1, min(timeit.repeat(lambda: prior.factorize(precision), number=1, repeat=3))
+
+
+def _squared_errors(
+    terms: list[TaperedResidual], points: np.ndarray, theta: Theta
+) -> tuple[np.ndarray, float]:
+    """The squared Frobenius norms of each term's error in the correlations, and of the correlations."""
+    from ...solvers.terms.knots import taper_of
+
+    first = terms[0]
+    explained, stretched = first.projector(theta)(points), first.stretched(theta, points)
+    sample = np.arange(0, len(points), -(-len(points) // _MOST_ROWS))
+    errors, norm, scale = np.zeros(len(terms)), 0.0, len(points) / len(sample)
+    for rows in np.array_split(sample, -(-len(sample) // _CHUNK_ROWS)):
+        exact = first.correlation(theta)(cdist(stretched[rows], stretched))
+        residual, distance = exact - explained[rows] @ explained.T, cdist(points[rows], points)
+        for index, term in enumerate(terms):
+            errors[index] += np.square(residual * (1 - taper_of(term.component, distance / term.taper))).sum()
+        norm += np.square(exact).sum()
+    return scale * errors, scale * norm
 
 
 def _sites_of(ds: xr.Dataset) -> Rows:
