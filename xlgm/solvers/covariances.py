@@ -35,9 +35,7 @@ def on_rows(predictors: Sequence[LinearPredictor], rows: Rows) -> tuple[LinearPr
 def with_unobserved(pseudo: Pseudo, count: int) -> Pseudo:
     """The pseudo-observations, followed by ``count`` of no precision."""
     arrays = pseudo.anchor, pseudo.slope, pseudo.precision
-    return Pseudo(
-        *(np.concatenate([array, np.zeros((*array.shape[:-1], count))], axis=-1) for array in arrays)
-    )
+    return Pseudo(*(np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count)]) for array in arrays))
 
 
 def covariances(

@@ -91,11 +91,9 @@ class Predictive:
     def _own_pseudo(self, target: TargetFeatures) -> Pseudo:
         """The folded pseudo-observations at the target's rows, with no precision at those that were not fitted."""
         assert self.folded is not None and target.own is not None
-        anchor, slope, precision = self.folded.anchor, self.folded.slope, self.folded.precision
-        fitted_row, is_fitted = target.own, target.own >= 0
-        return Pseudo(
-            anchor[:, fitted_row], slope[:, fitted_row] * is_fitted, precision[:, :, fitted_row] * is_fitted
-        )
+        folded, rows, fitted = self.folded, target.own, target.own >= 0
+        slope, precision = folded.slope[:, rows] * fitted, folded.precision[:, :, rows] * fitted
+        return Pseudo(folded.anchor[:, rows], slope, precision)
 
     def moments(self, target: TargetFeatures, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
         """The views' means (views, rows), and their covariances within each row (views, views, rows)."""

@@ -358,13 +358,8 @@ class DenseMaps(KernelMaps):
     def _times_cross(self, view: View, features: Features, weights: np.ndarray, memo: dict) -> np.ndarray:
         if product := self._fast_product(view, features, weights.shape[1]):
             return product(weights)
-        chunks = self._chunks(features, None)
-        return np.vstack(
-            [
-                self._cross(self._terms_of(view), chunk, chunk_memo) @ weights
-                for _, chunk, chunk_memo in chunks
-            ]
-        )
+        terms, chunks = self._terms_of(view), self._chunks(features, None)
+        return np.vstack([self._cross(terms, chunk, {}) @ weights for _, chunk, _ in chunks])
 
     def _kriged(self, rng: np.random.Generator, at_sites: np.ndarray) -> np.ndarray:
         noise = rng.standard_normal(at_sites.shape)

@@ -16,13 +16,8 @@ def replica_solver(mean: np.ndarray, covariance: np.ndarray, copies: int) -> Sol
     """Its rows are one copy after another. It conditions, but does not predict or score."""
     empty = np.zeros((0, 0))
     prior_mean = Coefficients("mean", CoefficientPrior((), np.zeros(0), empty, empty, 0.0, True))
-    return Solver(
-        _Replicas(covariance, copies),
-        [],
-        [prior_mean],
-        [prior_mean],
-        {"mean": np.tile(mean, copies)[:, None]},
-    )
+    features = {"mean": np.tile(mean, copies)[:, None]}
+    return Solver(_Replicas(covariance, copies), [], [prior_mean], [prior_mean], features)
 
 
 class _Replicas(Core, CorePrior):

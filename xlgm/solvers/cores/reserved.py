@@ -34,9 +34,8 @@ class MapPairs:
         places = np.hstack([cover.places for cover in covers.values()]).T
         times: dict[str, np.ndarray] = {}
         for cover in covers.values():
-            times |= {
-                name: np.union1d(times.get(name, values), values) for name, values in cover.times.items()
-            }
+            for name, values in cover.times.items():
+                times[name] = np.union1d(times.get(name, values), values)
         rows, stencils = self._rows(places[distinct_rows(places)[0]], times), []
         for term, start in zip(nodes.terms, nodes.starts):
             if term in covers:
@@ -65,9 +64,8 @@ class MapPairs:
 
 def maps_need_more_pairs(terms: Sequence[MarkovTerm]) -> bool:
     """A single lattice needs none, as its precision already joins the corners of each cell."""
-    return sum(term.mesh.copies for term in terms if term.mesh) > 1 or any(
-        term.wide_stencils for term in terms
-    )
+    lattices = sum(term.mesh.copies for term in terms if term.mesh)
+    return lattices > 1 or any(term.wide_stencils for term in terms)
 
 
 def _is_worth_pairing(term: MarkovTerm, nodes: int) -> bool:

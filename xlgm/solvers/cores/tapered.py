@@ -64,19 +64,15 @@ class TaperedCore(Core):
 
     def _pattern_of_blocks(self, extra: Sequence[tuple[np.ndarray, np.ndarray]]) -> SymmetricPattern:
         rows, columns = self._in_blocks(self.rows, self.columns)
-        return SymmetricPattern(
-            np.maximum(rows, columns),
-            np.minimum(rows, columns),
-            self.outputs * self.sites.count,
-            [self._in_blocks(*pairs) for pairs in extra],
-        )
+        lower = np.maximum(rows, columns), np.minimum(rows, columns)
+        extra = [self._in_blocks(*pairs) for pairs in extra]
+        return SymmetricPattern(*lower, self.outputs * self.sites.count, extra)
 
     @cached_property
     def wide(self) -> SymmetricPattern:
         """B's pattern, with every pair of sites that one cell of a map can reach."""
-        return self._pattern_of_blocks(
-            [term.paired_by_maps(self.sites.features[term.name]) for term in self.terms]
-        )
+        pairs = [term.paired_by_maps(self.sites.features[term.name]) for term in self.terms]
+        return self._pattern_of_blocks(pairs)
 
     def at(self, theta: Theta) -> TaperedPrior:
         return TaperedPrior(self, theta)
@@ -115,9 +111,7 @@ class TaperedFactor(KernelFactor):
         return data
 
     def _covariance_times(self, values: np.ndarray) -> np.ndarray:
-        products = [
-            self.core.covariance.multiply(data, columns) for data, columns in zip(self.prior.data, values)
-        ]
+        products = list(map(self.core.covariance.multiply, self.prior.data, values))
         return products[0][None] if len(products) == 1 else np.array(products)
 
     def _inner_solve(self, values: np.ndarray) -> np.ndarray:

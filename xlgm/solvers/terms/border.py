@@ -28,9 +28,8 @@ class Coefficients(BorderTerm, Basis):
         self.precision, self.log_determinant = prior.precision, prior.log_determinant
 
     def features_of(self, design: DesignRows) -> np.ndarray:
-        return np.column_stack(
-            [design.matrix @ self.prior.basis, design.matrix @ self.prior.mean + design.offset]
-        )
+        mean = design.matrix @ self.prior.mean + design.offset
+        return np.column_stack([design.matrix @ self.prior.basis, mean])
 
     def at(self, theta: Theta) -> Basis:
         return self

@@ -134,10 +134,8 @@ class ChainTerm(KernelTerm, MarkovTerm):
 
     def _bridge(self, theta: Theta, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, ...]:
         """The weights of the neighbours at these gaps before and after, and the variance given them."""
-        (factor_in, variance_in), (factor_out, variance_out) = (
-            self._step(theta, before),
-            self._step(theta, after),
-        )
+        factor_in, variance_in = self._step(theta, before)
+        factor_out, variance_out = self._step(theta, after)
         with np.errstate(divide="ignore", invalid="ignore"):
             variance = 1 / (1 / variance_in + factor_out**2 / variance_out)
             weights = factor_in * variance / variance_in, factor_out * variance / variance_out

@@ -48,11 +48,8 @@ class SecondOrderWalk(MarkovTerm):
         self._levels = distinct_levels(rows.columns[component.replicate]) if component.replicate else [0]
         count, copies, gaps = len(knots), len(self._levels), np.diff(knots)
         self.size = count * copies
-        second_differences = sparse.diags_array(
-            [1 / gaps[:-1], -1 / gaps[:-1] - 1 / gaps[1:], 1 / gaps[1:]],
-            offsets=[0, 1, 2],
-            shape=(count - 2, count),
-        )
+        bands = [1 / gaps[:-1], -1 / gaps[:-1] - 1 / gaps[1:], 1 / gaps[1:]]
+        second_differences = sparse.diags_array(bands, offsets=[0, 1, 2], shape=(count - 2, count))
         variances = (gaps[:-1] + gaps[1:]) / 2
         of_group = second_differences.T @ sparse.diags_array(1 / variances) @ second_differences
         structure = sparse.kron(sparse.eye_array(copies), of_group, format="coo")
@@ -70,9 +67,8 @@ class SecondOrderWalk(MarkovTerm):
                 f"A random walk has no level of its own, so {self.name!r} cannot be predicted for a new "
                 f"{self._component.replicate!r}. Leave it out with terms=."
             )
-        return np.column_stack(
-            [groups, rows.numbers(self._component.variable), rows.numbers(self._component.by)]
-        )
+        values, weights = rows.numbers(self._component.variable), rows.numbers(self._component.by)
+        return np.column_stack([groups, values, weights])
 
     def values(self, theta: Theta) -> np.ndarray:
         return self._structure / theta[f"{self.name}.sd"] ** 2
@@ -119,8 +115,7 @@ def _walk_beyond(rng: np.random.Generator, distances: np.ndarray, gap: float, co
     """Draws past an end: a random slope, plus integrated and plain Brownian motion, match the walk's variance."""
     steps = np.diff(distances, prepend=0)[:, None]
     slope_steps = np.sqrt(steps) * rng.standard_normal((len(steps), count))
-    slopes = (
-        math.sqrt(gap / 2) * rng.standard_normal(count) + np.cumsum(slope_steps, axis=0) - slope_steps / 2
-    )
+    first_slope = math.sqrt(gap / 2) * rng.standard_normal(count)
+    slopes = first_slope + np.cumsum(slope_steps, axis=0) - slope_steps / 2
     level_noise = np.sqrt(steps**3 / 12 + steps * gap**2 / 6) * rng.standard_normal(slope_steps.shape)
     return np.cumsum(slopes * steps + level_noise, axis=0)

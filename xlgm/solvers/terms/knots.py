@@ -132,9 +132,8 @@ class TaperedResidual(FieldKernel, CompactTerm):
         offsets = left[:, : self.dimensions].take(first, 0) - right[:, : self.dimensions].take(second, 0)
         distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
         metric = self.metric(theta)
-        out = self.correlation(theta)(
-            distance if metric is None else np.linalg.norm(offsets @ metric, axis=1)
-        )
+        stretched = distance if metric is None else np.linalg.norm(offsets @ metric, axis=1)
+        out = self.correlation(theta)(stretched)
         if len(self.knots):
             projector = self.projector(theta)
             explained = projector(left)

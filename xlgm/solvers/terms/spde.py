@@ -61,12 +61,8 @@ def lattice_axes(
         f"An SPDE lattice with resolution {plan.resolution:g}",
         "Give a larger resolution, in the units of the range, or leave it out.",
     )
-    across, down = (
-        padded_axis(
-            places[:, axis], mapped[:, axis], steps[axis], anchors[axis], plan.practical_range, padding
-        )
-        for axis in (0, 1)
-    )
+    across = padded_axis(places[:, 0], mapped[:, 0], steps[0], anchors[0], plan.practical_range, padding)
+    down = padded_axis(places[:, 1], mapped[:, 1], steps[1], anchors[1], plan.practical_range, padding)
     if chart.spherical:
         across = across.around_sphere(steps[0], chart.radius)
         down = down.between_poles(steps[1], chart.radius)
@@ -155,11 +151,10 @@ class SpdeMesh(Mesh):
     def values(self, theta: Theta) -> np.ndarray:
         kappa, (_, factor_lists, products) = self._kappa(theta), self._products
         diffusion, rows = self._diffusion(theta) / kappa**2, []
+        weights = np.array([diffusion[list(factors)].prod() for factors in factor_lists])
         for scale, poles in zip(self._scales(kappa), self._poles):
             coefficients = scale * polynomial.polyfromroots(np.r_[[-1.0] * self._order, -1 - poles])
-            rows.append(
-                [coefficients[len(factors)] * diffusion[list(factors)].prod() for factors in factor_lists]
-            )
+            rows.append(coefficients[list(map(len, factor_lists))] * weights)
         return (np.array(rows) @ products).ravel()
 
     @cached_property
@@ -199,10 +194,10 @@ class SpdeMesh(Mesh):
 
     def stencil(self, places: np.ndarray) -> Stencil:
         corners = self._down.stencil(places[:, 1]).times(self._across.stencil(places[:, 0]), self.shape[1])
-        others = [
-            Stencil(corners.nodes + self._count * copy, corners.weights) for copy in range(1, self.copies)
-        ]
-        return Stencil.sum_of([corners, *others])
+        starts = range(self._count, self.size, self._count)
+        return Stencil.sum_of(
+            [corners, *(Stencil(corners.nodes + start, corners.weights) for start in starts)]
+        )
 
     def variance(self, theta: Theta, places: np.ndarray) -> np.ndarray:
         return 1 - self.residual_variance(theta, places)

@@ -54,10 +54,8 @@ class VecchiaTerm(MarkovTerm):
         )
         ordered, graph = np.empty(0, int), np.empty((0, count), np.int32)
         if approximation.order is not None and approximation.graph is not None:
-            ordered = approximation.order
-            graph = np.pad(
-                approximation.graph, [(0, 0), (0, count - approximation.graph.shape[1])], constant_values=-1
-            )
+            ordered, graph = approximation.order, approximation.graph
+            graph = np.pad(graph, [(0, 0), (0, count - graph.shape[1])], constant_values=-1)
         if len(new := np.delete(first, index[ordered])):
             ordered = np.r_[ordered, new[order_of(self._metric, sites[new])]]
             graph = np.vstack([graph, neighbours_of(self._metric, sites[ordered], count, len(graph))])
@@ -210,10 +208,8 @@ class Kriging(Interpolation):
         nodes, weights, scale = np.zeros(shape, np.int32), np.zeros(shape), self.features[:, -1:]
         nodes[:, 0], weights[:, :1] = self._nodes, scale
         for rows, members, kriging_weights in self._by_tile:
-            nodes[rows, : len(members)], weights[rows, : len(members)] = (
-                members,
-                kriging_weights * scale[rows],
-            )
+            nodes[rows, : len(members)] = members
+            weights[rows, : len(members)] = kriging_weights * scale[rows]
         return Stencil(nodes, weights)
 
     @property

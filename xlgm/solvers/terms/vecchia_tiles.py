@@ -139,9 +139,8 @@ class Quadtree:
         pool = without_repeats(np.hstack(candidates))
         is_required = (pool[:, :, None] == required[:, None]).any(axis=2)
         least_gain = _LEAST_GAIN * (25 / self._neighbours) ** 2
-        return without_repeats(
-            metric.select(probes, sites, pool, is_required, _MOST * self._neighbours, least_gain)
-        )
+        chosen = metric.select(probes, sites, pool, is_required, _MOST * self._neighbours, least_gain)
+        return without_repeats(chosen)
 
     def _nearest_in_period(self, sites: np.ndarray, count: int, shift: int) -> np.ndarray:
         """For each tile, among the sites of the period ``shift`` after its own."""

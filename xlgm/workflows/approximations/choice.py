@@ -163,9 +163,8 @@ class Chooser:
         if not aligned and spacing > 3 * wanted:
             return True
         share = 0.0 if aligned else self._planner.share_within_cells(field, spacing, theta, precision)
-        return self.can_afford_vecchia and (
-            share > _MOST_WITHIN_CELLS or self._is_costly(field, spacing, False)
-        )
+        worse = share > _MOST_WITHIN_CELLS or self._is_costly(field, spacing, False)
+        return self.can_afford_vecchia and worse
 
     def _is_costly(self, field: Field, spacing: float, maps: bool) -> bool:
         """Whether the lattice costs more than Vecchia's approximation would."""
@@ -217,9 +216,8 @@ class Chooser:
         factors = [
             (_AIM / max(accuracy.shares.get(name, 0), 1e-9)) ** (1 / power) for name, power in powers.items()
         ]
-        return min(
-            spacing, self._planner.affordable(field, spacing * min(*factors, 0.88), theta, self._outputs)
-        )
+        wanted = spacing * min(*factors, 0.88)
+        return min(spacing, self._planner.affordable(field, wanted, theta, self._outputs))
 
     def _after_vecchia(self, neighbours: int, worst_error: float) -> Floor | None:
         more = [count for count in self._neighbours if count > neighbours]

@@ -70,9 +70,8 @@ class LatticePlanner:
         return self._variance(field, theta) * spectrum(*_nu_and_kappa(field, theta), frequencies**2)
 
     def _within_cells(self, field: Field, theta: Theta, side: float) -> float:
-        return self._variance(field, theta) * variance_within_cells(
-            *_nu_and_kappa(field, theta), (side, side)
-        )
+        share = variance_within_cells(*_nu_and_kappa(field, theta), (side, side))
+        return self._variance(field, theta) * share
 
     def _information(self, field: Field, theta: Theta, precision: np.ndarray) -> float:
         """The data's precision per unit of area around a typical observation, so higher for clustered sites."""
@@ -96,9 +95,8 @@ class LatticePlanner:
         frequencies = np.geomspace(1, 1e5, 400) / practical_range
         noise = 1 / max(self._information(field, theta, precision), 1e-300)
         noise += sum(self._spectrum(other, theta, frequencies) for other in others if other.by == field.by)  # type: ignore[assignment]
-        resolved = frequencies[self._spectrum(field, theta, frequencies) > noise].max(
-            initial=1 / practical_range
-        )
+        above_noise = self._spectrum(field, theta, frequencies) > noise
+        resolved = frequencies[above_noise].max(initial=1 / practical_range)
         if (stretch := field.stretch(theta)) is not None:
             shortening = float(np.linalg.norm(stretch, 2))
             practical_range, resolved = practical_range / shortening, resolved * shortening

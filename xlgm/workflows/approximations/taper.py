@@ -77,11 +77,8 @@ def taper_table(ds: xr.Dataset, field: Field, tapers: Any = None) -> pd.DataFram
         neighbours, seconds = np.transpose([_cost(term, sites, theta) for term in terms])
         squared_errors, squared_norm = _squared_errors(terms, sites.points, theta)
     error = theta[f"{field.name}.sd"] ** 2 * np.sqrt(squared_errors)
-    columns = {
-        "neighbours": neighbours,
-        "error": error,
-        "relative_error": np.sqrt(squared_errors / squared_norm),
-    }
+    relative_error = np.sqrt(squared_errors / squared_norm)
+    columns = {"neighbours": neighbours, "error": error, "relative_error": relative_error}
     columns |= {"seconds": seconds, "scaled_error": _scaled(error), "scaled_seconds": _scaled(seconds)}
     return pd.DataFrame(columns, pd.Index(tapers, name="taper"))
 
