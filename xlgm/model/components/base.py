@@ -23,7 +23,7 @@ class Scales:
 
     rows: Rows
     spread: float
-    #: Each row's share, such as its trials, so that splitting a row changes nothing.
+    #: Each row's weight in averages, such as its trials, so that splitting a row changes no prior.
     weights: np.ndarray | None = None
 
     @cached_property
@@ -46,7 +46,7 @@ class Scales:
             return self.diameter
         if len(places) > _MOST_PLACES:
             places = places[np.random.default_rng(0).choice(len(places), _MOST_PLACES, replace=False)]
-        # The lower quartile of the gaps to the nearest site, and what it is on sites spread at random.
+        # The lower quartile of the distances to the nearest site, and its value for sites spread at random.
         gap = float(np.quantile(KDTree(places, balanced_tree=False).query(places, [2])[0], 0.25))
         even = 0.21 * self.diameter / math.sqrt(len(places))
         shrunk = max(self.diameter * (2.5 * gap / even) ** 3, 50 * gap, 1e-6 * self.diameter)
@@ -68,14 +68,15 @@ class Component(Declaration):
     name: str = field(default="", kw_only=True)
 
     def __post_init__(self) -> None:
-        kind = type(self).__name__
-        check_setting(kind, "sd", self.sd)
-        for argument in ("name", "variable", "by", "replicate"):
-            value = getattr(self, argument, "")
-            if not isinstance(value, str) and not (value is None and argument in ("by", "replicate")):
-                raise InputError(f"{kind}'s {argument} must be a name as text, not {value!r}.")
+        check_setting(type(self).__name__, "sd", self.sd)
+        self._require_text("name", self.name)
+        self._require_text("by", self.by, optional=True)
         if not self.name:
             object.__setattr__(self, "name", self.default_name + (f"_{self.by}" if self.by else ""))
+
+    def _require_text(self, argument: str, value: object, optional: bool = False) -> None:
+        if not isinstance(value, str) and not (optional and value is None):
+            raise InputError(f"{type(self).__name__}'s {argument} must be a name as text, not {value!r}.")
 
     @property
     def default_name(self) -> str:
@@ -89,6 +90,11 @@ class Component(Declaration):
     @property
     def spatial(self) -> bool:
         """Whether it needs each row's coordinates."""
+        return False
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether it can only be a sparse precision, which decides what "auto" chooses for fields beside it."""
         return False
 
     @property

@@ -2,39 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, cast
-
 import numpy as np
 
 from ...caching import cached_property
 from ...model.coefficients import CoefficientPrior
 from ...model.hyperparameters import Theta
 from ..conditional import Solver
-from ..interface import Core, Solved
+from ..interface import Core, CoreFactor, CorePrior, Solved
 from ..terms.border import Coefficients
 
 
 def replica_solver(mean: np.ndarray, covariance: np.ndarray, copies: int) -> Solver:
     """Its rows are one copy after another. It conditions, but does not predict or score."""
-    nothing = np.zeros((0, 0))
-    known = Coefficients("mean", CoefficientPrior((), np.zeros(0), nothing, nothing, 0.0, True))
-    core = cast(Core, _Replicas(covariance, copies))
-    return Solver(core, [], [known], {"mean": np.tile(mean, copies)[:, None]}, 1)
+    empty = np.zeros((0, 0))
+    prior_mean = Coefficients("mean", CoefficientPrior((), np.zeros(0), empty, empty, 0.0, True))
+    features = {"mean": np.tile(mean, copies)[:, None]}
+    return Solver(_Replicas(covariance, copies), [], [prior_mean], [prior_mean], features)
 
 
-class _Replicas:
+class _Replicas(Core, CorePrior):
     """The core, and its prior at every θ."""
 
     description = "independent copies"
-    markov: Sequence[Any] = ()
 
     def __init__(self, covariance: np.ndarray, copies: int) -> None:
         self.covariance, self.copies = covariance, copies
         self.seconds, self.bytes = 1e-10 * copies * len(covariance) ** 3, 32.0 * copies * covariance.size
-
-    def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
-        return []
 
     def at(self, theta: Theta) -> _Replicas:
         return self
@@ -43,7 +36,7 @@ class _Replicas:
         return ReplicaFactor(self.covariance, precision.reshape(self.copies, -1))
 
 
-class ReplicaFactor:
+class ReplicaFactor(CoreFactor):
     """For precisions W (copies, rows) and the covariance K."""
 
     def __init__(self, covariance: np.ndarray, precision: np.ndarray) -> None:
@@ -55,7 +48,7 @@ class ReplicaFactor:
         logs = 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
         self.log_determinants = np.broadcast_to(logs, self._copies)
         self.log_determinant = float(self.log_determinants.sum())
-        self._whitening = np.array([lapack.dtrtri(each.T)[0].T for each in lower]) * root[:, None]
+        self._whitening = np.array([lapack.dtrtri(factor.T)[0].T for factor in lower]) * root[:, None]
 
     @cached_property
     def gains(self) -> np.ndarray:
@@ -63,12 +56,12 @@ class ReplicaFactor:
         return np.broadcast_to(self._whitening.mT @ self._whitening, (self._copies, *self._covariance.shape))
 
     def solve(self, linear: np.ndarray) -> Solved:
-        each = linear.reshape(self._copies, len(self._covariance), linear.shape[2])
-        state = each - self._whitening.mT @ (self._whitening @ (self._covariance @ each))
+        by_copy = linear.reshape(self._copies, len(self._covariance), linear.shape[2])
+        state = by_copy - self._whitening.mT @ (self._whitening @ (self._covariance @ by_copy))
         mean = (self._covariance @ state).reshape(linear.shape)
         return Solved(state.reshape(linear.shape[1:]), mean[0], mean)
 
     def row_variance(self) -> np.ndarray:
         explained = np.square(self._whitening @ self._covariance).sum(axis=1)
-        left = np.maximum(self._covariance.diagonal() - explained, 0)
-        return np.broadcast_to(left, (self._copies, len(self._covariance))).ravel()
+        variance = np.maximum(self._covariance.diagonal() - explained, 0)
+        return np.broadcast_to(variance, (self._copies, len(self._covariance))).ravel()
