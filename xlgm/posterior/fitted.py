@@ -21,6 +21,7 @@ from ..model.predictor import LinearPredictor
 from ..parallel.tasks import map_tasks
 from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
+from ..storage.record import Record
 from .accuracy import Accuracy
 from .linearisation import Linearisation
 from .nested import NestedPredictive, NestedSupport
@@ -123,8 +124,8 @@ class Refit(Protocol):
     def __call__(self, data: Any, /) -> Fitted:
         """Fit it to other data."""
 
-    def record(self, grid: bool) -> dict[str, Any] | None:
-        """What a saved fit keeps of it."""
+    def add_to_record(self, fit: Record, grid: bool) -> Record:
+        """The record of a fit, with what it takes to fit the model again."""
 
     def observed(self, fitted: Fitted, method: str) -> Observations:
         """The single observations behind the fit, on behalf of ``method``."""

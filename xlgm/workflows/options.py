@@ -12,6 +12,7 @@ from ..inference.theta.tilt import Tilt
 from ..parallel.tasks import Workers
 from ..posterior.draws import check_count
 from ..solvers.interface import Pseudo
+from ..storage.record import Record
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,22 @@ class Options:
         check_count("seed", self.seed, 0)
         if self.solver == "iterative":
             self.require_iterable("solver='iterative'")
+
+    def record(self) -> Record:
+        return Record(
+            "options",
+            method=self.method,
+            integration=self.integration,
+            solver=self.solver,
+            seed=self.seed,
+            progress=self.progress,
+        )
+
+    @classmethod
+    def from_record(cls, record: Record) -> Options:
+        return cls(
+            record["integration"], record["solver"], record["seed"], record["progress"], record["method"]
+        )
 
     def require_iterable(self, subject: str) -> None:
         """Refuse what needs exact variances or log determinants."""

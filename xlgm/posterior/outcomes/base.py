@@ -15,6 +15,7 @@ from ...model.hyperparameters import Theta
 from ...model.places import Places
 from ...model.units import Find
 from ...model.variables import Rows
+from ...storage.record import Record
 from ..joint import Joint, ViewIndex
 from ..marginals import Marginals
 from ..quantities import Quantity, with_derived
@@ -39,6 +40,12 @@ class Outcome:
     errors_may_correlate: bool = False
     #: Whether a planned site gives one observation, and not a whole station's estimate.
     plans_observations: bool = True
+    #: The Dataset's variables that loading needs, and that ``save(grid=False)`` therefore keeps.
+    saved_variables: tuple[str, ...] = ()
+
+    def record(self, fitted: Fitted) -> Record:
+        """What a saved fit keeps of it, beyond the blocks."""
+        raise NotImplementedError
 
     def units(self, find: Find, crs: Any, all_terms: bool) -> Mapping[str, str | None]:
         """The units of the quantities and of ``"observation"``, where known. ``find`` gives the data's variables."""

@@ -24,6 +24,7 @@ from ...model.units import RESPONSE, Find
 from ...model.variables import Rows
 from ...parallel.tasks import warn_from_task
 from ...solvers import batched
+from ...storage.record import Record
 from ..joint import Joint, ViewIndex
 from ..marginals import ByCdf, Marginals
 from ..quantities import Quantity
@@ -127,6 +128,26 @@ class GroupOutcome(Outcome):
     keeps_nugget = errors_may_correlate = True
     plans_observations = False
     evidence_caveat = "of the Max step's estimates"
+    saved_variables = ("estimate", "covariance", "status", "centre", "replicate_count")
+
+    def record(self, fitted: Fitted) -> Record:
+        allowance = Record(
+            "allowance",
+            state=self.allowance.state,
+            time_blocks=self.allowance.blocks,
+            shared=self.allowance.shared,
+            autocorrelation=self.allowance.autocorrelation,
+            inflation=self.allowance.inflation,
+        )
+        dependence = fitted.dependence and Record(
+            "dependence",
+            inflation=fitted.dependence.inflation,
+            shift=fitted.dependence.shift,
+            directions=fitted.dependence.directions,
+            autocorrelation=fitted.dependence.autocorrelation,
+            widening=fitted.dependence.widening,
+        )
+        return Record("outcome_groups", order=list(self.order), allowance=allowance, dependence=dependence)
 
     def with_derived(self, derived: Any, at_covariates: bool) -> dict[str, Quantity]:
         return with_return_levels(self, derived, at_covariates)

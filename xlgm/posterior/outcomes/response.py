@@ -17,6 +17,7 @@ from ...model.formula.parsing import Formula
 from ...model.hyperparameters import Theta
 from ...model.units import ONE, Find, per, response_units, stated_units
 from ...model.variables import Rows
+from ...storage.record import Record
 from ..joint import Joint, ViewIndex
 from ..marginals import Marginals
 from ..quantities import Quantity
@@ -41,6 +42,9 @@ class ResponseOutcome(Outcome):
     @property
     def latent_quantities(self) -> list[str]:
         return ["predictor"] if self.rows_are_observations else []
+
+    def record(self, fitted: Fitted) -> Record:
+        return Record("outcome_responses")
 
     def is_per_area(self, quantity: str) -> bool:
         return self.footprint.per_area and quantity == self.default
