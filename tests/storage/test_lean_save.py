@@ -55,7 +55,9 @@ def test_a_file_without_values_at_the_sites_predicts_the_fitted_ones(ds, tmp_pat
     post = ds.lgm.fit("value ~ height", latent=[])
     with monkeypatch.context() as patch:
         # As format 1 was written.
-        patch.setattr("xlgm.posterior.save.without_rasters", lambda _, names: ds.drop_vars(names))
+        patch.setattr(
+            "xlgm.posterior.save.without_rasters", lambda *_: ds.drop_vars(["height", "zone", "rain"])
+        )
         back = xlgm.load(post.save(tmp_path / "fit.nc", grid=False))
     with pytest.warns(xlgm.XlgmWarning, match="other 2 predictions are NaN"):
         found = back.predict("sites").predictor_mean

@@ -120,7 +120,7 @@ def test_the_dataset_comes_back_whole_and_can_be_left_out(saved, tmp_path):
     with pytest.raises(xlgm.InputError, match="needs 'height'"):
         light.predict()
     with xr.open_dataset(path) as plain:
-        assert plain.attrs["xlgm_format"] == 2
+        assert plain.attrs["xlgm_format"] == 3
 
 
 @pytest.mark.filterwarnings("ignore::xlgm.XlgmWarning")
@@ -160,7 +160,7 @@ def test_a_strangers_formula_is_not_run(saved, term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(xlgm.InputError, match="not run"):
         xlgm.load(rewritten(saved[1], tmp_path / "strange.nc", "~ scale(height) + C(wet)", f"~ {term:<22}"))
-    assert [each.name for each in tmp_path.iterdir()] == ["strange.nc"]
+    assert [path.name for path in tmp_path.iterdir()] == ["strange.nc"]
 
 
 def test_truncated_damaged_foreign_and_newer_files_get_clear_errors(saved, tmp_path):
@@ -189,7 +189,7 @@ def test_truncated_damaged_foreign_and_newer_files_get_clear_errors(saved, tmp_p
 def test_a_save_that_fails_leaves_the_earlier_file_whole(saved, tmp_path, monkeypatch):
     post, path = saved[0], saved[0].save(tmp_path / "fit.nc")
     before = path.read_bytes()
-    monkeypatch.setattr("xlgm.storage.container.compute", lambda *arguments: 1 / 0)
+    monkeypatch.setattr("xlgm.storage.arrays.compute", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         post.save(path)
     with pytest.raises(xlgm.InputError, match="not saved"):

@@ -1,8 +1,8 @@
-"""Fits saved with ``grid=False``: what is kept of the rasters, and their values at the sites again."""
+"""Fits saved with ``grid=False``: what is kept of the rasters, and how their values at the sites are found."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 
 import numpy as np
 import xarray as xr
@@ -13,17 +13,28 @@ from ..model.blocks.observations import Observations
 from ..model.places import Places
 from .fitted import Fitted
 
+# Part of the stored format.
 _KEPT_SUFFIX = "_of_omitted_raster"
 
 
-def without_rasters(data: Observations, rasters: Collection[Hashable]) -> xr.Dataset:
-    """The Dataset without ``rasters``. Those that the model uses leave their attributes and values at the sites."""
-    places, kept = data.places, {}
+def without_rasters(data: Observations, needed: Collection[str]) -> xr.Dataset:
+    """The Dataset with no rasters but those ``needed``, and those that say where the cells are.
+
+    A raster that the model uses leaves its attributes, and its values at the sites.
+    """
+    places, ds, grid = data.places, data.places.ds, data.places.grid
+    if grid is None:
+        return ds
+    coordinates = [name for name in grid.coordinate_names if name in ds.variables]
+    bounds = [str(ds.variables[name].attrs.get("bounds")) for name in coordinates]
+    rasters = {name for name, variable in ds.variables.items() if set(variable.dims) >= set(grid.dims)}
+    rasters -= {*needed, *coordinates, *bounds}
+    kept = {}
     for name in data.rows.columns:
         if places.own_key(name) in rasters:
             variable = places.require(name)
             kept[name + _KEPT_SUFFIX] = variable if places.at_points else xr.Variable((), 0, variable.attrs)
-    return places.ds.drop_vars(rasters).assign(kept)
+    return ds.drop_vars(rasters).assign(kept)
 
 
 def described_variable(places: Places, name: str) -> xr.Variable | None:
@@ -43,6 +54,7 @@ def omitted_raster(fitted: Fitted, name: str, fixed: Collection[str]) -> xr.Vari
     if name not in data.rows.columns or data.places.grid is None:
         return None
     variable = ds.variables.get(name + _KEPT_SUFFIX)
+    # Only attributes are kept where the rows are cells, and nothing at all by format 1.
     from_rows = variable is None or not variable.ndim
     if from_rows and not fitted.outcome.rows_are_observations:
         return None

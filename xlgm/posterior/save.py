@@ -1,163 +1,130 @@
-"""What a stored fit holds: the declarations, the fitted rows, θ, and each support point's pseudo-observations.
+"""A fit as a record: the declarations, the fitted rows, θ, and each support point's pseudo-observations.
 
 Solvers are rebuilt from these when the file is loaded, so no factorisation is stored.
 """
 
 from __future__ import annotations
 
-import json
 import os
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import xarray as xr
-
-from ..errors import InputError
 from ..inference.latent.method import Given
-from ..model.blocks.observations import Observations
-from ..model.formula.design import Design
-from ..model.formula.parsing import Formula
-from ..model.formula.stored_design import freeze, require_harmless
-from ..model.nonlinear import LinearisedDesign
+from ..inference.theta.integrate import Support
+from ..inference.theta.result import ThetaPosterior
+from ..model.hyperparameters import Hyperparameter
 from ..model.predictor import LinearPredictor
 from ..solvers.assembly import recipe_of
-from ..storage.container import FORMAT, write
+from ..storage.blocks import block_record
+from ..storage.container import write
+from ..storage.record import FORMAT, Record
+from .accuracy import Accuracy
 from .fitted import Fitted, Part
 from .lean import without_rasters
-from .outcomes.groups import GroupOutcome
-
-_ESTIMATES = ("estimate", "covariance", "status", "centre", "replicate_count")
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
-    data, outcome = fitted.observations, fitted.outcome
-    smoothed = isinstance(outcome, GroupOutcome)
-    ds = data.places.ds
-    if not grid and data.places.grid is not None:
-        rasters = [
-            name for name, each in ds.variables.items() if set(each.dims) >= set(data.places.grid.dims)
-        ]
-        ds = without_rasters(data, [name for name in rasters if not (smoothed and name in _ESTIMATES)])
-    tree = {
-        "dataset": dataset_record(ds),
-        "observations": _observations_record(data),
-        "parts": [_part_record(part, data) for part in fitted.parts],
-        "order": list(outcome.order) if isinstance(outcome, GroupOutcome) else None,
-        "model": None if fitted.refit is None else fitted.refit.record(grid),
-    }
-    if isinstance(outcome, GroupOutcome):
-        tree["allowance"] = outcome.allowance._asdict()
-        tree["dependence"] = None if fitted.dependence is None else vars(fitted.dependence)
-    return write(tree, path)
+    data = fitted.observations
+    record = Record(
+        "fit",
+        datasets=[data.places.ds if grid else without_rasters(data, fitted.outcome.saved_variables)],
+        blocks=[block_record(data, [predictor.design for predictor in fitted.predictors])],
+        shared=[],
+        outcome=fitted.outcome.record(fitted),
+        model=None,
+        parts=[_part_record(part) for part in fitted.parts],
+    )
+    return write(record if fitted.refit is None else fitted.refit.add_to_record(record, grid), path)
 
 
-def dataset_record(ds: xr.Dataset) -> dict[str, Any]:
-    variables = {str(name): each.to_base_variable() for name, each in ds.variables.items()}
-    # A record without "reading" is from xlgm 0.1, which read some attributes and grids differently.
-    return {
-        "variables": variables,
-        "coords": list(map(str, ds.coords)),
-        "attrs": dict(ds.attrs),
-        "reading": 2,
-    }
+def _part_record(part: Part) -> Record:
+    method, recipe, mixture = part.problem.method, recipe_of(part.solver), part.integrated.coefficients
+    # In the Smooth step the pseudo-observations are the estimates, which the Dataset holds.
+    with_pseudo = not isinstance(method, Given)
+    return Record(
+        "part",
+        fitted_under=part.format or FORMAT,
+        predictors=[_predictor_record(predictor) for predictor in part.predictors],
+        hyperparameters=list(map(_hyperparameter_record, part.problem.space.everything)),
+        method=method.name,
+        marginal_method=part.marginal_method,
+        solver=Record("solver", name=recipe["solver"], seed=recipe.get("seed", 0)),
+        theta=_theta_record(part.integrated.theta),
+        coefficients=Record(
+            "normal_mixture", weights=mixture.weights, means=mixture.means, variances=mixture.variances
+        ),
+        support=[_support_record(point, with_pseudo) for point in part.integrated.support],
+        accuracy=part.accuracy and _accuracy_record(part.accuracy),
+        choices=part.choices,
+        monte_carlo_error=part.monte_carlo_error,
+    )
 
 
-def _observations_record(data: Observations) -> dict[str, Any]:
-    rows, places = data.rows, data.places
-    return {
-        "where": "sites" if places.at_points else "grid" if places.domain.has_cells else None,
-        "sizes": dict(data.sizes),
-        "index": data.index,
-        "columns": dict(rows.columns),
-        "x": rows.x,
-        "y": rows.y,
-        "factors": {name: list(order) for name, order in data.factors.items()},
-        "responses": data.responses and [data.responses.value, data.responses.size],
-        "left_out": dict(data.left_out or {}),
-    }
-
-
-def formula_record(formula: Formula) -> dict[str, Any]:
-    try:
-        require_harmless(formula)
-    except InputError as error:
-        raise InputError(f"This fit could not be loaded again, so it is not saved. {error}") from error
-    return {
-        "text": formula.text,
-        "dialect": formula.dialect,
-        "variables": [*formula.response_variables, *formula.variables],
-        "constants": {name: each for name, each in formula.context.items() if not callable(each)},
-        "functions": [name for name, each in formula.context.items() if callable(each)],
-    }
-
-
-def _design_record(design: Design, data: Observations) -> dict[str, Any]:
-    point, columns_at_rows = None, np.column_stack([design.fitted.matrix, design.fitted.offset])
-    # Their means and sds show whether the functions that come back at loading are the same.
-    checks = np.array([columns_at_rows.mean(axis=0), columns_at_rows.std(axis=0)])
-    if isinstance(design, LinearisedDesign):
-        point = design.point
-        design = design.base
-    formula, columns = design.formula, data.rows.columns
-    record, frozen = formula_record(formula), None
-    if formula.variables:
-        factors = {name: order for name, order in data.factors.items() if name in formula.variables}
-        frozen = json.dumps(freeze(formula, columns, data.rows.size, factors))
-    return {"formula": record, "frozen": frozen, "names": design.names, "point": point, "checks": checks}
-
-
-def _predictor_record(predictor: LinearPredictor, data: Observations) -> dict[str, Any]:
+def _predictor_record(predictor: LinearPredictor) -> Record:
     prior = predictor.coefficients
-    return {
-        "design": _design_record(predictor.design, data),
-        "coefficients": [
-            prior.names,
-            prior.mean,
-            prior.basis,
-            prior.precision,
-            prior.log_determinant,
-            prior.proper,
-        ],
-        "components": predictor.components,
-        "spread": predictor.spread,
-        "prefix": predictor.prefix,
-    }
+    return Record(
+        "predictor",
+        prefix=predictor.prefix,
+        spread=predictor.spread,
+        coefficient_prior=Record(
+            "coefficient_prior",
+            names=list(prior.names),
+            mean=prior.mean,
+            basis=prior.basis,
+            precision=prior.precision,
+            log_determinant=prior.log_determinant,
+            proper=prior.proper,
+        ),
+        components=list(predictor.components),
+    )
 
 
-def _part_record(part: Part, data: Observations) -> dict[str, Any]:
-    problem, integrated = part.problem, part.integrated
-    theta, given = integrated.theta, isinstance(problem.method, Given)
-    return {
-        "predictors": [_predictor_record(each, data) for each in part.predictors],
-        "hyperparameters": [
-            [each.name, each.setting, each.guess, each.domain] for each in problem.space.everything
-        ],
-        "method": problem.method.name,
-        "nested": part.nested,
-        "accuracy": part.accuracy and part.accuracy._asdict(),
-        "fitted_under": part.format or FORMAT,
-        "solver": recipe_of(part.solver),
-        "choices": dict(part.choices)
-        | ({"Monte Carlo": part.monte_carlo_error} if part.monte_carlo_error else {}),
-        "theta": {
-            "design": theta.design,
-            "values": theta.values,
-            "weights": theta.weights,
-            "log_likelihoods": theta.log_likelihoods,
-            "marginals": {name: list(each) for name, each in theta.marginals.items()},
-            "log_evidence": theta.log_evidence,
-            "mode": theta.mode,
-            "axes": theta.axes,
-            "troubles": tuple(map(str, theta.troubles)),
+def _hyperparameter_record(parameter: Hyperparameter) -> Record:
+    return Record(
+        "hyperparameter",
+        name=parameter.name,
+        setting=parameter.setting,
+        guess=parameter.guess,
+        bounds=list(parameter.domain),
+    )
+
+
+def _theta_record(theta: ThetaPosterior) -> Record:
+    return Record(
+        "theta",
+        rule=theta.design,
+        values=theta.values,
+        weights=theta.weights,
+        log_likelihoods=theta.log_likelihoods,
+        marginals={
+            name: Record("marginal", values=marginal.values, density=marginal.density)
+            for name, marginal in theta.marginals.items()
         },
-        "coefficients": list(integrated.coefficients),
-        "support": [
-            {
-                "weight": each.weight,
-                "theta": dict(each.theta),
-                "pseudo": None if given else [each.pseudo.anchor, each.pseudo.slope, each.pseudo.precision],
-            }
-            for each in integrated.support
-        ],
-    }
+        log_evidence=theta.log_evidence,
+        mode=theta.mode,
+        covariance_root=theta.axes,
+        troubles=[Record("trouble", message=message, advice=advice) for message, advice in theta.troubles],
+    )
+
+
+def _support_record(point: Support, with_pseudo: bool) -> Record:
+    pseudo = point.pseudo
+    stored = Record(
+        "pseudo_observations", anchor=pseudo.anchor, slope=pseudo.slope, precision=pseudo.precision
+    )
+    return Record(
+        "support_point",
+        weight=point.weight,
+        theta=point.theta,
+        pseudo_observations=stored if with_pseudo else None,
+    )
+
+
+def _accuracy_record(accuracy: Accuracy) -> Record:
+    return Record(
+        "accuracy",
+        parameters=accuracy.parameters,
+        means=accuracy.means,
+        sds=accuracy.sds,
+        evidence=accuracy.evidence,
+        all_sites=accuracy.whole,
+    )

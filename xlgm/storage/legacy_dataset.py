@@ -13,18 +13,15 @@ _UNREAD_KEYS = {*VALID_KEYS, "_Unsigned"}
 
 
 def as_first_read(ds: xr.Dataset) -> xr.Dataset:
-    """Without the attributes that it ignored, and with a legacy CRS where that changes a measure."""
+    """Without the attributes that 0.1 ignored, and with a CRS that measures as 0.1 did, where the two differ."""
     ds = ds.copy()
     for variable in ds.variables.values():
         variable.attrs = {key: value for key, value in variable.attrs.items() if key not in _UNREAD_KEYS}
     crs, grid = find_crs(ds), find_grid(ds)
     if crs is None or not crs.is_geographic:
         return ds
-    if (
-        radius_km(crs) == EARTH_RADIUS_KM
-        and degrees_in_unit(crs) == 1
-        and (not grid or grid.contiguous is grid)
-    ):
+    is_earth_in_degrees = radius_km(crs) == EARTH_RADIUS_KM and degrees_in_unit(crs) == 1
+    if is_earth_in_degrees and (not grid or grid.contiguous is grid):
         return ds
     mappings = [name for name, variable in ds.variables.items() if is_grid_mapping(name, variable)]
     mapping = xr.Variable((), 0, {"crs_wkt": as_legacy(crs).srs})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,6 +28,8 @@ from ..posterior.posterior import Posterior
 from ..posterior.validation.held_out import Folds, ObservationFolds
 from ..posterior.validation.scope import require_likelihood, require_linear
 from ..posterior.validation.scores import Scorer
+from ..storage.blocks import block_from, nonlinear_from, with_declarations
+from ..storage.record import Record
 from .infer import Options, infer
 from .linearise import infer_nonlinear, linearisation_of
 from .report import as_posterior
@@ -34,7 +37,7 @@ from .report import as_posterior
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Blocks, the components that they share, and how to fit them. Called on other data, a model of one refits."""
+    """Blocks, the components that they share, and how to fit them. Calling a model of one block refits it."""
 
     blocks: tuple[Block, ...]
     shared: tuple[Component, ...]
@@ -70,7 +73,7 @@ class Model:
         theta: Theta,
         rng: np.random.Generator,
     ) -> Fitted:
-        """Under the priors of ``fitted``, which the new data must not rescale."""
+        """Draw new responses and fit them under the priors of ``fitted``, which they must not rescale."""
         (part,), size = fitted.parts, likelihood.data.size
         values = fitted.outcome.draw(rng, predictors[..., None], size[:, None], theta)[:, 0].astype(float)
         data = replace(fitted.observations, responses=Responses(values, size))
@@ -78,34 +81,21 @@ class Model:
         part = infer(part.predictors, part.problem.space, method, data, self.options, verify=False)
         return assemble(self.with_data(data), part, data)
 
-    def record(self, grid: bool) -> dict[str, Any]:
-        from ..posterior.save import formula_record
+    def add_to_record(self, fit: Record, grid: bool) -> Record:
+        blocks = [
+            with_declarations(record, block, self.nonlinear)
+            for record, block in zip(fit["blocks"], self.blocks, strict=True)
+        ]
+        model = Record("model_blocks", missing=self.missing, options=self.options.record())
+        return fit.updated(blocks=blocks, shared=list(self.shared), model=model)
 
-        nonlinear = None
-        if self.nonlinear is not None:
-            declared = self.nonlinear.declared
-            nonlinear = {
-                "function": _name_of(declared.function, "predictor"),
-                "jacobian": _name_of(declared.jacobian, "jacobian"),
-                "coefficients": declared.priors,
-                "terms": self.nonlinear.terms,
-                "variables": self.nonlinear.variables,
-            }
-        (block,) = self.blocks
-        return {
-            "family": block.family,
-            "components": block.components,
-            "coefficient_prior": block.coefficient_prior,
-            "missing": self.missing,
-            "formula": formula_record(block.formula),
-            "nonlinear": nonlinear,
-            "options": vars(self.options),
-        }
-
-
-def _name_of(function: Any, otherwise: str) -> str:
-    name = getattr(function, "__name__", "")
-    return name if name.isidentifier() else otherwise
+    @classmethod
+    def from_record(cls, fit: Record, data: Observations, functions: Mapping[str, Any]) -> Model:
+        """A model of one block, whose rows are ``data``."""
+        (block,), model = fit["blocks"], fit["model"]
+        nonlinear = block["nonlinear"] and nonlinear_from(block["nonlinear"], functions)
+        options = Options.from_record(model["options"])
+        return cls((block_from(block, data, functions),), (), nonlinear, model["missing"], options)
 
 
 def fit(
@@ -139,11 +129,8 @@ def fit(
 def infer_blocks(model: Model) -> tuple[Model, Part, Observations]:
     """The model with the rows that were fitted, its posterior, and those rows stacked."""
     system = stack(model.blocks, model.shared, model.missing)
-    model, space, method = (
-        replace(model, blocks=system.blocks),
-        ThetaSpace(system.hyperparameters),
-        Laplace(system.likelihood),
-    )
+    model = replace(model, blocks=system.blocks)
+    space, method = ThetaSpace(system.hyperparameters), Laplace(system.likelihood)
     if model.nonlinear is None:
         return model, infer([system.predictor], space, method, system.data, model.options), system.data
     return model, *infer_nonlinear(
@@ -153,14 +140,11 @@ def infer_blocks(model: Model) -> tuple[Model, Part, Observations]:
 
 def assemble(model: Model, part: Part, data: Observations) -> Fitted:
     """The result of a model of one block."""
-    (block,), linearisation = model.blocks, None
+    (block,) = model.blocks
+    linearisation = None
     if model.nonlinear is not None:
-        weights = {
-            component.name: component.by
-            for component in block.components
-            if component.name in model.nonlinear.terms
-        }
+        terms = model.nonlinear.terms
+        weights = {component.name: component.by for component in block.components if component.name in terms}
         linearisation = linearisation_of(part, weights)
-    return Fitted(
-        (part,), ResponseOutcome(block.formula, block.family, block.footprint), data, model, linearisation
-    )
+    outcome = ResponseOutcome(block.formula, block.family, block.footprint)
+    return Fitted((part,), outcome, data, model, linearisation)

@@ -1,16 +1,15 @@
-"""``xlgm.load``: a posterior again, from what `Posterior.save` stored."""
+"""``xlgm.load``: a posterior again, from the record that `Posterior.save` stored."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from ..errors import InputError, XlgmError, list_some
+from ..errors import InputError
 from ..inference.groups.dependence import Dependence
 from ..inference.latent.ep import ExpectationPropagation
 from ..inference.latent.laplace import Laplace
@@ -18,21 +17,12 @@ from ..inference.latent.method import Given, Method
 from ..inference.theta.integrate import Integrated, NormalMixture, Support
 from ..inference.theta.result import Marginal, ThetaPosterior, Trouble
 from ..inference.theta.surface import ThetaProblem
-from ..model.blocks.block import Block
-from ..model.blocks.footprints import Footprint, WindowFootprint
 from ..model.blocks.observations import Observations
 from ..model.coefficients import CoefficientPrior
 from ..model.estimates import read_estimates
-from ..model.families import Responses
-from ..model.families.point_process import EventsAndAreas
-from ..model.formula.design import Design
-from ..model.formula.parsing import DIALECT_KEY, Formula, parse_formula
-from ..model.formula.stored_design import StoredDesign, require_harmless
 from ..model.hyperparameters import Hyperparameter, ThetaSpace
-from ..model.nonlinear import Bound, LinearisedDesign, NonLinear
-from ..model.places import Places
+from ..model.nonlinear import Bound
 from ..model.predictor import LinearPredictor
-from ..model.variables import Rows
 from ..parallel.tasks import single_threaded_blas
 from ..posterior.accuracy import Accuracy
 from ..posterior.fitted import Fitted, Part
@@ -40,15 +30,13 @@ from ..posterior.outcomes.groups import Allowance
 from ..posterior.posterior import Posterior
 from ..solvers.assembly import build_solver
 from ..solvers.interface import Pseudo
-from ..storage.container import FORMAT, damaged, read
-from ..storage.legacy_dataset import as_first_read
+from ..storage.blocks import design_from, observations_from
+from ..storage.container import explaining_failures, read
+from ..storage.record import FORMAT, Record, UnknownFeatureError
 from .dependence import shared_errors
 from .fit import Model, assemble
-from .infer import Options
 from .max_and_smooth import TwoSteps
-from .smooth import Smoothing, as_data, corrected, group_outcome, read_pseudo_data
-
-Record = Mapping[str, Any]
+from .smooth import as_data, corrected, group_outcome, read_pseudo_data
 
 
 def load(path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = None) -> Posterior:
@@ -62,177 +50,163 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = 
     """
     if not isinstance(functions, Mapping | None):
         raise InputError(f"functions= maps names to your own functions, as in {{'f': f}}, not {functions!r}.")
-    tree = read(path, functions or {})
-    try:
-        with single_threaded_blas():
-            data = _observations(tree["observations"], _dataset(tree["dataset"]))
-            rebuild = _from_fit if tree["order"] is None else _from_smooth
-            return Posterior(rebuild(tree, data, functions or {}))
-    except XlgmError:
-        raise
-    except Exception as error:
-        raise damaged(path, error) from error
+    record = read(path, functions or {})
+    with explaining_failures(path), single_threaded_blas():
+        return Posterior(rebuild(record, functions or {}))
 
 
-def _dataset(record: Record) -> xr.Dataset:
-    coords = {name: record["variables"][name] for name in record["coords"]}
-    ds = xr.Dataset(
-        {name: each for name, each in record["variables"].items() if name not in coords},
-        coords,
-        record["attrs"],
-    )
-    return ds if "reading" in record else as_first_read(ds)
+def rebuild(fit: Record, functions: Mapping[str, Any]) -> Fitted:
+    """From the record of a file of any format."""
+    _require_supported(fit)
+    data = observations_from(fit["blocks"][0], fit["datasets"])
+    by_outcome = {"outcome_responses": _fitted_response, "outcome_groups": _fitted_groups}
+    return by_outcome[fit["outcome"].kind](fit, data, functions)
 
 
-def _observations(record: Record, ds: xr.Dataset) -> Observations:
-    places = Places.of(ds)
-    places = places.on({"sites": places.sites, "grid": places.grid, None: None}[record["where"]])
-    rows = Rows(len(record["index"]), record["columns"], record["x"], record["y"], places.crs)
-    responses = record["responses"] and Responses(*record["responses"])
-    return Observations(
-        places, record["sizes"], record["index"], rows, record["factors"], responses, record["left_out"]
-    )
+def _require_supported(fit: Record) -> None:
+    """The format has room for models that this release cannot fit."""
+    block = fit["blocks"][0]
+    is_present = {
+        "several responses": len(fit["blocks"]) > 1 or block["name"],
+        "shared components": fit["shared"] or block["loadings"],
+        "weights of the observations": block["weights"] is not None,
+        # The footprints that have a class are read as instances of it.
+        "observations of several cells each": isinstance(block["footprint"], Record),
+    }
+    for feature, present in is_present.items():
+        if present:
+            raise UnknownFeatureError(feature)
 
 
-def _given_back(names: list[str], functions: Mapping[str, Any]) -> dict[str, Any]:
-    if lacking := [name for name in names if not callable(functions.get(name))]:
-        raise InputError(
-            f"The fit uses your own {list_some(lacking)}, and code is not stored. "
-            f"Pass functions={{{lacking[0]!r}: ...}} to xlgm.load."
-        )
-    return {name: functions[name] for name in names}
-
-
-def _formula(record: Record, functions: Mapping[str, Any]) -> Formula:
-    scope = {**record["constants"], **_given_back(record["functions"], functions)}
-    scope[DIALECT_KEY] = record.get("dialect", 1)
-    formula = parse_formula(record["text"], record["variables"], scope=scope)
-    require_harmless(formula)
-    return formula
-
-
-def _design(record: Record, data: Observations, functions: Mapping[str, Any]) -> Design:
-    formula, rows = _formula(record["formula"], functions), data.rows
-    if record["frozen"] is None:
-        design = Design(formula, rows.columns, rows.size, data.factors)
-    else:
-        design = StoredDesign(formula, record["frozen"])
-        design.fitted = design.at(rows.columns, rows.size)
-    if design.names != record["names"]:
-        raise InputError(
-            f"The formula now gives {list_some(design.names)}, and gave {list_some(record['names'])} when saved."
-        )
-    return design
-
-
-def _predictor(
-    record: Record, data: Observations, bound: Bound | None, functions: Mapping[str, Any]
-) -> LinearPredictor:
-    design = _design(record["design"], data, functions)
-    if bound is not None:
-        design = LinearisedDesign(design, bound, record["design"]["point"], record["spread"])
-        design.fitted = design.at(data.rows.columns, data.rows.size)
-    checks = np.column_stack([design.fitted.matrix, design.fitted.offset])
-    checks = np.array([checks.mean(axis=0), checks.std(axis=0)])
-    if not (np.abs(checks - record["design"]["checks"]) <= 1e-6 * np.abs(checks).sum(axis=0) + 1e-9).all():
-        raise InputError(
-            "The functions given to xlgm.load do not give the values that they gave when the fit was saved."
-        )
-    prior = CoefficientPrior(*record["coefficients"])
-    return LinearPredictor(design, prior, record["components"], record["spread"], record["prefix"])
-
-
-def _trouble(text: str) -> Trouble:
-    message, stop, advice = text.rpartition(". ")
-    return Trouble(message + ".", advice) if stop else Trouble(text)
-
-
-def _part(
-    record: Record, data: Observations, method: Method, bound: Bound | None, functions: Mapping[str, Any]
-) -> Part:
-    predictors = tuple(_predictor(each, data, bound, functions) for each in record["predictors"])
-    support = tuple(
-        Support(
-            each["weight"],
-            each["theta"],
-            method.pseudo if isinstance(method, Given) else Pseudo(*each["pseudo"]),
-        )
-        for each in record["support"]
-    )
-    solver = build_solver(predictors, data.rows, data.places.grid, support[0].theta, **record["solver"])
-    space = ThetaSpace(Hyperparameter(*each) for each in record["hyperparameters"])
-    marginals = {name: Marginal(*each) for name, each in record["theta"]["marginals"].items()}
-    theta = ThetaPosterior(
-        **record["theta"]
-        | {"marginals": marginals, "troubles": tuple(map(_trouble, record["theta"]["troubles"]))}
-    )
-    integrated = Integrated(theta, NormalMixture(*record["coefficients"]), support)
-    # Format 1 has neither key.
-    accuracy, made = record.get("accuracy") and Accuracy(**record["accuracy"]), record.get("fitted_under", 1)
-    return Part(
-        predictors,
-        ThetaProblem(solver, method, space),
-        integrated,
-        {topic: words for topic, words in record["choices"].items() if topic != "Monte Carlo"},
-        "nested" if record["nested"] else "ep" if record["choices"]["method"].startswith("ep") else "laplace",
-        accuracy,
-        None if made == FORMAT else made,
-        monte_carlo_error=record["choices"].get("Monte Carlo"),
-    )
-
-
-def _from_fit(tree: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
-    record, (part,), bound = tree["model"], tree["parts"], None
-    if (nonlinear := record["nonlinear"]) is not None:
-        own = _given_back([nonlinear["function"]], functions)[nonlinear["function"]]
-        declared = NonLinear(own, nonlinear["coefficients"], jacobian=functions.get(nonlinear["jacobian"]))
-        bound = Bound(declared, nonlinear["terms"], nonlinear["variables"])
-    family = record["family"]
-    footprint = WindowFootprint() if isinstance(family, EventsAndAreas) else Footprint()
-    formula = _formula(record["formula"], functions)
-    block = Block(formula, family, data, footprint, record["components"], record["coefficient_prior"])
-    model = Model((block,), (), bound, record["missing"], Options(**record["options"]))
-    likelihood = block.likelihood
+def _fitted_response(fit: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
+    model, (part,) = Model.from_record(fit, data, functions), fit["parts"]
+    likelihood = model.blocks[0].likelihood
     method = ExpectationPropagation(likelihood) if part["method"] == "ep" else Laplace(likelihood)
-    return assemble(model, _part(part, data, method, bound, functions), data)
+    predictors = _predictors(fit, data, model.nonlinear, functions)
+    return assemble(model, _part(part, predictors, data, method), data)
 
 
-def _from_smooth(tree: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
-    model = read_estimates(data.places.ds, functions=functions)
-    # Format 1 has neither key, and took the replicates to be independent.
-    allowance = Allowance(**tree.get("allowance", {"state": "no influence"}))
-    dependence = Dependence(**tree["dependence"]) if tree.get("dependence") else None
-    values, own_covariances = read_pseudo_data(data.places.ds, data)
-    values, covariances = corrected(values, own_covariances, dependence)
-    counts = np.cumsum([len(each["predictors"]) for each in tree["parts"]])
-    parts = tuple(
-        replace(
-            _part(record, data, as_data(values[own], covariances[np.ix_(own, own)]), None, functions),
-            errors=shared_errors(dependence, own_covariances, own),
-        )
-        for record, own in zip(tree["parts"], np.split(np.argsort(tree["order"]), counts[:-1]))
-    )
+def _fitted_groups(fit: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
+    model, outcome = read_estimates(data.places.ds, functions=functions), fit["outcome"]
+    dependence = outcome["dependence"] and _dependence(outcome["dependence"])
+    values, uncorrected = read_pseudo_data(data.places.ds, data)
+    values, covariances = corrected(values, uncorrected, dependence)
+    predictors, parameter_of_predictor = _predictors(fit, data, None, functions), np.argsort(outcome["order"])
+    parts, start = [], 0
+    for record in fit["parts"]:
+        span = slice(start, start + len(record["predictors"]))
+        parameters = parameter_of_predictor[span]
+        method = as_data(values[parameters], covariances[np.ix_(parameters, parameters)])
+        part = _part(record, predictors[span], data, method)
+        parts.append(replace(part, errors=shared_errors(dependence, uncorrected, parameters)))
+        start = span.stop
     return Fitted(
-        parts,
-        group_outcome(model, data, tree["order"], allowance),
+        tuple(parts),
+        group_outcome(model, data, outcome["order"], _allowance(outcome["allowance"])),
         data,
-        _two_steps(tree["model"], model.family, functions),
+        fit["model"] and TwoSteps.from_record(fit, model.family, functions),
         dependence=dependence,
     )
 
 
-def _two_steps(record: Record | None, family: Any, functions: Mapping[str, Any]) -> TwoSteps | None:
-    if record is None:
-        return None
-    # The texts are parsed again by each refit, so they are vetted here.
-    formulas = [_formula(each, functions) for each in record["formulas"]]
-    texts = record["smoothing"]["covariates"]
-    texts = [record["arguments"]["formula"], *(texts.values() if isinstance(texts, Mapping) else [texts])]
-    if {text for text in texts if text is not None} - {each.text for each in formulas}:
-        raise ValueError("its formulas disagree")
-    scope = {name: value for each in formulas for name, value in each.context.items()}
-    scope[DIALECT_KEY] = formulas[0].dialect
-    released: dict[str, Any] = {"dependence": "none"}
-    smoothing = Smoothing(**released | record["smoothing"] | {"options": Options(**record["options"])})
-    arguments = released | record["arguments"] | {"family": family}
-    return TwoSteps(_dataset(record["dataset"]), arguments, smoothing, scope)
+def _predictors(
+    fit: Record, data: Observations, nonlinear: Bound | None, functions: Mapping[str, Any]
+) -> list[LinearPredictor]:
+    """Those of all the parts, one after another."""
+    records = [predictor for part in fit["parts"] for predictor in part["predictors"]]
+    return [
+        LinearPredictor(
+            design=design_from(design, data, nonlinear, record["spread"], functions),
+            coefficients=_coefficient_prior(record["coefficient_prior"]),
+            components=tuple(record["components"]),
+            spread=record["spread"],
+            prefix=record["prefix"],
+        )
+        for record, design in zip(records, fit["blocks"][0]["designs"], strict=True)
+    ]
+
+
+def _part(record: Record, predictors: Sequence[LinearPredictor], data: Observations, method: Method) -> Part:
+    support = tuple(_support(point, method) for point in record["support"])
+    recipe, mixture = record["solver"], record["coefficients"]
+    solver = build_solver(
+        predictors, data.rows, data.places.grid, support[0].theta, solver=recipe["name"], seed=recipe["seed"]
+    )
+    space = ThetaSpace(
+        Hyperparameter(entry["name"], entry["setting"], entry["guess"], tuple(entry["bounds"]))
+        for entry in record["hyperparameters"]
+    )
+    coefficients = NormalMixture(mixture["weights"], mixture["means"], mixture["variances"])
+    return Part(
+        predictors=tuple(predictors),
+        problem=ThetaProblem(solver, method, space),
+        integrated=Integrated(_theta(record["theta"]), coefficients, support),
+        choices=record["choices"],
+        marginal_method=record["marginal_method"],
+        accuracy=record["accuracy"] and _accuracy(record["accuracy"]),
+        format=None if record["fitted_under"] == FORMAT else record["fitted_under"],
+        monte_carlo_error=record["monte_carlo_error"],
+    )
+
+
+def _support(record: Record, method: Method) -> Support:
+    if isinstance(method, Given):
+        return Support(record["weight"], record["theta"], method.pseudo)
+    pseudo = record["pseudo_observations"]
+    return Support(
+        record["weight"], record["theta"], Pseudo(pseudo["anchor"], pseudo["slope"], pseudo["precision"])
+    )
+
+
+def _coefficient_prior(record: Record) -> CoefficientPrior:
+    return CoefficientPrior(
+        names=tuple(record["names"]),
+        mean=record["mean"],
+        basis=record["basis"],
+        precision=record["precision"],
+        log_determinant=record["log_determinant"],
+        proper=record["proper"],
+    )
+
+
+def _theta(record: Record) -> ThetaPosterior:
+    return ThetaPosterior(
+        design=record["rule"],
+        values=record["values"],
+        weights=record["weights"],
+        log_likelihoods=record["log_likelihoods"],
+        marginals={
+            name: Marginal(marginal["values"], marginal["density"])
+            for name, marginal in record["marginals"].items()
+        },
+        log_evidence=record["log_evidence"],
+        mode=record["mode"],
+        axes=record["covariance_root"],
+        troubles=tuple(Trouble(trouble["message"], trouble["advice"]) for trouble in record["troubles"]),
+    )
+
+
+def _accuracy(record: Record) -> Accuracy:
+    return Accuracy(
+        record["parameters"], record["means"], record["sds"], record["evidence"], record["all_sites"]
+    )
+
+
+def _allowance(record: Record) -> Allowance:
+    return Allowance(
+        record["state"],
+        record["time_blocks"],
+        record["shared"],
+        record["autocorrelation"],
+        record["inflation"],
+    )
+
+
+def _dependence(record: Record) -> Dependence:
+    return Dependence(
+        record["inflation"],
+        record["shift"],
+        record["directions"],
+        record["autocorrelation"],
+        record["widening"],
+    )

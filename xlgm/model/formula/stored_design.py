@@ -33,11 +33,11 @@ _SYNTAX = (
 def encode(value: Any) -> Any:
     """``value`` in JSON's types, with arrays and the keys of mappings marked so that they come back."""
     if isinstance(value, Mapping):
-        return {"items": [[encode(key), encode(each)] for key, each in value.items()]}
+        return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
     if isinstance(value, np.ndarray):
         return {"array": value.tolist()}
     if isinstance(value, list | tuple):
-        return [encode(each) for each in value]
+        return [encode(item) for item in value]
     if (record := time_record(value)) is not None:
         return record
     value = value.item() if isinstance(value, np.generic) else value
@@ -53,7 +53,7 @@ def decode(value: Any) -> Any:
         if "items" in value:
             return {key: decode(item) for key, item in value["items"]}
         return np.array(value["array"]) if "array" in value else time_from_record(value)
-    return [decode(each) for each in value] if isinstance(value, list) else value
+    return [decode(item) for item in value] if isinstance(value, list) else value
 
 
 def is_plain(formula: Formula, factors: Mapping[str, Any]) -> bool:
@@ -70,7 +70,8 @@ def freeze(
 ) -> dict[str, Any]:
     """What `StoredDesign` needs to repeat the design that the complete rows ``columns`` give."""
     design = Design(formula, columns, size, factors)
-    spec, row = design._spec, int(np.isfinite(design.fitted.matrix).all(axis=1).argmax())
+    spec = design._spec
+    finite_row = int(np.isfinite(design.fitted.matrix).all(axis=1).argmax())
     levels = {
         name: list(state["categories"])
         for name, (kind, state) in spec.encoder_state.items()
@@ -87,7 +88,7 @@ def freeze(
                 if name not in design._dates
             }
         ),
-        "example": encode({name: columns[name][row] for name in formula.variables}),
+        "example": encode({name: columns[name][finite_row] for name in formula.variables}),
     }
 
 
@@ -139,37 +140,36 @@ class StoredDesign(Design):
         return super()._materialize(spec, columns, size)
 
     def _require_rowwise(self, columns: Columns, matrix: np.ndarray) -> None:
-        """That was settled when the design was frozen."""
+        """Whether each row depends on its own values alone was checked when the design was frozen."""
 
 
 def require_harmless(formula: Formula) -> None:
     """Refuse a stored formula unless it is only arithmetic, known transforms and the caller's functions."""
-    for factor in (
-        *(factor for term in formula.terms for factor in term.factors),
-        *formula.offsets,
-        formula.response,
-    ):
+    factors = [factor for term in formula.terms for factor in term.factors]
+    for factor in (*factors, *formula.offsets, formula.response):
         if factor is None or factor.eval_method is not Factor.EvalMethod.PYTHON:
             continue
         tree, aliases = syntax_tree(factor)
-        names = {*TRANSFORMS, *formula.context, "offset", "abs", "float", "int", "str", "bool"}
-        for node in ast.walk(tree):
-            allowed = isinstance(node, _SYNTAX)
-            if isinstance(node, ast.Call) and not isinstance(node.func, ast.Attribute):
-                allowed = isinstance(node.func, ast.Name) and node.func.id in names
-            elif isinstance(node, ast.Name):
-                name = aliases.get(node.id, node.id)
-                allowed = name in names or name in (*formula.variables, *formula.response_variables)
-            elif isinstance(node, ast.Attribute):
-                owner = node.value.id if isinstance(node.value, ast.Name) else None
-                numeric = node.attr in _NUMPY or isinstance(vars(np).get(node.attr), np.ufunc)
-                allowed = (
-                    numeric if owner == "np" else node.attr in (_CONTRASTS if owner == "contr" else _METHODS)
-                )
-            elif isinstance(node, ast.keyword):
-                allowed = node.arg is not None and not node.arg.startswith("_")
-            if not allowed:
-                raise InputError(
-                    f"The stored formula's term {factor.expr!r} is more than arithmetic, so it is not run. "
-                    "Fit again, with that term as a variable or in a function of your own."
-                )
+        functions = {*TRANSFORMS, *formula.context, "offset", "abs", "float", "int", "str", "bool"}
+        names = {*functions, *formula.variables, *formula.response_variables}
+        if not all(_is_harmless(node, functions, names, aliases) for node in ast.walk(tree)):
+            raise InputError(
+                f"The stored formula's term {factor.expr!r} is more than arithmetic, so it is not run. "
+                "Fit again, with that term as a variable or in a function of your own."
+            )
+
+
+def _is_harmless(node: ast.AST, functions: set[str], names: set[str], aliases: Mapping[str, str]) -> bool:
+    """The node alone, whatever its children are."""
+    if isinstance(node, ast.Call) and not isinstance(node.func, ast.Attribute):
+        return isinstance(node.func, ast.Name) and node.func.id in functions
+    if isinstance(node, ast.Name):
+        return aliases.get(node.id, node.id) in names
+    if isinstance(node, ast.Attribute):
+        owner = node.value.id if isinstance(node.value, ast.Name) else None
+        if owner == "np":
+            return node.attr in _NUMPY or isinstance(vars(np).get(node.attr), np.ufunc)
+        return node.attr in (_CONTRASTS if owner == "contr" else _METHODS)
+    if isinstance(node, ast.keyword):
+        return node.arg is not None and not node.arg.startswith("_")
+    return isinstance(node, _SYNTAX)
