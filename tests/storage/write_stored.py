@@ -1,0 +1,101 @@
+"""Writes the small fits in ``stored/format-<number>/``, with what they give, by the xlgm that is on the path.
+
+Run ``python write_stored.py FOLDER`` once for each new format. The data are simulated.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import xlgm
+from xlgm.priors import Normal
+
+
+def saturating(age, top, log_half):
+    return top * age / (np.exp(log_half) + age)
+
+
+FUNCTIONS = {"saturating": saturating}
+
+
+def survey():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((40, 3)), columns=["x", "y", "age"])
+    field = np.sin(4 * table.x) - table.y
+    table["value"] = field + table.age + 0.3 * rng.standard_normal(40)
+    table["present"] = rng.binomial(1, 1 / (1 + np.exp(-2 * field)))
+    cells = np.arange(0.125, 1, 0.25)
+    return xr.Dataset(coords={"y": cells, "x": cells}).lgm.add_sites(table, x="x", y="y")
+
+
+def events():
+    return survey().drop_vars(["age", "value", "present"])
+
+
+def cube():
+    """Each year's weather is shared by all the cells."""
+    rng = np.random.default_rng(1)
+    values = rng.standard_normal((24, 4, 4)) + 2 * rng.standard_normal((24, 1, 1)) + np.arange(4)
+    coords = {"year": np.arange(1990, 2014), "y": np.arange(4.0), "x": np.arange(4.0)}
+    return xr.Dataset({"value": (tuple(coords), values)}, coords)
+
+
+def field(approximation="exact"):
+    return [xlgm.Exponential(sd=1, scale=0.3, approximation=approximation)]
+
+
+def estimates():
+    return cube().lgm.maximize("value ~ scale(year)", replicates="year")
+
+
+def smoothed(estimates):
+    return estimates.lgm.smooth([xlgm.Besag(sd=0.5)])
+
+
+KNOWN_SD = xlgm.Gaussian(0.3)
+SATURATING = xlgm.NonLinear(saturating, {"top": Normal(1, 1), "log_half": Normal(0, 0.3)})
+FITS = {
+    "pattern": lambda: events().lgm.fit("~ x", xlgm.PointProcess(), [xlgm.Besag(sd=0.5)]),
+    "non-linear": lambda: survey().lgm.fit("value ~ 1", KNOWN_SD, field(), predictor=SATURATING),
+    "ep": lambda: survey().lgm.fit("present ~ 1", "binomial", field(), method="ep"),
+    "iterative": lambda: survey().lgm.fit("value ~ 1", KNOWN_SD, [xlgm.Besag()], solver="iterative", seed=3),
+    "full-scale": lambda: survey().lgm.fit("value ~ 1", KNOWN_SD, field(xlgm.FullScale(4, 0.4))),
+}
+# Files of these kinds in formats 1 and 2 lie in ``stored/`` itself.
+FURTHER_FITS = {
+    "lattice": lambda: survey().lgm.fit(
+        "value ~ 1", KNOWN_SD, [xlgm.Matern(sd=1, range=0.6, approximation=xlgm.SPDE(0.1))]
+    ),
+    "vecchia": lambda: survey().lgm.fit("value ~ 1", KNOWN_SD, field(xlgm.Vecchia(5))),
+    "smooth": lambda: cube().lgm.max_and_smooth(
+        "value ~ year", latent=[xlgm.Besag(sd=0.5)], replicates="year"
+    ),
+}
+
+
+def open_stored(path):
+    if path.stem == "estimates":
+        return smoothed(xr.load_dataset(path))
+    return xlgm.load(path, functions=FUNCTIONS)
+
+
+def results(post, name):
+    maps = post.predict(at={"age": 3} if name == "non-linear" else None)
+    found = {key: maps[key].values.ravel().tolist() for key in maps if key.endswith(("_mean", "_sd"))}
+    return found | {"summary": post.summary()[["mean", "sd"]].to_numpy().ravel().tolist()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", xlgm.XlgmWarning)
+    folder = Path(sys.argv[1])
+    folder.mkdir()
+    estimates().to_netcdf(folder / "estimates.nc", engine="h5netcdf")
+    for name, fit in (FITS if folder.name in ("format-1", "format-2") else FITS | FURTHER_FITS).items():
+        fit().save(folder / f"{name}.nc")
+    expected = {path.stem: results(open_stored(path), path.stem) for path in sorted(folder.glob("*.nc"))}
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
