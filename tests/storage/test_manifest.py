@@ -16,6 +16,7 @@ import xlgm
 
 STORED = Path(__file__).parent / "stored"
 NAMES = ["format-1-fit.nc", "format-1-lattice.nc", "format-1-smooth.nc", "dialect-1-fit.nc"]
+NAMES += ["format-3/non-linear.nc", "format-3/lattice.nc", "format-3/smooth.nc"]
 
 
 def manifest_of(name):
@@ -64,10 +65,12 @@ VALUES = [
     [[]],
     {},
     {"tuple": []},
+    {"kind": "tuple", "items": []},
+    {"kind": "part"},
 ]
 
 
-@settings(max_examples=80)
+@settings(max_examples=140)
 @given(st.sampled_from(NAMES), st.randoms(use_true_random=True), st.sampled_from(VALUES))
 def test_any_change_gives_a_posterior_or_an_error_of_xlgm(tmp_path_factory, name, random, value):
     tree = json.loads(manifest_of(name))
@@ -101,9 +104,57 @@ def test_a_strange_manifest_is_called_damaged(text, tmp_path):
         xlgm.load(with_manifest(NAMES[0], text, tmp_path))
 
 
-def test_arrays_that_would_not_fit_in_memory_are_refused_unread(tmp_path):
-    text = json.dumps({"array": {"dtype": "<f8", "shape": [10**13], "name": "huge"}})
-    with h5netcdf.File(path := with_manifest(NAMES[0], text, tmp_path), "r+") as file:
+def array(**entries):
+    return {
+        "kind": "array",
+        "dtype": "<f8",
+        "shape": [1],
+        "variable": None,
+        "values": [1],
+        "labels": None,
+    } | entries
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [None, {}, {"kind": "fit"}, array(dtype="(99999,99999)f8"), {"kind": "geometry", "wkb": "0103"}],
+    ids=["empty", "no kind", "no keys", "dtype", "geometry"],
+)
+def test_a_strange_manifest_of_format_3_is_called_damaged(tree, tmp_path):
+    with pytest.raises(xlgm.InputError, match="damaged"):
+        xlgm.load(with_manifest("format-3/ep.nc", json.dumps(tree), tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"component_exponential"', '"component_spline"'),
+        ('"anisotropy": false', '"anisotropy": false, "barrier": null'),
+        ('"kind": "fit"', '"kind": "fit", "tiles": 4'),
+        ('"name": "direct"', '"name": "unheard of"'),
+        ('"dialect": 2', '"dialect": 99'),
+        ('"link": "logit"', '"link": "unheard of"'),
+        ('"domain_sites"', '"domain_regions"'),
+        ('"weights": null', f'"weights": {json.dumps(array())}'),
+        ('"footprint_points"', '"footprint_weighted_cells"'),
+    ],
+)
+def test_what_a_later_release_may_add_is_refused(old, new, tmp_path):
+    text = manifest_of("format-3/ep.nc")
+    assert old in text
+    with pytest.raises(xlgm.InputError, match=r"from a later xlgm.*Upgrade"):
+        xlgm.load(with_manifest("format-3/ep.nc", text.replace(old, new), tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("name", "tree"),
+    [
+        (NAMES[0], {"array": {"dtype": "<f8", "shape": [10**13], "name": "huge"}}),
+        ("format-3/ep.nc", array(shape=[10**13], variable="huge", values=None)),
+    ],
+)
+def test_arrays_that_would_not_fit_in_memory_are_refused_unread(name, tree, tmp_path):
+    with h5netcdf.File(path := with_manifest(name, json.dumps(tree), tmp_path), "r+") as file:
         file.dimensions["long"] = 10**13
         file.create_variable("huge", ("long",), float, chunks=(1024,))
     with pytest.raises(xlgm.TooLargeError, match="GB is available"):
