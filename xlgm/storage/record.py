@@ -51,14 +51,13 @@ RECORD_KEYS = {
 }
 
 #: By kind and key, the values that this release understands, where a value chooses what it does.
+#: Solvers are not here, since they can be added from outside the package.
 CHOICES: dict[tuple[str, str], tuple[Any, ...]] = {
     ("formula", "dialect"): tuple(range(1, DIALECT + 1)),
     ("allowance", "state"): ("examined", "declined", "no influence", "no times", "too few"),
     ("options", "method"): ("auto", "laplace", "ep", "nested"),
-    ("options", "solver"): ("auto", "direct", "iterative"),
     ("part", "method"): ("gaussian", "laplace", "ep"),
     ("part", "marginal_method"): ("laplace", "ep", "nested"),
-    ("solver", "name"): ("direct", "iterative"),
     ("approximation_fitted_spde", "within_cells"): ("rows", "repeats", "places"),
     ("time", "form"): ("time", "date", "cftime"),
 }

@@ -36,6 +36,7 @@ from ..storage.record import FORMAT, Record, UnknownFeatureError
 from .dependence import shared_errors
 from .fit import Model, assemble
 from .max_and_smooth import TwoSteps
+from .options import Options
 from .smooth import as_data, corrected, group_outcome, read_pseudo_data
 
 
@@ -76,6 +77,14 @@ def _require_supported(fit: Record) -> None:
     for feature, present in is_present.items():
         if present:
             raise UnknownFeatureError(feature)
+    solvers = {part["solver"]["name"] for part in fit["parts"]}
+    for name in solvers | ({fit["model"]["options"]["solver"]} if fit["model"] else set()):
+        try:
+            Options(solver=name)
+        except InputError as unknown:
+            raise UnknownFeatureError(
+                f"the solver {name!r} (if that is your own, import it first)"
+            ) from unknown
 
 
 def _fitted_response(fit: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
