@@ -19,7 +19,7 @@ from xlgm.geo.domains.base import DOMAIN_CLASSES
 from xlgm.inference.theta.result import Trouble
 from xlgm.model import approximations, components, families, priors
 from xlgm.model.blocks.block import read_block
-from xlgm.model.blocks.observations import freeze_design
+from xlgm.model.blocks.checks import freeze_design
 from xlgm.model.formula.parsing import parse_formula
 from xlgm.storage import container
 from xlgm.storage.blocks import block_from, block_record, design_from, observations_from
