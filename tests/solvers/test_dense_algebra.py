@@ -9,7 +9,7 @@ from textbook import binomial_terms, distances, krige, laplace, lattice_structur
 
 import xlgm
 from xlgm import priors as P
-from xlgm.solvers import placement
+from xlgm.solvers import plan
 
 OBSERVED = 60
 TABLE = survey(75)
@@ -115,8 +115,8 @@ FIXED = 4 * (1 + np.outer(Z, Z))
 def arrangement(request, monkeypatch):
     """Small terms go to the border. Large ones go to the sparse core, which this makes them do."""
     if request.param == "sparse":
-        monkeypatch.setattr(placement, "is_narrow", lambda *arguments: False)
-        monkeypatch.setattr(placement, "MOST_DENSE_SITES", 0)
+        monkeypatch.setattr(plan, "is_narrow", lambda *arguments: False)
+        monkeypatch.setattr(plan, "MOST_DENSE_SITES", 0)
 
 
 def fit(latent, formula="value ~ z", family=None, **options):
@@ -161,7 +161,7 @@ def test_binomial_fit_is_the_laplace_approximation(case, arrangement):
 @pytest.mark.parametrize("terms", [["nugget"], ["field", "nugget"], ["fixed"], ["fixed", "field", "nugget"]])
 def test_terms_at_the_sites_include_each_observations_own_nugget(terms):
     parts = {"fixed": FIXED, "field": FIELD, "nugget": 0.16 * np.eye(len(D))}
-    parts = {name: each[:OBSERVED, :OBSERVED] for name, each in parts.items()}
+    parts = {name: covariance[:OBSERVED, :OBSERVED] for name, covariance in parts.items()}
     picked, total = sum(parts[name] for name in terms), sum(parts.values()) + 0.09 * np.eye(OBSERVED)
     mean, posterior = (
         picked @ np.linalg.solve(total, TABLE.value[:OBSERVED]),

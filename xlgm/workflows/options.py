@@ -10,6 +10,7 @@ from ..inference.theta.surface import Surface, ThetaProblem
 from ..parallel.tasks import Workers
 from ..posterior.draws import check_count
 from ..solvers.interface import Pseudo
+from ..solvers.plan import require_solver
 from ..storage.record import Record
 
 
@@ -25,7 +26,7 @@ class Options:
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("auto", "laplace", "ep", "nested"))
-        require_choice("solver", self.solver, ("auto", "direct", "iterative"))
+        require_solver(self.solver)
         check_count("seed", self.seed, 0)
         if self.solver == "iterative":
             self.require_iterable("solver='iterative'")
