@@ -27,8 +27,9 @@ class RasterAccessor:
         """Write a Cloud Optimized GeoTIFF, with one described band for each 2-D slice.
 
         The file is north-up, with NaN as nodata, and replaces an earlier one only once it is whole. Lazy
-        maps stream to it. The options are ``dtype``, ``compress``, ``resampling`` (of the overviews) and
-        ``progress``.
+        maps stream to it. With ``resolution`` or ``crs``, and always on a curvilinear grid, each pixel takes
+        the cell that holds its centre. The other options are ``dtype``, ``compress``, ``resampling`` (of the
+        overviews) and ``progress``.
         """
         from .geo.writers.geotiff import to_geotiff
 

@@ -7,14 +7,15 @@ The work grows with the polygons' perimeters and the cells returned, not with th
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .domains.grid import Grid
+if TYPE_CHECKING:
+    from .domains.grid import Grid
 
 # Less than this share of a cell is rounding.
-_NOTHING = 1e-10
+NEGLIGIBLE_SHARE = 1e-10
 
 
 class Shares(NamedTuple):
@@ -42,7 +43,7 @@ def cover(owner: np.ndarray, start: np.ndarray, end: np.ndarray, grid: Grid) -> 
     return shares._replace(column=grid.columns[shares.column])
 
 
-def _count_up(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def count_up(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of these lengths: each element's run, and its place in it."""
     run = np.repeat(np.arange(len(counts)), counts)
     return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
@@ -57,7 +58,7 @@ def _cut(
     """
     first = np.searchsorted(lines, along.min(axis=0), side="right") - 1
     last = np.maximum(np.searchsorted(lines, along.max(axis=0), side="left") - 1, first)
-    segment, step = _count_up(last - first + 1)
+    segment, step = count_up(last - first + 1)
     interval = first[segment] + step
     walls = np.concatenate([[-np.inf], lines, [np.inf]])
     along, across = along[:, segment], across[:, segment]
@@ -92,9 +93,9 @@ def _cover(owner: np.ndarray, start: np.ndarray, end: np.ndarray, grid: Grid) ->
     beyond -= (beyond - strips)[row_start]
     own = beyond - np.bincount(entry, strip * west_of_piece, len(keys))
 
-    between = np.where((np.diff(line) == 0) & (beyond[:-1] > _NOTHING), np.diff(column) - 1, 0)
-    run, step = _count_up(between)
-    touched = (own > _NOTHING) & (column < nx)
+    between = np.where((np.diff(line) == 0) & (beyond[:-1] > NEGLIGIBLE_SHARE), np.diff(column) - 1, 0)
+    run, step = count_up(between)
+    touched = (own > NEGLIGIBLE_SHARE) & (column < nx)
     owner, row = np.divmod(np.concatenate([line[touched], line[run]]), ny)
     column = np.concatenate([column[touched], column[run] + 1 + step])
     weight = np.concatenate([own[touched], beyond[run]]).clip(max=1)

@@ -162,7 +162,7 @@ def transform(x: ArrayLike, y: ArrayLike, source: Any, target: Any) -> tuple[np.
     return moved[0].reshape(x.shape), moved[1].reshape(y.shape)
 
 
-def wrap_longitudes(longitude: ArrayLike, centre: float, turn: float = 360.0) -> np.ndarray:
+def wrap_longitudes(longitude: ArrayLike, centre: float | np.ndarray, turn: float = 360.0) -> np.ndarray:
     """The same meridians, within half a ``turn`` of ``centre``. Those already there keep every digit."""
     longitude = np.asarray(longitude, dtype=float)
     return longitude - turn * np.round((longitude - centre) / turn)

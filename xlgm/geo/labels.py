@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
@@ -38,6 +39,14 @@ class Role(NamedTuple):
     degrees: bool
 
 
+class PlanePair(NamedTuple):
+    """The names of an x and a y that vary along two dimensions, and whether they are longitude and latitude."""
+
+    x: str
+    y: str
+    degrees: bool
+
+
 _SPELLINGS = {
     Role("x", True): "lon long lng longitude nav_lon xlong decimallongitude "
     "degrees_east degree_east degrees_e degree_e degreese degreee",
@@ -49,6 +58,11 @@ _SPELLINGS = {
     "projection_y_angular_coordinate",
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
+# Models' names for two-dimensional longitudes and latitudes, which files do not always give units.
+_MODEL_SPELLING = re.compile(
+    r"(?:[xtuv]|geo|nav_)?(?:(long?|longitude)|lat|latitude)(?:_(?:rho|psi|[uvtmcf]))?"
+)
+_BOUNDS_SPELLING = re.compile(r"bnds|bounds|vertices|verts")
 _METRES = {"km": 1000.0, "kilometer": 1000.0, "kilometre": 1000.0, "m": 1.0, "meter": 1.0, "metre": 1.0}
 _RADIANS = {"rad": 1.0, "radian": 1.0, "urad": 1e-6, "microrad": 1e-6, "microradian": 1e-6}
 
@@ -137,6 +151,75 @@ def in_degrees(obj: Labelled, pair: tuple[Hashable, Hashable]) -> bool:
     return all(role is not None and role.degrees for role in roles)
 
 
+def bounds_name(variable: xr.Variable) -> str | None:
+    """The variable that holds a coordinate's CF bounds."""
+    return variable.attrs.get("bounds") or variable.encoding.get("bounds")
+
+
+def _plane_candidates(obj: Labelled) -> dict[str, xr.Variable]:
+    variables = variables_of(obj)
+    bounds = {str(bounds_name(variable)) for variable in variables.values()}
+    return {
+        name: variable
+        for name, variable in variables.items()
+        if variable.ndim >= 2 and variable.dtype.kind in "fiu" and isinstance(name, str)
+        if name not in bounds and not _BOUNDS_SPELLING.search(name)
+    }
+
+
+def plane_roles(obj: Labelled) -> dict[str, Role]:
+    """The x and y coordinates of two or more dimensions, if there are both and no 1-D ones outrank them.
+
+    1-D coordinates do so if they have a CRS or a unit of length. Otherwise they may be mere indices.
+    """
+    axes = grid_axes(obj)
+    roles = {
+        name: role
+        for name, variable in _plane_candidates(obj).items()
+        if (role := role_of(name, variable.attrs)) and (name in obj.coords or (role.degrees and axes is None))
+    }
+    if {role.axis for role in roles.values()} != {"x", "y"}:
+        return {}
+    if axes and (in_degrees(obj, axes) or metres_in_unit(variables_of(obj)[axes[0]]) or stored_crs(obj)):
+        return {}
+    return roles
+
+
+def plane_pairs(obj: Labelled) -> list[PlanePair]:
+    """The pairs that may make a curvilinear grid: projected ones if their CRS is stated, else those in degrees."""
+    roles, variables = plane_roles(obj), _plane_candidates(obj)
+    if roles or (variables and not (labelled_pairs(obj) or point_pairs(obj) or {"x", "y"} <= set(obj.dims))):
+        spelled = {name: _MODEL_SPELLING.fullmatch(name.casefold()) for name in variables}
+        roles = {
+            name: Role("x" if match[1] else "y", True) for name, match in spelled.items() if match
+        } | roles
+    pairs = [
+        PlanePair(x, y, roles[x].degrees)
+        for x in roles
+        for y in roles
+        if roles[x].axis == "x" and roles[y] == Role("y", roles[x].degrees)
+        if set(variables[x].dims) == set(variables[y].dims)
+    ]
+    # Among several on the same dimensions, TLONG goes with TLAT, and coordinates come before data variables.
+    alike = [pair for pair in pairs if _stem(pair.x) == _stem(pair.y)]
+    paired = {name for pair in alike for name in pair[:2]}
+    pairs = alike + [pair for pair in pairs if not paired & {pair.x, pair.y}]
+    spanned = [variables[pair.x].dims for pair in pairs if pair.x in obj.coords]
+    pairs = [pair for pair in pairs if pair.x in obj.coords or variables[pair.x].dims not in spanned]
+    degrees, projected = ([pair for pair in pairs if pair.degrees == kind] for kind in (True, False))
+    if projected and not (degrees and ((crs := stored_crs(obj)) is None or _is_longitude_latitude(crs))):
+        return projected
+    return degrees
+
+
+def _stem(name: str) -> str:
+    return re.sub("longitude|latitude|long|lon|lat", "", name.casefold())
+
+
+def _is_longitude_latitude(crs: CRS | None) -> bool:
+    return crs is not None and crs.is_geographic and not crs.is_derived
+
+
 def is_grid_mapping(name: Hashable, variable: xr.Variable) -> bool:
     """Whether the variable only carries a CRS."""
     keys = ("crs_wkt", "spatial_ref", "grid_mapping_name")
@@ -145,7 +228,11 @@ def is_grid_mapping(name: Hashable, variable: xr.Variable) -> bool:
 
 def find_crs(obj: Labelled) -> CRS | None:
     """The CRS that the object stores; else EPSG:4326 if its coordinates are longitude and latitude."""
-    if (stored := stored_crs(obj)) is not None:
+    stored, planes = stored_crs(obj), plane_pairs(obj)
+    # A model may state its projection and yet give its cells by longitude and latitude alone.
+    if planes and planes[0].degrees and not _is_longitude_latitude(stored):
+        return as_crs(4326)
+    if stored is not None or planes:
         return stored
     pairs = [axes] if (axes := grid_axes(obj)) else point_pairs(obj)
     return as_crs(4326) if any(in_degrees(obj, pair) for pair in pairs) else None
@@ -246,7 +333,7 @@ def axis_attributes(axis: str, crs: CRS | None) -> dict[str, str]:
     attrs = {"axis": axis.upper()}
     if crs is not None and crs.is_projected:
         attrs["standard_name"] = f"projection_{axis}_coordinate"
-    elif crs is not None and crs.is_geographic and not crs.is_derived:
+    elif crs is not None and _is_longitude_latitude(crs):
         name, units = ("longitude", "degrees_east") if axis == "x" else ("latitude", "degrees_north")
         attrs |= {
             "standard_name": name,

@@ -12,6 +12,7 @@ import xarray as xr
 from ..caching import cached_property
 from ..errors import InputError, suggest
 from ..geo.domains import Domain, Raster, Sites, Unlocated, find_domains
+from ..geo.domains.coordinate_planes import without_other_grids
 from ..geo.domains.sites import SITE_SUFFIX
 from ..geo.labels import find_crs
 from ..geo.readers.decoding import decode
@@ -34,7 +35,10 @@ class Places:
     @classmethod
     def of(cls, ds: xr.Dataset) -> Places:
         """Seen from no domain yet."""
-        return cls(ds, find_domains(ds), Unlocated(find_crs(ds)))
+        domains = find_domains(ds)
+        for domain in domains:
+            ds = domain.with_coordinates(ds)
+        return cls(ds, domains, Unlocated(find_crs(ds)))
 
     @property
     def crs(self) -> Any:
@@ -74,6 +78,8 @@ class Places:
         key = self.key(name + SITE_SUFFIX) or self.key(name)
         if key is None:
             raise self.not_found(name)
+        if (ds := without_other_grids(self.ds, key)) is not self.ds:
+            return Places.of(ds).where_lies(name)
         dims = set(self.ds[key].dims)
         return next((self.on(domain) for domain in self.domains if dims >= set(domain.dims)), self)
 
@@ -107,8 +113,8 @@ class Places:
         """The variable that ``name`` means at these places, or None."""
         if (key := self.own_key(name)) is None:
             return None
-        grid, coordinates = self.grid, self.domain.coordinates()
-        if coordinates and grid is not None and key in grid.coordinate_names:
+        grid = self.grid
+        if grid is not None and key in grid.coordinate_names and (coordinates := self.domain.coordinates()):
             return coordinates[key == grid.coordinate_names[1]]
         variable = self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable
         elsewhere = {dim for domain in self.domains if not domain.has_cells for dim in domain.dims}

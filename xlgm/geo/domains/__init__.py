@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from ..labels import Labelled
 from .base import DOMAIN_CLASSES, Domain, Unlocated
+from .curvilinear import Curvilinear
 from .grid import Grid
 from .raster import Raster, find_raster
 from .sites import Sites
 
-__all__ = ["Domain", "Grid", "Raster", "Sites", "Unlocated", "find_domains", "find_raster"]
+__all__ = ["Curvilinear", "Domain", "Grid", "Raster", "Sites", "Unlocated", "find_domains", "find_raster"]
 
 
 def find_domains(obj: Labelled) -> tuple[Domain, ...]:

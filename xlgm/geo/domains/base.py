@@ -74,7 +74,7 @@ class Domain:
         return xr.Variable((), 1.0)
 
     def originals(self) -> np.ndarray | None:
-        """The flat position of the earlier place that each repeats, as longitude 360 does 0, or −1; None if none do."""
+        """For each place, the flat position of the one that it repeats (as 360° does 0°), or −1; None if none do."""
         return None
 
     def indices_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -84,6 +84,10 @@ class Domain:
     def mesh(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """The cells' x and y corners and their ``values``, as ``pcolormesh`` takes them; None for points."""
         return None
+
+    def with_coordinates(self, ds: xr.Dataset) -> xr.Dataset:
+        """``ds`` with this domain's x and y as coordinates on `dims` alone, so that results keep them."""
+        return ds
 
     def label(self, results: xr.Dataset) -> xr.Dataset:
         """Results on these places, marked with their CRS."""

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from ...caching import cached_property
-from ...errors import InputError, list_some
+from ...errors import InputError, list_some, warn
 from ..crs import (
     degrees_in_unit,
     is_geographic,
@@ -26,13 +26,14 @@ from ..labels import (
     Labelled,
     find_crs,
     grid_axes,
-    metres_in_unit,
+    in_degrees,
+    plane_pairs,
+    plane_roles,
     require_crs_units,
-    role_of,
     variables_of,
 )
 from .axes import edges_of, extended, is_even, is_nearly_even, locate, read_axis, side_by_side, snapped
-from .raster import Raster
+from .raster import CORNER_COLUMNS, CORNER_ROWS, Raster, spread_indices
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -184,7 +185,7 @@ class Grid(Raster):
         widths[self.columns] = np.abs(np.diff(self.contiguous.edges[0]))
         return widths, np.abs(np.diff(self.edges[1]))
 
-    def coordinate_areas(self) -> np.ndarray:
+    def _coordinate_areas(self) -> np.ndarray:
         return np.outer(*self.cell_sides()[::-1])
 
     def cell_areas_in(self, crs: CRS | None) -> np.ndarray:
@@ -196,6 +197,14 @@ class Grid(Raster):
         from ..polygons import cell_fractions
 
         return cell_fractions(shapes, self)
+
+    def sample_corners(self) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self.contiguous.edges
+        y = y.clip(-self.turn / 4, self.turn / 4) if self.is_geographic else y
+        column, row = (
+            index.ravel() for index in np.meshgrid(*(spread_indices(len(edges) - 1) for edges in (x, y)))
+        )
+        return x[column + CORNER_COLUMNS], y[row + CORNER_ROWS]
 
     def originals(self) -> np.ndarray | None:
         if not self.repeated.any():
@@ -239,28 +248,31 @@ class Grid(Raster):
         return 0.02 * abs(self.spacing[0]), 0.02 * abs(self.spacing[1])
 
 
-def _refuse_curvilinear(obj: Labelled, axes: tuple[Hashable, Hashable] | None, crs: CRS | None) -> None:
-    variables = variables_of(obj)
-    if axes is not None and (crs is not None or metres_in_unit(variables[axes[0]])):
-        return
-    planes = {
-        name: role
-        for name, variable in variables.items()
-        if variable.ndim >= 2 and (role := role_of(name, variable.attrs))
-        if name in obj.coords or (role.degrees and axes is None)
-    }
-    if {role.axis for role in planes.values()} == {"x", "y"}:
+def _refuse_curvilinear(obj: Labelled) -> None:
+    if planes := plane_roles(obj):
         raise InputError(
-            f"The grid is rotated or curvilinear: its coordinates {list_some(planes)} vary along two "
-            "dimensions. Give it 1-D coordinates and their CRS, regrid it (.rio.reproject), or stack its "
-            "cells as sites with .stack(site=...)."
+            f"A regular grid is needed here, and this one is curvilinear: its coordinates {list_some(planes)} "
+            "vary along two dimensions. To fit on it, use the Dataset as xr.open_dataset gives it, with x and y "
+            "on the same dimensions, and add a regular raster with raster.interp(x=..., y=...) at those "
+            "coordinates. To make it regular, write it with .lgm.to_geotiff(path, resolution=...) and open that."
+        )
+
+
+def _warn_of_indices(obj: Labelled, axes: tuple[Hashable, Hashable]) -> None:
+    """A stated CRS makes a grid regular, even if its 1-D coordinates only number the cells."""
+    if in_degrees(obj, axes) or any(variables_of(obj)[name].dtype.kind == "f" for name in axes):
+        return
+    if pairs := plane_pairs(obj.drop_vars(axes)):
+        warn(
+            f"The integers {list_some(axes)} are taken as longitude and latitude, since a CRS is stated. If "
+            f"{pairs[0].x!r} and {pairs[0].y!r} give the cells' places, use .drop_vars({list(axes)})."
         )
 
 
 def find_grid(obj: Labelled) -> Grid | None:
     """The grid that a Dataset or DataArray lies on, from its coordinates and never a stored transform."""
     axes, crs = grid_axes(obj), find_crs(obj)
-    _refuse_curvilinear(obj, axes, crs)
+    _refuse_curvilinear(obj)
     variables = variables_of(obj)
     if axes is None:
         if not {"x", "y"} <= set(obj.dims) or {"x", "y"} & set(variables):
@@ -283,4 +295,6 @@ def find_grid(obj: Labelled) -> Grid | None:
             f"{axes[1]!r} {np.abs(y).max():g}. If they are swapped, rename them. If they are metres, state "
             "their CRS with .rio.write_crs(), or name them 'x' and 'y' for a plain plane."
         )
+    if geographic:
+        _warn_of_indices(obj, axes)
     return Grid(str(x_variable.dims[0]), str(y_variable.dims[0]), x, y, crs)

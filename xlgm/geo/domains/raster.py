@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from ...caching import cached_property
-from ...errors import InputError
+from ...errors import InputError, list_some
 from ..crs import describe_crs, is_geographic
 from ..labels import Labelled
 from ..marking import attach_crs
@@ -22,11 +22,20 @@ if TYPE_CHECKING:
     from .grid import Grid
 
 
+#: The offsets of a cell's four corners, in order round it.
+CORNER_ROWS, CORNER_COLUMNS = np.array([[0], [0], [1], [1]]), np.array([[0], [1], [1], [0]])
+
+
+def spread_indices(count: int) -> np.ndarray:
+    """A bounded number of evenly spread indices below ``count``, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, 400)).round().astype(int)
+
+
 class Raster(Domain):
     """Cells along ``y_dim`` and ``x_dim``. Cells that are adjacent along either are neighbours.
 
-    Every subclass gives `find`, `shape`, `coordinates`, `cell_of` and `cell_areas`. With `fractions` it can
-    be aggregated over polygons.
+    Every subclass gives `crs`, `find`, `shape`, `coordinates`, `cell_of` and `cell_areas`. With `fractions`
+    it can be aggregated over polygons, and with `mesh` it is drawn as cells rather than dots.
     """
 
     x_dim: str
@@ -41,6 +50,11 @@ class Raster(Domain):
     def coordinate_names(self) -> tuple[str, str]:
         """The variables that hold x and y. In a formula they mean each row's own coordinates."""
         return self.x_dim, self.y_dim
+
+    @property
+    def defining_names(self) -> tuple[str, ...]:
+        """The variables that `find` reads, which a fit that is saved without its rasters must keep."""
+        return self.coordinate_names
 
     @property
     def wraps(self) -> bool:
@@ -69,7 +83,7 @@ class Raster(Domain):
     @cached_property
     def spacing(self) -> tuple[float, float]:
         """The steps in x and y from a typical cell to the next, in the CRS's units."""
-        side = float(np.sqrt(np.nanmedian(self.coordinate_areas())))
+        side = float(np.sqrt(np.nanmedian(self._coordinate_areas())))
         return side, side
 
     @property
@@ -89,10 +103,30 @@ class Raster(Domain):
     @property
     def cell_size(self) -> float:
         """The longer side of a typical cell, in the unit of the model's distances."""
-        return float(np.sqrt(np.nanmedian(self.cell_areas())))
+        areas = self.cell_areas()
+        return float(np.sqrt(np.median(areas[areas > 0])))
+
+    def sample_centres(self) -> tuple[np.ndarray, np.ndarray]:
+        """The x and y of 12 × 12 cells that are spread evenly over those with coordinates."""
+        rows, columns = (np.linspace(0, count - 1, 12).astype(int) for count in self.shape)
+        return self.centres_at(np.add.outer(rows * self.shape[1], columns).ravel())
+
+    def sample_corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The corners' x and y as (4, cells), for enough of the cells to show their extent and usual size."""
+        (x, y), (width, height) = self.centres(), self.spacing
+        return x + width * (CORNER_COLUMNS - 0.5), y + height * (CORNER_ROWS - 0.5)
+
+    @staticmethod
+    def typical_sides(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+        """The width and height of a north-up pixel that is like the typical cell with these corners."""
+        width, height = (
+            float(np.median(np.hypot(corner[2] - corner[0], corner[3] - corner[1]))) / 2**0.5
+            for corner in (x, y)
+        )
+        return width, height
 
     def cell_of(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The row and column of each point's cell, and whether it has one. If not, they are the nearest."""
+        """The row and column of each point's cell, and whether it has one. If not, they are any cell's."""
         raise NotImplementedError
 
     def cell_areas(self) -> np.ndarray:
@@ -103,27 +137,36 @@ class Raster(Domain):
         """As `cell_areas`, in the units of another CRS and with its distortion."""
         raise NotImplementedError
 
-    def coordinate_areas(self) -> np.ndarray:
-        """As `cell_areas`, in square degrees on longitude and latitude, as shapely measures a polygon."""
-        return self.cell_areas()
-
     def fractions(self, shapes: np.ndarray) -> sparse.csr_array:
         """The share of each cell that each polygon covers, as (polygons, cells). They are in `crs`."""
         raise NotImplementedError
 
+    def shares_on_grid(self, shapes: np.ndarray, fractions: sparse.csr_array) -> np.ndarray:
+        """The share of each polygon that lies on the cells, given its `fractions`."""
+        import shapely
+
+        return fractions @ self._coordinate_areas().ravel() / np.maximum(shapely.area(shapes), 1e-300)
+
+    def _coordinate_areas(self) -> np.ndarray:
+        """As `cell_areas`, but in square degrees on longitude and latitude, as shapely measures a polygon."""
+        return self.cell_areas()
+
     def lattice_for(self, x: np.ndarray, y: np.ndarray, purpose: str) -> Raster:
         """The cells of a Markov field that has observations at these points."""
-        if outside := int((~self.cell_of(x, y)[2]).sum()):
+        if (outside := ~self.cell_of(x, y)[2]).any():
+            places = dict.fromkeys(zip(x[outside].round(6).tolist(), y[outside].round(6).tolist()))
             raise InputError(
-                f"{purpose} lives on the grid's cells, and {outside:,} observations lie off the grid. Leave "
-                "them out, or use a Matern field."
+                f"{purpose} lives on the grid's cells, and {outside.sum():,} observations lie off the grid, at "
+                f"{list_some(places, 4)}. Leave them out, or use a Matern field."
             )
         return self
 
     def require_regular(self, purpose: str) -> Grid:
+        """Refuse all but an evenly spaced `Grid`, on behalf of ``purpose``."""
         raise InputError(
-            f"{purpose} needs a regular grid, whose x and y each vary along one dimension. Interpolate the "
-            "rasters to one first."
+            f"{purpose} needs a regular grid, and the coordinates {list_some(self.coordinate_names)} vary along "
+            "two dimensions. Write the rasters with .lgm.to_geotiff(path, crs=..., resolution=...), and read "
+            "them back with xlgm.open_grid."
         )
 
     def indices_of(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -14,8 +14,7 @@ from pyproj import CRS
 
 from ...errors import InputError, TooLargeError, describe_rows, list_some
 from ..crs import as_crs, central_longitude, describe_crs, is_geographic, same_crs, transform, wrap_longitudes
-from ..domains import Raster
-from ..domains.grid import Grid, find_grid
+from ..domains import Grid, Raster, find_raster
 from ..domains.sites import SITE_DIM, SITE_SUFFIX, SiteLayout, find_sites
 from ..labels import GRID_MAPPING, coordinate_columns, find_crs
 from ..marking import attach_crs
@@ -170,7 +169,7 @@ def add_sites(
         raise InputError(
             f"The Dataset already has sites. Join the tables first, or remove them with .drop_dims({dim!r})."
         )
-    survey, grid, target = _Survey(table, x, y, crs), find_grid(ds), find_crs(ds)
+    survey, grid, target = _Survey(table, x, y, crs), find_raster(ds), find_crs(ds)
     if grid is None and target is None and survey.crs is not UNSTATED:
         target = survey.crs
     return attach_crs(survey.join(ds, survey.place(target, grid)), target, grid)

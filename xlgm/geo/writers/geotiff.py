@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
 from collections import defaultdict
 from collections.abc import Generator, Iterator
@@ -18,10 +19,11 @@ from ...errors import InputError, TooLargeError, list_some, require_choice
 from ...parallel.streaming import Advance, stream_blocks
 from ...parallel.tasks import progress_bar
 from ..crs import satellite_height, with_unit
+from ..domains import Grid, Raster, find_raster
 from ..domains.alignment import as_indexer
-from ..domains.grid import Grid, find_grid
 from ..labels import NOT_A_MAP
 from .raster_file import Band, BandWindow, write_cog
+from .resampling import pixel_grid, resampled
 
 _MOST_BANDS = 65_535
 _STRIP_VALUES = 2**22
@@ -47,6 +49,8 @@ def to_geotiff(
     obj: xr.Dataset | xr.DataArray,
     path: str | os.PathLike[str],
     *,
+    resolution: Any = None,
+    crs: Any = None,
     dtype: Any = None,
     compress: str = "deflate",
     resampling: str | None = None,
@@ -61,6 +65,12 @@ def to_geotiff(
 
     Parameters
     ----------
+    resolution : float or (float, float), optional
+        The side of a pixel, or its width and height, in the units of the file's CRS.
+    crs : optional
+        The CRS of the file. With this or ``resolution``, and always on a curvilinear grid, the map is
+        resampled: a pixel takes the value of the cell that holds its centre, or NaN. The defaults are the
+        grid's own CRS and the size of its typical cell.
     dtype : {"float32", "float64"}, optional
         By default the smaller one that holds every variable exactly.
     compress : {"deflate", "zstd", "lzw", "none"}
@@ -73,15 +83,18 @@ def to_geotiff(
     -------
     pathlib.Path
     """
-    grid = find_grid(obj)
-    if grid is None:
+    source = find_raster(obj)
+    if source is None:
         raise InputError(
             f"A GeoTIFF needs a grid, and the dimensions here are {list_some(obj.dims) or 'none'}. "
             "Write values at sites with .to_dataframe().to_csv()."
         )
-    grid.require_regular("A GeoTIFF")
-    columns, grid = _as_gis_expects(grid)
-    layers = _layers(obj, grid, columns)
+    resample = resolution is not None or crs is not None or not isinstance(source, Grid)
+    if resample:
+        grid, layers = pixel_grid(source, resolution, crs), _layers(obj, source, np.arange(source.shape[1]))
+    else:
+        columns, grid = _as_gis_expects(source.require_regular("A GeoTIFF"))
+        layers = _layers(obj, grid, columns)
     profile = _profile(grid, layers, dtype)
     if resampling is None:
         resampling = "nearest" if any(_holds_classes(layer.variable) for layer in layers) else "average"
@@ -91,7 +104,12 @@ def to_geotiff(
     if compress != "none":
         options |= {"predictor": "yes", "num_threads": "all_cpus"}
     with progress_bar("Writing", progress) as advance, closing(_blocks(layers, advance)) as blocks:
-        pieces = (_north_up(grid, place, block) for place, block in blocks)
+        pieces: Iterator[BandWindow] = (_as_window(place, block) for place, block in blocks)
+        if resample:
+            folder = Path(path).expanduser().resolve().parent
+            pieces = resampled(pieces, source, grid, profile["count"], profile["dtype"], folder)
+        else:
+            pieces = (_north_up(grid, piece) for piece in pieces)
         write_cog(path, profile, list(_bands(obj, layers)), pieces, options)
     return Path(path).expanduser()
 
@@ -117,20 +135,20 @@ def _as_gis_expects(grid: Grid) -> tuple[np.ndarray, Grid]:
     return columns[order], replace(grid, x=x[order])
 
 
-def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid, columns: np.ndarray) -> list[_Layer]:
+def _layers(obj: xr.Dataset | xr.DataArray, grid: Raster, columns: np.ndarray) -> list[_Layer]:
     arrays = obj.data_vars if isinstance(obj, xr.Dataset) else {obj.name or "value": obj}
     layers, count = [], 0
     for name, array in arrays.items():
         if not set(grid.dims) <= set(array.dims) or array.size == 0:
             continue
-        if isinstance(obj, xr.Dataset) and array.attrs.get(NOT_A_MAP):
+        if isinstance(obj, xr.Dataset) and (array.attrs.get(NOT_A_MAP) or name in grid.defining_names):
             continue
         if array.dtype.kind not in "biuf":
             raise InputError(
                 f"{name!r} holds {array.dtype}, and a GeoTIFF holds numbers. Drop it or code it."
             )
         variable = array.variable.isel({grid.x_dim: as_indexer(columns)}).transpose(..., *grid.dims)
-        slices = variable.size // grid.size
+        slices = math.prod(variable.shape[:-2])
         if count + slices > _MOST_BANDS:
             raise TooLargeError(
                 f"A GeoTIFF has at most {_MOST_BANDS:,} bands. Select fewer, or use .to_netcdf()."
@@ -219,11 +237,16 @@ def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, n
             yield from ((place, block) for key, block in stream for place in places[key])
 
 
-def _north_up(grid: Grid, place: _Place, block: np.ndarray) -> BandWindow:
-    height, width = block.shape[-2:]
-    row, column, values = place.row, place.column, np.asarray(block).reshape(-1, height, width)
+def _as_window(place: _Place, block: np.ndarray) -> BandWindow:
+    values = np.asarray(block).reshape(-1, *block.shape[-2:])
+    return BandWindow(values, np.ravel(place.bands).tolist(), place.row, place.column)
+
+
+def _north_up(grid: Grid, piece: BandWindow) -> BandWindow:
+    values, bands, row, column = piece
+    _, height, width = values.shape
     if grid.spacing[1] > 0:
         row, values = grid.shape[0] - row - height, values[:, ::-1]
     if grid.spacing[0] < 0:
         column, values = grid.shape[1] - column - width, values[:, :, ::-1]
-    return BandWindow(values, np.ravel(place.bands).tolist(), row, column)
+    return BandWindow(values, bands, row, column)

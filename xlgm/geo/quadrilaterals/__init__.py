@@ -1,0 +1,1 @@
+"""The geometry of cells with four corners, on a sphere or a plane."""
