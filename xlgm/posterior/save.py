@@ -38,7 +38,8 @@ def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
         rasters = [
             name for name, each in ds.variables.items() if set(each.dims) >= set(data.places.grid.dims)
         ]
-        ds = without_rasters(data, [name for name in rasters if not (smoothed and name in _ESTIMATES)])
+        kept = {*data.places.grid.defining_names, *(_ESTIMATES if smoothed else ())}
+        ds = without_rasters(data, [name for name in rasters if name not in kept])
     tree = {
         "dataset": dataset_record(ds),
         "observations": _observations_record(data),

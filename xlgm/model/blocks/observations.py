@@ -180,7 +180,7 @@ def without_repeated_cells(found: Observations, values: Sequence[np.ndarray]) ->
     place = found.index % domain.size
     again = np.flatnonzero(originals[place] >= 0)
     wanted = (found.index - place + originals[place])[again]
-    first = np.searchsorted(found.index, wanted)
+    first = np.searchsorted(found.index, wanted).clip(max=len(found.index) - 1)
     copies = np.all(
         [found.index[first] == wanted, *(column[first] == column[again] for column in values)], axis=0
     )

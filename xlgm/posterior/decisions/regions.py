@@ -89,7 +89,7 @@ def aggregate(
         "Lower draws=.",
     )
     fractions = grid.fractions(shapes)
-    on_grid, covered = _share_on_grid(shapes, fractions, grid), _covered(shapes, fractions, grid)
+    on_grid, covered = grid.shares_on_grid(shapes, fractions).clip(0, 1), _covered(shapes, fractions, grid)
     if settings.border == "full":
         fractions = (fractions * (1 / np.where(covered > 0, covered, 1.0))).tocsr()
         covered = 1.0 * (covered > 0)
@@ -129,12 +129,6 @@ def aggregate(
     by_region = values.reshape(*shape, draws).T.reshape(draws, len(frame), *map(len, labels.values()))
     coords = {"draw": np.arange(draws), "region": frame.index.to_numpy(), **labels}
     return table, xr.DataArray(by_region, coords, list(coords), name)
-
-
-def _share_on_grid(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> np.ndarray:
-    import shapely
-
-    return (fractions @ grid.coordinate_areas().ravel() / np.maximum(shapely.area(shapes), 1e-300)).clip(0, 1)
 
 
 def _covered(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> np.ndarray:

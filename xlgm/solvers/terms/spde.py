@@ -58,9 +58,7 @@ def lattice_axes(
     chart = Chart(rows, raster)
     places = mapped = chart(rows.points)
     if grid is not None:
-        lines, columns = (np.linspace(0, count - 1, 12).astype(int) for count in grid.shape)
-        sample = np.add.outer(lines * grid.shape[1], columns).ravel()
-        mapped = chart(embed(*grid.centres_at(sample), grid.crs))
+        mapped = chart(embed(*grid.sample_centres(), grid.crs))
     steps, anchors, aligned = np.full(2, float(plan.resolution)), [None, None], False
     if raster is not None and plan.resolution < 1.001 * raster.cell_size:
         steps = raster.cell_sizes / max(1, round(raster.cell_size / plan.resolution))
