@@ -75,7 +75,7 @@ def test_rasters_equal_the_converted_files(upstream, name, files, classes):
     pairs = [entry.partition("=") for entry in files.split()]
     paths = {layer: upstream / f"{file or f'{name}_{layer}'}.tif" for layer, _, file in pairs}
     ds, expected = tutorial.open_dataset(name), open_grid(paths, categorical=classes.split())
-    assert find_grid(ds).matches(find_grid(expected))
+    assert find_grid(ds).order_in(find_grid(expected)) is not None
     for layer in paths:
         assert_allclose(ds[layer], expected[layer], rtol=1e-5)
         assert bool(ds[layer].attrs.get("categorical")) == (layer in classes.split())
@@ -198,7 +198,9 @@ def test_the_simulated_survey_follows_its_truth():
 
 def test_the_simulated_districts_tile_the_survey():
     grid = find_grid(tutorial.open_dataset("simulated_survey"))
-    assert_allclose(cell_fractions(tutorial.open_regions("simulated_districts"), grid).sum(axis=0), 1)
+    assert_allclose(
+        cell_fractions(tutorial.open_regions("simulated_districts").geometry, grid).sum(axis=0), 1
+    )
 
 
 def test_the_simulated_cube_follows_its_trend():
