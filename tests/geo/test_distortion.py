@@ -23,20 +23,20 @@ def over_box(crs, west, south, east, north):
 
 def test_web_mercator_is_measured_against_the_ellipsoid():
     latitude = np.array([0.0, 20, -45, 60, 84])
-    found = distortion_at(*transform(np.full(5, 10.0), latitude, 4326, 3857), as_crs(3857))
+    distortion = distortion_at(*transform(np.full(5, 10.0), latitude, 4326, 3857), as_crs(3857))
     curvature, secant = 1 - WGS84.es * np.sin(np.radians(latitude)) ** 2, 1 / np.cos(np.radians(latitude))
-    assert_allclose(found.least_scale, secant * curvature**0.5, rtol=1e-6)
-    assert_allclose(found.greatest_scale, secant * curvature**1.5 / (1 - WGS84.es), rtol=1e-6)
+    assert_allclose(distortion.least_scale, secant * curvature**0.5, rtol=1e-6)
+    assert_allclose(distortion.greatest_scale, secant * curvature**1.5 / (1 - WGS84.es), rtol=1e-6)
 
 
 def test_the_sinusoidal_projection_shears_and_keeps_areas():
     longitude, latitude = np.radians([0, 30, -100, 150]), np.radians([50, 45, 40, -60])
-    found = distortion_at(
+    distortion = distortion_at(
         6371007.181 * longitude * np.cos(latitude), 6371007.181 * latitude, as_crs(SINUSOIDAL)
     )
     shear = np.abs(longitude * np.sin(latitude))
-    assert_allclose(found.greatest_scale, np.hypot(1, shear / 2) + shear / 2, rtol=1e-6)
-    assert_allclose(found.area_scale, 1, rtol=1e-6)
+    assert_allclose(distortion.greatest_scale, np.hypot(1, shear / 2) + shear / 2, rtol=1e-6)
+    assert_allclose(distortion.area_scale, 1, rtol=1e-6)
 
 
 @pytest.mark.parametrize("crs", [3857, 3395, 4087, 3413, 32631, "ESRI:54030", "+proj=merc +units=km"])
@@ -67,8 +67,8 @@ def test_the_area_scale_is_that_of_a_small_geodesic_polygon(crs):
     ],
 )
 def test_a_crs_that_suits_the_place_is_not_distorted(crs, box):
-    found = over_box(crs, *box)
-    assert not is_distorted(found.distance_scales) and not is_distorted(found.area_scale)
+    distortion = over_box(crs, *box)
+    assert not is_distorted(distortion.distance_scales) and not is_distorted(distortion.area_scale)
 
 
 @pytest.mark.parametrize(
@@ -88,8 +88,8 @@ def test_there_is_nothing_to_measure_without_an_invertible_projection(crs):
 def test_points_that_are_missing_or_off_the_domain_are_left_out():
     mollweide = as_crs("ESRI:54009")
     x, y = np.array([0, 1.7e7, np.nan, 1e6]), np.array([0, 8e6, 0, 1e6])
-    found = distortion_over(x, y, mollweide)
-    assert not is_distorted(found.area_scale) and "EPSG:" in found.advice
+    distortion = distortion_over(x, y, mollweide)
+    assert not is_distorted(distortion.area_scale) and "EPSG:" in distortion.advice
     assert distortion_over(x[1:3], y[1:3], mollweide) is None
     assert distortion_over(x[2:3], y[2:3], mollweide) is None
     assert distortion_over(x[:0], y[:0], mollweide) is None
@@ -100,9 +100,11 @@ def test_a_few_points_span_a_grid_of_any_size(columns, monkeypatch):
     x, y = np.meshgrid(np.linspace(-1e6, 3e6, columns), np.linspace(0, 1e5, 1024))
     sizes = []
     monkeypatch.setattr(module, "transform", lambda x, *rest: sizes.append(x.size) or transform(x, *rest))
-    found = distortion_over(x.ravel(), y.ravel(), as_crs("+proj=tmerc +R=6371000"))
+    distortion = distortion_over(x.ravel(), y.ravel(), as_crs("+proj=tmerc +R=6371000"))
     scales = np.cosh(x / 6371000)
-    assert_allclose([found.least_scale.min(), found.greatest_scale.max()], [scales.min(), scales.max()], 1e-3)
+    assert_allclose(
+        [distortion.least_scale.min(), distortion.greatest_scale.max()], [scales.min(), scales.max()], 1e-3
+    )
     assert sum(sizes) <= 200
 
 

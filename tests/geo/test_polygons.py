@@ -60,7 +60,9 @@ def test_a_projected_region_across_the_date_line_stays_small():
 
 def test_a_projected_region_round_the_pole_holds_the_pole():
     cap = geopandas.GeoSeries([shapely.Point(0, 0).buffer(1_500_000)], crs=3031)
-    assert_allclose(cell_fractions(read_regions(cap, 4326), GLOBE).toarray().reshape(GLOBE.shape)[-1], 1)
+    assert_allclose(
+        cell_fractions(read_regions(cap, 4326).geometry, GLOBE).toarray().reshape(GLOBE.shape)[-1], 1
+    )
 
 
 def test_regions_from_a_file_are_reprojected_and_mended(tmp_path):

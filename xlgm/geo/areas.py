@@ -19,18 +19,17 @@ _STEP = 1e-3
 
 
 def cell_areas_in(grid: Grid, crs: CRS | None) -> np.ndarray:
-    """As `Grid.cell_areas`, in the units of ``crs`` and with its distortion. A cell with no image has none.
+    """As `Grid.cell_areas`, in the units of ``crs`` and with its distortion. It is 0 where that has no image.
 
-    The Jacobian is integrated by Gauss's rule. The cells' corners would not do, since a cell that is torn by
-    the edge of a projection would be smeared right across it.
+    The Jacobian is integrated by Gauss's rule. The cells' corners would not do: those of a cell that the
+    edge of a projection cuts lie on opposite sides of the map.
     """
     if grid.crs is None or crs is None or same_crs(grid.crs, crs):
         return replace(grid, crs=crs or grid.crs).cell_areas()
     nodes, weights = np.polynomial.legendre.leggauss(1 if min(grid.shape) > _FINE else 2)
-    # Beside the centre, which may lie on such an edge.
+    # The nodes are shifted a little, since a cell's centre may lie exactly on such an edge.
     rule = list(zip((1 + nodes) / 2 + _STEP / 4, weights / 2))
-    x_edges, y_edges = grid.contiguous.edges
-    y_edges = y_edges.clip(-grid.turn / 4, grid.turn / 4) if grid.is_geographic else y_edges
+    x_edges, y_edges = grid.contiguous.edges[0], grid.within_poles(grid.edges[1])
 
     def points(x_share: float, y_share: float, rows: slice) -> np.ndarray:
         x, y = x_edges[:-1] + x_share * np.diff(x_edges), y_edges[:-1] + y_share * np.diff(y_edges)

@@ -60,9 +60,9 @@ def _cut(
     last = np.maximum(np.searchsorted(lines, along.max(axis=0), side="left") - 1, first)
     segment, step = count_up(last - first + 1)
     interval = first[segment] + step
-    walls = np.concatenate([[-np.inf], lines, [np.inf]])
+    limits = np.concatenate([[-np.inf], lines, [np.inf]])
     along, across = along[:, segment], across[:, segment]
-    ends = along.clip(walls[interval + 1], walls[interval + 2])
+    ends = along.clip(limits[interval + 1], limits[interval + 2])
     run = along[1] - along[0]
     slope = np.divide(across[1] - across[0], run, out=np.zeros(len(run)), where=run != 0)
     return segment, interval, ends, across + (ends - along) * slope
@@ -85,19 +85,22 @@ def _cover(owner: np.ndarray, start: np.ndarray, end: np.ndarray, grid: Grid) ->
     keys, entry = np.unique(
         (owner[edge[piece]].astype(np.int64) * ny + row) * (nx + 1) + column, return_inverse=True
     )
-    line, column = np.divmod(keys, nx + 1)
+    polygon_row, column = np.divmod(keys, nx + 1)
     strips = np.bincount(entry, strip, len(keys))
-    beyond = np.cumsum(strips)
-    # A row's strips cancel; starting each row afresh keeps rounding from building up.
-    row_start = np.searchsorted(line, line)
-    beyond -= (beyond - strips)[row_start]
-    own = beyond - np.bincount(entry, strip * west_of_piece, len(keys))
+    share_east = np.cumsum(strips)
+    # The strips of one row sum to zero. Restarting the sum in each row keeps rounding from building up.
+    row_start = np.searchsorted(polygon_row, polygon_row)
+    share_east -= (share_east - strips)[row_start]
+    cut_share = share_east - np.bincount(entry, strip * west_of_piece, len(keys))
 
-    between = np.where((np.diff(line) == 0) & (beyond[:-1] > NEGLIGIBLE_SHARE), np.diff(column) - 1, 0)
+    # The cells between two that an edge cuts all have the share east of the first.
+    between = np.where(
+        (np.diff(polygon_row) == 0) & (share_east[:-1] > NEGLIGIBLE_SHARE), np.diff(column) - 1, 0
+    )
     run, step = count_up(between)
-    touched = (own > NEGLIGIBLE_SHARE) & (column < nx)
-    owner, row = np.divmod(np.concatenate([line[touched], line[run]]), ny)
+    touched = (cut_share > NEGLIGIBLE_SHARE) & (column < nx)
+    owner, row = np.divmod(np.concatenate([polygon_row[touched], polygon_row[run]]), ny)
     column = np.concatenate([column[touched], column[run] + 1 + step])
-    weight = np.concatenate([own[touched], beyond[run]]).clip(max=1)
+    weight = np.concatenate([cut_share[touched], share_east[run]]).clip(max=1)
     dx, dy = grid.spacing
     return Shares(owner, row if dy > 0 else ny - 1 - row, column if dx > 0 else nx - 1 - column, weight)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,15 @@ from pyproj.exceptions import ProjError
 from ..errors import InputError
 
 EARTH_RADIUS_KM = 6371.0088
-# A remark leaves a CRS equal to itself, and travels with it to every solver and worker.
+# Marks the CRS of an old stored fit. A remark does not affect equality, and reaches every solver and worker.
 _LEGACY_REMARK = "Measured as by xlgm 0.1"
+
+
+@runtime_checkable
+class _ForeignCRS(Protocol):
+    """The CRS of another library, such as rasterio."""
+
+    def to_wkt(self) -> str: ...
 
 
 @lru_cache(maxsize=128)
@@ -29,7 +36,7 @@ def as_crs(value: Any) -> CRS | None:
     try:
         if isinstance(value, int | np.integer) or (isinstance(value, str) and value.strip().isdigit()):
             return _parse(f"EPSG:{int(value)}")
-        if hasattr(value, "to_wkt"):
+        if isinstance(value, _ForeignCRS):
             value = value.to_wkt()
         return _parse(value) if isinstance(value, str) else CRS.from_user_input(value)
     except ProjError as error:
@@ -156,7 +163,7 @@ def transform(x: ArrayLike, y: ArrayLike, source: Any, target: Any) -> tuple[np.
             "Give both sets of coordinates in one CRS."
         ) from error
     # Lists for a lone point, which pyproj would otherwise take for a scalar.
-    flat = [each.ravel().tolist() if each.size == 1 else each.ravel() for each in (x, y)]
+    flat = [axis.ravel().tolist() if axis.size == 1 else axis.ravel() for axis in (x, y)]
     moved = np.array(transformer.transform(flat[0], flat[1]), dtype=float)
     moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
     return moved[0].reshape(x.shape), moved[1].reshape(y.shape)
@@ -193,12 +200,12 @@ def embed(x: ArrayLike, y: ArrayLike, crs: Any) -> np.ndarray:
     if not is_geographic(crs := as_crs(crs)):
         return np.column_stack([x, y])
     radians = crs.axis_info[0].unit_conversion_factor
-    # One spelling for each meridian and pole, so that a repeated place is repeated exactly.
+    # One longitude for each meridian and pole, so that equal places get exactly equal coordinates.
     if np.isclose(radians, np.pi / 180):
         x = np.where(np.abs(y) == 90, x * 0, wrap_longitudes(x, 0.0))
         x = np.where(x == -180, 180.0, x)
     longitude, latitude = x * radians, y * radians
-    ring = np.cos(latitude)
+    cosine = np.cos(latitude)
     return radius_km(crs) * np.column_stack(
-        [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+        [cosine * np.cos(longitude), cosine * np.sin(longitude), np.sin(latitude)]
     )

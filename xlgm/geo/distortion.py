@@ -16,6 +16,7 @@ from .crs import EARTH_RADIUS_KM, as_crs, central_longitude, transform, wrap_lon
 #: percent by design.
 TOLERANCE = 1.1
 
+# The points among which the outermost are sought, and the number of others that are measured too.
 _SCREENED, _INTERIOR = 1024, 24
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _COMPASS = np.array([[1, 0], [1, 1], [0, 1], [-1, 1]])
@@ -111,8 +112,10 @@ def representative_points(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.
     points = np.array([x[positions], y[positions]], dtype=float)
     points = points[:, np.isfinite(points).all(axis=0)]
     if points.size:
-        reach = _COMPASS @ points
-        points = np.hstack([points[:, :_INTERIOR], points[:, np.r_[reach.argmin(1), reach.argmax(1)]]])
+        along_compass = _COMPASS @ points
+        points = np.hstack(
+            [points[:, :_INTERIOR], points[:, np.r_[along_compass.argmin(1), along_compass.argmax(1)]]]
+        )
     return points[0], points[1]
 
 

@@ -88,8 +88,8 @@ def coordinate_columns(names: Iterable[str], crs: CRS | None) -> list[tuple[str,
         ]
         for degrees in (False, True)
     }
-    found = pairs[False] + pairs[True]
-    return pairs[crs.is_geographic] if len(found) > 1 and crs is not None else found
+    candidates = pairs[False] + pairs[True]
+    return pairs[crs.is_geographic] if len(candidates) > 1 and crs is not None else candidates
 
 
 def metres_in_unit(variable: xr.Variable) -> float | None:
@@ -113,15 +113,15 @@ def variables_of(obj: Labelled) -> Mapping[Hashable, xr.Variable]:
 
 def labelled_pairs(obj: Labelled) -> list[tuple[Hashable, Hashable]]:
     """The (x, y) pairs of 1-D numeric variables that are both degrees or both not. Dimensions come first."""
-    found = [
+    roles = [
         (name, role)
         for name, variable in variables_of(obj).items()
         if variable.ndim == 1 and variable.dtype.kind in "fiu" and (role := role_of(name, variable.attrs))
     ]
     pairs = [
         (x, y)
-        for x, x_role in found
-        for y, y_role in found
+        for x, x_role in roles
+        for y, y_role in roles
         if (x_role.axis, y_role.axis) == ("x", "y")
         and (x_role.degrees == y_role.degrees or (x in obj.dims and y in obj.dims))
     ]
@@ -168,7 +168,7 @@ def _plane_candidates(obj: Labelled) -> dict[str, xr.Variable]:
 
 
 def plane_roles(obj: Labelled) -> dict[str, Role]:
-    """The x and y coordinates of two or more dimensions, if there are both and no 1-D ones outrank them.
+    """The x and y coordinates of two or more dimensions, unless 1-D ones make a regular grid.
 
     1-D coordinates do so if they have a CRS or a unit of length. Otherwise they may be mere indices.
     """
@@ -259,18 +259,20 @@ def _mapped_crs(obj: Labelled) -> CRS | None:
     variables = variables_of(obj)
     holders: list[Any] = [obj, *variables.values()]
     named = {
-        str(each.attrs.get("grid_mapping") or each.encoding.get("grid_mapping")).split(":")[0]
-        for each in holders
+        str(holder.attrs.get("grid_mapping") or holder.encoding.get("grid_mapping")).split(":")[0]
+        for holder in holders
     }
     names: list[Any] = sorted(name for name in named if name in variables)
     names = names or [name for name, variable in variables.items() if is_grid_mapping(name, variable)]
-    found = {name: crs for name in names if (crs := _read_mapping(name, variables[name].attrs)) is not None}
-    if not found:
+    by_mapping = {
+        name: crs for name in names if (crs := _read_mapping(name, variables[name].attrs)) is not None
+    }
+    if not by_mapping:
         return as_crs(obj.attrs.get("crs") or None) if _names_a_crs(obj.attrs.get("crs")) else None
-    first, *others = found.values()
+    first, *others = by_mapping.values()
     if not all(same_crs(first, other) for other in others):
         raise InputError(
-            f"The grid mappings {list_some(found)} give different coordinate reference systems. "
+            f"The grid mappings {list_some(by_mapping)} give different coordinate reference systems. "
             "Put the variables on one grid with xlgm.open_grid, or drop the mapping that is wrong."
         )
     return first
@@ -307,7 +309,7 @@ def _from_cf(attributes: str) -> CRS:
 @lru_cache(maxsize=32)
 def _cf_attributes(srs: str) -> dict[str, Any]:
     crs = CRS.from_user_input(srs)
-    # A new fit to an old one's maps is measured as any other.
+    # Results drop the mark of a legacy CRS, so that a new fit to them measures distances as usual.
     crs = with_remark(crs, "") if is_legacy(crs) else crs
     wkt = crs.to_wkt()
     try:
@@ -317,10 +319,8 @@ def _cf_attributes(srs: str) -> dict[str, Any]:
             attrs = crs.to_cf()
     except (CRSError, KeyError):
         attrs = {}
-    return {key: value for key, value in attrs.items() if value is not None} | {
-        "crs_wkt": wkt,
-        "spatial_ref": wkt,
-    }
+    stated = {key: value for key, value in attrs.items() if value is not None}
+    return stated | {"crs_wkt": wkt, "spatial_ref": wkt}
 
 
 def mapping_attributes(crs: CRS) -> dict[str, Any]:

@@ -42,18 +42,18 @@ def read_regions(source: Any, crs: Any) -> GeoDataFrame:
             f"Regions must be polygons, but the geometry is {list_some(set(regions.geom_type[flat]))} "
             f"in {describe_rows(flat)}. Use .buffer() on points, or shapely.Polygon() on a closed line."
         )
-    own = regions.crs or crs
-    if crs is not None and is_geographic(own):
+    source_crs = regions.crs or crs
+    if crs is not None and is_geographic(source_crs):
         if np.abs(shapely.bounds(shapes)[:, 1::2]).max() > 90.01:
             raise InputError(
                 f"The regions are taken as degrees, but their bounds are {list_some(regions.total_bounds)}. "
                 "State their true CRS with .set_crs(..., allow_override=True)."
             )
         shapes = _join_across_date_line(shapes)
-    # Mended first too, since cutting the edges of an invalid polygon loses parts of it.
-    shapes = _mend_all(shapes)
-    if crs is not None and not same_crs(own, crs):
-        shapes = _mend_all(_reproject(shapes, own, crs))
+    # Also before reprojection, which subdivides edges and would lose parts of an invalid polygon.
+    shapes = _all_made_valid(shapes)
+    if crs is not None and not same_crs(source_crs, crs):
+        shapes = _all_made_valid(_reproject(shapes, source_crs, crs))
     name = regions.active_geometry_name
     geometry = geopandas.GeoSeries(shapes, index=regions.index, crs=crs)
     return geopandas.GeoDataFrame(regions.assign(**{name: geometry}), geometry=name)
@@ -68,7 +68,9 @@ def as_frame(source: Any) -> GeoDataFrame:
         source = read_vector_file(source, "Polygon")
     if isinstance(source, shapely.Geometry):
         source = [source]
-    if isinstance(source, list | tuple | np.ndarray) and all(isinstance(s, shapely.Geometry) for s in source):
+    if isinstance(source, list | tuple | np.ndarray) and all(
+        isinstance(item, shapely.Geometry) for item in source
+    ):
         source = geopandas.GeoSeries(list(source))
     if isinstance(source, geopandas.GeoSeries):
         source = geopandas.GeoDataFrame(geometry=source)
@@ -90,19 +92,19 @@ def _polygons_in(shapes: Any) -> tuple[np.ndarray, np.ndarray]:
     return parts[kept], shape[member][kept]
 
 
-def _mend(shape: Any) -> Any:
+def _made_valid(shape: Any) -> Any:
     import shapely
 
     parts = shapely.make_valid(_polygons_in(shape)[0], method="structure", keep_collapsed=False)
     return shapely.union_all(parts) if len(parts) else shapely.Polygon()
 
 
-def _mend_all(shapes: np.ndarray) -> np.ndarray:
+def _all_made_valid(shapes: np.ndarray) -> np.ndarray:
     import shapely
 
     mixed = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
     for index in np.flatnonzero(mixed | ~shapely.is_valid(shapes)):
-        shapes[index] = _mend(shapes[index])
+        shapes[index] = _made_valid(shapes[index])
     return shapes
 
 
@@ -153,7 +155,7 @@ def _join_across_date_line(shapes: np.ndarray, reprojected: bool = False) -> np.
             holes = [
                 shapely.make_valid(shapely.Polygon(hole + np.array([turn, 0]))) for turn in (-360, 0, 360)
             ]
-            shell = _mend(shell).difference(shapely.union_all(holes))
+            shell = _made_valid(shell).difference(shapely.union_all(holes))
         return shell
 
     west, _, east, _ = shapely.bounds(shapes).T
@@ -194,7 +196,7 @@ def cell_fractions(geometries: Any, grid: Grid) -> sparse.csr_array:
     """
     import shapely
 
-    shapes = np.atleast_1d(np.asarray(getattr(geometries, "geometry", geometries), dtype=object))
+    shapes = np.asarray(geometries, dtype=object)
     polygons, shape = _polygons_in(shapes)
     rings, polygon = shapely.get_rings(shapely.orient_polygons(polygons), return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)

@@ -26,57 +26,57 @@ from .domains.grid import Grid
 Window = tuple[np.ndarray, np.ndarray]
 Operator = Callable[[np.ndarray], np.ndarray]
 
-# Cells along the side of a tile or of its window, in one projection and across two.
+# The most cells along the side of a tile or of its window, without and with reprojection.
 _TILE, _WARPED_TILE = 2048, 512
 # Cells within this factor of each other in size count as alike; a smaller overlap than _SLIVER is rounding.
 _ALIKE, _SLIVER = 1.02, 1e-5
 
 
 def regrid(
-    array: xr.DataArray, own: Grid, grid: Grid, rule: str, tile: tuple[int, int] | None
+    array: xr.DataArray, source: Grid, grid: Grid, rule: str, tile: tuple[int, int] | None
 ) -> xr.DataArray:
-    """``array``, which lies on ``own``, on ``grid``. Lazy data stays lazy, in tiles of at most ``tile``.
+    """``array``, which lies on ``source``, on ``grid``. Lazy data stays lazy, in tiles of at most ``tile``.
 
     ``rule`` is "mean" (average or interpolate), "classes" (the commonest) or "sum" (shared out by area).
     """
-    if (own.crs is None) != (grid.crs is None):
-        assumed = replace(own, crs=grid.crs)
-        if own.shape != grid.shape or grid.order_in(assumed) is None:
+    if (source.crs is None) != (grid.crs is None):
+        assumed = replace(source, crs=grid.crs)
+        if source.shape != grid.shape or grid.order_in(assumed) is None:
             raise InputError(
-                f"The raster {array.name!r} has {describe_crs(own.crs)} and the grid has "
+                f"The raster {array.name!r} has {describe_crs(source.crs)} and the grid has "
                 f"{describe_crs(grid.crs)}, and their cells differ. "
                 "State the missing CRS with .rio.write_crs()."
             )
-        own = assumed
-    sides = np.abs([own.contiguous.spacing, grid.contiguous.spacing])
+        source = assumed
+    sides = np.abs([source.contiguous.spacing, grid.contiguous.spacing])
     alike = np.allclose(sides[0], sides[1], rtol=_ALIKE - 1) or grid.size == 1
-    if alike and (order := grid.order_in(own)) is not None:
-        return take_cells(array, own, grid, *order)
-    if own.contiguous is not own:
-        joined = take_cells(array, own, own.contiguous, np.arange(len(own.y)), own.columns)
-        return regrid(joined, own.contiguous, grid, rule, tile)
+    if alike and (order := grid.order_in(source)) is not None:
+        return take_cells(array, source, grid, *order)
+    if source.contiguous is not source:
+        joined = take_cells(array, source, source.contiguous, np.arange(len(source.y)), source.columns)
+        return regrid(joined, source.contiguous, grid, rule, tile)
     if grid.contiguous is not grid:
-        joined, columns = (
-            regrid(array, own, grid.contiguous, rule, tile),
-            grid.contiguous.cell_of(grid.x, 0)[1],
-        )
+        joined = regrid(array, source, grid.contiguous, rule, tile)
+        columns = grid.contiguous.cell_of(grid.x, 0)[1]
         return take_cells(joined, grid.contiguous, grid, np.arange(len(grid.y)), columns)
     dtype = np.dtype(float) if rule == "sum" else np.result_type(array.dtype, np.float32)
-    plan = _Regridding(own, grid, rule, dtype)
-    source = array.variable.transpose(..., *own.dims)
+    plan = _Regridding(source, grid, rule, dtype)
+    values = array.variable.transpose(..., *source.dims)
     heights, widths = plan.tiling(tile)
     windows = [[plan.window(rows, columns) for columns in widths] for rows in heights]
     if not any(window for line in windows for window in line):
-        apart = f"The raster {array.name!r} ({own.describe()}) does not overlap the grid ({grid.describe()})"
+        apart = (
+            f"The raster {array.name!r} ({source.describe()}) does not overlap the grid ({grid.describe()})"
+        )
         # With longitudes and latitudes on both sides, no mistaken projection or unit can be the cause.
-        if not (own.is_geographic and grid.is_geographic):
+        if not (source.is_geographic and grid.is_geographic):
             raise InputError(f"{apart}. Check the CRS and the units of both.")
         warn(f"{apart}, so it is NaN in every cell.")
     tiles = [
-        [plan.tile(source, rows, columns, window) for columns, window in zip(widths, line)]
+        [plan.tile(values, rows, columns, window) for columns, window in zip(widths, line)]
         for rows, line in zip(heights, windows)
     ]
-    return on_grid(np.block(tiles), array, own, grid)
+    return on_grid(np.block(tiles), array, source, grid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +88,7 @@ class _Regridding:
 
     def _to_source(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lattice ``x`` by ``y`` of the target, in the source's CRS."""
-        y = y.clip(-self.target.turn / 4, self.target.turn / 4) if self.target.is_geographic else y
-        x, y = np.meshgrid(x, y)
+        x, y = np.meshgrid(x, self.target.within_poles(y))
         return transform(x, y, self.target.crs, self.source.crs)
 
     @cached_property
@@ -98,7 +97,7 @@ class _Regridding:
 
     @cached_property
     def ratios(self) -> tuple[float, float]:
-        """How many source cells one of the target's spans, along its x and y, amid the source."""
+        """How many source cells a target cell spans along its x and y, at the source's centre."""
         (dx, dy), (source_dx, source_dy) = self.target.spacing, self.source.spacing
         if not self.warped:
             return abs(dx / source_dx), abs(dy / source_dy)
@@ -126,7 +125,7 @@ class _Regridding:
 
     def window(self, rows: slice, columns: slice) -> Window | None:
         """The source's rows and columns that a tile may need, or None if it lies off the source."""
-        x, y = self._to_source(*(np.linspace(e[0], e[-1], 33) for e in self._edges(rows, columns)))
+        x, y = self._to_source(*(np.linspace(ends[0], ends[-1], 33) for ends in self._edges(rows, columns)))
         known = np.isfinite(x)
         if not known.all():
             return (np.arange(len(self.source.y)), np.arange(len(self.source.x))) if known.any() else None
@@ -134,15 +133,13 @@ class _Regridding:
         if self.source.is_geographic:
             middle = central_longitude(x.ravel()) if self.warped else x.mean()
             x, centres = (wrap_longitudes(values, middle, self.source.turn) for values in (x, centres))
-        found = []
-        for values, own, edges in (
-            (y, self.source.y, self.source.edges[1]),
-            (x, centres, self.source.edges[0]),
-        ):
-            # Room for the neighbours that interpolation reads, and for the bulge between sampled points.
-            room = 1.5 * np.abs(np.diff(edges)).max() + self.warped * np.ptp(values) / 8
-            found.append(np.flatnonzero((own >= values.min() - room) & (own <= values.max() + room)))
-        return (found[0], found[1]) if len(found[0]) and len(found[1]) else None
+        source_rows, source_columns = self._near(y, self.source.y, 1), self._near(x, centres, 0)
+        return (source_rows, source_columns) if len(source_rows) and len(source_columns) else None
+
+    def _near(self, values: np.ndarray, centres: np.ndarray, axis: int) -> np.ndarray:
+        # The margin holds the neighbours that interpolation reads, and an edge's curve between sampled points.
+        margin = 1.5 * np.abs(np.diff(self.source.edges[axis])).max() + self.warped * np.ptp(values) / 8
+        return np.flatnonzero((centres >= values.min() - margin) & (centres <= values.max() + margin))
 
     def tile(self, source: xr.Variable, rows: slice, columns: slice, window: Window | None) -> Any:
         window = window or (np.arange(1), np.arange(1))
@@ -156,25 +153,24 @@ class _Regridding:
         return values.map_blocks(fill, chunks=chunks, meta=meta, name=f"regrid-{uuid.uuid4().hex}")
 
     def _fill(self, values: np.ndarray, *, rows: slice, columns: slice, window: Window) -> np.ndarray:
-        weigh, reach = (self._across if self.warped else self._within)(rows, columns, window)
-        result = np.empty(
-            (*values.shape[:-2], rows.stop - rows.start, columns.stop - columns.start), self.dtype
-        )
+        weigh, coverage = (self._across_crs if self.warped else self._in_one_crs)(rows, columns, window)
+        shape = rows.stop - rows.start, columns.stop - columns.start
+        result = np.empty((*values.shape[:-2], *shape), self.dtype)
         for index in np.ndindex(values.shape[:-2]):
-            result[index] = _apply(self.rule, values[index].astype(float), weigh, reach)
+            result[index] = _apply(self.rule, values[index].astype(float), weigh, coverage)
         return result
 
-    def _within(self, rows: slice, columns: slice, window: Window) -> tuple[Operator, Operator]:
+    def _in_one_crs(self, rows: slice, columns: slice, window: Window) -> tuple[Operator, Operator]:
         """In one CRS the two axes separate. Gives the weights, and the share of a cell that has data."""
-        weights, reaches = [], []
+        weights, coverages = [], []
         for axis, span, kept in ((0, columns, window[1]), (1, rows, window[0])):
             if self.rule == "mean" and self.ratios[axis] < 1 / _ALIKE:
                 pair = self._interpolation(axis, (self.target.x, self.target.y)[axis][span])
             else:
                 pair = self._overlaps(axis, self._edges(rows, columns)[axis])
             weights.append(pair[0][:, kept])
-            reaches.append(pair[1][:, kept])
-        return partial(_apply_to_axes, *weights), partial(_apply_to_axes, *reaches)
+            coverages.append(pair[1][:, kept])
+        return partial(_apply_to_axes, *weights), partial(_apply_to_axes, *coverages)
 
     def _neighbours(self, axis: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The two source centres round each point, their weights, and whether the point is on the source."""
@@ -195,24 +191,22 @@ class _Regridding:
         cells, weights, inside = self._neighbours(axis, points)
         owner, shape = np.tile(np.arange(len(points)), 2), (len(points), self.source.shape[1 - axis])
         nearest = (weights >= 0.5 - 1e-9) & inside
-        linear, reach = (
-            sparse.csr_array((w.ravel() * 1.0, (owner, cells.ravel())), shape) for w in (weights, nearest)
-        )
-        return linear, reach
+        linear = sparse.csr_array((weights.ravel(), (owner, cells.ravel())), shape)
+        return linear, sparse.csr_array((nearest.ravel() * 1.0, (owner, cells.ravel())), shape)
 
     def _overlaps(self, axis: int, edges: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-        own, turns = self.source.edges[axis], [0.0]
+        source_edges, turns = self.source.edges[axis], [0.0]
         if self.source.is_geographic and axis == 0:
             turns = [self.source.turn * count for count in range(-2, 3)]
         elif self.source.is_geographic:
-            own, edges = self.source.sine_of(own), self.source.sine_of(edges)
-        lengths = sum(_shared_lengths(edges + turn, own) for turn in turns)
-        widths, own_widths = (np.abs(np.diff(each)).clip(1e-300) for each in (edges, own))
-        reach = sparse.diags_array(1 / np.minimum(widths, own_widths.max())) @ lengths
-        return (lengths @ sparse.diags_array(1 / own_widths) if self.rule == "sum" else reach), reach
+            source_edges, edges = self.source.sine_of(source_edges), self.source.sine_of(edges)
+        lengths = sum(_shared_lengths(edges + turn, source_edges) for turn in turns)
+        widths, source_widths = (np.abs(np.diff(ends)).clip(1e-300) for ends in (edges, source_edges))
+        coverage = sparse.diags_array(1 / np.minimum(widths, source_widths.max())) @ lengths
+        return (lengths @ sparse.diags_array(1 / source_widths) if self.rule == "sum" else coverage), coverage
 
-    def _across(self, rows: slice, columns: slice, window: Window) -> tuple[Operator, Operator]:
-        """As `_within`, across two CRSs."""
+    def _across_crs(self, rows: slice, columns: slice, window: Window) -> tuple[Operator, Operator]:
+        """As `_in_one_crs`, across two CRSs."""
         x, y = self._to_source(self.target.x[columns], self.target.y[rows])
         operator = partial(self._operator, window=window, shape=x.shape)
         x, y, owner = x.ravel(), y.ravel(), np.arange(x.size)
@@ -231,7 +225,7 @@ class _Regridding:
             return nearest, nearest
         (column, x_weight, _), (row, y_weight, _) = self._neighbours(0, x), self._neighbours(1, y)
         corners = np.broadcast_arrays(owner, row[:, None], column[None], y_weight[:, None] * x_weight[None])
-        return operator(Shares(*(each.ravel() for each in corners))), nearest
+        return operator(Shares(*(part.ravel() for part in corners))), nearest
 
     def _footprints(self, rows: slice, columns: slice, x: np.ndarray, y: np.ndarray) -> Shares:
         """The source cells under each target cell. The footprints tile the plane, so sums are kept."""
@@ -240,15 +234,16 @@ class _Regridding:
             for lattice in self._to_source(*self._edges(rows, columns))
         )
         if self.source.is_geographic:
-            x_corner = x_corner - self.source.turn * np.round((x_corner - x) / self.source.turn)
+            x_corner = wrap_longitudes(x_corner, x, self.source.turn)
         corners = x_corner + 1j * y_corner
-        first, second = corners[2] - corners[0], corners[3] - corners[1]
-        corners = np.where((first.conj() * second).imag < 0, corners[::-1], corners)
-        # A cell torn by the edge of the source's projection would be smeared right across it.
-        whole = np.abs(corners.mean(axis=0) - (x + 1j * y)) < np.maximum(np.abs(first), np.abs(second)) / 4
-        start = np.stack([corners.real, corners.imag], axis=-1)[:, whole]
+        diagonal, other_diagonal = corners[2] - corners[0], corners[3] - corners[1]
+        corners = np.where((diagonal.conj() * other_diagonal).imag < 0, corners[::-1], corners)
+        # Left out is a cell that the edge of the source's projection cuts, whose corners lie on opposite sides.
+        size = np.maximum(np.abs(diagonal), np.abs(other_diagonal))
+        uncut = np.abs(corners.mean(axis=0) - (x + 1j * y)) < size / 4
+        start = np.stack([corners.real, corners.imag], axis=-1)[:, uncut]
         end = np.roll(start, -1, axis=0)
-        return cover(np.tile(np.flatnonzero(whole), 4), start.reshape(-1, 2), end.reshape(-1, 2), self.source)
+        return cover(np.tile(np.flatnonzero(uncut), 4), start.reshape(-1, 2), end.reshape(-1, 2), self.source)
 
     def _operator(self, shares: Shares, *, window: Window, shape: tuple[int, ...]) -> Operator:
         places = [np.full(size, -1) for size in self.source.shape]
@@ -257,9 +252,8 @@ class _Regridding:
         row, column = places[0][shares.row], places[1][shares.column]
         seen = (row >= 0) & (column >= 0)
         entries = shares.owner[seen], (row * len(window[1]) + column)[seen]
-        matrix = sparse.coo_array(
-            (shares.weight[seen], entries), (shape[0] * shape[1], len(window[0]) * len(window[1]))
-        )
+        sizes = shape[0] * shape[1], len(window[0]) * len(window[1])
+        matrix = sparse.coo_array((shares.weight[seen], entries), sizes)
         return lambda values: np.reshape(matrix @ values.ravel(), shape)
 
 
@@ -278,16 +272,16 @@ def _shared_lengths(first: np.ndarray, second: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((np.diff(cuts), tuple(cells)), (len(first) - 1, len(second) - 1))
 
 
-def _apply(rule: str, values: np.ndarray, weigh: Operator, reach: Operator) -> np.ndarray:
+def _apply(rule: str, values: np.ndarray, weigh: Operator, coverage: Operator) -> np.ndarray:
     known = np.isfinite(values)
-    covered = reach(known * 1.0) > _SLIVER
+    covered = coverage(known * 1.0) > _SLIVER
     if rule == "classes":
         result, most = np.full(covered.shape, np.nan), np.zeros(covered.shape)
         for code in np.unique(values[known]):
             share = weigh((values == code) * 1.0)
             # A tie goes to the lowest code, not to rounding.
-            wins = share > most * (1 + 1e-6)
-            result[wins], most[wins] = code, share[wins]
+            commonest = share > most * (1 + 1e-6)
+            result[commonest], most[commonest] = code, share[commonest]
     else:
         result = weigh(np.where(known, values, 0.0))
         if rule == "mean":

@@ -26,7 +26,7 @@ def _is_large_and_unread(variable: xr.Variable) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """A Dataset with its ``domains``, seen from one ``domain``. Nothing lazy is computed."""
+    """A Dataset with its ``domains``, seen from one ``domain``. Lazy data stay lazy."""
 
     ds: xr.Dataset
     domains: tuple[Domain, ...]
@@ -34,7 +34,7 @@ class Places:
 
     @classmethod
     def of(cls, ds: xr.Dataset) -> Places:
-        """Seen from no domain yet."""
+        """With the Dataset's domains, of which none is chosen yet."""
         domains = find_domains(ds)
         for domain in domains:
             ds = domain.with_coordinates(ds)
@@ -97,7 +97,7 @@ class Places:
         """The Dataset's own spelling of ``name``, which may differ in case and stray spaces."""
         if name in self.ds.variables or name in self.ds.dims:
             return name
-        # Never onto a dimension: a covariate X that a target lacks is not its coordinate x.
+        # Dimensions must match exactly, so that a missing covariate X is not taken for the coordinate x.
         others = (key for key in self.ds.variables if key not in self.ds.dims)
         near = [key for key in others if str(key).strip().casefold() == name.strip().casefold()]
         return near[0] if len(near) == 1 else None
@@ -136,19 +136,19 @@ class Places:
         raise self.not_found(name)
 
     def read_here(self, variable: xr.Variable) -> xr.Variable:
-        """Index each dimension for which the places have a value: the grid's two, and any such as a year."""
-        (site,), found = self.dims, np.ones(self.domain.size, bool)
-        positions = {}
+        """A raster's values at the sites: each in its cell, and in its layer of a dimension such as year."""
+        (site,) = self.dims
+        matched, positions = np.ones(self.domain.size, bool), {}
         if self.grid is not None and set(self.grid.dims) & set(variable.dims):
-            row, column, found = self.grid.cell_of(*self.domain.centres())
+            row, column, matched = self.grid.cell_of(*self.domain.centres())
             positions = {dim: at for dim, at in zip(self.grid.dims, (row, column)) if dim in variable.dims}
         for dim in variable.dims:
             labels = self.ds.variables.get(f"{dim}{self.domain.suffix}") if self.domain.suffix else None
             if site not in variable.dims and dim not in positions and labels is not None:
                 positions[str(dim)] = self.ds.get_index(dim).get_indexer(labels.values)
-                found = found & (positions[str(dim)] >= 0)
+                matched = matched & (positions[str(dim)] >= 0)
         if not positions:
             return variable
         picked = variable.isel({dim: xr.Variable(site, at) for dim, at in positions.items()})
-        picked = picked if found.all() else picked.where(xr.Variable(site, found))
+        picked = picked if matched.all() else picked.where(xr.Variable(site, matched))
         return xr.Variable(picked.dims, picked.data, variable.attrs)

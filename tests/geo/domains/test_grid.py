@@ -16,6 +16,11 @@ from xlgm.geo.labels import find_crs
 from xlgm.geo.marking import attach_crs
 
 
+def same_cells(grid, other):
+    order = grid.order_in(other)
+    return order is not None and all(map(np.array_equal, order, map(np.arange, other.shape)))
+
+
 def raster(x, y, names=("x", "y")):
     values = np.arange(len(x) * len(y), dtype=float).reshape(len(y), len(x))
     return xr.DataArray(values, {names[1]: y, names[0]: x}, names[::-1], "height")
@@ -47,8 +52,8 @@ def test_rounded_coordinates_are_one_regular_grid(spoil):
     x, y = 100 + 0.703125 * np.arange(21), 45.35 + 0.7018 * np.arange(13)
     grid = find_grid(raster(spoil(x), spoil(y)))
     assert grid.regular
-    assert grid.matches(find_grid(raster(x, y)))
-    assert not grid.matches(find_grid(raster(x + 0.1, y)))
+    assert same_cells(grid, find_grid(raster(x, y)))
+    assert not same_cells(grid, find_grid(raster(x + 0.1, y)))
 
 
 def test_an_irregular_grid_is_refused_only_by_what_needs_a_regular_one():
@@ -66,7 +71,7 @@ def test_a_global_grid_wraps_and_has_the_area_of_the_sphere():
     _, column, inside = grid.cell_of([-10, 357, 179, -179, np.nan], [0] * 5)
     assert list(column[:4]) == [35, 0, 18, 18]
     assert list(inside) == [True] * 4 + [False]
-    assert pickle.loads(pickle.dumps(grid)).matches(grid)
+    assert same_cells(pickle.loads(pickle.dumps(grid)), grid)
 
 
 def test_longitudes_that_jump_at_the_date_line():
@@ -78,12 +83,12 @@ def test_longitudes_that_jump_at_the_date_line():
 def test_a_site_on_a_boundary_gets_the_same_cell_whichever_way_the_axes_run():
     array = raster(0.05 + 0.1 * np.arange(9), 0.05 + 0.1 * np.arange(9))
     points = 0.1 * np.arange(10)
-    found = []
-    for each in (array, array[::-1, ::-1]):
-        row, column, inside = find_grid(each).cell_of(points, points)
+    values = []
+    for oriented in (array, array[::-1, ::-1]):
+        row, column, inside = find_grid(oriented).cell_of(points, points)
         assert inside.all()
-        found.append(each.values[row, column])
-    assert_array_equal(*found)
+        values.append(oriented.values[row, column])
+    assert_array_equal(*values)
 
 
 @pytest.mark.parametrize("names", [("x", "y"), ("lon", "lat")])

@@ -125,8 +125,8 @@ def test_a_write_is_whole_or_raises_and_keeps_the_earlier_file(outcomes, writer)
 
 
 if __name__ == "__main__":
-    found = {}
+    outcomes = {}
     for writer in WRITERS:
         (folder := Path(sys.argv[1]) / writer).mkdir()
-        found[writer] = outcomes_under_limits(writer, folder)
-    print(json.dumps(found))
+        outcomes[writer] = outcomes_under_limits(writer, folder)
+    print(json.dumps(outcomes))

@@ -109,7 +109,7 @@ def test_tiles_stream_and_no_task_runs_twice(tmp_path, monkeypatch, capsys, sche
 
     def watch(tile):
         tiles.append(weakref.ref(tile))
-        alive.append(sum(each() is not None for each in tiles))
+        alive.append(sum(reference() is not None for reference in tiles))
 
     with dask.config.set(scheduler=scheduler, num_workers=2):
         path = to_geotiff(tiled_maps(tmp_path / "runs", watch), tmp_path / "a.tif", progress=True)

@@ -13,7 +13,7 @@ __all__ = ["Curvilinear", "Domain", "Grid", "Raster", "Sites", "Unlocated", "fin
 
 
 def find_domains(obj: Labelled) -> tuple[Domain, ...]:
-    """All that a Dataset has, with its one raster last. Of two on the same dimensions, the later class wins."""
+    """A Dataset's domains, with its one raster last. Of two on the same dimensions, the later class is taken."""
     raster, others = find_raster(obj), {}
     for kind in DOMAIN_CLASSES:
         if not kind.has_cells and (domain := kind.find(obj)) is not None and domain.dims not in others:

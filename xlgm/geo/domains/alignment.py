@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,31 +28,31 @@ def align_to(array: xr.DataArray, grid: Grid) -> xr.DataArray:
     of its own it is taken to have the grid's. Lazy data stays lazy.
     """
     label = "The raster" if array.name is None else f"The raster {array.name!r}"
-    own = find_grid(array)
-    if own is None:
+    source = find_grid(array)
+    if source is None:
         raise InputError(f"{label} has no x and y coordinates; its dimensions are {list_some(array.dims)}.")
-    if own.crs is None or grid.crs is None:
-        own = Grid(own.x_dim, own.y_dim, own.x, own.y, grid.crs)
-    order = grid.order_in(own) if own.shape == grid.shape else None
+    if source.crs is None or grid.crs is None:
+        source = replace(source, crs=grid.crs)
+    order = grid.order_in(source) if source.shape == grid.shape else None
     if order is None:
         raise InputError(
-            f"{label} ({own.describe()}) is not on the grid ({grid.describe()}). "
+            f"{label} ({source.describe()}) is not on the grid ({grid.describe()}). "
             "Put it there with xlgm.open_grid(..., like=...)."
         )
-    return take_cells(array, own, grid, *order)
+    return take_cells(array, source, grid, *order)
 
 
 def take_cells(
-    array: xr.DataArray, own: Grid, grid: Grid, rows: np.ndarray, columns: np.ndarray
+    array: xr.DataArray, source: Grid, grid: Grid, rows: np.ndarray, columns: np.ndarray
 ) -> xr.DataArray:
-    """The given rows and columns of a raster on ``own``, labelled as the cells of ``grid``."""
-    variable = array.variable.isel({own.y_dim: as_indexer(rows), own.x_dim: as_indexer(columns)})
-    return on_grid(variable.transpose(..., *own.dims).data, array, own, grid)
+    """The given rows and columns of a raster on ``source``, labelled as the cells of ``grid``."""
+    variable = array.variable.isel({source.y_dim: as_indexer(rows), source.x_dim: as_indexer(columns)})
+    return on_grid(variable.transpose(..., *source.dims).data, array, source, grid)
 
 
-def on_grid(values: Any, array: xr.DataArray, own: Grid, grid: Grid) -> xr.DataArray:
-    """``values`` (..., y, x) on ``grid``, with all else as in ``array``, which lies on ``own``."""
-    others = [dim for dim in array.dims if dim not in own.dims]
+def on_grid(values: Any, array: xr.DataArray, source: Grid, grid: Grid) -> xr.DataArray:
+    """``values`` (..., y, x) on ``grid``, with all else as in ``array``, which lies on ``source``."""
+    others = [dim for dim in array.dims if dim not in source.dims]
     coords = {
         name: variable
         for name, variable in array.coords.variables.items()

@@ -10,7 +10,8 @@ import xarray as xr
 from ...errors import InputError, list_some
 from ...parallel.tasks import require_memory
 
-# As shares of a cell: the difference that never matters, and the most that rounding may explain.
+# As shares of a cell: a departure from even spacing that is always ignored, and the largest that is put
+# down to rounded decimals.
 _NEGLIGIBLE = 1e-3
 _LARGEST_ROUNDING = 0.15
 # Gaussian latitudes lie up to 1.5% of a cell from even ones, and files round them too.
@@ -28,16 +29,17 @@ def is_nearly_even(values: np.ndarray) -> bool:
 
 
 def side_by_side(offsets: np.ndarray, turn: float) -> np.ndarray:
-    """`Grid.columns`, from each longitude's distance past the first."""
+    """The distinct columns in their order on the globe, from each longitude's distance past the first."""
     slack = 0.02 * np.diff(offsets).min()
     count = int((offsets < turn - slack).sum())
-    again = offsets[count:] - turn
-    if count < 3 or np.abs(again - offsets[: len(again)]).max(initial=0) > slack:
+    second_turn = offsets[count:] - turn
+    if count < 3 or np.abs(second_turn - offsets[: len(second_turn)]).max(initial=0) > slack:
         return np.arange(len(offsets))
     steps = np.diff(offsets[:count])
-    # The axis is cut if its ends are neighbours on the globe, and one step is unlike all the others.
-    ordinary = 1.5 * np.sort(steps)[-2]
-    cut = turn - offsets[count - 1] <= ordinary < steps.max()
+    # A region is stored in two parts if the axis's ends are neighbours on the globe, and one step is far
+    # longer than the others.
+    longest_usual_step = 1.5 * np.sort(steps)[-2]
+    cut = turn - offsets[count - 1] <= longest_usual_step < steps.max()
     return np.roll(np.arange(count), -(steps.argmax() + 1) if cut else 0)
 
 
@@ -49,6 +51,7 @@ def edges_of(centres: np.ndarray, step: float) -> np.ndarray:
 
 
 def locate(values: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest cell to each value, and whether the value lies in it."""
     count, backwards = len(edges) - 1, edges[0] > edges[-1]
     edges = edges[::-1] if backwards else edges
     # Without the nudge, rounding would decide the cell of a point on a boundary.
@@ -59,15 +62,15 @@ def locate(values: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def snapped(values: np.ndarray) -> np.ndarray:
-    """Evenly spaced values if these are such up to rounding; otherwise themselves."""
+    """The values made evenly spaced, if they differ from that only by rounding; otherwise as they are."""
     count = len(values)
     if count < 3 or is_even(values):
         return values
     index = np.arange(count) - (count - 1) / 2
     step = index @ (values - values.mean()) / (index @ index)
     even = values.mean() + step * index
-    single = float(np.spacing(np.float32(np.abs(values).max())))
-    rounding = single if np.array_equal(values.astype(np.float32), values) else 0.0
+    float32_spacing = float(np.spacing(np.float32(np.abs(values).max())))
+    rounding = float32_spacing if np.array_equal(values.astype(np.float32), values) else 0.0
     allowed = rounding
     for decimals in range(7):
         if np.abs(values - values.round(decimals)).max() <= rounding + 1e-9:

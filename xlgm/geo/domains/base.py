@@ -1,4 +1,4 @@
-"""What the rest of xlgm may ask of a set of places. A subclass is found in Datasets once it is defined."""
+"""What the rest of xlgm may ask of a set of places. Defining a subclass registers it."""
 
 from __future__ import annotations
 
@@ -112,13 +112,7 @@ class Unlocated(Domain):
 
     crs: CRS | None = None
 
-    @property
-    def dims(self) -> tuple[()]:
-        return ()
-
-    @property
-    def shape(self) -> tuple[()]:
-        return ()
+    dims, shape = (), ()
 
     def coordinates(self) -> None:
         return None

@@ -117,9 +117,9 @@ def find_bounds(obj: Labelled, pair: PlanePair, dims: tuple[Hashable, ...]) -> d
 def read_values(planes: dict[str, xr.Variable], geographic: bool) -> tuple[np.ndarray, np.ndarray]:
     """x and y as numbers, both NaN where either is missing or holds an impossible value as a code for that."""
     x, y = (np.array(decode(variable, name).values, float) for name, variable in planes.items())
-    x_limit, y_limit = (_LARGEST_LONGITUDE, 90.01) if geographic else (1e15, 1e15)
-    missing = ~((np.abs(x) <= x_limit) & (np.abs(y) <= y_limit))
-    codes = np.unique(np.r_[x[np.abs(x) > x_limit], y[np.abs(y) > y_limit]])
+    wrong_x = (x < -720) | (x > _LARGEST_LONGITUDE) if geographic else np.abs(x) > 1e15
+    wrong_y = np.abs(y) > (90.01 if geographic else 1e15)
+    missing, codes = wrong_x | wrong_y | np.isnan(x + y), np.unique(np.r_[x[wrong_x], y[wrong_y]])
     if missing.all() or len(codes) > 3:
         x_name, y_name = planes
         raise InputError(

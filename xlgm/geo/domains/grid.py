@@ -79,20 +79,16 @@ class Grid(Raster):
 
     @property
     def contiguous(self) -> Grid:
-        """The grid of `columns`, in one piece and with no meridian twice. It is nearly always this one."""
+        """The grid of `columns`, in one piece and with no meridian twice. Usually that is ``self``."""
         return self._rearranged or self
 
     @cached_property
     def _rearranged(self) -> Grid | None:
         if self.columns[0] == 0:
             return None if len(self.columns) == len(self.x) else replace(self, x=self.x[self.columns])
+        # The columns that were stored first lie one turn further on.
         x = self.x[self.columns] + np.sign(self.spacing[0]) * self.turn * (self.columns < self.columns[0])
         return replace(self, x=snapped(x - self.turn * np.round(x.mean() / self.turn - 0.1)))
-
-    @cached_property
-    def repeated(self) -> np.ndarray:
-        """Whether each column is an earlier one's meridian again, as 360 is that of 0."""
-        return np.arange(len(self.x)) >= len(self.columns)
 
     @cached_property
     def regular(self) -> bool:
@@ -101,7 +97,7 @@ class Grid(Raster):
     @cached_property
     def spacing(self) -> tuple[float, float]:
         """Signed (dx, dy); the mean step if irregular. An axis of one cell borrows the other's."""
-        dx, dy = (float(v[-1] - v[0]) / (len(v) - 1) if len(v) > 1 else 0.0 for v in (self.x, self.y))
+        dx, dy = (float(axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in (self.x, self.y))
         return dx or abs(dy) or 1.0, dy or -abs(dx) or -1.0
 
     @property
@@ -139,7 +135,7 @@ class Grid(Raster):
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     def require_regular(self, purpose: str) -> Grid:
-        """Refuse an unevenly spaced grid, on behalf of ``purpose``. Gaussian latitudes count as even."""
+        """Gaussian latitudes count as evenly spaced."""
         for dim, values in ((self.x_dim, self.contiguous.x), (self.y_dim, self.y)):
             if not (is_even(values) or (self.is_geographic and dim == self.y_dim and is_nearly_even(values))):
                 steps = np.abs(np.diff(values))
@@ -171,22 +167,20 @@ class Grid(Raster):
         return np.tile(self.x, len(self.y)), np.repeat(self.y, len(self.x))
 
     def cell_areas(self) -> np.ndarray:
-        """A repeated column has no area."""
-        widths, heights = self.cell_sides()
-        if self.is_geographic:
-            radius = radius_km(self.crs)
-            widths = radius * np.radians(widths * degrees_in_unit(self.crs))
-            heights = radius * np.abs(np.diff(self.sine_of(self.edges[1])))
-        return np.outer(heights, widths)
+        if not self.is_geographic:
+            return self._coordinate_areas()
+        radius = radius_km(self.crs)
+        widths = radius * np.radians(self._widths() * degrees_in_unit(self.crs))
+        return np.outer(radius * np.abs(np.diff(self.sine_of(self.edges[1]))), widths)
 
-    def cell_sides(self) -> tuple[np.ndarray, np.ndarray]:
-        """The columns' widths and the rows' heights, in the CRS's units. A repeated column has no width."""
+    def _widths(self) -> np.ndarray:
+        """In the CRS's units. A repeated column has none."""
         widths = np.zeros(len(self.x))
         widths[self.columns] = np.abs(np.diff(self.contiguous.edges[0]))
-        return widths, np.abs(np.diff(self.edges[1]))
+        return widths
 
     def _coordinate_areas(self) -> np.ndarray:
-        return np.outer(*self.cell_sides()[::-1])
+        return np.outer(np.abs(np.diff(self.edges[1])), self._widths())
 
     def cell_areas_in(self, crs: CRS | None) -> np.ndarray:
         from ..areas import cell_areas_in
@@ -199,17 +193,16 @@ class Grid(Raster):
         return cell_fractions(shapes, self)
 
     def sample_corners(self) -> tuple[np.ndarray, np.ndarray]:
-        x, y = self.contiguous.edges
-        y = y.clip(-self.turn / 4, self.turn / 4) if self.is_geographic else y
+        x, y = self.contiguous.edges[0], self.within_poles(self.edges[1])
         column, row = (
             index.ravel() for index in np.meshgrid(*(spread_indices(len(edges) - 1) for edges in (x, y)))
         )
         return x[column + CORNER_COLUMNS], y[row + CORNER_ROWS]
 
     def originals(self) -> np.ndarray | None:
-        if not self.repeated.any():
+        if not (repeated := np.arange(len(self.x)) >= len(self.columns)).any():
             return None
-        return np.where(np.tile(self.repeated, len(self.y)), np.arange(self.size) - len(self.columns), -1)
+        return np.where(np.tile(repeated, len(self.y)), np.arange(self.size) - len(self.columns), -1)
 
     def mesh(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return *self.contiguous.edges, values[:, self.columns]
@@ -223,29 +216,20 @@ class Grid(Raster):
         """The sine of a latitude in the CRS's unit, which stops at the poles."""
         return np.sin(np.radians((latitude * degrees_in_unit(self.crs)).clip(-90, 90)))
 
-    def matches(self, other: Grid) -> bool:
-        """Whether both have the same CRS and the same cells in the same order, up to rounding."""
-        if self.shape != other.shape or not same_crs(self.crs, other.crs):
-            return False
-        x_slack, y_slack = self._slack()
-        return bool(
-            np.abs(self.own_longitudes(other.x) - self.x).max() <= x_slack
-            and np.abs(other.y - self.y).max() <= y_slack
-        )
+    def within_poles(self, y: np.ndarray) -> np.ndarray:
+        """``y``, clipped to the poles if it is a latitude."""
+        return y.clip(-self.turn / 4, self.turn / 4) if self.is_geographic else y
 
     def order_in(self, other: Grid) -> tuple[np.ndarray, np.ndarray] | None:
         """The rows and columns of ``other`` that are this grid's cells, or None if it lacks any."""
         if not same_crs(self.crs, other.crs):
             return None
-        x_slack, y_slack = self._slack()
+        x_slack, y_slack = 0.02 * np.abs(self.spacing)
         x = other.own_longitudes(self.x)
         columns, rows = locate(x, other.edges[0])[0], locate(self.y, other.edges[1])[0]
         if np.abs(other.x[columns] - x).max() > x_slack or np.abs(other.y[rows] - self.y).max() > y_slack:
             return None
         return rows, columns
-
-    def _slack(self) -> tuple[float, float]:
-        return 0.02 * abs(self.spacing[0]), 0.02 * abs(self.spacing[1])
 
 
 def _refuse_curvilinear(obj: Labelled) -> None:

@@ -185,5 +185,5 @@ class Raster(Domain):
 
 def find_raster(obj: Labelled) -> Raster | None:
     """The cells that a Dataset or DataArray lies on, of whichever kind."""
-    found = (kind.find(obj) for kind in DOMAIN_CLASSES if kind.has_cells)
-    return next((raster for raster in found if isinstance(raster, Raster)), None)
+    candidates = (kind.find(obj) for kind in DOMAIN_CLASSES if kind.has_cells)
+    return next((raster for raster in candidates if isinstance(raster, Raster)), None)

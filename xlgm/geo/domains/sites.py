@@ -53,8 +53,8 @@ class Sites(Domain):
 
         sites, points = embed(self.x, self.y, self.crs), embed(x, y, self.crs)
         located = np.flatnonzero(np.isfinite(sites).all(axis=1))
-        rounding = 1e-7 * np.ptp(sites[located], axis=0).max() + 1e-12 if len(located) else 0.0
-        nearest = KDTree(sites[located]).query(np.nan_to_num(points), distance_upper_bound=rounding)[1]
+        tolerance = 1e-7 * np.ptp(sites[located], axis=0).max() + 1e-12 if len(located) else 0.0
+        nearest = KDTree(sites[located]).query(np.nan_to_num(points), distance_upper_bound=tolerance)[1]
         return (np.where(np.isfinite(points).all(axis=1), np.append(located, -1)[nearest], -1),)
 
 

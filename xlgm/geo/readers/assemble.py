@@ -41,6 +41,11 @@ class _Default(enum.Enum):
 UNSTATED = _Default.UNSTATED
 
 
+def _has_geometry(frame: pd.DataFrame) -> bool:
+    """Whether it is a GeoDataFrame with a geometry column, found without importing geopandas."""
+    return getattr(frame, "active_geometry_name", None) is not None
+
+
 class _Survey:
     """A table taken apart: its points, their CRS, and its other columns."""
 
@@ -50,17 +55,17 @@ class _Survey:
         frame, attrs = read_described_table(table, labels=labels)
         if len(frame) == 0:
             raise InputError("The table of sites has no rows.")
-        geometry = getattr(frame, "active_geometry_name", None)
+        has_geometry = _has_geometry(frame)
         self.crs = crs if crs is UNSTATED else as_crs(crs)
         self.names: tuple[str, str] | None = None
         if (x is None) != (y is None):
             raise InputError(f"Give both x= and y=, or neither; got x={x!r} and y={y!r}.")
-        if geometry is not None and x is None:
+        if has_geometry and x is None:
             self.x, self.y = self._read_points(frame.geometry)
         else:
             self.names = self._name_columns(frame, x, y)
             self.x, self.y = (number_column(name, frame[name]) for name in self.names)
-            if geometry is not None and self.crs is UNSTATED and self._repeats(frame.geometry):
+            if has_geometry and self.crs is UNSTATED and self._matches_geometry(frame.geometry):
                 self.crs = UNSTATED if frame.crs is None else frame.crs
         unknown = ~(np.isfinite(self.x) & np.isfinite(self.y))
         self.x, self.y = (np.where(unknown, np.nan, values) for values in (self.x, self.y))
@@ -72,7 +77,7 @@ class _Survey:
         for name, variable in self.columns.items():
             variable.attrs |= attrs.get(name, {})
 
-    def _repeats(self, geometry: Any) -> bool:
+    def _matches_geometry(self, geometry: Any) -> bool:
         bounds = geometry.bounds
         return np.allclose([bounds.minx, bounds.miny], [self.x, self.y], equal_nan=True)
 
@@ -101,12 +106,12 @@ class _Survey:
             if names[0] == names[1]:
                 raise InputError(f"x= and y= both name the column {names[0]!r}.")
             return names
-        found = coordinate_columns(frame.columns, self.crs if isinstance(self.crs, CRS) else None)
-        if len(found) != 1:
+        pairs = coordinate_columns(frame.columns, self.crs if isinstance(self.crs, CRS) else None)
+        if len(pairs) != 1:
             raise InputError(
                 f"Name the coordinate columns with x= and y=. The table has {list_some(frame.columns, 20)}."
             )
-        return found[0]
+        return pairs[0]
 
     def place(self, target: CRS | None, grid: Raster | None) -> dict[Hashable, xr.Variable]:
         """``site_x`` and ``site_y`` in the CRS ``target``."""
@@ -164,8 +169,8 @@ def add_sites(
         With ``site_x`` and ``site_y`` in the grid's CRS. A column that shares its name with something on
         the grid is stored as ``<name>_at_sites``.
     """
-    if SITE_DIM in ds.dims or find_sites(ds) is not None:
-        dim = sites.dim if (sites := find_sites(ds)) else SITE_DIM
+    if (sites := find_sites(ds)) is not None or SITE_DIM in ds.dims:
+        dim = sites.dim if sites else SITE_DIM
         raise InputError(
             f"The Dataset already has sites. Join the tables first, or remove them with .drop_dims({dim!r})."
         )
@@ -192,7 +197,7 @@ def sites_dataset(
     stay text.
     """
     frame, target = read_table(table, labels=labels), as_crs(target_crs)
-    if getattr(frame, "active_geometry_name", None) is not None:
+    if _has_geometry(frame):
         x = y = None
         if frame.crs is not None:
             crs = None if target is None else UNSTATED
@@ -256,8 +261,8 @@ def _grid_around(x: np.ndarray, y: np.ndarray, crs: CRS | None, resolution: floa
         x = wrap_longitudes(x, central_longitude(x))
     extent = float(max(np.ptp(x), np.ptp(y)))
     if resolution is None:
-        lone_site = 0.01 if geographic else 1.0
-        resolution = _round_down(extent / _DEFAULT_CELLS) if extent else lone_site
+        for_one_site = 0.01 if geographic else 1.0
+        resolution = _round_down(extent / _DEFAULT_CELLS) if extent else for_one_site
     elif not isinstance(resolution, int | float | np.number) or not 0 < resolution < np.inf:
         raise InputError(f"resolution={resolution!r} must be a positive number, in the coordinates' units.")
     elif geographic and resolution > 60:

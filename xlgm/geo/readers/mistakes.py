@@ -74,15 +74,15 @@ def _placement(x: np.ndarray, y: np.ndarray, grid: Raster) -> tuple[float, float
 
 
 def _require_near_grid(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None, grid: Raster) -> None:
-    share, distance, huddled = _placement(*transform(x, y, crs, grid.crs), grid)
-    if share > 0.5 and not huddled:
+    share, distance, in_one_cell = _placement(*transform(x, y, crs, grid.crs), grid)
+    if share > 0.5 and not in_one_cell:
         return
     facts = f"{_spans(x, y, names)}, read with {describe_crs(crs)}; the grid has {grid.describe()}."
     for cause, other_x, other_y, other_crs in _other_readings(x, y, crs):
         moved = transform(other_x, other_y, other_crs, grid.crs)
-        other_share, other_distance, other_huddled = _placement(*moved, grid)
-        fits = len(x) >= 5 and other_share >= max(0.75, (0 if huddled else share) + 0.5)
-        if not other_huddled and (fits or (distance > 3 and other_distance < min(1, distance / 20))):
+        other_share, other_distance, other_in_one_cell = _placement(*moved, grid)
+        fits = len(x) >= 5 and other_share >= max(0.75, (0 if in_one_cell else share) + 0.5)
+        if not other_in_one_cell and (fits or (distance > 3 and other_distance < min(1, distance / 20))):
             message = f"The sites do not fit the grid: {facts} {cause}"
             # On a plain plane x and y often span alike, so sites beside the grid may mirror into it.
             if crs is None and cause == _SWAPPED and distance <= 1:
@@ -103,7 +103,7 @@ def _share_in_use(x: np.ndarray, y: np.ndarray, crs: CRS | None, area: tuple[flo
 
 
 def _require_in_use(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS) -> None:
-    """With no grid to compare with, the region that the projection is meant for takes its place."""
+    """Without a grid, compare the sites with the region that the projection is meant for."""
     # Only small numbers are suspect: projections are often used well outside their region.
     if max(np.abs(x).max(), np.abs(y).max()) > 2e4:
         return
@@ -133,9 +133,9 @@ def _warn_of_origin(x: np.ndarray, y: np.ndarray, names: Names, crs: CRS | None)
     if len(others) < 2:
         return
     tree = KDTree(others)
-    usual = np.quantile(tree.query(others[:: -(-len(others) // _MOST_POINTS)], 2)[0][:, 1], 0.9)
+    usual_gap = np.quantile(tree.query(others[:: -(-len(others) // _MOST_POINTS)], 2)[0][:, 1], 0.9)
     # A plain plane's origin is often a true site, so there it must also be far beside the survey's extent.
-    far = max(3 * usual, np.ptp(others, axis=0).max() if crs is None else 0.0)
+    far = max(3 * usual_gap, np.ptp(others, axis=0).max() if crs is None else 0.0)
     if tree.query(embed(0, 0, crs))[0][0] > far:
         warn(
             f"{names[0]!r} and {names[1]!r} are (0, 0) in {describe_rows(at_origin)}, far from the other sites, and "

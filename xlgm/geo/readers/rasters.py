@@ -17,7 +17,7 @@ from .stated import nodata_by_name, state_crs
 
 # Where other raster libraries declare nodata.
 _NODATA_KEYS = ("nodata", "nodatavals")
-# How the source was stored, or where it lay: false of the decoded values on their new grid.
+# Attributes that say how the source was stored or where it lay, which no longer hold once it is regridded.
 _STORAGE_KEYS = {*CODING_KEYS, *_NODATA_KEYS, "scales", "offsets", "actual_range", "AREA_OR_POINT"}
 _STORAGE_KEYS |= {"transform", "res", "crs", "grid_mapping", "coordinates"}
 
@@ -69,10 +69,12 @@ def open_grid(
     grid = require_grid("like", template)
     placed = {}
     for name, array in arrays.items():
-        own = require_grid(name, array)
-        values = _decode(array, own, chunks is not None, codes.get(name))
-        result = regrid(values, own, grid, rules[name], _sizes(chunks, grid))
-        result.attrs = _describing(result.attrs) | ({"categorical": 1} if rules[name] == "classes" else {})
+        source_grid = require_grid(name, array)
+        values = _decode(array, source_grid, chunks is not None, codes.get(name))
+        result = regrid(values, source_grid, grid, rules[name], _tile_shape(chunks, grid))
+        result.attrs = _without_storage_keys(result.attrs) | (
+            {"categorical": 1} if rules[name] == "classes" else {}
+        )
         placed[name] = result
     try:
         ds = xr.merge([array.rename(name) for name, array in placed.items()], join="exact", compat="minimal")
@@ -90,7 +92,7 @@ def open_grid(
     return attach_crs(ds if chunks is None else _chunk(ds, chunks), grid.crs, grid)
 
 
-def _sizes(chunks: Any, grid: Grid) -> tuple[int, int] | None:
+def _tile_shape(chunks: Any, grid: Grid) -> tuple[int, int] | None:
     """The rows and columns of a tile, where ``chunks`` gives them as numbers."""
     if chunks is None:
         return None
@@ -119,29 +121,29 @@ def _rules(arrays: Mapping[str, xr.DataArray], categorical: Any, counts: Any) ->
     }
 
 
-def _decode(array: xr.DataArray, own: Grid, lazy: bool, nodata: list[float] | None) -> xr.DataArray:
+def _decode(array: xr.DataArray, source_grid: Grid, lazy: bool, nodata: list[float] | None) -> xr.DataArray:
     """Values in their own units with NaN for nodata, whether or not the reader has seen to it."""
     if array.dtype.kind not in "biuf":
         raise InputError(f"The raster {array.name!r} holds {array.dtype}; give its classes numeric codes.")
     if lazy and array.chunks is None:
-        array = array.chunk({dim: 2048 if dim in own.dims else "auto" for dim in array.dims})
+        array = array.chunk({dim: 2048 if dim in source_grid.dims else "auto" for dim in array.dims})
     # Length-1 bands and levels go; a lone time stays, since a model may run along it.
     spare = [
         dim
         for dim, size in array.sizes.items()
         if size == 1
-        and dim not in own.dims
+        and dim not in source_grid.dims
         and array[dim].dtype.kind not in "MO"
         and dim not in ("time", "year")
     ]
     array = array.squeeze(spare, drop=True)
     codes = [*declared_codes(array.variable, _NODATA_KEYS), *(nodata or ())]
-    # Whoever states the nodata, even as NaN, has looked at the values.
+    # A caller who states nodata=, even as NaN, needs no warning of undeclared codes.
     values = decode(array.variable, str(array.name), codes, examine=nodata is None)
     return array.copy(deep=False, data=values.data)
 
 
-def _describing(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+def _without_storage_keys(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {
         key: value
         for key, value in attrs.items()

@@ -37,14 +37,6 @@ class _Layer(NamedTuple):
     bands: np.ndarray
 
 
-class _Place(NamedTuple):
-    """Where a block goes: its first row and column in the grid's own order, and its bands."""
-
-    row: int
-    column: int
-    bands: np.ndarray
-
-
 def to_geotiff(
     obj: xr.Dataset | xr.DataArray,
     path: str | os.PathLike[str],
@@ -103,13 +95,12 @@ def to_geotiff(
     options = {"compress": compress, "overview_resampling": resampling, "bigtiff": "if_safer"}
     if compress != "none":
         options |= {"predictor": "yes", "num_threads": "all_cpus"}
-    with progress_bar("Writing", progress) as advance, closing(_blocks(layers, advance)) as blocks:
-        pieces: Iterator[BandWindow] = (_as_window(place, block) for place, block in blocks)
+    with progress_bar("Writing", progress) as advance, closing(_windows(layers, advance)) as windows:
         if resample:
             folder = Path(path).expanduser().resolve().parent
-            pieces = resampled(pieces, source, grid, profile["count"], profile["dtype"], folder)
+            pieces = resampled(windows, source, grid, profile["count"], profile["dtype"], folder)
         else:
-            pieces = (_north_up(grid, piece) for piece in pieces)
+            pieces = (_north_up(grid, window) for window in windows)
         write_cog(path, profile, list(_bands(obj, layers)), pieces, options)
     return Path(path).expanduser()
 
@@ -153,9 +144,8 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Raster, columns: np.ndarray) -
             raise TooLargeError(
                 f"A GeoTIFF has at most {_MOST_BANDS:,} bands. Select fewer, or use .to_netcdf()."
             )
-        layers.append(
-            _Layer(str(name), variable, (count + 1 + np.arange(slices)).reshape(variable.shape[:-2]))
-        )
+        bands = (count + 1 + np.arange(slices)).reshape(variable.shape[:-2])
+        layers.append(_Layer(str(name), variable, bands))
         count += slices
     if not layers:
         raise InputError(f"No variable lies on the grid {grid.dims}, so there is nothing to write.")
@@ -163,9 +153,8 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Raster, columns: np.ndarray) -
 
 
 def _holds_classes(variable: xr.Variable) -> bool:
-    return variable.dtype.kind == "b" or bool(
-        {"categorical", "flag_values", "flag_masks"} & set(variable.attrs)
-    )
+    marks = "categorical", "flag_values", "flag_masks"
+    return variable.dtype.kind == "b" or any(mark in variable.attrs for mark in marks)
 
 
 def _profile(grid: Grid, layers: list[_Layer], dtype: Any) -> dict[str, Any]:
@@ -210,36 +199,38 @@ def _bands(obj: xr.Dataset | xr.DataArray, layers: list[_Layer]) -> Iterator[Ban
             yield Band(" ".join([name, *labels]), tags)
 
 
-def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, np.ndarray], None, None]:
-    """All the values, in pieces of bounded size."""
-    places: dict[Any, list[_Place]] = defaultdict(list)
-    lazy, order = [], []
+def _windows(layers: list[_Layer], advance: Advance) -> Generator[BandWindow, None, None]:
+    """All the values in pieces of bounded size, with rows and columns in the grid's own order."""
     for _, variable, bands in layers:
         if variable.chunks is None:
             height = max(1, _STRIP_VALUES // variable.shape[-1])
-            for index, row in itertools.product(
-                np.ndindex(bands.shape), range(0, variable.shape[-2], height)
-            ):
-                yield _Place(row, 0, bands[index]), variable[(*index, slice(row, row + height))].values
-            continue
-        lazy.append(array := variable.data)
+            for index in np.ndindex(bands.shape):
+                for row in range(0, variable.shape[-2], height):
+                    strip = variable[(*index, slice(row, row + height))].values
+                    yield BandWindow(strip[None], [int(bands[index])], row, 0)
+    if lazy := [layer for layer in layers if layer.variable.chunks is not None]:
+        yield from _lazy_windows(lazy, advance)
+
+
+def _lazy_windows(layers: list[_Layer], advance: Advance) -> Iterator[BandWindow]:
+    """Chunk by chunk. Those of all layers at one place come together, since they may share tasks."""
+    # For each chunk, the bands and the first row and column of every place that it fills.
+    places: dict[Any, list[tuple[list[int], int, int]]] = defaultdict(list)
+    order = []
+    for _, variable, bands in layers:
+        array = variable.data
         starts = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
         for index in np.ndindex(array.numblocks):
-            *others, rows, columns = spans = [slice(each[i], each[i + 1]) for each, i in zip(starts, index)]
-            if size := int(np.prod([span.stop - span.start for span in spans])) * array.dtype.itemsize:
-                places[key := (array.name, *index)].append(
-                    _Place(rows.start, columns.start, bands[tuple(others)])
-                )
+            *others, rows, columns = spans = [slice(*axis[at : at + 2]) for axis, at in zip(starts, index)]
+            if size := math.prod(span.stop - span.start for span in spans) * array.dtype.itemsize:
+                key = array.name, *index
+                places[key].append((np.ravel(bands[tuple(others)]).tolist(), rows.start, columns.start))
                 order.append(((rows.start, columns.start, index[:-2]), key, size))
-    if lazy:
-        sizes = {key: size for _, key, size in sorted(order, key=lambda entry: entry[0])}
-        with closing(stream_blocks(lazy, sizes, advance)) as stream:
-            yield from ((place, block) for key, block in stream for place in places[key])
-
-
-def _as_window(place: _Place, block: np.ndarray) -> BandWindow:
-    values = np.asarray(block).reshape(-1, *block.shape[-2:])
-    return BandWindow(values, np.ravel(place.bands).tolist(), place.row, place.column)
+    sizes = {key: size for _, key, size in sorted(order, key=lambda entry: entry[0])}
+    with closing(stream_blocks([layer.variable.data for layer in layers], sizes, advance)) as stream:
+        for key, block in stream:
+            for place in places[key]:
+                yield BandWindow(np.asarray(block).reshape(-1, *block.shape[-2:]), *place)
 
 
 def _north_up(grid: Grid, piece: BandWindow) -> BandWindow:

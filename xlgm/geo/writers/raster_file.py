@@ -52,7 +52,7 @@ def write_cog(
 
     settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=True)
     with atomic_path(path, _SIDECARS) as scratch, settings, warnings.catch_warnings():
-        # A plain plane with unit cells is a fair grid, though GDAL takes it for a missing one.
+        # A plain plane with unit cells is a valid grid, though GDAL takes it for a missing transform.
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         # A COG can only be copied from a finished raster, so the pieces go to a plain tiled file first.
         staging = scratch.with_name("blocks" if scratch.name != "blocks" else "staging")
@@ -92,7 +92,7 @@ def _as_write_failure(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _require_room_for_overviews(staging: Path, profile: Mapping[str, Any]) -> None:
-    """GDAL crashes if it cannot write the directories of its temporary overviews, so try their size first."""
+    """GDAL crashes if it cannot write the directories of its temporary overviews, so test for that much room first."""
     tiles = math.prod(math.ceil(profile[side] / profile["blockxsize"]) for side in ("height", "width"))
     if tiles > 1:
         trial = staging.with_suffix(".trial")
@@ -112,14 +112,14 @@ def _checksums(values: np.ndarray) -> np.ndarray:
 def _read_back(path: Path, checksums: np.ndarray, has_crs: bool) -> None:
     import rasterio
 
-    found = np.zeros_like(checksums)
+    read = np.zeros_like(checksums)
     with rasterio.open(path) as file:
         if (has_crs and file.crs is None) or not all(file.descriptions):
             raise OSError("its CRS or its bands' descriptions were lost")
         for _, window in file.block_windows(1):
-            found += _checksums(file.read(window=window))
+            read += _checksums(file.read(window=window))
         levels = len(file.overviews(1))
-    if not np.array_equal(found, checksums):
+    if not np.array_equal(read, checksums):
         raise OSError("some of its values were lost")
     for level in range(levels):
         with rasterio.open(path, overview_level=level) as overview:
