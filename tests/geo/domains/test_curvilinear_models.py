@@ -186,6 +186,23 @@ def test_wrf_through_the_max_step_and_files(response, longitude, tmp_path):
         xr.testing.assert_allclose(xlgm.load(tmp_path / "fit.nc").predict(), maps)
 
 
+def test_bounds_survive_the_max_step_and_a_lean_file(tmp_path):
+    ds, (x, y) = projected(PACIFIC), np.meshgrid(*axes((10, 12), 3e4))
+    offsets = 1e4 * np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]])
+    for name, vertices in zip(
+        ("lon", "lat"), to_degrees(PACIFIC, x[..., None] + offsets[0], y[..., None] + offsets[1])
+    ):
+        ds.coords[f"{name}_bnds"] = ("year", "j", "i", "vertex"), [vertices] * 4
+        ds[name].encoding["bounds"] = f"{name}_bnds"
+    ds["heat"] = ("year", "j", "i"), RANDOM(6).normal(size=(4, 10, 12))
+    fit = ds.lgm.max_and_smooth("heat ~ 1", xlgm.Gaussian(sd=1.0), replicates="year", **MODE)
+    fit.save(tmp_path / "lean.nc", grid=False)
+    for posterior in (fit, xlgm.load(tmp_path / "lean.nc")):
+        with pytest.warns(xlgm.XlgmWarning, match="off the grid"):
+            table = posterior.aggregate(shapely.box(170, 40, 190, 60), draws=10)
+        assert_allclose(table.weight, 120 * 400, rtol=1e-3)
+
+
 def test_a_covariate_on_a_staggered_grid_is_refused():
     with pytest.raises(InputError, match="west_east_stag"):
         wrf().lgm.fit("T2 ~ U", latent=[])

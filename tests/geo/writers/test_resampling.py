@@ -54,8 +54,14 @@ def test_the_default_pixel_is_the_typical_cell(tmp_path):
     values, _, profile = read(ds.lgm.to_geotiff(tmp_path / "map.tif"))
     assert len(values) == 1
     assert_allclose(
-        [profile["transform"].a * np.cos(np.radians(50)), -profile["transform"].e], 0.27, rtol=0.01
+        [profile["transform"].a * np.cos(np.radians(50)), -profile["transform"].e], 0.27, rtol=0.1
     )
+
+
+def test_the_default_pixels_of_a_global_grid_end_at_the_poles(tmp_path):
+    ds = as_dataset(*tilted_globe()).assign(cell=(("j", "i"), np.ones((18, 36))))
+    with rasterio.open(ds.lgm.to_geotiff(tmp_path / "map.tif")) as file:
+        assert_allclose(file.bounds, [-180, -90, 180, 90])
 
 
 def test_a_regular_globe_is_refined_and_turned(tmp_path):

@@ -139,7 +139,15 @@ class Curvilinear(Raster):
     def with_coordinates(self, ds: xr.Dataset) -> xr.Dataset:
         if not set(self.dims) <= set(ds.dims):
             return ds
-        return ds.assign_coords({name: plane.copy(deep=False) for name, plane in self.planes.items()})
+        planes = {name: plane.copy(deep=False) for name, plane in self.planes.items()}
+        ds = ds.copy()
+        for plane, (name, vertices) in zip(planes.values(), self.vertices.items()):
+            # In attrs, since a stored fit keeps no encoding.
+            plane.encoding.pop("bounds", None)
+            plane.attrs["bounds"] = name
+            if name in ds.variables and ds[name].ndim > 3:
+                ds[name] = vertices.transpose(*self.dims, ...)
+        return ds.assign_coords(planes)
 
     def label(self, results: xr.Dataset) -> xr.Dataset:
         return attach_crs(self.with_coordinates(results), self.crs, self)

@@ -81,6 +81,9 @@ def pixel_grid(source: Raster, resolution: Any, crs: Any) -> Grid:
     else:
         (width, height), most = _pixel_sides(resolution), _MOST_PIXELS
     columns, rows = math.ceil((east - west) / width - 1e-6), math.ceil((north - south) / height - 1e-6)
+    if geographic and resolution is None:
+        # A whole number of pixels, so that none lies beyond a pole or goes round the globe again.
+        width, height = (east - west) / max(columns, 2), (north - south) / max(rows, 2)
     extent = f"The map spans {east - west:.6g} by {north - south:.6g} in {describe_crs(crs)}"
     if columns * rows > most:
         raise TooLargeError(
