@@ -54,7 +54,7 @@ def without_repeated_cells(data: Observations, values: Sequence[np.ndarray]) -> 
     place = data.index % domain.size
     repeats = np.flatnonzero(originals[place] >= 0)
     original_index = (data.index - place + originals[place])[repeats]
-    original_rows = np.searchsorted(data.index, original_index)
+    original_rows = np.searchsorted(data.index, original_index).clip(max=len(data.index) - 1)
     is_copy = data.index[original_rows] == original_index
     for column in values:
         is_copy &= column[original_rows] == column[repeats]
