@@ -6,15 +6,7 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
-from curvilinear_grids import (
-    PACIFIC,
-    as_dataset,
-    projected,
-    tilted_globe,
-    to_degrees,
-    with_halo,
-    wrf,
-)
+from curvilinear_grids import PACIFIC, as_dataset, axes, projected, tilted_globe, to_degrees, with_halo, wrf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xlgm

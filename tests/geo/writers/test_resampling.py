@@ -5,13 +5,7 @@ import pyproj
 import pytest
 import rasterio
 import xarray as xr
-from curvilinear_grids import (
-    ARCTIC,
-    LAMBERT,
-    PACIFIC,
-    axes,
-    projected,
-)
+from curvilinear_grids import ARCTIC, LAMBERT, PACIFIC, as_dataset, axes, projected, tilted_globe
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xlgm import InputError, TooLargeError
