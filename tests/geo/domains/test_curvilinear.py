@@ -227,6 +227,8 @@ def test_coordinates_that_make_no_grid_are_refused():
         find_raster(ds.assign_coords(XLAT=ds.XLAT.variable + xr.Variable("Time", np.arange(8) == 5)))
     with pytest.raises(InputError, match="swapped"):
         find_raster(as_dataset(ds.XLAT[0].values, ds.XLONG[0].values - 5)).centres()
+    with pytest.raises(InputError, match=r"only repeat along 'Time'.*stations"):
+        find_raster(ds[["T2"]].isel(south_north=0))
     scattered = as_dataset(*RANDOM(5).uniform(0, 10, (2, 8, 9)))
     with pytest.raises(InputError, match=r"make no cells.*stack"):
         find_raster(scattered).cell_areas()

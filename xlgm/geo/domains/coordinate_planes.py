@@ -76,6 +76,7 @@ def as_planes(obj: Labelled, pair: PlanePair) -> tuple[xr.Variable, xr.Variable]
     x, y = (variables_of(obj)[name].to_base_variable() for name in (pair.x, pair.y))
     y = y.transpose(*x.dims)
     if x.ndim == 2:
+        _refuse_stations(x, y, pair)
         return x, y
     for extra in combinations(x.dims, x.ndim - 2):
         first = dict.fromkeys(extra, 0)
@@ -88,6 +89,17 @@ def as_planes(obj: Labelled, pair: PlanePair) -> tuple[xr.Variable, xr.Variable]
         f"dimensions. If it moves, select one step, as with .isel({x.dims[0]}=0), or make a table of sites "
         "with .to_dataframe() and xlgm.from_sites."
     )
+
+
+def _refuse_stations(x: xr.Variable, y: xr.Variable, pair: PlanePair) -> None:
+    """Joining stations' files along time repeats their coordinates, which then look like a grid's."""
+    for dim, size in x.sizes.items():
+        if size > 1 and all(plane.chunks is None and _is_constant(plane, {dim: 0}) for plane in (x, y)):
+            raise InputError(
+                f"The coordinates {pair.x!r} and {pair.y!r} only repeat along {dim!r}, so they make no grid. "
+                f"If they are stations, keep one copy of each, as with ds[{pair.x!r}] = "
+                f"ds[{pair.x!r}].isel({dim}=0, drop=True)."
+            )
 
 
 def _is_constant(variable: xr.Variable, first: dict[Hashable, int]) -> bool:
