@@ -12,10 +12,10 @@ from ..caching import cached_property
 from ..linalg.dense import Cholesky
 from ..model.hyperparameters import Theta
 from . import batched
-from .interface import Core, Features, Pseudo, Solved
+from .interface import Core, Features, Pseudo, Solved, row_count
 from .predictive import Predictive
 from .terms.base import Basis, BorderTerm, Term
-from .terms.border import Coefficients, NuggetTerm
+from .terms.border import Coefficients
 
 
 class Solver:
@@ -26,16 +26,17 @@ class Solver:
         core: Core,
         core_terms: Sequence[Term],
         border: Sequence[BorderTerm],
+        coefficients: Sequence[Coefficients],
         features: Features,
-        outputs: int,
     ) -> None:
-        self.core, self.border, self.features, self.outputs = core, list(border), features, outputs
+        """``coefficients`` has one of the border's terms for each predictor."""
+        self.core, self.border, self.features = core, list(border), features
+        self.coefficients, self.outputs = coefficients, len(coefficients)
         self.terms = {term.name: term for term in [*border, *core_terms]}
-        self.rows = len(next(iter(features.values())))
+        self.rows = row_count(features)
         ends = np.cumsum([0, *(term.size for term in border)])
         self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.width = int(ends[-1])
-        self.coefficients = [term for term in border if isinstance(term, Coefficients)]
         self.varies = any(term.varies for term in border)
         self._layout: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -56,10 +57,10 @@ class Solver:
         return self.core.description + (f" ({'; '.join(notes)})" if notes else "")
 
     def nugget_variance(self, theta: Theta) -> np.ndarray:
-        """That of the declared nuggets at the rows, as (M, rows)."""
+        """The variance of the declared nuggets at the rows, as (M, rows)."""
         variance = np.zeros((self.outputs, self.rows))
         for term in self.border:
-            if isinstance(term, NuggetTerm):
+            if term.is_nugget:
                 variance[term.output] += term.at(theta).residual_variance(self.features[term.name])
         return variance
 
@@ -68,8 +69,8 @@ class Solver:
         if self._layout is not None:
             return self._layout
         columns, mean = np.zeros((self.outputs, self.rows, self.width)), np.zeros((self.outputs, self.rows))
-        for term, basis, where in zip(self.border, bases, self.slices):
-            columns[term.output, :, where] = basis.columns(self.features[term.name])
+        for term, basis, span in zip(self.border, bases, self.slices):
+            columns[term.output, :, span] = basis.columns(self.features[term.name])
             mean[term.output] += basis.mean(self.features[term.name])
         if not self.varies:
             self._layout = columns, mean
@@ -90,8 +91,8 @@ class LatentPrior:
         self.precision = np.zeros((solver.width, solver.width))
         self.log_determinant = sum(basis.log_determinant for basis in self.bases)
         noise: list[tuple[int, Any]] = solver.core.noise(theta)
-        for term, basis, where in zip(solver.border, self.bases, solver.slices):
-            self.precision[where, where] = basis.precision
+        for term, basis, span in zip(solver.border, self.bases, solver.slices):
+            self.precision[span, span] = basis.precision
             if term.noisy:
                 noise.append((term.output, basis.residual_variance(solver.features[term.name])))
         self.noise = np.zeros_like(self.mean) if noise else None
@@ -103,7 +104,10 @@ class LatentPrior:
 
 
 class Factorization:
-    """All the work that depends on the pseudo-observations' precisions alone."""
+    """All the work that depends on the pseudo-observations' precisions alone.
+
+    For precisions W and noise of variance D, ``damping`` is (I + WD)⁻¹ and ``folded`` is (I + WD)⁻¹ W.
+    """
 
     def __init__(self, prior: LatentPrior, precision: np.ndarray) -> None:
         self.prior, self.precision = prior, precision
@@ -111,13 +115,14 @@ class Factorization:
         if prior.noise is not None:
             self.folded, self.damping, folding = batched.fold_noise(precision, prior.noise)
         self.core = prior.core.factorize(self.folded)
-        # The core's fit to each border column, and what it leaves. Sums of squares of these cannot cancel.
+        # Each border column, split into the core's fit to it and the rest. The Schur complement is then a sum of
+        # squares, and loses no digits to cancellation.
         self.absorbed = self.core.solve(batched.multiply(self.folded, prior.columns))
         self.left_over = prior.columns - self.absorbed.at_rows
         flat = (prior.mean.size, prior.solver.width)
         self._flat = self.left_over.reshape(flat)
         schur = self._flat.T @ batched.multiply(self.folded, self.left_over).reshape(flat)
-        self.schur = Cholesky(schur + self.absorbed.state.T @ self.absorbed.pull + prior.precision)
+        self.schur = Cholesky(schur + self.absorbed.state.T @ self.absorbed.dual + prior.precision)
         self.log_determinant = (
             folding + self.core.log_determinant + self.schur.log_determinant - prior.log_determinant
         )
@@ -126,11 +131,12 @@ class Factorization:
         """The border's and the core's means, for folded linear terms (M, rows, r)."""
         alone = self.core.solve(linear)
         rest = (linear - batched.multiply(self.folded, alone.at_rows)).reshape(len(self._flat), -1)
-        border = self.schur.solve(self._flat.T @ rest + self.absorbed.state.T @ alone.pull)
-        state, pull = alone.state - self.absorbed.state @ border, alone.pull - self.absorbed.pull @ border
-        return border, Solved(state, pull, alone.at_rows + (self._flat @ border).reshape(linear.shape))
+        border = self.schur.solve(self._flat.T @ rest + self.absorbed.state.T @ alone.dual)
+        state, dual = alone.state - self.absorbed.state @ border, alone.dual - self.absorbed.dual @ border
+        return border, Solved(state, dual, alone.at_rows + (self._flat @ border).reshape(linear.shape))
 
     def fold(self, slope: np.ndarray) -> np.ndarray:
+        """The slopes with the noise integrated out, as ``folded`` is for the precisions."""
         return slope if self.damping is None else batched.multiply(self.damping, slope)
 
     @cached_property
@@ -153,9 +159,9 @@ class Conditional:
     mean
         The predictor's mean at the rows.
     force
-        The pseudo-observations' slope there, which the prior's pull balances.
+        The slope of the pseudo-observations' log density there. It equals K⁻¹ (mean − prior mean).
     penalty
-        The prior's quadratic form at the mean.
+        The prior's quadratic form at the mean: (mean − prior mean)' K⁻¹ (mean − prior mean).
     log_determinant
         log |posterior precision| − log |prior precision|.
     """
@@ -171,7 +177,7 @@ class Conditional:
         self.force = (folded + batched.multiply(factorization.folded, distance - self._core.at_rows))[..., 0]
         self.mean = self.prior.mean + self._core.at_rows[..., 0]
         self.penalty = float(
-            np.vdot(self._core.state, self._core.pull) + self._border @ self.prior.precision @ self._border
+            np.vdot(self._core.state, self._core.dual) + self._border @ self.prior.precision @ self._border
         )
         if self.prior.noise is not None:
             noise = self.prior.noise * self.force
@@ -186,8 +192,8 @@ class Conditional:
     def log_normaliser(self) -> float:
         """The log of the prior's expectation of the pseudo-observations."""
         distance = (self.mean - self.pseudo.anchor)[..., None]
-        bend = batched.multiply(self.pseudo.precision, distance)[..., 0]
-        at_mean = float(np.vdot(self.pseudo.slope - bend / 2, distance))
+        weighted = batched.multiply(self.pseudo.precision, distance)[..., 0]
+        at_mean = float(np.vdot(self.pseudo.slope - weighted / 2, distance))
         return at_mean - (self.penalty + self.log_determinant) / 2
 
     @cached_property
@@ -199,16 +205,16 @@ class Conditional:
         return damping[0, 0] * (damping[0, 0] * variance + self.prior.noise[0])
 
     def response(self, slopes: np.ndarray) -> Conditional:
-        """How the means move for extra slopes at the rows: as a conditional around the prior mean."""
+        """The conditional whose mean, less the prior mean, is the posterior covariance times ``slopes``."""
         return self.with_slope(self.prior.mean, slopes)
 
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances of all coefficients, on the user's scale."""
         solver, means, variances = self.prior.solver, [], []
-        for term, where in zip(solver.border, solver.slices):
-            if isinstance(term, Coefficients):
-                means.append(term.prior.mean + term.prior.basis @ self._border[where])
-                variances.append(np.square(term.prior.basis @ self.factorization.spread[where]).sum(axis=1))
+        for term in solver.coefficients:
+            columns = solver.slices[solver.border.index(term)]
+            means.append(term.prior.mean + term.prior.basis @ self._border[columns])
+            variances.append(np.square(term.prior.basis @ self.factorization.spread[columns]).sum(axis=1))
         return np.concatenate(means), np.concatenate(variances)
 
     def score(self, adjoint: Conditional | None = None) -> Callable[[LatentPrior], float]:
@@ -216,44 +222,41 @@ class Conditional:
 
         With the `response` to some slopes as ``adjoint``, it gains the gradient of slopes · mean.
         """
-        own, spread = self.factorization, self.factorization.spread
+        factorization, spread = self.factorization, self.factorization.spread
         border, state, force = self._border, self._core.state, self.force[0]
         if adjoint is not None:
             border, state = border + 2 * adjoint._border, state + 2 * adjoint._core.state
             force = force + 2 * adjoint.force[0]
-        absorbed = own.absorbed._replace(state=own.absorbed.state @ spread)
-        of_core = own.core.score(self._core, self._core._replace(state=state), absorbed)
+        absorbed = factorization.absorbed._replace(state=factorization.absorbed.state @ spread)
+        of_core = factorization.core.score(self._core, self._core._replace(state=state), absorbed)
         moments = spread @ spread.T + np.outer(self._border, border)
-        by_noise = None
+        noise_gradient = None
         if self.prior.noise is not None:
-            folded = own.folded[0, 0]
-            by_noise = self.force[0] * force - folded * (1 - folded * own.structured_variance)
+            folded = factorization.folded[0, 0]
+            noise_gradient = self.force[0] * force - folded * (1 - folded * factorization.structured_variance)
 
         def score(prior: LatentPrior) -> float:
             total = of_core(prior.core) + (prior.log_determinant - np.vdot(prior.precision, moments)) / 2
-            return float(
-                total if by_noise is None or prior.noise is None else total + by_noise @ prior.noise[0] / 2
-            )
+            if noise_gradient is not None and prior.noise is not None:
+                total += noise_gradient @ prior.noise[0] / 2
+            return float(total)
 
         return score
 
     def predictive(self) -> Predictive:
         """What it takes to predict and draw at any rows, apart from the data."""
-        own, solver = self.factorization, self.prior.solver
+        factorization, solver = self.factorization, self.prior.solver
         noisy = self.prior.noise is not None
         return Predictive(
             theta=self.prior.theta,
-            core=own.core.maps(),
+            core=factorization.core.maps(),
             markov=solver.core.markov,
-            border=[
-                (t.name, basis, where)
-                for t, basis, where in zip(solver.border, self.prior.bases, solver.slices)
-            ],
+            border=list(zip((term.name for term in solver.border), self.prior.bases, solver.slices)),
             members=[
                 frozenset(name for name, term in solver.terms.items() if term.output == output)
                 for output in range(solver.outputs)
             ],
-            states=np.hstack([self._core.state, own.absorbed.state @ own.spread]),
-            weights=np.column_stack([self._border, own.spread]),
-            folded=Pseudo(self.pseudo.anchor, self._folded_slope, own.folded) if noisy else None,
+            states=np.hstack([self._core.state, factorization.absorbed.state @ factorization.spread]),
+            weights=np.column_stack([self._border, factorization.spread]),
+            folded=Pseudo(self.pseudo.anchor, self._folded_slope, factorization.folded) if noisy else None,
         )

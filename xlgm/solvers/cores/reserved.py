@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..terms.base import MarkovTerm, Stencil
 from .pattern import Pairs, pairs_in_rows
-from .sparse import Nodes
 
-# Beside a Vecchia field, an effect is paired with every node if that adds fewer operations to a factorisation.
+if TYPE_CHECKING:
+    from .sparse import Nodes
+
+# Beside a Vecchia field, an effect is paired with every node if that adds at most these flops to a factorisation.
 _MOST_PAIRED_FLOPS = 5e9
 
 
@@ -32,7 +34,8 @@ class MapPairs:
         places = np.hstack([cover.places for cover in covers.values()]).T
         times: dict[str, np.ndarray] = {}
         for cover in covers.values():
-            times |= {name: np.union1d(times.get(name, own), own) for name, own in cover.times.items()}
+            for name, values in cover.times.items():
+                times[name] = np.union1d(times.get(name, values), values)
         rows, stencils = self._rows(places[distinct_rows(places)[0]], times), []
         for term, start in zip(nodes.terms, nodes.starts):
             if term in covers:
@@ -40,7 +43,7 @@ class MapPairs:
                 features[:, -1] = 1
                 reached = term.reach(self.theta, features)
                 stencils.append(reached._replace(nodes=reached.nodes + start))
-        pairs: list[Any] = [pairs_in_rows(Stencil(*map(np.hstack, zip(*stencils))).matrix(nodes.size))]
+        pairs: list[Any] = [pairs_in_rows(Stencil.sum_of(stencils).matrix(nodes.size))]
         if any(term.wide_stencils for term in nodes.terms):
             pairs += [
                 np.reshape(np.meshgrid(start + np.arange(term.size), np.arange(nodes.size)), (2, -1))
@@ -57,6 +60,12 @@ class MapPairs:
         columns |= {name: np.resize(values, steps).repeat(len(places)) for name, values in times.items()}
         x, y = np.tile(places, (steps, 1)).T
         return Rows(len(x), columns, x, y, self.example.crs)
+
+
+def maps_need_more_pairs(terms: Sequence[MarkovTerm]) -> bool:
+    """A single lattice needs none, as its precision already joins the corners of each cell."""
+    lattices = sum(term.mesh.copies for term in terms if term.mesh)
+    return lattices > 1 or any(term.wide_stencils for term in terms)
 
 
 def _is_worth_pairing(term: MarkovTerm, nodes: int) -> bool:

@@ -15,9 +15,23 @@ from ...linalg.dense import Cholesky
 from ...linalg.sparse import bilinear_forms, weighted_gram
 from ...linalg.sparse.products import paired_dots
 from ...model.hyperparameters import Theta
-from ..interface import Features, Solved, View
+from ..interface import (
+    Core,
+    CoreFactor,
+    CoreInputs,
+    CoreMaps,
+    CorePrior,
+    CoreSampler,
+    Features,
+    Form,
+    Solved,
+    View,
+    row_count,
+    terms_in,
+)
 from ..terms.base import MarkovTerm, Stencil
-from .pattern import Pairs, SelectedInverse, SymmetricPattern, WiderInverse, pairs_in_rows
+from .pattern import SelectedInverse, SymmetricPattern, WiderInverse, pairs_in_rows
+from .reserved import MapPairs, maps_need_more_pairs
 
 
 class Nodes:
@@ -28,13 +42,8 @@ class Nodes:
         self.starts = np.cumsum([0, *(term.size for term in terms)])
         self.size = int(self.starts[-1])
         self.pins = np.concatenate([term.pins + start for term, start in zip(terms, self.starts)])
-        self.constraints = sparse.block_diag(
-            [
-                sparse.csr_array((0, term.size)) if term.constraints is None else term.constraints
-                for term in terms
-            ],
-            format="csr",
-        )
+        constraints = [(0, term.size) if term.constraints is None else term.constraints for term in terms]
+        self.constraints = sparse.block_diag(list(map(sparse.csr_array, constraints)), format="csr")
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = (
@@ -57,53 +66,48 @@ class Nodes:
                 stencil = term.interpolation(theta, features[term.name], {} if memo is None else memo).stencil
                 stencils.append(stencil._replace(nodes=stencil.nodes + start) if start else stencil)
         if not stencils:
-            return sparse.csr_array((len(next(iter(features.values()))), self.size))
-        return (stencils[0] if len(stencils) == 1 else Stencil(*map(np.hstack, zip(*stencils)))).matrix(
-            self.size
-        )
+            return sparse.csr_array((row_count(features), self.size))
+        return Stencil.sum_of(stencils).matrix(self.size)
 
 
-class MarkovCore:
+class MarkovCore(Core):
     """What the direct and the iterative core share: the nodes, their projectors to the rows, and the pattern.
 
-    ``reserved`` gives further pairs of nodes for the pattern, so that maps' variances need no solves.
+    The pattern also has the pairs of nodes that maps will ask for, so that their variances need no solves.
     """
 
-    def __init__(
-        self,
-        terms: Sequence[MarkovTerm],
-        features: Features,
-        outputs: int,
-        theta: Theta,
-        reserved: Callable[[Nodes], Pairs] | None = None,
-    ) -> None:
+    form = Form.PRECISION
+
+    def __init__(self, inputs: CoreInputs) -> None:
+        terms, features, theta = inputs.terms, inputs.features, inputs.theta
         self.nodes = Nodes(terms)
-        self.markov: Sequence[Any] = self.nodes.terms
+        self.markov = self.nodes.terms
         self.projectors = [
             self.nodes.projector(theta, features, {term.name for term in terms if term.output == output})
-            for output in range(outputs)
+            for output in range(inputs.outputs)
         ]
         self._noisy = [(term, features[term.name]) for term in terms if term.noisy]
         pairs = [pairs_in_rows(sum(abs(projector) for projector in self.projectors))]
-        #: Pairs that would slow the fit, which only the factorisations for maps make room for.
-        self._for_maps = reserved if any(term.wide_stencils for term in terms) else None
-        if reserved and not self._for_maps:
-            pairs.append(reserved(self.nodes))
+        map_pairs = MapPairs(inputs.rows[np.zeros(1, int)], theta) if maps_need_more_pairs(terms) else None
+        #: Wide stencils' pairs would slow the fit, so only the factorisations for maps make room for them.
+        self._for_maps = map_pairs if any(term.wide_stencils for term in terms) else None
+        if map_pairs and not self._for_maps:
+            pairs.append(map_pairs(self.nodes))
         self.pattern = SymmetricPattern(*self.nodes.entries(), self.nodes.size, pairs)
 
     def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
         return [(term.output, term.noise(theta, features)) for term, features in self._noisy]
 
     def to_nodes(self, linear: np.ndarray) -> np.ndarray:
-        return sum(projector.T @ each for projector, each in zip(self.projectors, linear))  # type: ignore[return-value]
+        return sum(projector.T @ values for projector, values in zip(self.projectors, linear))  # type: ignore[return-value]
 
     def to_rows(self, state: np.ndarray) -> np.ndarray:
         return np.array([projector @ state for projector in self.projectors])
 
 
 class SparseCore(MarkovCore):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, inputs: CoreInputs) -> None:
+        super().__init__(inputs)
         analysis = self.pattern.analysis
         self.description = f"sparse Cholesky on {self.nodes.size:,} nodes"
         self.seconds = analysis.flops / 3e10 + 1.5e-8 * analysis.nonzeros + 5e-4
@@ -121,7 +125,7 @@ class SparseCore(MarkovCore):
         return SparsePrior(self, theta)
 
 
-class SparsePrior:
+class SparsePrior(CorePrior):
     def __init__(self, core: MarkovCore, theta: Theta) -> None:
         self.core, self.theta = core, theta
         self.data = core.pattern.fill(core.nodes.values(theta))
@@ -131,7 +135,7 @@ class SparsePrior:
         return SparseFactor(self, precision)
 
 
-class Corrections:
+class ConstraintCorrection:
     """Constraints and pins as low-rank terms: the covariance is H⁻¹ − down·down' + up·up'.
 
     H holds the ``pins``' extra ``strength``, which makes it invertible. Conditioning on the constraints
@@ -148,16 +152,17 @@ class Corrections:
         right = np.zeros((nodes.size, count + len(pins)))
         right[:, :count], right[pins, count + np.arange(len(pins))] = constraints.T.toarray(), 1
         solved = solve(right)
-        held = Cholesky(constraints @ solved[:, :count])
-        self._whitening = held.inverse_root
-        self.down = solved[:, :count] @ held.inverse_root.T
+        constrained = Cholesky(constraints @ solved[:, :count])
+        self._whitening = constrained.inverse_root
+        self.down = solved[:, :count] @ constrained.inverse_root.T
         at_pins = solved[:, count:] - self.down @ self.down[pins].T
         slack = np.diag(1 / strength) - at_pins[pins]
         if (slack.diagonal() * strength).min() < 1e-12:
             raise NumericalError("The data do not determine the trend of a second-order random walk.")
-        freed = Cholesky(slack)
-        self.up = at_pins @ freed.inverse_root.T
-        self.log_determinant = held.log_determinant + freed.log_determinant + float(np.log(strength).sum())
+        unpinned = Cholesky(slack)
+        self.up = at_pins @ unpinned.inverse_root.T
+        self.log_determinant = constrained.log_determinant + unpinned.log_determinant
+        self.log_determinant += float(np.log(strength).sum())
         self.log_determinant -= float(np.log(constraints.multiply(constraints).sum(axis=1)).sum())
 
     def of_solution(self, solution: np.ndarray, linear: np.ndarray) -> np.ndarray:
@@ -168,8 +173,8 @@ class Corrections:
     def of_draws(self, rng: np.random.Generator, draws: np.ndarray) -> np.ndarray:
         if not self.up.size:
             return draws
-        freed = self.up @ rng.standard_normal((self.up.shape[1], draws.shape[1]))
-        return draws - self.down @ (self._whitening @ (self._constraints @ draws)) + freed
+        unpinned = self.up @ rng.standard_normal((self.up.shape[1], draws.shape[1]))
+        return draws - self.down @ (self._whitening @ (self._constraints @ draws)) + unpinned
 
     def of_covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
         if not self.up.size:
@@ -178,15 +183,17 @@ class Corrections:
 
 
 def pin_strength(diagonal: np.ndarray, nodes: Nodes, from_data: np.ndarray) -> np.ndarray:
-    """No stronger than the prior's own links, nor than all the data, so that it comes out again cleanly."""
-    totals = np.add.reduceat(from_data, nodes.starts[:-1])[
-        np.searchsorted(nodes.starts, nodes.pins, "right") - 1
-    ]
+    """The precision to add at each pin: the lesser of its prior precision and all the data's on its term.
+
+    A stronger pin could not be taken out again without losing digits.
+    """
+    term_of_pin = np.searchsorted(nodes.starts, nodes.pins, "right") - 1
+    totals = np.add.reduceat(from_data, nodes.starts[:-1])[term_of_pin]
     strength = np.minimum(np.where(diagonal > 0, diagonal, np.inf), np.where(totals > 0, totals, np.inf))
     return np.where(np.isfinite(strength), strength, 1.0)
 
 
-class SparseFactor:
+class SparseFactor(CoreFactor):
     """A state is the mean at the nodes."""
 
     def __init__(self, prior: SparsePrior, precision: np.ndarray) -> None:
@@ -203,9 +210,9 @@ class SparseFactor:
         self.data += prior.data
         self.data[pinned] += strength
         self.factor = self._factorize()
-        self.corrections = Corrections(nodes, strength, self.factor.solve)
+        self.correction = ConstraintCorrection(nodes, strength, self.factor.solve)
         self.log_determinant = (
-            self.factor.log_determinant + self.corrections.log_determinant - prior.log_determinant
+            self.factor.log_determinant + self.correction.log_determinant - prior.log_determinant
         )
 
     def _factorize(self) -> Any:
@@ -213,7 +220,7 @@ class SparseFactor:
 
     def solve(self, linear: np.ndarray) -> Solved:
         linear = self.core.to_nodes(linear)
-        state = self.corrections.of_solution(self.factor.solve(linear), linear)
+        state = self.correction.of_solution(self.factor.solve(linear), linear)
         return Solved(state, self.core.pattern.multiply(self.prior.data, state), self.core.to_rows(state))
 
     @cached_property
@@ -221,22 +228,15 @@ class SparseFactor:
         return self.factor.selected_inverse()
 
     def row_covariance(self, first: int, second: int) -> np.ndarray:
-        """Between two of the predictors."""
         pattern, left, right = self.core.pattern, self.core.projectors[first], self.core.projectors[second]
         covariance = bilinear_forms(pattern.indptr, pattern.indices, self.inverse, left, right)
-        return covariance + self.corrections.of_covariance(left, right)
-
-    def row_variance(self) -> np.ndarray:
-        return np.maximum(self.row_covariance(0, 0), 0)
+        return covariance + self.correction.of_covariance(left, right)
 
     def score(self, left: Solved, right: Solved, spread: Solved) -> Callable[[Any], float]:
-        pattern, (down, up) = self.core.pattern, (self.corrections.down, self.corrections.up)
+        pattern, (down, up) = self.core.pattern, (self.correction.down, self.correction.up)
         rows, columns = pattern.indices, pattern.columns
-        first, second = (
-            np.hstack([left.state, spread.state, up, down]),
-            np.hstack([right.state, spread.state, up, -down]),
-        )
-        first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+        first = np.ascontiguousarray(np.hstack([left.state, spread.state, up, down]))
+        second = np.ascontiguousarray(np.hstack([right.state, spread.state, up, -down]))
         moments = paired_dots(first, second, rows, columns)
         moments += paired_dots(first, second, columns, rows)
         moments /= 2
@@ -250,28 +250,29 @@ class SparseFactor:
         return SparseMaps(self, WiderInverse(self.core.pattern, self.data, pattern))
 
 
-class MarkovMaps:
-    """Prediction from the nodes. A subclass gives the nodes' covariances and draws."""
+class SparseMaps(CoreMaps):
+    """Prediction from the nodes."""
 
-    nodes: Nodes
-    theta: Theta
-    chunk = 1 << 15
+    def __init__(self, factor: SparseFactor, inverse: SelectedInverse) -> None:
+        self.nodes, self.theta = factor.core.nodes, factor.prior.theta
+        self._correction, self._inverse = factor.correction, inverse
 
     def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
-        raise NotImplementedError
+        return self._inverse.forms(left, right) + self._correction.of_covariance(left, right)
 
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        raise NotImplementedError
+        white = rng.standard_normal((self.nodes.size, count))
+        return self._correction.of_draws(rng, self._inverse.factor.sample(white))
 
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
     ) -> tuple[np.ndarray, np.ndarray]:
-        # Views often differ only in terms outside the core.
+        # Views often differ only in terms outside the core, so each distinct sum of its terms is found once.
         names = [view.terms & {term.name for term in self.nodes.terms} for view in views]
         parts = list(dict.fromkeys(names))
         members = np.array([[terms == part for part in parts] for terms in names], float)
         if any(term.wide_stencils for term in self.nodes.terms):
-            # Rows share a wide stencil's nodes only if other terms' are kept apart from them.
+            # Wide stencils are fast where many rows have the same nodes, which holds only one term at a time.
             parts = [frozenset([name]) for name in sorted(frozenset().union(*names))] or parts
             members = np.array([[part <= terms for part in parts] for terms in names], float)
         projectors = [self.nodes.projector(self.theta, features, terms, memo) for terms in parts]
@@ -283,10 +284,8 @@ class MarkovMaps:
         values = [projector @ states for projector in projectors]
         return np.array([sum(compress(values, row), np.zeros_like(values[0])) for row in members]), covariance
 
-    def sampler(
-        self, features: Features, views: Sequence[View], memo: dict
-    ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
-        size, wanted = len(next(iter(features.values()))), frozenset().union(*(view.terms for view in views))
+    def sampler(self, features: Features, views: Sequence[View], memo: dict) -> CoreSampler:
+        size, wanted = row_count(features), terms_in(views)
         parts = [
             (term.interpolation(self.theta, features[term.name], memo), slice(start, start + term.size))
             for term, start in zip(self.nodes.terms, self.nodes.starts)
@@ -294,10 +293,8 @@ class MarkovMaps:
         ]
 
         def draw(rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
-            at_nodes, out = (
-                states + self._draw(rng, states.shape[1]),
-                np.zeros((len(views), size, states.shape[1])),
-            )
+            at_nodes = states + self._draw(rng, states.shape[1])
+            out = np.zeros((len(views), size, states.shape[1]))
             for interpolation, nodes in parts:
                 values = interpolation(at_nodes[nodes])
                 for index, view in enumerate(views):
@@ -306,16 +303,3 @@ class MarkovMaps:
             return out
 
         return draw
-
-
-class SparseMaps(MarkovMaps):
-    def __init__(self, factor: SparseFactor, inverse: SelectedInverse) -> None:
-        self.nodes, self.theta = factor.core.nodes, factor.prior.theta
-        self._corrections, self._inverse = factor.corrections, inverse
-
-    def _covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
-        return self._inverse.forms(left, right) + self._corrections.of_covariance(left, right)
-
-    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        white = rng.standard_normal((self.nodes.size, count))
-        return self._corrections.of_draws(rng, self._inverse.factor.sample(white))

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from enum import Enum
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,33 +11,31 @@ from scipy import sparse
 from ...caching import cached_property
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ..interface import Sampler
+from ..interface import Form, Sampler
+
+if TYPE_CHECKING:
+    from .lattice import Mesh
 
 PairSampler = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
 
 
-class Form(Enum):
-    """How a term gives its prior, which decides where the solver holds it."""
-
-    COVARIANCE = "a dense covariance"
-    TAPERED = "knots and a tapered covariance"
-    PRECISION = "a sparse precision"
-    COLUMNS = "a few dense columns"
+Perturber = Callable[[np.random.Generator], np.ndarray]
+"""Draws noise whose covariance is a precision matrix. Solving with that matrix turns it into a draw."""
 
 
 class Term:
     """One named part of predictor number ``output``. Terms of one name are parts of one component."""
 
     name: str
-    form: Form
+    form: Form | None = None
     output: int = 0
     #: How it is approximated, for the posterior's repr.
     description: str = ""
-    #: Its component's approximation, if the term has added its own choices to it.
-    plan: Any = None
+    #: Its component's approximation with the term's own choices added, so that it can be rebuilt the same.
+    frozen_approximation: Any = None
 
     def features(self, rows: Rows) -> np.ndarray:
-        """What the term needs of each row; NaN where it cannot say. The last column multiplies the term."""
+        """What the term needs of each row, as (rows, features); NaN if unknown. The last column is a weight."""
         raise NotImplementedError
 
 
@@ -78,6 +75,10 @@ class Stencil(NamedTuple):
 
     nodes: np.ndarray
     weights: np.ndarray
+
+    @staticmethod
+    def sum_of(stencils: Sequence[Stencil]) -> Stencil:
+        return stencils[0] if len(stencils) == 1 else Stencil(*map(np.hstack, zip(*stencils)))
 
     def matrix(self, size: int) -> sparse.csr_array:
         count, width = self.nodes.shape
@@ -119,7 +120,7 @@ class Interpolation:
 
 
 class Cover(NamedTuple):
-    """Places (2, points), and by variable the times, at which a term's stencils take all their shapes."""
+    """Places (2, points), and times by variable, that between them use every stencil which a map can."""
 
     places: np.ndarray
     times: Mapping[str, np.ndarray]
@@ -130,8 +131,8 @@ class MarkovTerm(Term):
 
     Only the entries on and below the diagonal are read.
 
-    An intrinsic one names as many ``pins`` as its null space has dimensions, which fixed would make it
-    proper, and ``constraints``: rows whose products with the nodes are zero.
+    An intrinsic term lists ``pins``: one node for each dimension of its null space, such that fixing them all
+    would make it proper. Its ``constraints`` are rows whose products with the nodes are zero.
     """
 
     form = Form.PRECISION
@@ -143,10 +144,12 @@ class MarkovTerm(Term):
     entries: tuple[np.ndarray, np.ndarray]
     pins: np.ndarray = np.empty(0, int)
     constraints: sparse.csr_array | None = None
-    #: Whether the fitted rows, too, have a residual.
+    #: Whether the fitted rows, too, have a `residual_variance`, which is then treated as noise.
     noisy: bool = False
     #: Whether its stencils interpolate in space, so that maps reach all its nodes.
     over_space: bool = False
+    #: Its lattice, if it is a `LatticeTerm`.
+    mesh: Mesh | None = None
     #: Whether a new row reaches so many nodes that their pairs are better kept out of the fit's own pattern.
     wide_stencils: bool = False
 
@@ -167,7 +170,7 @@ class MarkovTerm(Term):
         return np.zeros(len(features))
 
     def ripple(self, theta: Theta, features: np.ndarray) -> np.ndarray | None:
-        """What evens out a map's variance, which interpolation leaves too high at nodes and too low between."""
+        """The correction to a map's variance, which interpolation leaves too high at nodes and too low between."""
         return None
 
     def interpolate(self, theta: Theta, features: np.ndarray) -> Interpolation:
@@ -176,17 +179,17 @@ class MarkovTerm(Term):
 
     def interpolation(self, theta: Theta, features: np.ndarray, memo: dict) -> Interpolation:
         """`interpolate`, remembered for the latest θ."""
-        known = memo.get(self)
-        if known is None or known.theta is not theta or known.features is not features:
-            known = memo[self] = self.interpolate(theta, features)
-        return known
+        latest = memo.get(self)
+        if latest is None or latest.theta is not theta or latest.features is not features:
+            latest = memo[self] = self.interpolate(theta, features)
+        return latest
 
     def reach(self, theta: Theta, features: np.ndarray) -> Stencil:
         """A stencil with weight on every node that these rows' stencils can use."""
         return self.stencil(theta, features)
 
     def cover(self, corners: bool) -> Cover:
-        """For a term `over_space`. With ``corners``, several places for each stencil, where they differ most."""
+        """For a term `over_space`: a place in each cell, or with ``corners`` one near each of its corners."""
         raise NotImplementedError
 
     def noise(self, theta: Theta, features: np.ndarray) -> np.ndarray:
@@ -196,6 +199,20 @@ class MarkovTerm(Term):
     def residual_sampler(self, theta: Theta, features: np.ndarray, memo: dict) -> Sampler | None:
         return independent_sampler(self.residual_variance(theta, features))
 
+    def precision_root(self, theta: Theta, strength: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Multiplies by a root of the precision, with ``strength`` added at the pins. Cheap if that is banded."""
+        from ..cores.pattern import SymmetricPattern
+
+        pattern = SymmetricPattern(*self.entries, self.size)
+        data = pattern.fill(self.values(theta))
+        data[pattern.diagonal[self.pins]] += strength
+        return pattern.analysis.factorize(data).multiply_root
+
+    def perturber(self, theta: Theta, strength: np.ndarray) -> Perturber:
+        """For the precision with ``strength`` added at the pins."""
+        root = self.precision_root(theta, strength)
+        return lambda rng: root(rng.standard_normal(self.size))
+
     def normaliser(self, theta: Theta) -> float:
         """`log_determinant`, with a unit density along the directions that stay flat."""
         flat = len(self.pins) - (0 if self.constraints is None else self.constraints.shape[0])
@@ -203,7 +220,7 @@ class MarkovTerm(Term):
 
 
 class Basis:
-    """A `BorderTerm` at one θ: weights with this ``precision``, on columns that are known at any row."""
+    """A `BorderTerm` at one θ: columns that are known at any row, whose weights have this prior ``precision``."""
 
     precision: np.ndarray
     log_determinant: float
@@ -222,13 +239,15 @@ class Basis:
 
 
 class BorderTerm(Term):
-    """A term of low rank, perhaps with a residual that the data do not reach or that is noise."""
+    """A term of low rank. Its columns may leave a residual: at new rows only, or if ``noisy`` at all rows."""
 
     form = Form.COLUMNS
     size: int
     #: Whether the columns at the fitted rows depend on θ.
     varies: bool = False
+    #: Whether the fitted rows have a residual, and whether that is a nugget which the user declared.
     noisy: bool = False
+    is_nugget: bool = False
 
     def at(self, theta: Theta) -> Basis:
         raise NotImplementedError
