@@ -25,10 +25,8 @@ def without_rasters(data: Observations, needed: Collection[str]) -> xr.Dataset:
     places, ds, grid = data.places, data.places.ds, data.places.grid
     if grid is None:
         return ds
-    coordinates = [name for name in grid.coordinate_names if name in ds.variables]
-    bounds = [str(ds.variables[name].attrs.get("bounds")) for name in coordinates]
     rasters = {name for name, variable in ds.variables.items() if set(variable.dims) >= set(grid.dims)}
-    rasters -= {*needed, *coordinates, *bounds}
+    rasters -= {*needed, *grid.defining_names}
     kept = {}
     for name in data.rows.columns:
         if places.own_key(name) in rasters:
