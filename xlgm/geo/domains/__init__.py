@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from ..labels import Labelled
 from .base import DOMAIN_CLASSES, Domain, Unlocated
+from .curvilinear import Curvilinear
 from .grid import Grid
 from .raster import Raster, find_raster
 from .sites import Sites
 
-__all__ = ["Domain", "Grid", "Raster", "Sites", "Unlocated", "find_domains", "find_raster"]
+__all__ = ["Curvilinear", "Domain", "Grid", "Raster", "Sites", "Unlocated", "find_domains", "find_raster"]
 
 
 def find_domains(obj: Labelled) -> tuple[Domain, ...]:
-    """All that a Dataset has, with its one raster last. Of two on the same dimensions, the later class wins."""
+    """A Dataset's domains, with its one raster last. Of two on the same dimensions, the later class is taken."""
     raster, others = find_raster(obj), {}
     for kind in DOMAIN_CLASSES:
         if not kind.has_cells and (domain := kind.find(obj)) is not None and domain.dims not in others:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
 from collections import defaultdict
 from collections.abc import Generator, Iterator
@@ -18,10 +19,11 @@ from ...errors import InputError, TooLargeError, list_some, require_choice
 from ...parallel.streaming import Advance, stream_blocks
 from ...parallel.tasks import progress_bar
 from ..crs import satellite_height, with_unit
+from ..domains import Grid, Raster, find_raster
 from ..domains.alignment import as_indexer
-from ..domains.grid import Grid, find_grid
 from ..labels import NOT_A_MAP
 from .raster_file import Band, BandWindow, write_cog
+from .resampling import pixel_grid, resampled
 
 _MOST_BANDS = 65_535
 _STRIP_VALUES = 2**22
@@ -35,18 +37,12 @@ class _Layer(NamedTuple):
     bands: np.ndarray
 
 
-class _Place(NamedTuple):
-    """Where a block goes: its first row and column in the grid's own order, and its bands."""
-
-    row: int
-    column: int
-    bands: np.ndarray
-
-
 def to_geotiff(
     obj: xr.Dataset | xr.DataArray,
     path: str | os.PathLike[str],
     *,
+    resolution: Any = None,
+    crs: Any = None,
     dtype: Any = None,
     compress: str = "deflate",
     resampling: str | None = None,
@@ -61,6 +57,12 @@ def to_geotiff(
 
     Parameters
     ----------
+    resolution : float or (float, float), optional
+        The side of a pixel, or its width and height, in the units of the file's CRS.
+    crs : optional
+        The CRS of the file. With this or ``resolution``, and always on a curvilinear grid, the map is
+        resampled: a pixel takes the value of the cell that holds its centre, or NaN. The defaults are the
+        grid's own CRS and the size of its typical cell.
     dtype : {"float32", "float64"}, optional
         By default the smaller one that holds every variable exactly.
     compress : {"deflate", "zstd", "lzw", "none"}
@@ -73,15 +75,18 @@ def to_geotiff(
     -------
     pathlib.Path
     """
-    grid = find_grid(obj)
-    if grid is None:
+    source = find_raster(obj)
+    if source is None:
         raise InputError(
             f"A GeoTIFF needs a grid, and the dimensions here are {list_some(obj.dims) or 'none'}. "
             "Write values at sites with .to_dataframe().to_csv()."
         )
-    grid.require_regular("A GeoTIFF")
-    columns, grid = _as_gis_expects(grid)
-    layers = _layers(obj, grid, columns)
+    resample = resolution is not None or crs is not None or not isinstance(source, Grid)
+    if resample:
+        grid, layers = pixel_grid(source, resolution, crs), _layers(obj, source, np.arange(source.shape[1]))
+    else:
+        columns, grid = _as_gis_expects(source.require_regular("A GeoTIFF"))
+        layers = _layers(obj, grid, columns)
     profile = _profile(grid, layers, dtype)
     if resampling is None:
         resampling = "nearest" if any(_holds_classes(layer.variable) for layer in layers) else "average"
@@ -90,8 +95,12 @@ def to_geotiff(
     options = {"compress": compress, "overview_resampling": resampling, "bigtiff": "if_safer"}
     if compress != "none":
         options |= {"predictor": "yes", "num_threads": "all_cpus"}
-    with progress_bar("Writing", progress) as advance, closing(_blocks(layers, advance)) as blocks:
-        pieces = (_north_up(grid, place, block) for place, block in blocks)
+    with progress_bar("Writing", progress) as advance, closing(_windows(layers, advance)) as windows:
+        if resample:
+            folder = Path(path).expanduser().resolve().parent
+            pieces = resampled(windows, source, grid, profile["count"], profile["dtype"], folder)
+        else:
+            pieces = (_north_up(grid, window) for window in windows)
         write_cog(path, profile, list(_bands(obj, layers)), pieces, options)
     return Path(path).expanduser()
 
@@ -117,27 +126,26 @@ def _as_gis_expects(grid: Grid) -> tuple[np.ndarray, Grid]:
     return columns[order], replace(grid, x=x[order])
 
 
-def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid, columns: np.ndarray) -> list[_Layer]:
+def _layers(obj: xr.Dataset | xr.DataArray, grid: Raster, columns: np.ndarray) -> list[_Layer]:
     arrays = obj.data_vars if isinstance(obj, xr.Dataset) else {obj.name or "value": obj}
     layers, count = [], 0
     for name, array in arrays.items():
         if not set(grid.dims) <= set(array.dims) or array.size == 0:
             continue
-        if isinstance(obj, xr.Dataset) and array.attrs.get(NOT_A_MAP):
+        if isinstance(obj, xr.Dataset) and (array.attrs.get(NOT_A_MAP) or name in grid.defining_names):
             continue
         if array.dtype.kind not in "biuf":
             raise InputError(
                 f"{name!r} holds {array.dtype}, and a GeoTIFF holds numbers. Drop it or code it."
             )
         variable = array.variable.isel({grid.x_dim: as_indexer(columns)}).transpose(..., *grid.dims)
-        slices = variable.size // grid.size
+        slices = math.prod(variable.shape[:-2])
         if count + slices > _MOST_BANDS:
             raise TooLargeError(
                 f"A GeoTIFF has at most {_MOST_BANDS:,} bands. Select fewer, or use .to_netcdf()."
             )
-        layers.append(
-            _Layer(str(name), variable, (count + 1 + np.arange(slices)).reshape(variable.shape[:-2]))
-        )
+        bands = (count + 1 + np.arange(slices)).reshape(variable.shape[:-2])
+        layers.append(_Layer(str(name), variable, bands))
         count += slices
     if not layers:
         raise InputError(f"No variable lies on the grid {grid.dims}, so there is nothing to write.")
@@ -145,9 +153,8 @@ def _layers(obj: xr.Dataset | xr.DataArray, grid: Grid, columns: np.ndarray) -> 
 
 
 def _holds_classes(variable: xr.Variable) -> bool:
-    return variable.dtype.kind == "b" or bool(
-        {"categorical", "flag_values", "flag_masks"} & set(variable.attrs)
-    )
+    marks = "categorical", "flag_values", "flag_masks"
+    return variable.dtype.kind == "b" or any(mark in variable.attrs for mark in marks)
 
 
 def _profile(grid: Grid, layers: list[_Layer], dtype: Any) -> dict[str, Any]:
@@ -192,38 +199,45 @@ def _bands(obj: xr.Dataset | xr.DataArray, layers: list[_Layer]) -> Iterator[Ban
             yield Band(" ".join([name, *labels]), tags)
 
 
-def _blocks(layers: list[_Layer], advance: Advance) -> Generator[tuple[_Place, np.ndarray], None, None]:
-    """All the values, in pieces of bounded size."""
-    places: dict[Any, list[_Place]] = defaultdict(list)
-    lazy, order = [], []
+def _windows(layers: list[_Layer], advance: Advance) -> Generator[BandWindow, None, None]:
+    """All the values in pieces of bounded size, with rows and columns in the grid's own order."""
     for _, variable, bands in layers:
         if variable.chunks is None:
             height = max(1, _STRIP_VALUES // variable.shape[-1])
-            for index, row in itertools.product(
-                np.ndindex(bands.shape), range(0, variable.shape[-2], height)
-            ):
-                yield _Place(row, 0, bands[index]), variable[(*index, slice(row, row + height))].values
-            continue
-        lazy.append(array := variable.data)
+            for index in np.ndindex(bands.shape):
+                for row in range(0, variable.shape[-2], height):
+                    strip = variable[(*index, slice(row, row + height))].values
+                    yield BandWindow(strip[None], [int(bands[index])], row, 0)
+    if lazy := [layer for layer in layers if layer.variable.chunks is not None]:
+        yield from _lazy_windows(lazy, advance)
+
+
+def _lazy_windows(layers: list[_Layer], advance: Advance) -> Iterator[BandWindow]:
+    """Chunk by chunk. Those of all layers at one place come together, since they may share tasks."""
+    # For each chunk, the bands and the first row and column of every place that it fills.
+    places: dict[Any, list[tuple[list[int], int, int]]] = defaultdict(list)
+    order = []
+    for _, variable, bands in layers:
+        array = variable.data
         starts = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
         for index in np.ndindex(array.numblocks):
-            *others, rows, columns = spans = [slice(each[i], each[i + 1]) for each, i in zip(starts, index)]
-            if size := int(np.prod([span.stop - span.start for span in spans])) * array.dtype.itemsize:
-                places[key := (array.name, *index)].append(
-                    _Place(rows.start, columns.start, bands[tuple(others)])
-                )
+            *others, rows, columns = spans = [slice(*axis[at : at + 2]) for axis, at in zip(starts, index)]
+            if size := math.prod(span.stop - span.start for span in spans) * array.dtype.itemsize:
+                key = array.name, *index
+                places[key].append((np.ravel(bands[tuple(others)]).tolist(), rows.start, columns.start))
                 order.append(((rows.start, columns.start, index[:-2]), key, size))
-    if lazy:
-        sizes = {key: size for _, key, size in sorted(order, key=lambda entry: entry[0])}
-        with closing(stream_blocks(lazy, sizes, advance)) as stream:
-            yield from ((place, block) for key, block in stream for place in places[key])
+    sizes = {key: size for _, key, size in sorted(order, key=lambda entry: entry[0])}
+    with closing(stream_blocks([layer.variable.data for layer in layers], sizes, advance)) as stream:
+        for key, block in stream:
+            for place in places[key]:
+                yield BandWindow(np.asarray(block).reshape(-1, *block.shape[-2:]), *place)
 
 
-def _north_up(grid: Grid, place: _Place, block: np.ndarray) -> BandWindow:
-    height, width = block.shape[-2:]
-    row, column, values = place.row, place.column, np.asarray(block).reshape(-1, height, width)
+def _north_up(grid: Grid, piece: BandWindow) -> BandWindow:
+    values, bands, row, column = piece
+    _, height, width = values.shape
     if grid.spacing[1] > 0:
         row, values = grid.shape[0] - row - height, values[:, ::-1]
     if grid.spacing[0] < 0:
         column, values = grid.shape[1] - column - width, values[:, :, ::-1]
-    return BandWindow(values, np.ravel(place.bands).tolist(), row, column)
+    return BandWindow(values, bands, row, column)
