@@ -58,7 +58,8 @@ _SPELLINGS = {
     "projection_y_angular_coordinate",
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
-# Models' names for two-dimensional longitudes and latitudes, which files do not always give units.
+# Models' names for two-dimensional longitudes and latitudes. A name alone never makes a grid, but beside a
+# labelled pair it marks a further one, such as a staggered grid's.
 _MODEL_SPELLING = re.compile(
     r"(?:[xtuv]|geo|nav_)?(?:(long?|longitude)|lat|latitude)(?:_(?:rho|psi|[uvtmcf]))?"
 )
@@ -187,12 +188,12 @@ def plane_roles(obj: Labelled) -> dict[str, Role]:
 
 def plane_pairs(obj: Labelled) -> list[PlanePair]:
     """The pairs that may make a curvilinear grid: projected ones if their CRS is stated, else those in degrees."""
-    roles, variables = plane_roles(obj), _plane_candidates(obj)
-    if roles or (variables and not (labelled_pairs(obj) or point_pairs(obj) or {"x", "y"} <= set(obj.dims))):
-        spelled = {name: _MODEL_SPELLING.fullmatch(name.casefold()) for name in variables}
-        roles = {
-            name: Role("x" if match[1] else "y", True) for name, match in spelled.items() if match
-        } | roles
+    if not (roles := plane_roles(obj)):
+        return []
+    variables = _plane_candidates(obj)
+    for name in variables:
+        if match := _MODEL_SPELLING.fullmatch(name.casefold()):
+            roles.setdefault(name, Role("x" if match[1] else "y", True))
     pairs = [
         PlanePair(x, y, roles[x].degrees)
         for x in roles

@@ -176,7 +176,7 @@ def test_the_smallest_grids(shape):
 def test_which_coordinates_make_the_grid():
     ds = projected().assign(depth=lambda ds: ds.lat * 1)
     indices = {"i": ("i", np.arange(12), {"axis": "X"}), "j": ("j", np.arange(10), {"axis": "Y"})}
-    bare = ds.rename(lon="lon_rho", lat="lat_rho").drop_attrs()
+    bare = ds.drop_attrs()
     stated = ds.assign_coords(crs=((), 0, {"crs_wkt": pyproj.CRS(LAMBERT).to_wkt()}))
     packed = ds.assign_coords(lat=(ds.lat.dims, (1e6 * ds.lat.values).astype("i4"), {"scale_factor": 1e-6}))
     crossed = ds.assign_coords(lat=ds.lat.variable.T)
@@ -193,6 +193,13 @@ def test_which_coordinates_make_the_grid():
         grid = pickle.loads(pickle.dumps(find_raster(given)))
         assert isinstance(grid, Curvilinear) and grid.crs.to_epsg() == 4326
         assert_allclose(grid.centres(), [ds.lon.values.ravel(), ds.lat.values.ravel()], atol=2e-6)
+
+
+def test_other_names_need_cf_attributes():
+    ds = projected().rename(lon="lon_rho", lat="lat_rho").drop_attrs()
+    assert find_raster(ds) is None
+    ds.lon_rho.attrs["units"], ds.lat_rho.attrs["units"] = "degree_east", "degree_north"
+    assert find_raster(ds).coordinate_names == ("lon_rho", "lat_rho")
 
 
 def test_one_dimensional_coordinates_with_a_crs_or_a_unit_stay_regular():
