@@ -126,15 +126,15 @@ def small_counts(options):
         tree = post.mcmc(options.draws, chains=2)
         sample = tree.posterior
         found[f"mcmc, effective size {tree.attrs['effective_size']:.0f}"] = (
-            [(sample[each].mean(), sample[each].std()) for each in names],
+            [(sample[name].mean(), sample[name].std()) for name in names],
             sample.predictor.mean(draws),
             sample.predictor.std(draws),
         )
         rows = [["exact", *figures, "", ""]]
         for method, (theta, mean, sd) in found.items():
             errors = (mean - ds.exact_predictor_mean) / ds.exact_predictor_sd, sd / ds.exact_predictor_sd - 1
-            off, wide = (float(np.sqrt((each**2).mean())) for each in errors)
-            rows.append([method, *(with_sd(*each) for each in theta), f"{off:.3f}", f"{wide:.1%}"])
+            off, wide = (float(np.sqrt((error**2).mean())) for error in errors)
+            rows.append([method, *(with_sd(*moments) for moments in theta), f"{off:.3f}", f"{wide:.1%}"])
         show([f"{name}.csv", *names, "Error of the means", "Error of the sds"], rows)
 
 
@@ -145,5 +145,5 @@ if __name__ == "__main__":
     parser.add_argument("--draws", type=int, default=750, help="in each of two chains")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     arguments = parser.parse_args()
-    for each in arguments.tables:
-        tables[each](arguments)
+    for table in arguments.tables:
+        tables[table](arguments)

@@ -27,7 +27,7 @@ def problem(side, sites, field):
     covariate = coarse.covariate.sel(x=centres, y=centres, method="nearest").values
     rasters = {"covariate": covariate, "people": rng.lognormal(size=(side, side))}
     ds = xr.Dataset(
-        {name: (("y", "x"), each) for name, each in rasters.items()}, {"y": centres, "x": centres}
+        {name: (("y", "x"), values) for name, values in rasters.items()}, {"y": centres, "x": centres}
     )
     latent = [xlgm.Matern(approximation=FIELDS[field])]
     post = ds.lgm.add_sites(table, x="x", y="y").lgm.fit(

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import matrix_power, splu
 
 from xlgm.linalg.sparse import Analysis
-from xlgm.parallel.blas_threads import single_threaded_blas
+from xlgm.parallel import single_threaded_blas
 
 
 def precision(shape, power):

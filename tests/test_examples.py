@@ -61,4 +61,4 @@ def test_manuals_code(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_manuals_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [each for each in targets if not (page.parent / each).exists()] == []
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -85,7 +85,7 @@ def on_plane(table, resolution=0.1):
 
 def assert_maps_agree(found, expected, means=1e-3, sds=1e-3, quantity="predictor"):
     """Means within a share of the posterior sd, and sds within a relative error."""
-    mean, sd = (np.asarray(expected[f"{quantity}_{each}"]) for each in ("mean", "sd"))
+    mean, sd = (np.asarray(expected[f"{quantity}_{moment}"]) for moment in ("mean", "sd"))
     assert np.isfinite(mean).any()
     np.testing.assert_allclose(np.asarray(found[f"{quantity}_mean"]) / sd, mean / sd, rtol=0, atol=means)
     np.testing.assert_allclose(found[f"{quantity}_sd"], sd, rtol=sds)

@@ -89,7 +89,7 @@ def implied_variances(plan, at_sites, at_targets):
         sites, targets = plan.draw(Probe(), size)
         return np.square(at_sites @ sites + at_targets @ targets).sum(axis=1)
     root, given, amplitudes = np.eye(size), len(plan.given_nodes), plan.embedding.amplitudes
-    plan.sampler.colour(root)
+    plan.sampler.correlate(root)
     loadings = at_sites @ root[given:]
     images = np.zeros((len(loadings), *plan.enclosing.lattice.shape))
     images[:, *plan.enclosing.targets] = at_targets.reshape(images[:, *plan.enclosing.targets].shape)

@@ -38,7 +38,7 @@ def test_row_order(seed, component):
 @given(seeds, components, st.sampled_from([1e-3, 1e3, 3.28e4]), st.floats(-9e3, 9e3))
 def test_units_and_shifts_of_the_coordinates(seed, component, unit, shift):
     table = survey(30, seed)
-    moved = {"x": lambda each: unit * (each.x + shift), "y": lambda each: unit * (each.y - shift)}
+    moved = {"x": lambda rows: unit * (rows.x + shift), "y": lambda rows: unit * (rows.y - shift)}
     assert_maps_agree(
         maps_of(table.assign(**moved), component, GRID.assign_coords(moved)), maps_of(table, component)
     )
@@ -64,7 +64,7 @@ def test_splitting_a_binomial_row_in_two(seed, component, first):
     # Laplace's answer is the same to rounding. The default's EP has a factor for each row, and stops at 3e-3.
     for method, tolerance in (("laplace", 1e-6), ("auto", 3e-3)):
         split, whole = (
-            maps_of(each, component, method=method) for each in (pd.concat([parts, table[1:]]), table)
+            maps_of(rows, component, method=method) for rows in (pd.concat([parts, table[1:]]), table)
         )
         assert_maps_agree(split, whole, tolerance, tolerance)
 
@@ -76,7 +76,7 @@ def test_splitting_a_binomial_row_in_two(seed, component, first):
 def test_longitudes_in_either_convention_across_the_date_line_and_near_a_pole(seed, where, south):
     def maps_at(west, start):
         table = survey(30, seed).assign(
-            x=lambda each: (west + 10 * each.x - start) % 360 + start, y=lambda each: south + 10 * each.y
+            x=lambda rows: (west + 10 * rows.x - start) % 360 + start, y=lambda rows: south + 10 * rows.y
         )
         grid = GRID.assign_coords(x=west + 10 * GRID.x, y=south + 10 * GRID.y).rio.write_crs(4326)
         found = maps_of(table, xlgm.Matern(), grid, crs=4326)
@@ -159,7 +159,7 @@ def test_hostile_but_legal_data_give_finite_results_or_our_own_error(table, fami
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", xlgm.XlgmWarning)
         sites = post.predict("sites")
-    if any("sd are NaN there" in str(each.message) for each in caught):
+    if any("sd are NaN there" in str(warning.message) for warning in caught):
         sites = sites[["predictor_mean", "predictor_sd"]]
     assert np.isfinite(sites.to_dataarray()).all()
 
@@ -206,7 +206,7 @@ def test_a_covariates_encoding_and_units_stay_out_of_the_results(tmp_path):
         maps = maps_of(table, xlgm.Matern(), decoded)
         xr.testing.assert_allclose(maps_of(table, xlgm.Matern(), raw), maps)
     assert maps.predictor_mean.isel(x=0).isnull().all()
-    assert all(not each.encoding and "units" not in each.attrs for each in maps.data_vars.values())
+    assert all(not layer.encoding and "units" not in layer.attrs for layer in maps.data_vars.values())
 
 
 def test_cubes_with_bounds_calendars_and_a_single_level(tmp_path):

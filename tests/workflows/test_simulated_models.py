@@ -90,9 +90,9 @@ def test_regression_on_a_61_by_61_lattice_covers_the_truth():
     ds = on_lattice(61, value=value, forecast=forecast)
     moments, mode = (
         ds.lgm.max_and_smooth(
-            "value ~ forecast", replicates="time", approximation=each, integration="ccd"
+            "value ~ forecast", replicates="time", approximation=approximation, integration="ccd"
         ).predict(quantiles=[0.025, 0.975])
-        for each in ("moments", "mode")
+        for approximation in ("moments", "mode")
     )
     for name, truth in zip(["Intercept", "forecast", "log_variance"], truths):
         assert 0.93 < coverage(moments, name, truth) < 0.975
@@ -140,8 +140,8 @@ def test_metropolis_agrees_with_the_grid():
     rng = np.random.default_rng(0)
     ds = on_lattice(7, value=rng.normal(size=(30, 7, 7)) * np.exp(0.4 * besag_draws(rng, 7, 1)))
     grid, sampled = (
-        ds.lgm.max_and_smooth("value ~ 0", replicates="time", integration=each).summary()
-        for each in ("grid", "metropolis")
+        ds.lgm.max_and_smooth("value ~ 0", replicates="time", integration=integration).summary()
+        for integration in ("grid", "metropolis")
     )
     assert ((sampled - grid)[["mean", "sd"]].abs().div(grid["sd"], axis=0) < 0.12).all().all()
 

@@ -19,7 +19,7 @@ MOST_ITERATIONS = 1_000
 COARSEST = 3_000
 
 
-class Layers(NamedTuple):
+class LatticeLayers(NamedTuple):
     """``copies`` fields on the lattice ``down`` × ``across``, to be interpolated by splines of ``degree`` 1 or 2."""
 
     copies: int
@@ -57,7 +57,7 @@ def _break_points(nodes: np.ndarray, degree: int) -> np.ndarray:
     return nodes if degree == 1 else np.r_[nodes[0], (nodes[1:-2] + nodes[2:-1]) / 2, nodes[-1]]
 
 
-def interpolations(lattices: Sequence[Layers], others: int) -> list[sparse.csr_array]:
+def interpolations(lattices: Sequence[LatticeLayers], others: int) -> list[sparse.csr_array]:
     """The interpolation from each level to the next finer one, finest first.
 
     The ``others`` unknowns that follow the lattices are kept on every level.

@@ -78,7 +78,7 @@ class NonLinear:
             if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         }
 
-    def bind(self, components: Sequence[Component], available: Collection[str]) -> Bound:
+    def bind(self, components: Sequence[Component], available: Collection[str]) -> BoundNonLinear:
         """Match the function's arguments to its coefficients, the components and the ``available`` variables."""
         terms = {FIXED: None, **{component.name: component for component in components}}
         named_terms, variables = [], []
@@ -100,7 +100,7 @@ class NonLinear:
                     f"The function takes {name!r}, which is no coefficient, component or variable. "
                     f"{suggest(name, [*self.priors, *terms, *available])}"
                 )
-        return Bound(self, tuple(named_terms), tuple(variables))
+        return BoundNonLinear(self, tuple(named_terms), tuple(variables))
 
 
 def value_column(term: str) -> str:
@@ -114,7 +114,7 @@ def slope_column(term: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Bound:
+class BoundNonLinear:
     """A `NonLinear` whose arguments are known to be these ``terms`` and ``variables``, or coefficients."""
 
     declared: NonLinear
@@ -167,7 +167,7 @@ class LinearisedDesign(Design):
     The offset holds the rest of the tangent. The components' values come in their `value_column`.
     """
 
-    def __init__(self, base: Design, bound: Bound, point: np.ndarray, spread: float) -> None:
+    def __init__(self, base: Design, bound: BoundNonLinear, point: np.ndarray, spread: float) -> None:
         self.base, self.bound, self.point, self.spread = base, bound, point, spread
         variables = dict.fromkeys([*base.formula.variables, *bound.variables])
         self.formula = replace(base.formula, variables=tuple(variables))

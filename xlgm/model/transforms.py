@@ -13,7 +13,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from ..errors import InputError, TooLargeError
-from ..parallel.tasks import require_memory
+from ..parallel import require_memory
 from .dates import decimal_years, holds_dates
 from .formula.limits import require_few_coefficients
 

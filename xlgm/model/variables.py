@@ -18,7 +18,7 @@ from ..geo.readers.decoding import keep_packing
 from ..geo.readers.identifiers import MERGED_SPELLINGS
 from ..geo.readers.survey_files import describe_labelled_codes
 from ..geo.readers.tables import NUMBER_KINDS, TEXT_KINDS, require_clean_column
-from ..parallel.tasks import compute
+from ..parallel import compute
 from .dates import days_since_1970, is_cftime
 from .levels import is_missing
 

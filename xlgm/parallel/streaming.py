@@ -15,7 +15,7 @@ from .scheduler import Advance, Stage, run_stages, worker_count
 _BATCH_BYTES = 2**26
 
 
-def stream_blocks(
+def stream_chunks(
     arrays: Sequence[Any], sizes: Mapping[Any, int], advance: Advance
 ) -> Generator[tuple[Any, Any], None, None]:
     """Yields (key, chunk) for the chunks of Dask ``arrays``, with no task run twice.

@@ -12,7 +12,6 @@ from typing import Any, Generic, TypeVar
 
 from ..errors import XlgmWarning, warn
 from .blas_threads import single_threaded_blas
-from .memory import memory_limit, require_memory  # noqa: F401
 from .progress import progress_bar
 from .scheduler import (
     Stage,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..parallel.tasks import map_tasks, require_memory
+from ..parallel import map_tasks, require_memory
 from ..solvers.predictive import Predictive, TargetFeatures
 from .arguments import check_count
 from .estimand import KNOWN, Estimand

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, list_some, suggest
 from ..model.components import Component, Nugget
 from ..model.variables import Rows
-from ..parallel.tasks import warn_from_task
+from ..parallel import warn_from_task
 from ..solvers.interface import SINGLE_PRECISION, View
 from ..solvers.predictive import Predictive, TargetFeatures
 from .arguments import as_levels

@@ -21,7 +21,7 @@ from ..model.families import Likelihood
 from ..model.hyperparameters import Hyperparameter, Theta, ThetaSpace
 from ..model.places import Places
 from ..model.predictor import LinearPredictor
-from ..parallel.tasks import map_tasks
+from ..parallel import map_tasks
 from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
 from ..storage.record import Record

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from ..parallel.tasks import warn_from_task
+from ..parallel import warn_from_task
 from .fitted import Fitted
 from .marginals import Linked, Marginals
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, require_choice
-from ..parallel.tasks import as_task, map_tasks, require_memory, share, unwrap, worker_count
+from ..parallel import as_task, map_tasks, require_memory, share, unwrap, worker_count
 from ..solvers.predictive import Predictive
 from .arguments import as_levels
 from .estimand import OBSERVATION, Estimand, warn_of_unknown

@@ -94,19 +94,19 @@ class NestedPredictive(Predictive):
 
     def _responses(self, target: TargetFeatures, views: Sequence[View]) -> np.ndarray:
         """How each view moves with each column, as (views, rows, columns)."""
-        count, (views, predictors) = len(views), self._with_whole(target, views)
+        count, (views, predictors) = len(views), self.with_predictors(target, views)
         values = self.core.moments(target.features, views, self.moved_states, target.memo)[0]
         no_means = np.zeros(values.shape[2])
         for index, view in enumerate(views):
-            values[index] += self._border_part(target.features, view, self.moved_border, no_means)
+            values[index] += self.border_part(target.features, view, self.moved_border, no_means)
         if predictors:
-            assert target.own is not None
-            row = target.own
+            assert target.fitted_row is not None
+            row = target.fitted_row
             slopes = np.column_stack([np.equal.outer(row, self.expansion.rows), self.slopes[row]])
-            force = slopes * (self.damping[row] * (row >= 0))[:, None]
-            force -= self._own_pseudo(target).precision[0, 0, :, None] * values[predictors[0]]
-            noise = batched.diagonal(self._shared_residuals(target, [view.terms for view in views]))
-            values += noise[..., None] * force
+            net_slopes = slopes * (self.damping[row] * (row >= 0))[:, None]
+            net_slopes -= self.fitted_pseudo(target).precision[0, 0, :, None] * values[predictors[0]]
+            noise = batched.diagonal(self.shared_residuals(target, [view.terms for view in views]))
+            values += noise[..., None] * net_slopes
         return values[:count]
 
 

@@ -50,9 +50,11 @@ class SharedErrors:
 def coefficient_variances(conditional: Conditional, errors: SharedErrors) -> np.ndarray:
     """The sandwich's version of the variances of `Conditional.coefficients`."""
     factorization = conditional.factorization
-    roots = coefficient_rows(conditional.prior.solver, factorization.spread)
+    roots = coefficient_rows(conditional.prior.solver, factorization.border_root)
     # The coefficients' rows of S, as (M, rows, coefficients).
-    gains = batched.multiply(factorization.folded, factorization.left_over @ (factorization.spread @ roots.T))
+    gains = batched.multiply(
+        factorization.folded, factorization.column_residual @ (factorization.border_root @ roots.T)
+    )
     assumed = batched.multiply(batched.inverse_of_root(batched.root(factorization.precision)), gains)
     missed = np.square(roots).sum(axis=1) - np.square(assumed[:, errors.linked]).sum(axis=(0, 1))
     return np.maximum(missed, 0) + np.square(np.tensordot(gains, errors.root, ((0, 1), (0, 1)))).sum(axis=1)
@@ -95,15 +97,17 @@ class SandwichPredictive(Predictive):
     def moments(self, target: TargetFeatures, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
         # A difference of variances needs double precision.
         target.memo[SINGLE_PRECISION] = False
-        (extended, predictors), width = self._with_whole(target, views), self.states.shape[1]
+        (extended, predictors), width = self.with_predictors(target, views), self.states.shape[1]
         values, of_core = self.core.moments(target.features, extended, self.all_states, target.memo)
         mean, covariance = self.moments_from(target, views, values[:, :, :width], of_core)
         assumed = (covariance - self.sharper.moments(target, views)[1]) * (1 + 1 / self.step)
         moved, no_means = values[:, :, width:], np.zeros(values.shape[2] - width)
         for index, view in enumerate(extended):
-            moved[index] += self._border_part(target.features, view, self.moved_border, no_means)
+            moved[index] += self.border_part(target.features, view, self.moved_border, no_means)
         if predictors:
-            moved += _own_noise(self, target, extended, self.errors.root[:, target.own] - moved[predictors])
+            moved += _own_noise(
+                self, target, extended, self.errors.root[:, target.fitted_row] - moved[predictors]
+            )
         moved = moved[: len(views)]
         return mean, covariance - assumed + np.einsum("vnk,unk->vun", moved, moved)
 
@@ -115,9 +119,9 @@ def _own_noise(
     predictive: Predictive, target: TargetFeatures, views: Sequence[View], residuals: np.ndarray
 ) -> np.ndarray:
     """The posterior mean of each view's nugget, where the other terms leave these residuals (M, target rows, r)."""
-    force = batched.multiply(predictive._own_pseudo(target).precision, residuals)
-    noise = batched.diagonal(predictive._shared_residuals(target, [view.terms for view in views]))
-    return noise[..., None] * force[[view.output for view in views]]
+    slope = batched.multiply(predictive.fitted_pseudo(target).precision, residuals)
+    noise = batched.diagonal(predictive.shared_residuals(target, [view.terms for view in views]))
+    return noise[..., None] * slope[[view.output for view in views]]
 
 
 @dataclass(eq=False)
@@ -153,12 +157,14 @@ class _SandwichSampler:
         It differs from the prior only in directions that the data determine, where smoothing removes the difference.
         """
         pseudo = self.support.pseudo
-        weak = Pseudo(self._fitted.mean, self._fitted.force, pseudo.precision / _CONTRAST)
+        weak = Pseudo(self._fitted.mean, self._fitted.slope_at_mean, pseudo.precision / _CONTRAST)
         return self._fitted.prior.condition(weak).predictive()
 
     def _pinned(self) -> tuple[Predictive, Factorization]:
         """The posterior given very precise data at the rows, whose slopes keep its mean the fitted one."""
-        strong = Pseudo(self._fitted.mean, self._fitted.force, self.support.pseudo.precision * _CONTRAST)
+        strong = Pseudo(
+            self._fitted.mean, self._fitted.slope_at_mean, self.support.pseudo.precision * _CONTRAST
+        )
         conditional = self._fitted.prior.condition(strong)
         return conditional.predictive(), conditional.factorization
 
@@ -200,12 +206,15 @@ class _SandwichSampler:
         return in_batches
 
     def _sampler(self, target: TargetFeatures, views: Sequence[View]) -> Callable[..., np.ndarray]:
-        deviations, mean, fitted_row = self._deviations(), self._fitted.mean[..., None], target.own
+        deviations, mean, fitted_row = self._deviations(), self._fitted.mean[..., None], target.fitted_row
         if fitted_row is not None and self._are_fitted_rows(target, views):
             outputs = np.array([view.output for view in views])
             return lambda rng, count: (mean + deviations(rng, count))[np.ix_(outputs, fitted_row)]
         pinned, factorization = self._once("pinned", self._pinned)
-        given_rows, keeps_noise = pinned.sampler(target, views), bool(pinned._with_whole(target, views)[1])
+        given_rows, keeps_noise = (
+            pinned.sampler(target, views),
+            bool(pinned.with_predictors(target, views)[1]),
+        )
 
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
             # With noise of the precision that conditioning assumes, weakly observed directions keep their variance.
@@ -219,9 +228,9 @@ class _SandwichSampler:
     def _are_fitted_rows(self, target: TargetFeatures, views: Sequence[View]) -> bool:
         """Whether only whole predictors at fitted rows are asked for, so that the first stage is enough."""
         members = self._once("prior", self._prior).members
-        if target.own is None or (target.own < 0).any():
+        if target.fitted_row is None or (target.fitted_row < 0).any():
             return False
         return all(view == View(view.output, members[view.output]) for view in views) and all(
-            np.array_equal(target.features[name], features[target.own])
+            np.array_equal(target.features[name], features[target.fitted_row])
             for name, features in self.solver.features.items()
         )

@@ -8,7 +8,6 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from ..inference.latent.method import Given
 from ..inference.theta.integrate import Support
 from ..inference.theta.result import ThetaPosterior
 from ..model.hyperparameters import Hyperparameter
@@ -39,7 +38,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
 def _part_record(part: Part) -> Record:
     method, recipe, mixture = part.problem.method, recipe_of(part.solver), part.integrated.coefficients
     # In the Smooth step the pseudo-observations are the estimates, which the Dataset holds.
-    with_pseudo = not isinstance(method, Given)
+    with_pseudo = method.fixed_pseudo is None
     return Record(
         "part",
         fitted_under=part.format or FORMAT,

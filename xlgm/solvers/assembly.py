@@ -11,7 +11,7 @@ from ..geo.domains import Raster
 from ..model.hyperparameters import Theta
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
-from ..parallel.tasks import require_memory
+from ..parallel import require_memory
 from .binding import BindingContext, bind
 from .conditional import Solver
 from .interface import CoreInputs

@@ -117,12 +117,12 @@ class Factorization:
         self.core = prior.core.factorize(self.folded)
         # Each border column, split into the core's fit to it and the rest. The Schur complement is then a sum of
         # squares, and loses no digits to cancellation.
-        self.absorbed = self.core.solve(batched.multiply(self.folded, prior.columns))
-        self.left_over = prior.columns - self.absorbed.at_rows
+        self.column_fit = self.core.solve(batched.multiply(self.folded, prior.columns))
+        self.column_residual = prior.columns - self.column_fit.at_rows
         flat = (prior.mean.size, prior.solver.width)
-        self._flat = self.left_over.reshape(flat)
-        schur = self._flat.T @ batched.multiply(self.folded, self.left_over).reshape(flat)
-        self.schur = Cholesky(schur + self.absorbed.state.T @ self.absorbed.dual + prior.precision)
+        self._flat = self.column_residual.reshape(flat)
+        schur = self._flat.T @ batched.multiply(self.folded, self.column_residual).reshape(flat)
+        self.schur = Cholesky(schur + self.column_fit.state.T @ self.column_fit.dual + prior.precision)
         self.log_determinant = (
             folding + self.core.log_determinant + self.schur.log_determinant - prior.log_determinant
         )
@@ -131,8 +131,8 @@ class Factorization:
         """The border's and the core's means, for folded linear terms (M, rows, r)."""
         alone = self.core.solve(linear)
         rest = (linear - batched.multiply(self.folded, alone.at_rows)).reshape(len(self._flat), -1)
-        border = self.schur.solve(self._flat.T @ rest + self.absorbed.state.T @ alone.dual)
-        state, dual = alone.state - self.absorbed.state @ border, alone.dual - self.absorbed.dual @ border
+        border = self.schur.solve(self._flat.T @ rest + self.column_fit.state.T @ alone.dual)
+        state, dual = alone.state - self.column_fit.state @ border, alone.dual - self.column_fit.dual @ border
         return border, Solved(state, dual, alone.at_rows + (self._flat @ border).reshape(linear.shape))
 
     def fold(self, slope: np.ndarray) -> np.ndarray:
@@ -140,14 +140,14 @@ class Factorization:
         return slope if self.damping is None else batched.multiply(self.damping, slope)
 
     @cached_property
-    def spread(self) -> np.ndarray:
+    def border_root(self) -> np.ndarray:
         """A root of the border's covariance."""
         return self.schur.inverse_root.T
 
     @cached_property
     def structured_variance(self) -> np.ndarray:
         """The variance at the rows, noise left out, for M = 1."""
-        whitened = self._flat @ self.spread
+        whitened = self._flat @ self.border_root
         return self.core.row_variance() + np.vecdot(whitened, whitened)
 
 
@@ -158,7 +158,7 @@ class Conditional:
     ----------
     mean
         The predictor's mean at the rows.
-    force
+    slope_at_mean
         The slope of the pseudo-observations' log density there. It equals K⁻¹ (mean − prior mean).
     penalty
         The prior's quadratic form at the mean: (mean − prior mean)' K⁻¹ (mean − prior mean).
@@ -174,15 +174,16 @@ class Conditional:
         self._folded_slope = folded[..., 0]
         border, self._core = factorization.solve(folded + batched.multiply(factorization.folded, distance))
         self._border = border[:, 0]
-        self.force = (folded + batched.multiply(factorization.folded, distance - self._core.at_rows))[..., 0]
+        residual = distance - self._core.at_rows
+        self.slope_at_mean = (folded + batched.multiply(factorization.folded, residual))[..., 0]
         self.mean = self.prior.mean + self._core.at_rows[..., 0]
         self.penalty = float(
             np.vdot(self._core.state, self._core.dual) + self._border @ self.prior.precision @ self._border
         )
         if self.prior.noise is not None:
-            noise = self.prior.noise * self.force
+            noise = self.prior.noise * self.slope_at_mean
             self.mean += noise
-            self.penalty += float(np.vdot(noise, self.force))
+            self.penalty += float(np.vdot(noise, self.slope_at_mean))
 
     def with_slope(self, anchor: np.ndarray, slope: np.ndarray) -> Conditional:
         """For other pseudo-observations of the same precision, without factorising again."""
@@ -214,7 +215,9 @@ class Conditional:
         for term in solver.coefficients:
             columns = solver.slices[solver.border.index(term)]
             means.append(term.prior.mean + term.prior.basis @ self._border[columns])
-            variances.append(np.square(term.prior.basis @ self.factorization.spread[columns]).sum(axis=1))
+            variances.append(
+                np.square(term.prior.basis @ self.factorization.border_root[columns]).sum(axis=1)
+            )
         return np.concatenate(means), np.concatenate(variances)
 
     def score(self, adjoint: Conditional | None = None) -> Callable[[LatentPrior], float]:
@@ -222,18 +225,20 @@ class Conditional:
 
         With the `response` to some slopes as ``adjoint``, it gains the gradient of slopes · mean.
         """
-        factorization, spread = self.factorization, self.factorization.spread
-        border, state, force = self._border, self._core.state, self.force[0]
+        factorization, border_root = self.factorization, self.factorization.border_root
+        border, state, slope_at_mean = self._border, self._core.state, self.slope_at_mean[0]
         if adjoint is not None:
             border, state = border + 2 * adjoint._border, state + 2 * adjoint._core.state
-            force = force + 2 * adjoint.force[0]
-        absorbed = factorization.absorbed._replace(state=factorization.absorbed.state @ spread)
-        of_core = factorization.core.score(self._core, self._core._replace(state=state), absorbed)
-        moments = spread @ spread.T + np.outer(self._border, border)
+            slope_at_mean = slope_at_mean + 2 * adjoint.slope_at_mean[0]
+        column_fit = factorization.column_fit._replace(state=factorization.column_fit.state @ border_root)
+        of_core = factorization.core.score(self._core, self._core._replace(state=state), column_fit)
+        moments = border_root @ border_root.T + np.outer(self._border, border)
         noise_gradient = None
         if self.prior.noise is not None:
             folded = factorization.folded[0, 0]
-            noise_gradient = self.force[0] * force - folded * (1 - folded * factorization.structured_variance)
+            noise_gradient = self.slope_at_mean[0] * slope_at_mean - folded * (
+                1 - folded * factorization.structured_variance
+            )
 
         def score(prior: LatentPrior) -> float:
             total = of_core(prior.core) + (prior.log_determinant - np.vdot(prior.precision, moments)) / 2
@@ -256,7 +261,7 @@ class Conditional:
                 frozenset(name for name, term in solver.terms.items() if term.output == output)
                 for output in range(solver.outputs)
             ],
-            states=np.hstack([self._core.state, factorization.absorbed.state @ factorization.spread]),
-            weights=np.column_stack([self._border, factorization.spread]),
+            states=np.hstack([self._core.state, factorization.column_fit.state @ factorization.border_root]),
+            weights=np.column_stack([self._border, factorization.border_root]),
             folded=Pseudo(self.pseudo.anchor, self._folded_slope, factorization.folded) if noisy else None,
         )

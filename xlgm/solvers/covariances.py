@@ -62,7 +62,7 @@ def covariances(
         for name, basis, span in predictive.border:
             if name in view.terms and span.stop > span.start:
                 values += basis.columns(target.features[name]) @ weights[span]
-        if target.own is not None:
-            values[target.own >= 0] = at_rows[output, target.own[target.own >= 0]]
+        if target.fitted_row is not None:
+            values[target.fitted_row >= 0] = at_rows[output, target.fitted_row[target.fitted_row >= 0]]
         among[:, columns], cross[:, columns] = at_rows[output, rows - count :], values
     return (among + among.T) / 2, cross

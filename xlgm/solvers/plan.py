@@ -22,7 +22,7 @@ import numpy as np
 
 from ..errors import InputError, require_choice
 from ..linalg.dense import distinct_rows
-from ..parallel.tasks import memory_limit, require_memory
+from ..parallel import memory_limit, require_memory
 from .cores.dense import DenseCore
 from .interface import Core, Features, Form
 from .terms.base import BorderTerm, MarkovTerm, Term

@@ -21,11 +21,11 @@ _CHUNK_ELEMENTS = 1 << 22
 class TargetFeatures:
     """Rows to predict at, with finite features.
 
-    ``own`` is each row's position among the fitted rows, or −1. A fitted row keeps its observation's own noise.
+    ``fitted_row`` is each row's position among the fitted rows, or −1. A fitted row keeps its observation's own noise.
     """
 
     features: Features
-    own: np.ndarray | None = None
+    fitted_row: np.ndarray | None = None
     #: Work that all θ share.
     memo: dict = field(default_factory=dict)
 
@@ -34,8 +34,8 @@ class TargetFeatures:
         return row_count(self.features)
 
     def __getitem__(self, rows: Any) -> TargetFeatures:
-        own = None if self.own is None else self.own[rows]
-        return TargetFeatures({name: values[rows] for name, values in self.features.items()}, own)
+        fitted_row = None if self.fitted_row is None else self.fitted_row[rows]
+        return TargetFeatures({name: values[rows] for name, values in self.features.items()}, fitted_row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Predictive:
             if name in names:
                 yield name, basis.residual_variance(target.features[name])
 
-    def _border_part(
+    def border_part(
         self, features: Features, view: View, weights: np.ndarray, means: Any
     ) -> np.ndarray | float:
         """The view's border terms for columns of weights; ``means`` marks those that include the prior mean."""
@@ -80,24 +80,24 @@ class Predictive:
                     total += np.multiply.outer(mean, means)
         return total
 
-    def _with_whole(self, target: TargetFeatures, views: Sequence[View]) -> tuple[list[View], list[int]]:
+    def with_predictors(self, target: TargetFeatures, views: Sequence[View]) -> tuple[list[View], list[int]]:
         """The views, then each whole predictor if any row keeps its own noise; and the positions of the latter."""
-        if self.folded is None or target.own is None or not (target.own >= 0).any():
+        if self.folded is None or target.fitted_row is None or not (target.fitted_row >= 0).any():
             return list(views), []
         predictors = [View(output, names) for output, names in enumerate(self.members)]
         extended = [*views, *(view for view in predictors if view not in views)]
         return extended, [extended.index(view) for view in predictors]
 
-    def _own_pseudo(self, target: TargetFeatures) -> Pseudo:
+    def fitted_pseudo(self, target: TargetFeatures) -> Pseudo:
         """The folded pseudo-observations at the target's rows, with no precision at those that were not fitted."""
-        assert self.folded is not None and target.own is not None
-        folded, rows, fitted = self.folded, target.own, target.own >= 0
+        assert self.folded is not None and target.fitted_row is not None
+        folded, rows, fitted = self.folded, target.fitted_row, target.fitted_row >= 0
         slope, precision = folded.slope[:, rows] * fitted, folded.precision[:, :, rows] * fitted
         return Pseudo(folded.anchor[:, rows], slope, precision)
 
     def moments(self, target: TargetFeatures, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
         """The views' means (views, rows), and their covariances within each row (views, views, rows)."""
-        extended = self._with_whole(target, views)[0]
+        extended = self.with_predictors(target, views)[0]
         of_core = self.core.moments(target.features, extended, self.states, target.memo)
         return self.moments_from(target, views, *of_core)
 
@@ -105,26 +105,26 @@ class Predictive:
         self, target: TargetFeatures, views: Sequence[View], values: np.ndarray, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """`moments`, given those of the core, which are overwritten."""
-        count, (views, predictors) = len(views), self._with_whole(target, views)
+        count, (views, predictors) = len(views), self.with_predictors(target, views)
         values[:, :, 1:] *= -1
         first_only = np.arange(self.weights.shape[1]) == 0
         for index, view in enumerate(views):
-            values[index] += self._border_part(target.features, view, self.weights, first_only)
+            values[index] += self.border_part(target.features, view, self.weights, first_only)
         mean = values[:, :, 0].copy()
         covariance += np.einsum("vnq,unq->vun", values[:, :, 1:], values[:, :, 1:])
-        residual = self._shared_residuals(target, [view.terms for view in views])
+        residual = self.shared_residuals(target, [view.terms for view in views])
         if predictors:
             # A fitted row's noise is conditioned on its pseudo-observation.
-            pseudo, outputs = self._own_pseudo(target), [view.output for view in views]
+            pseudo, outputs = self.fitted_pseudo(target), [view.output for view in views]
             noise = batched.diagonal(residual)
             distance = (mean[predictors] - pseudo.anchor)[..., None]
-            force = pseudo.slope - batched.multiply(pseudo.precision, distance)[..., 0]
-            mean += noise * force[outputs]
+            slope = pseudo.slope - batched.multiply(pseudo.precision, distance)[..., 0]
+            mean += noise * slope[outputs]
             change = np.eye(len(views))[:, :, None].repeat(target.size, axis=2)
             change[:, predictors] -= noise[:, None] * pseudo.precision[outputs]
             covariance = batched.product(batched.product(change, covariance), batched.transposed(change))
             covariance -= noise[:, None] * pseudo.precision[outputs][:, outputs] * noise
-        covariance += residual + self._shared_residuals(target, [view.fresh for view in views])
+        covariance += residual + self.shared_residuals(target, [view.fresh for view in views])
         if not predictors:
             self._remove_ripple(target, views, covariance)
         return mean[:count], covariance[:count, :count]
@@ -140,7 +140,7 @@ class Predictive:
             factors = np.sqrt(np.clip(1 + extra / np.maximum(batched.diagonal(covariance), 1e-300), 0.7, 1.3))
             covariance *= factors * factors[:, None]
 
-    def _shared_residuals(self, target: TargetFeatures, sums: Sequence[frozenset[str]]) -> np.ndarray:
+    def shared_residuals(self, target: TargetFeatures, sums: Sequence[frozenset[str]]) -> np.ndarray:
         """The covariances between sums of residuals."""
         wanted = frozenset().union(*sums)
         shared = np.zeros((len(sums), len(sums), target.size))
@@ -154,7 +154,7 @@ class Predictive:
 
         Its optional ``moves`` are added to the core's and the border's means, with a column for each draw.
         """
-        count, (views, predictors) = len(views), self._with_whole(target, views)
+        count, (views, predictors) = len(views), self.with_predictors(target, views)
         features = target.features
         core = self.core.sampler(features, views, target.memo)
         residuals = self._residual_samplers(target, terms_in(views))
@@ -165,7 +165,7 @@ class Predictive:
             mixing = np.vstack([np.ones(draws), rng.standard_normal((self.weights.shape[1] - 1, draws))])
             out = core(rng, self.states[:, :1] + moves[0] - self.states[:, 1:] @ mixing[1:])
             for index, view in enumerate(views):
-                out[index] += self._border_part(features, view, self.weights @ mixing + moves[1], mixing[0])
+                out[index] += self.border_part(features, view, self.weights @ mixing + moves[1], mixing[0])
             for name, residual in residuals:
                 out[[name in view.terms for view in views]] += residual(rng, draws)
             if condition_noise:
@@ -189,8 +189,8 @@ class Predictive:
         self, target: TargetFeatures, views: Sequence[View], predictors: list[int]
     ) -> Callable[[np.random.Generator, np.ndarray], np.ndarray]:
         """Turns prior draws of the fitted rows' noise into draws given their pseudo-observations."""
-        pseudo = self._own_pseudo(target)
-        noise = batched.diagonal(self._shared_residuals(target, [view.terms for view in views]))
+        pseudo = self.fitted_pseudo(target)
+        noise = batched.diagonal(self.shared_residuals(target, [view.terms for view in views]))
         error = batched.root(
             pseudo.precision - batched.product(pseudo.precision * noise[predictors], pseudo.precision)
         )
@@ -198,8 +198,8 @@ class Predictive:
 
         def correction(rng: np.random.Generator, draws: np.ndarray) -> np.ndarray:
             distance = draws[predictors] - pseudo.anchor[..., None]
-            force = pseudo.slope[..., None] - batched.multiply(pseudo.precision, distance)
-            force += batched.multiply(error, rng.standard_normal(force.shape))
-            return noise[..., None] * force[outputs]
+            slope = pseudo.slope[..., None] - batched.multiply(pseudo.precision, distance)
+            slope += batched.multiply(error, rng.standard_normal(slope.shape))
+            return noise[..., None] * slope[outputs]
 
         return correction

@@ -13,7 +13,7 @@ import dask
 import h5netcdf
 import numpy as np
 
-from ..parallel.tasks import compute, require_memory
+from ..parallel import compute, require_memory
 
 _MANIFEST = "manifest"
 # Parsed JSON takes some tens of bytes for each character.

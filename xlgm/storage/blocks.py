@@ -18,7 +18,7 @@ from ..model.families import Responses
 from ..model.formula.design import Design
 from ..model.formula.parsing import DIALECT_KEY, Formula, parse_formula
 from ..model.formula.stored_design import StoredDesign, freeze, require_harmless
-from ..model.nonlinear import Bound, LinearisedDesign, NonLinear
+from ..model.nonlinear import BoundNonLinear, LinearisedDesign, NonLinear
 from ..model.places import Places
 from ..model.variables import Rows
 from .record import Record, UnknownFeatureError
@@ -61,7 +61,7 @@ def block_record(data: Observations, designs: Sequence[Design], dataset: int = 0
     )
 
 
-def with_declarations(record: Record, block: Block, nonlinear: Bound | None) -> Record:
+def with_declarations(record: Record, block: Block, nonlinear: BoundNonLinear | None) -> Record:
     """A `block_record` with the model that the user declared for it."""
     return record.updated(
         name=block.name,
@@ -172,7 +172,11 @@ def _design_record(design: Design, data: Observations) -> Record:
 
 
 def design_from(
-    record: Record, data: Observations, nonlinear: Bound | None, spread: float, functions: Mapping[str, Any]
+    record: Record,
+    data: Observations,
+    nonlinear: BoundNonLinear | None,
+    spread: float,
+    functions: Mapping[str, Any],
 ) -> Design:
     formula, rows = formula_from(record["formula"], functions), data.rows
     if record["frozen"] is None:
@@ -201,7 +205,7 @@ def _column_moments(design: Design) -> np.ndarray:
     return np.array([columns.mean(axis=0), columns.std(axis=0)])
 
 
-def _nonlinear_record(nonlinear: Bound) -> Record:
+def _nonlinear_record(nonlinear: BoundNonLinear) -> Record:
     return Record(
         "nonlinear",
         function=_name_of(nonlinear.declared.function, "predictor"),
@@ -218,7 +222,7 @@ def _name_of(function: Any, otherwise: str) -> str:
     return name if name.isidentifier() else otherwise
 
 
-def nonlinear_from(record: Record, functions: Mapping[str, Any]) -> Bound:
+def nonlinear_from(record: Record, functions: Mapping[str, Any]) -> BoundNonLinear:
     (function,) = _require_functions([record["function"]], functions).values()
     declared = NonLinear(function, record["coefficients"], jacobian=functions.get(record["jacobian"]))
-    return Bound(declared, tuple(record["terms"]), tuple(record["variables"]))
+    return BoundNonLinear(declared, tuple(record["terms"]), tuple(record["variables"]))

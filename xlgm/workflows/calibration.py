@@ -11,7 +11,7 @@ import xarray as xr
 from ..errors import InputError, NumericalError, XlgmWarning, list_some, warn
 from ..inference.monte_carlo.proposals import States
 from ..model.hyperparameters import Hyperparameter, Theta
-from ..parallel.tasks import map_tasks
+from ..parallel import map_tasks
 from ..posterior.arguments import check_count
 from ..posterior.fitted import Fitted, Part, Simulator
 from ..posterior.posterior import Posterior

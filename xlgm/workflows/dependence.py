@@ -15,7 +15,7 @@ from ..inference.groups.dependence import Dependence, GroupPairs, Replicates, fi
 from ..inference.theta.integrate import Support
 from ..model.blocks.observations import Observations
 from ..model.estimates import GroupModel
-from ..parallel.tasks import map_tasks, single_threaded_blas
+from ..parallel import map_tasks, single_threaded_blas
 from ..posterior.fitted import Part, conditional_at
 from ..posterior.outcomes.groups import Allowance
 from ..posterior.sandwich import SharedErrors, coefficient_variances

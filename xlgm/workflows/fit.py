@@ -19,7 +19,7 @@ from ..model.components import Component, Matern, as_components
 from ..model.families import Family, Likelihood, Responses, as_family
 from ..model.formula.parsing import parse_formula
 from ..model.hyperparameters import Theta, ThetaSpace
-from ..model.nonlinear import Bound, NonLinear
+from ..model.nonlinear import BoundNonLinear, NonLinear
 from ..model.places import Places
 from ..model.variables import snapshot
 from ..posterior.fitted import Fitted, Part, Simulator
@@ -41,7 +41,7 @@ class Model:
 
     blocks: tuple[Block, ...]
     shared: tuple[Component, ...]
-    nonlinear: Bound | None
+    nonlinear: BoundNonLinear | None
     missing: str
     options: Options
 

@@ -19,7 +19,7 @@ from ..inference.theta.split_normal import split_normal_posterior
 from ..model.blocks.observations import Observations
 from ..model.hyperparameters import ThetaSpace
 from ..model.predictor import LinearPredictor
-from ..parallel.tasks import single_threaded_blas
+from ..parallel import single_threaded_blas
 from ..posterior.fitted import MarginalMethod, Part
 from ..solvers.interface import Pseudo
 from .approximations.pilots import LatentModel

@@ -16,10 +16,10 @@ from ..model.blocks.observations import Observations
 from ..model.coefficients import CoefficientPrior
 from ..model.components import FIXED
 from ..model.hyperparameters import Theta, ThetaSpace
-from ..model.nonlinear import Bound, LinearisedDesign, slope_column, value_column
+from ..model.nonlinear import BoundNonLinear, LinearisedDesign, slope_column, value_column
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
-from ..parallel.tasks import single_threaded_blas
+from ..parallel import single_threaded_blas
 from ..posterior.fitted import Part, conditional_at
 from ..posterior.linearisation import Linearisation, component_values, unscaled, with_slopes
 from ..solvers.conditional import Conditional
@@ -53,7 +53,9 @@ class _Point:
 
 
 class _Iteration:
-    def __init__(self, linear: LinearPredictor, bound: Bound, method: Method, data: Observations) -> None:
+    def __init__(
+        self, linear: LinearPredictor, bound: BoundNonLinear, method: Method, data: Observations
+    ) -> None:
         if clashes := set(linear.design.names) & set(bound.declared.priors):
             raise InputError(f"{list_some(clashes)} is a coefficient of both the formula and the function.")
         self.linear, self.bound, self.method, self.data = linear, bound, method, data
@@ -181,7 +183,7 @@ class _Iteration:
         return math.sqrt(np.mean(np.nan_to_num(misses, nan=1e6, posinf=1e6)))
 
 
-def _joined(formula: CoefficientPrior, bound: Bound) -> CoefficientPrior:
+def _joined(formula: CoefficientPrior, bound: BoundNonLinear) -> CoefficientPrior:
     means, sds = np.reshape([(prior.mean, prior.sd) for prior in bound.free.values()], (-1, 2)).T
     of_function = CoefficientPrior(tuple(bound.free), means, np.diag(sds), np.eye(len(sds)), 0.0, True)
     return CoefficientPrior.independent([formula, of_function])
@@ -189,7 +191,7 @@ def _joined(formula: CoefficientPrior, bound: Bound) -> CoefficientPrior:
 
 def infer_nonlinear(
     linear: LinearPredictor,
-    bound: Bound,
+    bound: BoundNonLinear,
     space: ThetaSpace,
     method: Method,
     data: Observations,

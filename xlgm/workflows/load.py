@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..inference.groups.dependence import Dependence
 from ..inference.latent.ep import ExpectationPropagation
 from ..inference.latent.laplace import Laplace
-from ..inference.latent.method import Given, Method
+from ..inference.latent.method import Method
 from ..inference.theta.integrate import Integrated, NormalMixture, Support
 from ..inference.theta.result import Marginal, ThetaPosterior, Trouble
 from ..inference.theta.surface import ThetaProblem
@@ -21,9 +21,9 @@ from ..model.blocks.observations import Observations
 from ..model.coefficients import CoefficientPrior
 from ..model.estimates import read_estimates
 from ..model.hyperparameters import Hyperparameter, ThetaSpace
-from ..model.nonlinear import Bound
+from ..model.nonlinear import BoundNonLinear
 from ..model.predictor import LinearPredictor
-from ..parallel.tasks import single_threaded_blas
+from ..parallel import single_threaded_blas
 from ..posterior.accuracy import Accuracy
 from ..posterior.fitted import Fitted, Part
 from ..posterior.outcomes.groups import Allowance
@@ -119,7 +119,7 @@ def _fitted_groups(fit: Record, data: Observations, functions: Mapping[str, Any]
 
 
 def _predictors(
-    fit: Record, data: Observations, nonlinear: Bound | None, functions: Mapping[str, Any]
+    fit: Record, data: Observations, nonlinear: BoundNonLinear | None, functions: Mapping[str, Any]
 ) -> list[LinearPredictor]:
     """Those of all the parts, one after another."""
     records = [predictor for part in fit["parts"] for predictor in part["predictors"]]
@@ -159,8 +159,8 @@ def _part(record: Record, predictors: Sequence[LinearPredictor], data: Observati
 
 
 def _support(record: Record, method: Method) -> Support:
-    if isinstance(method, Given):
-        return Support(record["weight"], record["theta"], method.pseudo)
+    if method.fixed_pseudo is not None:
+        return Support(record["weight"], record["theta"], method.fixed_pseudo)
     pseudo = record["pseudo_observations"]
     return Support(
         record["weight"], record["theta"], Pseudo(pseudo["anchor"], pseudo["slope"], pseudo["precision"])

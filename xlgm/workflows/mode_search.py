@@ -20,7 +20,7 @@ from ..solvers import batched
 from ..solvers.assembly import build_solver, frozen_approximations, is_iterative
 from ..solvers.conditional import Solver
 from ..solvers.interface import Pseudo
-from .approximations.choice import Chooser, Floor, Plan, is_settled, with_plan
+from .approximations.choice import Chooser, LeastChoice, Plan, is_settled, with_plan
 from .approximations.exact_reference import Errors, ExactReference
 from .approximations.pilots import LatentModel, sample_of, window_of
 from .options import Options
@@ -68,7 +68,7 @@ class ModeSearch:
         self._model, self._space, self._options = model, space, options
         self._chooser = Chooser(model.predictors, model.data, options.solver)
         self._plan: Plan = {}
-        self._floor = Floor()
+        self._floor = LeastChoice()
         self._solver: Solver | None = None
         self._starts = space.starts()
         # Where the next search starts: the mode of the last one or of a pilot, and the last one's solution.
@@ -213,7 +213,7 @@ class ModeSearch:
         to_be_corrected = self._is_automatic and reference.all_sites
         if maps:
             self._prepare_maps(theta, noise)
-        cheapest: tuple[Accuracy, Errors, Floor, Plan, Solver | None] | None = None
+        cheapest: tuple[Accuracy, Errors, LeastChoice, Plan, Solver | None] | None = None
         while self._is_approximate:
             solver = self.solver if reference.all_sites else None
             errors = reference.measure(self._plan, solver, theta=not (maps and to_be_corrected), maps=maps)
@@ -240,7 +240,7 @@ class ModeSearch:
         plan = {name: self._plan[name] for name in self._chooser.automatic}
         spacings = {name: spde.resolution for name, spde in plan.items() if isinstance(spde, FittedSPDE)}
         if spacings and not is_iterative(self.solver):
-            self._floor = Floor(spacings, self._floor.refinements)
+            self._floor = LeastChoice(spacings, self._floor.refinements)
             self._replan(self._plan_at(theta, noise, maps=True))
 
     def _replan(self, plan: Plan) -> None:

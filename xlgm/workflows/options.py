@@ -7,8 +7,8 @@ from typing import Any
 
 from ..errors import InputError, require_choice
 from ..inference.theta.surface import Surface, ThetaProblem
-from ..parallel.tasks import Workers
-from ..posterior.draws import check_count
+from ..parallel import Workers
+from ..posterior.arguments import check_count
 from ..solvers.interface import Pseudo
 from ..solvers.plan import require_solver
 from ..storage.record import Record

@@ -36,7 +36,7 @@ from ..model.places import Places
 from ..model.predictor import LinearPredictor
 from ..model.priors import Flat
 from ..model.variables import flatten, snapshot
-from ..parallel.tasks import compute, map_tasks, worker_count
+from ..parallel import compute, map_tasks, worker_count
 from ..posterior.fitted import Fitted, Part
 from ..posterior.outcomes.groups import Allowance, GroupIndex, GroupOutcome, as_identifiers
 from ..posterior.sandwich import SharedErrors

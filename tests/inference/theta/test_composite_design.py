@@ -13,7 +13,7 @@ from xlgm.inference.theta.mode import Mode, find_mode
 from xlgm.inference.theta.surface import Evaluation, Surface
 from xlgm.model.hyperparameters import REAL, Hyperparameter, ThetaSpace
 from xlgm.model.priors import PCCorrelation
-from xlgm.parallel.tasks import Workers
+from xlgm.parallel import Workers
 
 PROBABILITIES = [0.025, 0.5, 0.975]
 

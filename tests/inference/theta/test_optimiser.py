@@ -6,11 +6,11 @@ import pytest
 from xlgm.errors import NumericalError
 from xlgm.inference.latent.method import Given
 from xlgm.inference.theta import sampled_gradient
-from xlgm.inference.theta.optimiser import Quadratic, bfgs_update, trust_region_step
+from xlgm.inference.theta.optimiser import LocalQuadratic, bfgs_update, trust_region_step
 from xlgm.inference.theta.surface import ThetaProblem
 
 CURVATURE = np.array([[40.0, 12.0], [12.0, 9.0]])
-LOCAL = Quadratic(np.zeros(2), np.array([30.0, -20.0]), CURVATURE, np.zeros(2))
+LOCAL = LocalQuadratic(np.zeros(2), np.array([30.0, -20.0]), CURVATURE, np.zeros(2))
 
 
 def test_a_step_is_newtons_unless_it_would_leave_the_trust_region():

@@ -89,11 +89,11 @@ def dense_laplace(amounts, counts, sd):
     for _ in range(50):
         precision = np.where(is_count, np.exp(predictor), sd**-2)
         slope = np.where(is_count, y - np.exp(predictor), (y - predictor) / sd**2)
-        force = np.linalg.solve(prior + np.diag(1 / precision), predictor + slope / precision)
-        predictor = prior @ force
+        weights = np.linalg.solve(prior + np.diag(1 / precision), predictor + slope / precision)
+        predictor = prior @ weights
     log_likelihood = stats.norm.logpdf(y[:30], predictor[:30], sd).sum()
     log_likelihood += stats.poisson.logpmf(y[30:], np.exp(predictor[30:])).sum()
-    return log_likelihood - force @ predictor / 2 - np.linalg.slogdet(np.eye(70) + prior * precision)[1] / 2
+    return log_likelihood - weights @ predictor / 2 - np.linalg.slogdet(np.eye(70) + prior * precision)[1] / 2
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("laplace", 1e-5), ("nested", 1e-5), ("ep", 0.05)])

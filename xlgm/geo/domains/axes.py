@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, list_some
-from ...parallel.tasks import require_memory
+from ...parallel import require_memory
 
 # As shares of a cell: a departure from even spacing that is always ignored, and the largest that is put
 # down to rounded decimals.

@@ -12,7 +12,7 @@ import xarray as xr
 from ...errors import InputError, list_some
 from ..labels import Labelled, PlanePair, bounds_name, plane_pairs, variables_of
 from ..quadrilaterals.corners import extrapolated, typical_step
-from ..quadrilaterals.surface import Surface, length
+from ..quadrilaterals.surface import PlaneOrSphere, length
 from ..readers.decoding import decode
 
 # How models name the longitude of the cells' centres, beside those of their staggered edges and corners.
@@ -142,7 +142,7 @@ def read_values(planes: dict[str, xr.Variable], geographic: bool) -> tuple[np.nd
     return x, y.clip(-90, 90) if geographic else y
 
 
-def coded_as_land(x: np.ndarray, y: np.ndarray, surface: Surface) -> np.ndarray:
+def coded_as_land(x: np.ndarray, y: np.ndarray, surface: PlaneOrSphere) -> np.ndarray:
     """The cells at (0, 0) or (−1, −1), other than one that its neighbours show to be truly there."""
     suspect = (x == y) & np.isin(x, _LAND_CODES)
     if not suspect.any():

@@ -17,7 +17,7 @@ from ..labels import Labelled, find_crs, grid_axes, require_crs_units
 from ..marking import attach_crs
 from ..quadrilaterals import corners, outlines
 from ..quadrilaterals.cells import Quadrilaterals
-from ..quadrilaterals.surface import Surface, length, median
+from ..quadrilaterals.surface import PlaneOrSphere, length, median
 from .axes import read_axis
 from .coordinate_planes import as_planes, choose_pair, coded_as_land, find_bounds, read_values
 from .grid import Grid
@@ -80,8 +80,8 @@ class Curvilinear(Raster):
         return self.planes[self.coordinate_names[0]].shape
 
     @property
-    def _surface(self) -> Surface:
-        return Surface(self.is_geographic)
+    def _surface(self) -> PlaneOrSphere:
+        return PlaneOrSphere(self.is_geographic)
 
     @cached_property
     def _given(self) -> tuple[np.ndarray, np.ndarray]:
@@ -297,7 +297,9 @@ class Curvilinear(Raster):
         if (grid := self._rectilinear) is not None and grid.regular_grid is not None:
             return grid.lattice_for(x, y, purpose)
         super().lattice_for(x, y, purpose)
-        return _Lattice(self, self._period or corners.Period(1, 0, self.shape[1]), self._period is not None)
+        return _IndexLattice(
+            self, self._period or corners.Period(1, 0, self.shape[1]), self._period is not None
+        )
 
     def align(self, weights: xr.DataArray) -> xr.DataArray:
         """Weights with no coordinates are taken by position. Others must have these cells, in any order."""
@@ -332,7 +334,7 @@ class Curvilinear(Raster):
         return aligned.rename(_row=self.y_dim, _column=self.x_dim)
 
 
-class _Lattice(Raster):
+class _IndexLattice(Raster):
     """A curvilinear grid as a Markov field sees it: without its halo, and with a periodic axis as the columns."""
 
     def __init__(self, grid: Curvilinear, columns: corners.Period, periodic: bool) -> None:

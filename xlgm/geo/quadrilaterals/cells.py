@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...caching import cached_property
-from .surface import Surface, length
+from .surface import PlaneOrSphere, length
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -26,7 +26,7 @@ _ROUNDING = 1e-7
 class Quadrilaterals:
     """``centres`` (cells, 3) and ``corners`` (4, cells, 3) in order round each cell; NaN if it is absent."""
 
-    surface: Surface
+    surface: PlaneOrSphere
     centres: np.ndarray
     corners: np.ndarray
 

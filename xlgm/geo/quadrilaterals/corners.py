@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .surface import Surface, dot, length, median
+from .surface import PlaneOrSphere, dot, length, median
 
 # Two centres are one place if they are nearer than this share of a cell.
 _SAME_PLACE = 0.02
@@ -101,7 +101,7 @@ def reversed_share(centres: np.ndarray, axis: int) -> float:
     return float((products < 0).sum() / max(1, np.isfinite(products).sum()))
 
 
-def _along_track_order(centres: np.ndarray, surface: Surface) -> np.ndarray:
+def _along_track_order(centres: np.ndarray, surface: PlaneOrSphere) -> np.ndarray:
     """In each column, the rows in the order in which they lie on the ground."""
     filled = extrapolated(centres)
     across = np.gradient(filled, axis=1)
@@ -123,7 +123,7 @@ def _spread_at_gaps(centres: np.ndarray, axis: int) -> np.ndarray:
     return np.cumsum(np.r_[1, 1 + _SPACER * gaps])
 
 
-def _lattice_corners(centres: np.ndarray, surface: Surface, find_gaps: tuple[bool, bool]) -> np.ndarray:
+def _lattice_corners(centres: np.ndarray, surface: PlaneOrSphere, find_gaps: tuple[bool, bool]) -> np.ndarray:
     rows, columns = (
         _spread_at_gaps(centres, axis) if find_gaps[axis] else 1 + np.arange(centres.shape[axis])
         for axis in (0, 1)
@@ -142,7 +142,7 @@ def _lattice_corners(centres: np.ndarray, surface: Surface, find_gaps: tuple[boo
     return np.array([lattice[np.ix_(rows - up, columns - left)] for up, left in offsets])
 
 
-def _corners_in_order(centres: np.ndarray, surface: Surface) -> np.ndarray:
+def _corners_in_order(centres: np.ndarray, surface: PlaneOrSphere) -> np.ndarray:
     """A scanner's lines overlap at the edges of a swath. Sorted along the track, their cells tile it."""
     shares = [reversed_share(centres, axis) for axis in (0, 1)]
     if not max(shares) or min(centres.shape[:2]) == 1:
@@ -155,7 +155,7 @@ def _corners_in_order(centres: np.ndarray, surface: Surface) -> np.ndarray:
     return np.take_along_axis(in_order, np.argsort(order, axis=0)[None], axis=1)
 
 
-def infer_corners(centres: np.ndarray, surface: Surface, period: Period | None) -> np.ndarray:
+def infer_corners(centres: np.ndarray, surface: PlaneOrSphere, period: Period | None) -> np.ndarray:
     """As (4, rows, columns, 3), in order round each cell. A halo's cells and unknown ones have NaN."""
     if period is None:
         corners = _corners_in_order(centres, surface)

@@ -9,7 +9,7 @@ from ..coverage import NEGLIGIBLE_SHARE, count_up
 from ..crs import wrap_longitudes
 from .cells import Quadrilaterals
 from .corners import nearest_where
-from .surface import Surface
+from .surface import PlaneOrSphere
 
 # A great circle is curved in longitude and latitude, so an edge gets a vertex for every so many degrees east.
 _DEGREES_IN_SEGMENT = 2.0
@@ -59,7 +59,7 @@ def _batches(cells: np.ndarray) -> list[np.ndarray]:
     return np.array_split(cells, -(-len(cells) // _CELLS_AT_ONCE))
 
 
-def true_areas(shapes: np.ndarray, surface: Surface) -> np.ndarray:
+def true_areas(shapes: np.ndarray, surface: PlaneOrSphere) -> np.ndarray:
     """On the sphere in steradians, by Green's theorem, for edges that are straight in longitude and latitude."""
     import shapely
 

@@ -22,7 +22,7 @@ def median(values: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Surface:
+class PlaneOrSphere:
     """The unit sphere, with coordinates in degrees, or the plane z = 0. Vectors lie along the last axis."""
 
     spherical: bool

@@ -20,7 +20,15 @@ from ..labels import GRID_MAPPING, coordinate_columns, find_crs
 from ..marking import attach_crs
 from .mistakes import require_plausible
 from .rasters import open_grid
-from .tables import LIMIT_OF, as_variable, find_column, number_column, read_described_table, read_table
+from .tables import (
+    LIMIT_OF,
+    as_variable,
+    find_column,
+    geometry_column,
+    number_column,
+    read_described_table,
+    read_table,
+)
 
 __all__ = ["UNSTATED", "add_sites", "from_sites", "open_grid", "sites_dataset"]
 
@@ -41,11 +49,6 @@ class _Default(enum.Enum):
 UNSTATED = _Default.UNSTATED
 
 
-def _has_geometry(frame: pd.DataFrame) -> bool:
-    """Whether it is a GeoDataFrame with a geometry column, found without importing geopandas."""
-    return getattr(frame, "active_geometry_name", None) is not None
-
-
 class _Survey:
     """A table taken apart: its points, their CRS, and its other columns."""
 
@@ -55,7 +58,7 @@ class _Survey:
         frame, attrs = read_described_table(table, labels=labels)
         if len(frame) == 0:
             raise InputError("The table of sites has no rows.")
-        has_geometry = _has_geometry(frame)
+        has_geometry = geometry_column(frame) is not None
         self.crs = crs if crs is UNSTATED else as_crs(crs)
         self.names: tuple[str, str] | None = None
         if (x is None) != (y is None):
@@ -197,7 +200,7 @@ def sites_dataset(
     stay text.
     """
     frame, target = read_table(table, labels=labels), as_crs(target_crs)
-    if _has_geometry(frame):
+    if geometry_column(frame) is not None:
         x = y = None
         if frame.crs is not None:
             crs = None if target is None else UNSTATED

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...parallel.tasks import warn_from_task
+from ...parallel import warn_from_task
 from .nodata import Packing
 
 VALID_KEYS = ("valid_range", "valid_min", "valid_max")

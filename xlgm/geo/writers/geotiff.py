@@ -16,8 +16,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, TooLargeError, list_some, require_choice
-from ...parallel.streaming import Advance, stream_blocks
-from ...parallel.tasks import progress_bar
+from ...parallel import Advance, progress_bar, stream_chunks
 from ..crs import satellite_height, with_unit
 from ..domains import Grid, Raster, find_raster
 from ..domains.alignment import as_indexer
@@ -227,7 +226,7 @@ def _lazy_windows(layers: list[_Layer], advance: Advance) -> Iterator[BandWindow
                 places[key].append((np.ravel(bands[tuple(others)]).tolist(), rows.start, columns.start))
                 order.append(((rows.start, columns.start, index[:-2]), key, size))
     sizes = {key: size for _, key, size in sorted(order, key=lambda entry: entry[0])}
-    with closing(stream_blocks([layer.variable.data for layer in layers], sizes, advance)) as stream:
+    with closing(stream_chunks([layer.variable.data for layer in layers], sizes, advance)) as stream:
         for key, block in stream:
             for place in places[key]:
                 yield BandWindow(np.asarray(block).reshape(-1, *block.shape[-2:]), *place)

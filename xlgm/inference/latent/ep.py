@@ -65,7 +65,7 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
     """
     mean, sd = conditional.mean[0], np.sqrt(np.maximum(conditional.variance, 1e-200))
     # A row's log pseudo-observation is slope × u − quadratic × u², with u in sds of its marginal.
-    slope, quadratic = conditional.force[0] * sd, conditional.pseudo.precision[0, 0] * sd**2 / 2
+    slope, quadratic = conditional.slope_at_mean[0] * sd, conditional.pseudo.precision[0, 0] * sd**2 / 2
     moments = np.empty((3, len(mean)))
     rules = np.searchsorted([0.35, 1.3, 2.6, 4, 6], sd)
     if not likelihood.family.log_concave:
@@ -129,7 +129,7 @@ class ExpectationPropagation(LikelihoodMethod):
                 # The mismatch also grows for a while as a row becomes an outlier, so the damping may recover.
                 damping = max(damping, min(damping * 1.15, 0.8))
             previous = mismatch
-            slope = conditional.force[0] + damping * extra_slope
+            slope = conditional.slope_at_mean[0] + damping * extra_slope
             pseudo = Pseudo.scalar(conditional.mean[0], slope, precision + damping * extra_precision)
             conditional = conditional.prior.condition(pseudo)
         raise NumericalError("Expectation propagation did not converge. Try method='laplace', and check().")

@@ -23,18 +23,18 @@ class _NewtonIterate(NamedTuple):
     """What the objective needs of a latent value, named as in `Conditional`. A line search needs no more."""
 
     predictor: np.ndarray
-    force: np.ndarray
+    slope_at_mean: np.ndarray
     penalty: float
 
     @classmethod
     def of(cls, conditional: Conditional) -> _NewtonIterate:
-        return cls(conditional.mean[0], conditional.force[0], conditional.penalty)
+        return cls(conditional.mean[0], conditional.slope_at_mean[0], conditional.penalty)
 
     def towards(self, other: _NewtonIterate, share: float, prior_mean: np.ndarray) -> _NewtonIterate:
-        rest, cross = 1 - share, float(self.force @ (other.predictor - prior_mean))
+        rest, cross = 1 - share, float(self.slope_at_mean @ (other.predictor - prior_mean))
         return _NewtonIterate(
             rest * self.predictor + share * other.predictor,
-            rest * self.force + share * other.force,
+            rest * self.slope_at_mean + share * other.slope_at_mean,
             rest**2 * self.penalty + 2 * share * rest * cross + share**2 * other.penalty,
         )
 
@@ -99,7 +99,9 @@ class Laplace(LikelihoodMethod):
             else:
                 conditional = conditional.with_slope(pseudo.anchor, pseudo.slope)
             proposal = _NewtonIterate.of(conditional)
-            decrement = abs(float((pseudo.slope[0] - point.force) @ (proposal.predictor - point.predictor)))
+            decrement = abs(
+                float((pseudo.slope[0] - point.slope_at_mean) @ (proposal.predictor - point.predictor))
+            )
             if not math.isfinite(decrement):
                 break
             # Near the mode Newton's error is squared by each step, so a stall there is rounding.
@@ -127,7 +129,7 @@ class Laplace(LikelihoodMethod):
         excess = self._excess_precision(point.predictor, conditional.prior.theta)
         if not excess.any():
             return conditional
-        gradient = pseudo.slope[0] - point.force
+        gradient = pseudo.slope[0] - point.slope_at_mean
         slopes = _slopes_for_true_curvature(conditional, excess, gradient, 1e-3)[0]
         return conditional.with_slope(pseudo.anchor, pseudo.slope + (slopes - gradient))
 

@@ -110,10 +110,10 @@ def _score_with_noise(conditional: Conditional) -> Score:
     noiseless, factorization = copy.copy(conditional), conditional.factorization
     noiseless.prior = copy.copy(conditional.prior)
     noiseless.prior.noise = None
-    structure_score, border = noiseless.score(), factorization.left_over @ factorization.spread
+    structure_score, border = noiseless.score(), factorization.column_residual @ factorization.border_root
     covariance = np.einsum("anq,bnq->abn", border, border)
     for first, second in np.ndindex(covariance.shape[:2]):
         covariance[first, second] += factorization.core.row_covariance(first, second)  # type: ignore[attr-defined]
     explained = batched.product(batched.product(factorization.folded, covariance), factorization.folded)
-    by_noise = conditional.force**2 - batched.diagonal(factorization.folded - explained)
+    by_noise = conditional.slope_at_mean**2 - batched.diagonal(factorization.folded - explained)
     return lambda prior: structure_score(prior) + float(np.vdot(by_noise, prior.noise)) / 2  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ...errors import NumericalError
-from ...parallel.tasks import map_tasks
+from ...parallel import map_tasks
 from .proposals import Proposals, States
 
 # Each value of θ costs a fit of the field, so draws share them.

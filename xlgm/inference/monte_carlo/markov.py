@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import NumericalError
-from ...parallel.tasks import map_tasks
+from ...parallel import map_tasks
 from .proposals import LatentProposal, Proposals, States
 
 _TRIES = 24

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import NumericalError
 from .correction import LinearCorrection
-from .optimiser import Quadratic, StepResult, maximise, principal_axes
+from .optimiser import LocalQuadratic, StepResult, maximise, principal_axes
 from .surface import Surface
 
 # The search ends at this squared distance from the mode, in posterior sds, or at this trust radius.
@@ -57,7 +57,7 @@ class _LogPosterior:
         surface.start_from(point)
         self._has_gradient = surface.evaluations([point])[0].gradient is not None
 
-    def measure(self, point: np.ndarray, curvature: np.ndarray) -> Quadratic:
+    def measure(self, point: np.ndarray, curvature: np.ndarray) -> LocalQuadratic:
         """Differences along the principal axes, each at its own scale, are accurate on a narrow ridge too."""
         directions, sds = principal_axes(curvature)
         lengths = np.minimum(0.4 * sds, 0.1) / (3 if self._has_gradient else 1)
@@ -68,7 +68,7 @@ class _LogPosterior:
             if np.isfinite(curvature).all():
                 per_step = directions / (lengths * shrink)
                 curvature = per_step @ ((curvature + curvature.T) / 2) @ per_step.T
-                return Quadratic(point, per_step @ slopes, curvature, point)
+                return LocalQuadratic(point, per_step @ slopes, curvature, point)
         raise self._failure("around", point)
 
     def _difference_values(self, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +90,7 @@ class _LogPosterior:
         slopes = np.array([evaluation.gradient for evaluation in evaluations]) @ steps
         return slopes[0], slopes[0] - slopes[1:]
 
-    def try_step(self, local: Quadratic, step: np.ndarray, radius: float) -> StepResult:
+    def try_step(self, local: LocalQuadratic, step: np.ndarray, radius: float) -> StepResult:
         point, length, decrement = local.point + step, float(np.linalg.norm(step)), local.decrement
         value = self._surface.log_posteriors([point], keep=True, gradient=self._has_gradient)[0]
         if not value > self.value:
@@ -104,10 +104,10 @@ class _LogPosterior:
         next_gradient = self._surface.evaluations([point])[0].gradient
         return StepResult("accepted", min(max(radius, 2 * length), 3.0), next_gradient)
 
-    def is_stationary(self, local: Quadratic, radius: float) -> bool:
+    def is_stationary(self, local: LocalQuadratic, radius: float) -> bool:
         return local.decrement < _LEAST_DECREMENT or radius < _LEAST_RADIUS
 
-    def trusts_curvature(self, local: Quadratic) -> bool:
+    def trusts_curvature(self, local: LocalQuadratic) -> bool:
         return local.is_measured
 
     def _failure(self, where: str, point: np.ndarray) -> NumericalError:

@@ -18,7 +18,7 @@ def principal_axes(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors, 1 / np.sqrt(np.maximum(np.abs(values), _WIDEST_SD**-2))
 
 
-class Quadratic(NamedTuple):
+class LocalQuadratic(NamedTuple):
     """The log posterior to second order around ``point``. The ``curvature`` is the negated Hessian."""
 
     point: np.ndarray
@@ -65,19 +65,19 @@ class Objective(Protocol):
     #: `bfgs_update` needs the curvature seen along a step to exceed this share of what was expected.
     least_curvature_share: float
 
-    def measure(self, point: np.ndarray, curvature: np.ndarray) -> Quadratic:
+    def measure(self, point: np.ndarray, curvature: np.ndarray) -> LocalQuadratic:
         """By differences around the point last accepted. A rough ``curvature`` may set their sizes."""
 
-    def try_step(self, local: Quadratic, step: np.ndarray, radius: float) -> StepResult: ...
+    def try_step(self, local: LocalQuadratic, step: np.ndarray, radius: float) -> StepResult: ...
 
-    def is_stationary(self, local: Quadratic, radius: float) -> bool:
+    def is_stationary(self, local: LocalQuadratic, radius: float) -> bool:
         """The stopping rule: whether no further step is worth taking, if the curvature is right."""
 
-    def trusts_curvature(self, local: Quadratic) -> bool:
+    def trusts_curvature(self, local: LocalQuadratic) -> bool:
         """Whether it was measured near enough to the point to stop on."""
 
 
-def trust_region_step(local: Quadratic, radius: float, damping_norm: float) -> np.ndarray:
+def trust_region_step(local: LocalQuadratic, radius: float, damping_norm: float) -> np.ndarray:
     """Newton's step, damped as by Levenberg and Marquardt until it is no longer than ``radius``."""
     directions, sds = principal_axes(local.curvature)
     slopes, damping = directions.T @ local.gradient, 0.0
@@ -87,8 +87,8 @@ def trust_region_step(local: Quadratic, radius: float, damping_norm: float) -> n
 
 
 def bfgs_update(
-    local: Quadratic, step: np.ndarray, next_gradient: np.ndarray | None, least_share: float
-) -> Quadratic | None:
+    local: LocalQuadratic, step: np.ndarray, next_gradient: np.ndarray | None, least_share: float
+) -> LocalQuadratic | None:
     """The quadratic after the step. None without a gradient, or if too little curvature was seen."""
     if next_gradient is None:
         return None
@@ -98,10 +98,10 @@ def bfgs_update(
     if not seen @ step > least_share * (expected @ step):
         return None
     curvature += np.outer(seen, seen) / (seen @ step) - np.outer(expected, expected) / (expected @ step)
-    return Quadratic(local.point + step, next_gradient, curvature, local.measured_at)
+    return LocalQuadratic(local.point + step, next_gradient, curvature, local.measured_at)
 
 
-def maximise(objective: Objective, point: np.ndarray, curvature: np.ndarray) -> tuple[Quadratic, bool]:
+def maximise(objective: Objective, point: np.ndarray, curvature: np.ndarray) -> tuple[LocalQuadratic, bool]:
     """The last quadratic, and whether the search stopped before it ran out of steps."""
     local, radius = objective.measure(point, curvature), objective.first_radius
     for _ in range(objective.most_steps):

@@ -13,7 +13,7 @@ from ...errors import InputError, NumericalError
 from ...solvers.conditional import Conditional
 from ...solvers.interface import Pseudo
 from .mode import Mode
-from .optimiser import Quadratic, StepResult, maximise
+from .optimiser import LocalQuadratic, StepResult, maximise
 from .surface import ThetaProblem
 
 _MOST_CHECKS = 3
@@ -63,11 +63,11 @@ class _SampledGradient:
         gradient, conditional = gradient_at(self._problem, point, self.start)
         return gradient, None if self._problem.method.is_exact else conditional.pseudo
 
-    def measure(self, point: np.ndarray, curvature: np.ndarray) -> Quadratic:
+    def measure(self, point: np.ndarray, curvature: np.ndarray) -> LocalQuadratic:
         nearby = np.array([self._evaluate(point + step)[0] for step in _DIFFERENCE * np.eye(len(point))])
-        return Quadratic(point, self._gradient, (self._gradient - nearby) / _DIFFERENCE, point)
+        return LocalQuadratic(point, self._gradient, (self._gradient - nearby) / _DIFFERENCE, point)
 
-    def try_step(self, local: Quadratic, step: np.ndarray, radius: float) -> StepResult:
+    def try_step(self, local: LocalQuadratic, step: np.ndarray, radius: float) -> StepResult:
         length = float(np.linalg.norm(step))
         try:
             next_gradient, pseudo = self._evaluate(local.point + step)
@@ -80,10 +80,10 @@ class _SampledGradient:
         self._gradient, self.start = next_gradient, pseudo
         return StepResult("accepted", min(1.5 * radius, 1.5), next_gradient)
 
-    def is_stationary(self, local: Quadratic, radius: float) -> bool:
+    def is_stationary(self, local: LocalQuadratic, radius: float) -> bool:
         return np.abs(local.newton_step).max() < _NEAR / 2 or local.decrement < 0.01
 
-    def trusts_curvature(self, local: Quadratic) -> bool:
+    def trusts_curvature(self, local: LocalQuadratic) -> bool:
         moved = local.point - local.measured_at
         return bool(np.abs(moved).max() < _NEAR or np.linalg.norm(np.linalg.solve(local.axes, moved)) < 0.2)
 

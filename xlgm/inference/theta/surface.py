@@ -14,7 +14,7 @@ import numpy as np
 from ...caching import cached_property
 from ...errors import NumericalError
 from ...model.hyperparameters import ThetaSpace
-from ...parallel.tasks import Workers
+from ...parallel import Workers
 from ...solvers.conditional import Solver
 from ...solvers.interface import Pseudo
 from ..latent.method import GaussianApproximation, Method

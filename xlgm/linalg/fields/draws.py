@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError, describe_rows
 from .circulant import Embedding, embed
 from .lattice import Correlation, Lattice
-from .neighbours import EXACT_POINTS, Sequence, sequence_of
+from .neighbours import EXACT_POINTS, DrawOrder, draw_order
 from .sequential import SequentialSampler
 
 # A site between nodes is drawn given this many nodes nearest its cell, and the four by four round it.
@@ -37,7 +37,7 @@ class _PointPlan:
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         source = self.sampler.sequence.source
         values = rng.standard_normal((len(source), count))
-        self.sampler.colour(values)
+        self.sampler.correlate(values)
         copies = np.flatnonzero(source != np.arange(len(source)))
         values[copies] = values[source[copies]]
         return values[: self.site_count], values[self.site_count :]
@@ -73,7 +73,7 @@ class _LatticePlan:
             at_sites[:, batch] = fields[:, *enclosing.nearest_nodes.T].T
             values[:given, batch] = fields.reshape(len(fields), -1)[:, self.given_nodes].T
         values[given:] = rng.standard_normal((len(values) - given, count))
-        self.sampler.colour(values)
+        self.sampler.correlate(values)
         at_sites[enclosing.between] = values[self.sampler.sequence.source[given:]]
         return at_sites, at_targets.reshape(count, rows * columns).T
 
@@ -96,8 +96,8 @@ class DrawGeometry:
         if self._sites.shape[1] != dimension:
             raise InputError(f"sites have {self._sites.shape[1]} coordinates, but targets have {dimension}.")
         self._enclosing = _enclosing_lattice(targets, self._sites) if isinstance(targets, Lattice) else None
-        self._all_points: Sequence | None = None
-        self._between_nodes: tuple[np.ndarray, Sequence] | None = None
+        self._all_points: DrawOrder | None = None
+        self._between_nodes: tuple[np.ndarray, DrawOrder] | None = None
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -122,7 +122,7 @@ class DrawGeometry:
         with self._lock:
             if self._all_points is None:
                 targets = self._targets.points() if isinstance(self._targets, Lattice) else self._targets
-                self._all_points = sequence_of(np.concatenate([self._sites, targets]))
+                self._all_points = draw_order(np.concatenate([self._sites, targets]))
         return _PointPlan(SequentialSampler(correlation, self._all_points), len(self._sites))
 
 
@@ -177,11 +177,11 @@ def _window(lattice: Lattice) -> np.ndarray:
     return offsets[chosen]
 
 
-def _between_nodes(enclosing: _EnclosingLattice) -> tuple[np.ndarray, Sequence]:
+def _between_nodes(enclosing: _EnclosingLattice) -> tuple[np.ndarray, DrawOrder]:
     """The nodes round the sites that lie between nodes, and the sequence that draws those sites."""
     width, steps = enclosing.lattice.shape[1], enclosing.lattice.steps
     cells = np.floor(enclosing.positions).astype(np.intp) @ (width, 1)
     windows = cells[:, None] + _window(enclosing.lattice) @ (width, 1)
     nodes, anchors = np.unique(windows, return_inverse=True)
     points = np.vstack([np.column_stack(np.divmod(nodes, width)), enclosing.positions]) @ steps
-    return nodes, sequence_of(points, anchors.reshape(windows.shape))
+    return nodes, draw_order(points, anchors.reshape(windows.shape))

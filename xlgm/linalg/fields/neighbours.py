@@ -37,7 +37,7 @@ class ConditioningSet(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sequence:
+class DrawOrder:
     """Conditioning sets in the order of drawing. ``source`` is each point's own index, or that of its duplicate."""
 
     points: np.ndarray
@@ -45,7 +45,7 @@ class Sequence:
     sets: list[ConditioningSet]
 
 
-def sequence_of(points: np.ndarray, anchors: np.ndarray | None = None) -> Sequence:
+def draw_order(points: np.ndarray, anchors: np.ndarray | None = None) -> DrawOrder:
     """Arrange points for drawing.
 
     With ``anchors`` (k, a), only the last k points are drawn: each is conditional on its row of the others,
@@ -77,7 +77,7 @@ def sequence_of(points: np.ndarray, anchors: np.ndarray | None = None) -> Sequen
             for group, rows in zip(groups, np.split(candidates, np.cumsum(list(map(len, groups))))):
                 sets += _cheapest_sets(group, rows, rank)
         coarser = current
-    return Sequence(points, source, sets)
+    return DrawOrder(points, source, sets)
 
 
 class _NeighbourSearch:

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from ...errors import NumericalError
 from .lattice import Correlation, evaluate
-from .neighbours import ConditioningSet, Sequence
+from .neighbours import ConditioningSet, DrawOrder
 
 # Weights past this many bytes are worked out afresh in each call, so that memory stays bounded.
 _KEPT_BYTES = 2**29
@@ -19,13 +19,13 @@ _JITTERS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6)
 class SequentialSampler:
     """The conditional distributions of a sequence's groups under one correlation."""
 
-    def __init__(self, correlation: Correlation, sequence: Sequence) -> None:
+    def __init__(self, correlation: Correlation, sequence: DrawOrder) -> None:
         self.sequence = sequence
         self._correlation = correlation
         needed = np.cumsum([8 * group.size * len(group.members) for group in sequence.sets])
         self._kept = [self._weights(group) for group in sequence.sets[: np.searchsorted(needed, _KEPT_BYTES)]]
 
-    def colour(self, values: np.ndarray) -> None:
+    def correlate(self, values: np.ndarray) -> None:
         """Turn rows of white noise into the field, in place. Rows of given points hold it already."""
         for index, group in enumerate(self.sequence.sets):
             weights = self._kept[index] if index < len(self._kept) else self._weights(group)

@@ -67,7 +67,7 @@ def paired_dots(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: 
     return out
 
 
-def wide_forms(
+def wide_bilinear_forms(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, left: Any, right: Any
 ) -> np.ndarray:
     """`bilinear_forms` for rows of many entries. Rows with the same columns share one dense submatrix."""

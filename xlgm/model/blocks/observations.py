@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, list_some
-from ...parallel.tasks import require_memory
+from ...parallel import require_memory
 from ..families import Family, Likelihood, Responses
 from ..places import Places
 from ..variables import Rows, clean_column, declared_classes, flatten, loaded, warn_of_use

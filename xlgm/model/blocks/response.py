@@ -12,7 +12,7 @@ import xarray as xr
 from ...errors import InputError, describe_rows, list_some, warn
 from ...geo.readers.column_types import read_limited
 from ...geo.readers.survey_files import value_labels
-from ...parallel.tasks import require_memory
+from ...parallel import require_memory
 from ..components import Component
 from ..families import Complaints, Family, Responses
 from ..formula.design import evaluate_response

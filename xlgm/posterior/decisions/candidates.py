@@ -19,7 +19,7 @@ from ...inference.theta.integrate import Support
 from ...model.hyperparameters import Theta
 from ...model.places import Places
 from ...model.variables import Rows
-from ...parallel.tasks import map_tasks, require_memory
+from ...parallel import map_tasks, require_memory
 from ...solvers.assembly import build_solver, recipe_of
 from ...solvers.conditional import Solver
 from ...solvers.covariances import covariances, on_rows, with_unobserved

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...errors import InputError
 from ...model.families import Family, Responses
-from ...parallel.tasks import single_threaded_blas
+from ...parallel import single_threaded_blas
 from ..arguments import check_count
 from ..fitted import Fitted
 from .candidates import PlannedSurvey, SurveyMoments, read_plan, survey_moments

@@ -15,7 +15,7 @@ from ...errors import describe_rows, require_choice, warn
 from ...geo.crs import transform
 from ...geo.domains import Raster
 from ...geo.polygons import as_frame, read_regions
-from ...parallel.tasks import require_memory
+from ...parallel import require_memory
 from ..arguments import as_levels, check_count, check_probability
 from ..draws import DrawBatch, JointDraws
 from ..fitted import Fitted

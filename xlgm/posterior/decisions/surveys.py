@@ -19,7 +19,7 @@ from ...errors import InputError, NumericalError
 from ...inference.latent.ep import ExpectationPropagation, tilted_moments
 from ...inference.latent.laplace import Laplace
 from ...model.families import Family, Likelihood, Responses
-from ...parallel.tasks import map_tasks, require_memory, single_threaded_blas
+from ...parallel import map_tasks, require_memory, single_threaded_blas
 from ...solvers.cores.replicas import ReplicaFactor, replica_solver
 from ..arguments import check_count
 from ..fitted import Fitted
@@ -37,7 +37,7 @@ class _Update(NamedTuple):
     """At one θ, for each simulation: the pseudo-observations' precisions, their slopes at the mean, and log p(y)."""
 
     precision: np.ndarray
-    force: np.ndarray
+    slope_at_mean: np.ndarray
     log_evidence: np.ndarray
 
 
@@ -115,10 +115,11 @@ def _update(shared: tuple[Likelihood, int], moments: SurveyMoments) -> _Update:
             conditional = ep.approximate(prior, conditional.pseudo).conditional
     factor = conditional.factorization.core
     assert isinstance(factor, ReplicaFactor)
-    penalty = conditional.force[0] * (conditional.mean[0] - prior.mean[0])
+    penalty = conditional.slope_at_mean[0] * (conditional.mean[0] - prior.mean[0])
     logs = (tilted_moments(likelihood, conditional, moments.theta)[0] - penalty / 2).reshape(count, -1)
-    precision, force = conditional.pseudo.precision.reshape(count, -1), conditional.force.reshape(count, -1)
-    return _Update(precision, force, logs.sum(axis=1) - factor.log_determinants / 2)
+    precision = conditional.pseudo.precision.reshape(count, -1)
+    slope = conditional.slope_at_mean.reshape(count, -1)
+    return _Update(precision, slope, logs.sum(axis=1) - factor.log_determinants / 2)
 
 
 def _share_left(
@@ -138,7 +139,7 @@ def _share_left(
         current += moments.weight * function.remaining(moments.cell_mean, sd, np.zeros(len(sd)))
         within += moments.weight * function.remaining(moments.cell_mean, sd, explained)
         if len(mixture) > 1:
-            moved = moments.cell_mean + update.force @ moments.cross.T
+            moved = moments.cell_mean + update.slope_at_mean @ moments.cross.T
             moved = function.rough_mean(moved, sd * np.sqrt(1 - explained.mean(axis=0))) - centre
             first += posterior[:, None] * moved
             second += posterior[:, None] * moved**2

@@ -22,7 +22,7 @@ from ...model.levels import codes_of, distinct_levels
 from ...model.places import Places
 from ...model.units import RESPONSE, Find
 from ...model.variables import Rows
-from ...parallel.tasks import warn_from_task
+from ...parallel import warn_from_task
 from ...solvers import batched
 from ...storage.record import Record
 from ..joint import Joint, ViewIndex

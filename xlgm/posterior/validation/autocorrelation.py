@@ -17,7 +17,7 @@ from ...errors import XlgmError
 from ...linalg.dense import distinct_rows
 from ...model.components import Field, Spatial
 from ...model.hyperparameters import Theta
-from ...parallel.tasks import single_threaded_blas
+from ...parallel import single_threaded_blas
 from ...solvers.interface import Pseudo
 from ..fitted import Fitted, Part
 from .finding import Finding
@@ -123,8 +123,8 @@ def _whitened(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tu
     def whiten(at: Theta) -> np.ndarray:
         prior = solver.at(at)
         conditional = prior.condition(Pseudo(prior.mean, zeros, precision[None, None]))
-        forces = [conditional.with_slope(prior.mean + column, zeros).force[0] for column in columns.T]
-        return np.column_stack(forces)
+        slopes = [conditional.with_slope(prior.mean + column, zeros).slope_at_mean[0] for column in columns.T]
+        return np.column_stack(slopes)
 
     whitened = whiten(theta)
     fields = [component for component in components if isinstance(component, Field)]

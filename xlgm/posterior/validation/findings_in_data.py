@@ -14,7 +14,7 @@ from ...inference.latent.refine import LaplaceError, measure_error
 from ...inference.theta.mode import Mode
 from ...linalg.dense import distinct_rows
 from ...model.components import Nugget
-from ...parallel.tasks import single_threaded_blas
+from ...parallel import single_threaded_blas
 from ..fitted import Fitted, Part, conditional_at
 from ..nested import NestedPredictive
 from .finding import Finding
@@ -180,7 +180,7 @@ def total(fitted: Fitted) -> list[Finding] | None:
         pieces = data.size > 0
         mapped = data.size[pieces] @ np.exp(conditional.mean[0] + conditional.variance / 2)[pieces]
     # At the fit's own solution the slope of each row's log likelihood is its count less its expected count.
-    expected = max(float(data.value.sum() - conditional.force.sum()), 1.0)
+    expected = max(float(data.value.sum() - conditional.slope_at_mean.sum()), 1.0)
     if mapped < expected + max(3 * math.sqrt(expected), 0.1 * expected):
         return []
     message = (

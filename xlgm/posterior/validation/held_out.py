@@ -14,7 +14,7 @@ from ...errors import InputError, NumericalError, describe_rows, warn
 from ...inference.theta.result import Trouble
 from ...model.blocks.observations import Observations
 from ...model.families import Family
-from ...parallel.tasks import map_tasks
+from ...parallel import map_tasks
 from ..arguments import check_count
 from ..estimand import Estimand, Request
 from ..fitted import Fitted, Refit

@@ -17,7 +17,7 @@ from ...inference.latent.method import Method
 from ...inference.theta.integrate import Support
 from ...model.families import Likelihood
 from ...model.hyperparameters import Theta
-from ...parallel.tasks import map_tasks
+from ...parallel import map_tasks
 from ...solvers.conditional import Solver
 from ..arguments import check_count
 from ..fitted import Fitted, Part, conditional_at
@@ -73,7 +73,7 @@ def _at_theta(shared: tuple[Solver, Method | None, Likelihood | None], support: 
     mean, variance = conditional.mean[0], conditional.variance
     share = 1 - conditional.pseudo.precision[0, 0] * variance
     cavity_variance = variance / np.where(share > _LEAST_CAVITY_SHARE, share, np.nan)
-    cavity_mean = mean - cavity_variance * conditional.force[0]
+    cavity_mean = mean - cavity_variance * conditional.slope_at_mean[0]
     return np.array([mean, np.sqrt(variance), cavity_mean, np.sqrt(cavity_variance)])
 
 

@@ -15,7 +15,7 @@ from ...errors import XlgmError
 from ...linalg.dense import distinct_rows
 from ...model.components import IID, Field, Nugget
 from ...model.families import Family, Likelihood
-from ...parallel.tasks import single_threaded_blas
+from ...parallel import single_threaded_blas
 from ..fitted import Fitted, Part
 from .finding import Finding
 from .nugget_evidence import NuggetGain, NuggetModel, evidence_gain, screen

@@ -139,9 +139,9 @@ class NuggetModel:
         for moved in point + _DIFFERENCE_STEP * np.eye(len(point)):
             there, moved_value = self.evaluate(moved)
             gradient.append((moved_value - value) / _DIFFERENCE_STEP)
-            changes.append((there.force[0] - here.force[0]) / _DIFFERENCE_STEP)
+            changes.append((there.slope_at_mean[0] - here.slope_at_mean[0]) / _DIFFERENCE_STEP)
         # The average information is G (K + 1/W) G' / 2, with K the prior covariance, W the precision, and G the
-        # derivatives of the slopes at the mean (``force``). Conditioning on almost no precision multiplies by K.
+        # derivatives of the slopes at the mean. Conditioning on almost no precision multiplies by K.
         prior, precision = here.prior, here.pseudo.precision
         vague = prior.condition(Pseudo(prior.mean, 0 * prior.mean, 1e-9 * precision))
         noise = np.divide(1, precision[0, 0], out=np.zeros(self.solver.rows), where=precision[0, 0] > 0)

@@ -18,7 +18,7 @@ from ...inference.monte_carlo.diagnostics import effective_size, potential_scale
 from ...inference.monte_carlo.markov import run_chains
 from ...inference.monte_carlo.proposals import Proposals, States, ThetaProposal
 from ...model.families import Likelihood
-from ...parallel.tasks import map_tasks, require_memory
+from ...parallel import map_tasks, require_memory
 from ..arguments import check_count
 from ..fitted import Fitted, Part
 from .findings_in_data import laplace_error, relies_on_laplace

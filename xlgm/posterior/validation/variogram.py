@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 from ...errors import InputError
 from ...linalg.dense import distinct_rows
-from ...parallel.tasks import single_threaded_blas
+from ...parallel import single_threaded_blas
 from ...solvers.interface import Pseudo
 from ..arguments import check_count
 from ..fitted import Fitted

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from ...caching import cached_property
 from ...linalg.dense import Cholesky, distinct_rows, multiply_rows
 from ...model.hyperparameters import Theta
-from ...parallel.tasks import require_memory
+from ...parallel import require_memory
 from .. import batched
 from ..interface import (
     SINGLE_PRECISION,

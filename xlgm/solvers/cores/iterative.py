@@ -14,10 +14,10 @@ from scipy.spatial import KDTree
 
 from ...caching import cached_property
 from ...errors import TooLargeError
-from ...linalg.multigrid import Layers, Multigrid, interpolations
+from ...linalg.multigrid import LatticeLayers, Multigrid, interpolations
 from ...linalg.tiles import Tiles
 from ...model.hyperparameters import Theta
-from ...parallel.tasks import active_client, as_task, map_tasks
+from ...parallel import active_client, as_task, map_tasks
 from .. import batched
 from ..interface import CoreInputs, SamplingError
 from ..terms.lattice import LatticeTerm, Mesh
@@ -58,7 +58,7 @@ class IterativeCore(MarkovCore):
         self.seed, self.careful, size = inputs.seed, True, self.nodes.size
         lattices: list[LatticeTerm] = [term for term in inputs.terms if term.mesh]
         layers = [
-            Layers(term.size // (len(down) * len(across)), down, across, min(term.mesh.reach, 2))
+            LatticeLayers(term.size // (len(down) * len(across)), down, across, min(term.mesh.reach, 2))
             for term in lattices
             for down, across in [term.mesh.axes]
         ]
@@ -79,7 +79,7 @@ class IterativeCore(MarkovCore):
         self.bytes = 200.0 * len(self.pattern.indices)
 
     def _places(
-        self, finest: Mesh, lattices: Sequence[LatticeTerm], layers: Sequence[Layers]
+        self, finest: Mesh, lattices: Sequence[LatticeTerm], layers: Sequence[LatticeLayers]
     ) -> tuple[np.ndarray, float]:
         """Each node's row and column on the finest lattice, and how many nodes there are to one of its cells."""
         cells = np.indices(tuple(map(len, finest.axes)), np.int32).reshape(2, -1)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...caching import cached_property
 from ...linalg.sparse import Analysis, Factor, bilinear_forms, pattern_of
-from ...linalg.sparse.products import symmetric_product, wide_forms
+from ...linalg.sparse.products import symmetric_product, wide_bilinear_forms
 from ..batched import slices
 
 _SOLVE_ELEMENTS = 1 << 23
@@ -102,7 +102,7 @@ class SelectedInverse:
     def forms(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
         """``left[i] @ inverse @ right[i]`` for each row."""
         wide = min(left.nnz, right.nnz) > _WIDE_ROW * left.shape[0]
-        forms = (wide_forms if wide else bilinear_forms)(*self._selected, left, right)
+        forms = (wide_bilinear_forms if wide else bilinear_forms)(*self._selected, left, right)
         # Rows that pair nodes off the pattern are solved for, which is slower and as exact.
         lacking, step = np.flatnonzero(np.isnan(forms)), max(1, _SOLVE_ELEMENTS // self.pattern.size)
         self._require_affordable(len(lacking))

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...caching import cached_property
 from ...model.hyperparameters import Theta
-from ...parallel.tasks import require_memory
+from ...parallel import require_memory
 from .. import batched
 from ..interface import Core, CoreInputs, CorePrior, Features, Form, Solved, View, row_count
 from ..terms.knots import CompactTerm, RowPairs

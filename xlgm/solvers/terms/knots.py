@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from ...errors import NumericalError
 from ...geo.crs import embed
 from ...linalg.dense import Cholesky, distinct_rows, multiply_rows
-from ...linalg.fields.neighbours import ConditioningSet, Sequence, sequence_of
+from ...linalg.fields.neighbours import ConditioningSet, DrawOrder, draw_order
 from ...linalg.fields.sequential import SequentialSampler
 from ...linalg.sparse.products import paired_dots
 from ...model.approximations import KnotsAndTaper
@@ -149,7 +149,7 @@ class TaperedResidual(FieldKernel, CompactTerm):
     def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
         features = np.vstack([sites, targets])
         if (key := (self.name, "residual")) not in memo:
-            memo[key] = sequence_of(np.ascontiguousarray(features[:, : self.dimensions]))
+            memo[key] = draw_order(np.ascontiguousarray(features[:, : self.dimensions]))
         sequence, projector = memo[key], self.projector(theta)
 
         def covariance(points: np.ndarray) -> np.ndarray:
@@ -163,7 +163,7 @@ class TaperedResidual(FieldKernel, CompactTerm):
             out = np.zeros((len(features), count))
             for loadings in root.T:
                 values = rng.standard_normal(out.shape)
-                sampler.colour(values)
+                sampler.correlate(values)
                 out += values[sequence.source] * (loadings[slots] * features[:, -1])[:, None]
             return out[: len(sites)], out[len(sites) :]
 
@@ -173,7 +173,7 @@ class TaperedResidual(FieldKernel, CompactTerm):
 class _Sequential(SequentialSampler):
     """For a covariance that is not stationary, given as a function from points to their matrix."""
 
-    def __init__(self, covariance: Callable[[np.ndarray], np.ndarray], sequence: Sequence) -> None:
+    def __init__(self, covariance: Callable[[np.ndarray], np.ndarray], sequence: DrawOrder) -> None:
         self._covariance = covariance
         super().__init__(covariance, sequence)
 

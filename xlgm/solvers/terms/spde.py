@@ -21,7 +21,7 @@ from ...model.approximations import FittedSPDE
 from ...model.components import Field
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ...parallel.tasks import require_memory
+from ...parallel import require_memory
 from ..interface import Sampler
 from .base import Perturber, Stencil
 from .lattice import Mesh, edge_root

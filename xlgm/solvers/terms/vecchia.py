@@ -15,7 +15,7 @@ from ...linalg.vecchia import VecchiaPattern
 from ...model.approximations import FittedVecchia
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
-from ...parallel.tasks import require_memory
+from ...parallel import require_memory
 from ..interface import Sampler
 from .base import Cover, Interpolation, MarkovTerm, Stencil
 from .field import FieldKernel

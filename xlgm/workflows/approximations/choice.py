@@ -53,7 +53,7 @@ _MOST_REFINEMENTS, _AIM = 3, 0.75
 Plan = dict[str, str | Approximation]
 
 
-class Floor(NamedTuple):
+class LeastChoice(NamedTuple):
     """The least accurate choice that "auto" may still make, after cheaper ones were too far from the exact model."""
 
     #: By field, the spacing of its lattice.
@@ -62,7 +62,7 @@ class Floor(NamedTuple):
     neighbours: int = 0
     exact: bool = False
 
-    def is_above(self, other: Floor) -> bool:
+    def is_above(self, other: LeastChoice) -> bool:
         mine, theirs = ((floor.exact, floor.neighbours, floor.refinements) for floor in (self, other))
         return mine > theirs
 
@@ -103,7 +103,7 @@ class Chooser:
         return self.sites <= _READILY_VECCHIA and not self._iterative
 
     def plan(
-        self, theta: Theta, precision: np.ndarray, floor: Floor, first: bool = False, maps: bool = False
+        self, theta: Theta, precision: np.ndarray, floor: LeastChoice, first: bool = False, maps: bool = False
     ) -> Plan:
         """With ``maps`` the automatic lattices are fit for maps, and otherwise only for finding θ."""
         plan: Plan = {}
@@ -131,7 +131,7 @@ class Chooser:
             plan |= {name: _vecchia(name, neighbours, theta) for name in self.automatic}
         return plan
 
-    def _asked(self, field: Field, theta: Theta, floor: Floor) -> str | Approximation:
+    def _asked(self, field: Field, theta: Theta, floor: LeastChoice) -> str | Approximation:
         """The field's approximation, as far as it can be settled without planning a lattice."""
         asked = self._kind_for(field, floor) if field.approximation == "auto" else field.approximation
         if isinstance(asked, Vecchia):
@@ -142,7 +142,7 @@ class Chooser:
             return self._settled[field.name]
         return asked
 
-    def _kind_for(self, field: Field, floor: Floor) -> str | Approximation:
+    def _kind_for(self, field: Field, floor: LeastChoice) -> str | Approximation:
         if self._iterative:
             return SPDE()
         if floor.exact or self.sites <= ALWAYS_EXACT * math.sqrt(self._outputs):
@@ -181,7 +181,9 @@ class Chooser:
                 return new
         return old
 
-    def higher(self, floor: Floor, plan: Plan, theta: Theta, accuracy: Accuracy, maps: bool) -> Floor | None:
+    def higher(
+        self, floor: LeastChoice, plan: Plan, theta: Theta, accuracy: Accuracy, maps: bool
+    ) -> LeastChoice | None:
         """The next floor for a plan whose errors in ``maps`` or in θ are too large; None if none is affordable."""
         choices = {name: plan[name] for name in self.automatic}
         lattices = {name: choice for name, choice in choices.items() if isinstance(choice, FittedSPDE)}
@@ -202,12 +204,12 @@ class Chooser:
             self._is_costly(self._by_name[name], spacing, maps) for name, spacing in spacings.items()
         )
         if self.can_afford_vecchia and (costly or not finer):
-            return Floor(neighbours=self._neighbours[0])
+            return LeastChoice(neighbours=self._neighbours[0])
         if finer:
-            return Floor(spacings, floor.refinements + 1)
+            return LeastChoice(spacings, floor.refinements + 1)
         aligned = all(map(self._planner.is_aligned, spacings.values()))
         poor = worst_error > _POOR and self.sites <= _STILL_VECCHIA and not aligned
-        return Floor(neighbours=self._neighbours[0]) if poor else None
+        return LeastChoice(neighbours=self._neighbours[0]) if poor else None
 
     def _finer(self, field: Field, spacing: float, theta: Theta, accuracy: Accuracy) -> float:
         """The spacing that should meet the limits, as each kind of error falls with some power of it."""
@@ -219,16 +221,16 @@ class Chooser:
         wanted = spacing * min(*factors, 0.88)
         return min(spacing, self._planner.affordable(field, wanted, theta, self._outputs))
 
-    def _after_vecchia(self, neighbours: int, worst_error: float) -> Floor | None:
+    def _after_vecchia(self, neighbours: int, worst_error: float) -> LeastChoice | None:
         more = [count for count in self._neighbours if count > neighbours]
         # Beside a sparse core an exact field is dense columns, which cost far more.
         exact = self.sites <= (_SOON_EXACT if self._beside_sparse else _STILL_EXACT)
         if exact and (self.sites <= _SOON_EXACT or len(more) < 2 or worst_error > _POOR):
-            return Floor(exact=True)
+            return LeastChoice(exact=True)
         # The cost grows with the square of the neighbours.
         most_sites = _STILL_VECCHIA if worst_error > 1 else _READILY_VECCHIA
         if more and self.sites * (more[0] / 25) ** 2 <= most_sites:
-            return Floor(neighbours=more[0])
+            return LeastChoice(neighbours=more[0])
         return None
 
 

@@ -20,7 +20,7 @@ from ...model.blocks.observations import Observations
 from ...model.components import Nugget
 from ...model.hyperparameters import Theta, ThetaSpace
 from ...model.variables import Rows
-from ...parallel.tasks import map_tasks
+from ...parallel import map_tasks
 from ...posterior.accuracy import Accuracy
 from ...solvers import batched
 from ...solvers.assembly import build_solver

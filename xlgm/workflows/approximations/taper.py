@@ -19,7 +19,7 @@ from ...model.components import Field, Scales
 from ...model.hyperparameters import Theta, ThetaSpace
 from ...model.places import Places
 from ...model.variables import Rows
-from ...parallel.tasks import single_threaded_blas
+from ...parallel import single_threaded_blas
 from ...posterior.arguments import as_levels
 from ...solvers.interface import CoreInputs
 from .knots import distinct_sites, settle, taper_for

@@ -24,7 +24,7 @@ from ...model.formula.design import evaluate_response
 from ...model.formula.parsing import Formula
 from ...model.formula.stored_design import StoredDesign
 from ...model.variables import as_numbers
-from ...parallel import tasks
+from ...parallel import active_client, as_task, map_tasks, worker_count
 from .design import flat_column
 from .grouping import RANK, REPLICATE, ROW, Grouping
 
@@ -165,7 +165,7 @@ def pool_sample(inputs: MaxStepInputs, choice: _SampleChoice, gathered: Sequence
         return None
     positions, sample = np.concatenate([part[0] for part in parts]), Groups.join([part[1] for part in parts])
     order = np.argsort(positions)
-    with tasks.as_task(), np.errstate(all="ignore"):
+    with as_task(), np.errstate(all="ignore"):
         sample = sample[order[np.searchsorted(positions[order], choice.positions)]]
         return estimate_pool(inputs.problem, sample.compacted(), choice.weights, choice.sparse)
 
@@ -210,11 +210,11 @@ def run_now(
     design = StoredDesign(formula, text)
     inputs = MaxStepInputs(problem, formula, design, grouping.sizes, grouping.block_of_rank)
     values, most = sum(math.prod(panel.shape) for panel in grouping.panels), chunk_size(inputs)
-    if on_cluster := tasks.active_client() is not None:
+    if on_cluster := active_client() is not None:
         most = min(most, _CHUNK_VALUES * 2 // len(grouping.panels[0].columns))
     # Seconds for one value, roughly. Work that is worth sharing is cut so that the workers have equal parts.
     cost = 1e-8 if problem.is_regression else 2e-6 if problem.moments else 2e-7
-    workers = tasks.worker_count()
+    workers = worker_count()
     pieces = workers * math.ceil(values / (most * workers))
     most = min(most, max(math.ceil(values / pieces), int(0.02 / cost)))
     chunks = list(_chunks_in_memory(grouping, most))
@@ -225,7 +225,7 @@ def run_now(
             return [run_pass(function, (inputs, extra), chunk) for chunk in chunks]
         seconds = cost * min(most, values)
         task, shared = partial(run_pass, function), (inputs, extra)
-        return tasks.map_tasks(task, shared, chunks, seconds=seconds, label="Max step", progress=progress)
+        return map_tasks(task, shared, chunks, seconds=seconds, label="Max step", progress=progress)
 
     pool = None
     if len(problem.weak):

@@ -19,7 +19,7 @@ from ...model.formula.parsing import Formula, variables_in
 from ...model.formula.stored_design import StoredDesign, decode, encode, freeze, is_plain, learns_from_data
 from ...model.levels import is_missing
 from ...model.variables import clean_column, declared_classes
-from ...parallel.tasks import compute, share, unwrap
+from ...parallel import compute, share, unwrap
 
 # Transforms such as scale() learn from at most this many rows, evenly spread.
 _MOST_ROWS = 1_000_000

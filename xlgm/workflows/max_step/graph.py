@@ -13,7 +13,7 @@ from ...inference.groups.problem import GroupProblem
 from ...inference.groups.step import result_type
 from ...model.formula.parsing import Formula
 from ...model.formula.stored_design import StoredDesign
-from ...parallel import tasks
+from ...parallel import as_task, share, unwrap
 from .chunks import (
     GroupChunk,
     MaxStepInputs,
@@ -36,7 +36,7 @@ def _run_chunk(
     """One task of a pass. ``arrays`` are the groups' positions, and then the columns of these ``names``."""
     positions, *columns = arrays
     chunk = GroupChunk.flattened(dict(zip(names, columns)), positions, length)
-    with tasks.as_task():
+    with as_task():
         results = [run_pass(function, (job, extra), part) for part in chunk.split(chunk_size(job))]
     if function is gather_sample:
         sampled = [part for part in results if part is not None]
@@ -45,7 +45,7 @@ def _run_chunk(
 
 
 def _make_job(shared: Any, text: str | None) -> MaxStepInputs:
-    problem, formula, sizes, block_of_rank = tasks.unwrap(shared)
+    problem, formula, sizes, block_of_rank = unwrap(shared)
     return MaxStepInputs(problem, formula, StoredDesign(formula, text), sizes, block_of_rank)
 
 
@@ -148,7 +148,7 @@ def run_lazily(layout: Grouping, problem: GroupProblem, formula: Formula, text: 
     """As `run_now`, with Dask arrays. ``text`` is the design's, perhaps delayed."""
     from dask import delayed
 
-    shared = tasks.share((problem, formula, layout.sizes, layout.block_of_rank))
+    shared = share((problem, formula, layout.sizes, layout.block_of_rank))
     job, pool = delayed(_make_job)(shared, text), None
     if len(problem.weak):
         surveys = [_lazy_pass(survey_chunk, job, None, panel, float, 4) for panel in layout.panels]

@@ -15,7 +15,7 @@ from ...geo.domains.sites import SITE_DIM, SITE_SUFFIX
 from ...model.levels import codes_of, distinct_levels, is_missing
 from ...model.places import Places
 from ...model.variables import clean_column, declared_classes, warn_of_use
-from ...parallel.tasks import compute
+from ...parallel import compute
 from .timeline import Timeline, timeline_of_dimensions, timeline_of_table
 
 #: The column of a long table's panel that holds each element's row, and −1 for padding.

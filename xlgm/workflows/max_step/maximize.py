@@ -34,7 +34,7 @@ from ...model.levels import distinct_levels
 from ...model.places import Places
 from ...model.priors import Prior
 from ...model.variables import clean_column, declared_classes
-from ...parallel.tasks import compute, require_memory
+from ...parallel import compute, require_memory
 from .chunks import run_now
 from .design import date_examples, design_variable, freeze_design
 from .graph import run_lazily

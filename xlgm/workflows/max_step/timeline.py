@@ -18,7 +18,7 @@ from ...model.dimensions import is_dated, is_ordered
 from ...model.levels import codes_of, distinct_levels, is_missing
 from ...model.places import Places
 from ...model.variables import clean_column
-from ...parallel.tasks import compute
+from ...parallel import compute
 
 MOST_BLOCKS = 32
 # With fewer blocks, too few residuals are left to estimate a correlation.
