@@ -222,7 +222,8 @@ class ModeSearch:
                 return None
             accuracy = errors.accuracy(_LEFT_AFTER_CORRECTION if to_be_corrected else 1, reference.all_sites)
             self.accuracy = accuracy
-            if accuracy.worst <= _MARGIN:
+            # The iterative solver maps from the search's own solution, so its lattice is measured and not refined.
+            if accuracy.worst <= _MARGIN or self._optimum.check:
                 return errors
             if (floor := self._chooser.higher(self._floor, self._plan, theta, accuracy, maps)) is None:
                 if cheapest and not reference.all_sites and not accuracy.is_much_closer_than(cheapest[0]):

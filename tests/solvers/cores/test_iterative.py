@@ -204,6 +204,30 @@ def test_memory_decides_the_solver(monkeypatch):
         known(ds, latent)
 
 
+@pytest.mark.filterwarnings("ignore::xlgm.XlgmWarning")
+def test_a_fit_that_is_iterative_for_lack_of_memory_reports_and_stores_the_lattice_it_used(
+    monkeypatch, tmp_path
+):
+    def peak_bytes(lattices, rows, real=plan._peak_bytes):
+        direct, least = real(lattices, rows)
+        # The patches that are compared with the exact model still fit.
+        return 1e15 if rows > 3000 else direct, least
+
+    monkeypatch.setattr(plan, "_peak_bytes", peak_bytes)
+    monkeypatch.setattr(iterative, "TILE_SIDE", 160)
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(size=(2, 5000))
+    ds = xr.Dataset(
+        {"value": ("site", rng.normal(np.sin(9 * x) * np.cos(7 * y), 0.6))},
+        {"x": ("site", x), "y": ("site", y)},
+    )
+    post = ds.lgm.fit("value ~ 1", xlgm.Gaussian(sd=0.6), [xlgm.Matern(1, sd=1.6, range=0.36)])
+    assert "iterative" in repr(post)
+    post.save(tmp_path / "fit.nc")
+    places = ds.isel(site=slice(50))
+    xr.testing.assert_allclose(xlgm.load(tmp_path / "fit.nc").predict(places), post.predict(places))
+
+
 def test_a_solve_that_does_not_converge_raises(monkeypatch):
     monkeypatch.setattr(multigrid, "MOST_ITERATIONS", 2)
     with pytest.raises(xlgm.NumericalError, match="did not converge: after 2 iterations"):
