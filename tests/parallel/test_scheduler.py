@@ -39,7 +39,7 @@ def any_scheduler(request, monkeypatch):
 
 
 def stream(array, advance=lambda done, added: None):
-    return closing(streaming.stream_blocks([array], dict.fromkeys(array.__dask_keys__(), 1), advance))
+    return closing(streaming.stream_chunks([array], dict.fromkeys(array.__dask_keys__(), 1), advance))
 
 
 def test_every_task_runs_once_and_every_result_is_counted(any_scheduler, tmp_path):
