@@ -234,8 +234,13 @@ def _read_groups(
     if not estimated.any():
         meanings = places.ds["status"].attrs.get("flag_meanings", "").split()
         causes = [meanings[int(code)] for code in np.unique(status) if 0 < code < len(meanings)]
+        advice = (
+            " A group needs as many replicates as parameters, and its moments need three more than its "
+            "coefficients if the family has a scale. Use more replicates, or one model of all the data, with fit."
+        )
         raise InputError(
             f"No group has an estimate, so there is nothing to smooth. Their status: {list_some(causes)}."
+            + (advice if (status == Status.TOO_FEW_REPLICATES).any() else "")
         )
     data = data.subset(estimated, "no estimate")
     first = flatten(places.ds["estimate"].isel(parameter=0).variable, sizes)[data.index]

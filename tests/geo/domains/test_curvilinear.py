@@ -143,7 +143,8 @@ def test_stated_bounds_are_the_cells(order):
         ds[f"{name}_edges"] = ("j", "i", "vertex"), vertices[..., order], ds[name].attrs
         ds[name].attrs["bounds"] = f"{name}_edges"
     grid = find_raster(ds)
-    assert_allclose(grid.cell_areas().ravel(), areas, rtol=1e-7)
+    with pytest.warns(xlgm.XlgmWarning, match=r"cover 44% of the ground.*thinned.*lon_edges"):
+        assert_allclose(grid.cell_areas().ravel(), areas, rtol=1e-7)
     assert not grid.cell_of(*to_degrees(PACIFIC, x + 1.2e4, y))[2].any()
 
 
@@ -166,6 +167,48 @@ def test_the_gap_between_two_granules_is_off_the_grid():
     grid = find_raster(projected(PACIFIC, (30, 6)).isel(j=np.r_[:8, 22:30]))
     assert_allclose(grid.cell_areas(), 900, rtol=2e-3)
     assert not grid.cell_of(179, 50)[2]
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("halo", [False, True])
+@pytest.mark.parametrize("tilted", [False, True])
+@pytest.mark.parametrize(("east", "west"), [(9, 7), (1, 70), (70, 1)])
+def test_a_region_across_the_seam_has_the_cells_of_the_globe(east, west, tilted, halo, transposed):
+    planes = tilted_globe(80, 360) if tilted else np.meshgrid(73.5 + np.arange(360), np.arange(80) - 39.5)
+    globe = as_dataset(*(plane[30:45] for plane in planes))
+    columns = np.r_[[359] * halo, :east, 360 - west : 360, [0] * halo].astype(int)
+    region = globe.isel(i=columns)
+    grid = find_raster(region.transpose() if transposed else region)
+    expected = find_raster(globe.isel(i=np.r_[-west:east]))
+    assert_allclose(grid.cell_areas().sum(), expected.cell_areas().sum(), rtol=1e-3)
+    near = np.array(find_raster(globe).centres()) + RANDOM(6).uniform(-0.2, 0.2, (2, 5400))
+    cells, expected_cells = flat_cells(grid, *near), flat_cells(expected, *near)
+    assert_array_equal(cells >= 0, expected_cells >= 0)
+    x, y = grid.centres_at(cells[cells >= 0])
+    assert SPHERE.inv(x, y, *expected.centres_at(expected_cells[cells >= 0]))[2].max() < 1
+
+    lattice = grid.lattice_for(x, y, "Besag")
+    assert not lattice.wraps and lattice.shape == expected.shape
+    assert SPHERE.inv(*lattice.centres(), *expected.centres())[2].max() < 1
+    assert_array_equal(flat_cells(lattice, *lattice.centres()), np.arange(lattice.size))
+
+
+def test_a_block_of_cells_that_was_moved_leaves_its_neighbours_their_size():
+    x, y = np.meshgrid(*axes((20, 24), 3e4))
+    x[6:12, 8:15] += 1.5e6
+    grid = find_raster(as_dataset(*to_degrees(PACIFIC, x, y)))
+    assert_allclose(grid.cell_areas(), 900, rtol=5e-3)
+    assert_array_equal(flat_cells(grid, *to_degrees(PACIFIC, x + 1e4, y - 1e4)).ravel(), np.arange(480))
+    assert not grid.cell_of(*to_degrees(PACIFIC, np.array([0, 7e5]), np.array([-3e4, -3e4])))[2].any()
+
+
+def test_pieces_that_run_in_opposite_directions_are_not_taken_for_scans():
+    ds = projected(PACIFIC, (6, 30)).isel(i=np.r_[:8, 29:20:-1])
+    grid = find_raster(ds)
+    assert_allclose(grid.cell_areas(), 900, rtol=2e-3)
+    assert not grid.cell_of(179, 50)[2]
+    with pytest.warns(xlgm.XlgmWarning, match="pieces that lie apart along 'i', and Besag"):
+        grid.lattice_for(*grid.centres(), "Besag")
 
 
 @pytest.mark.parametrize("shape", [(1, 6), (6, 1), (2, 2)])

@@ -240,3 +240,28 @@ def test_stage_iv_rainfall(data):
     wet = rain.assign(wet=1 * (rain.precip > 0))
     maps = wet.lgm.max_and_smooth("wet ~ 1", "binomial", replicates="time", **MODE).predict()
     assert maps.lon.equals(rain.lon) and maps.Intercept_mean.notnull().all()
+
+
+def test_a_besag_field_across_the_seam_is_that_of_the_sorted_region():
+    globe = as_dataset(*tilted_globe())
+    globe["heat"] = ("j", "i"), np.sin(globe.lat.values / 20) + RANDOM(7).normal(0, 0.3, (18, 36))
+    cut, in_order = (
+        globe.isel(j=slice(5, 12), i=columns).lgm.fit("heat ~ 1", latent=[xlgm.Besag()], **MODE).predict()
+        for columns in (np.r_[:6, 31:36], np.r_[31:36, :6])
+    )
+    for name in ("response_mean", "response_sd"):
+        assert_allclose(cut[name].roll(i=5), in_order[name], atol=1e-5)
+
+
+def test_aggregate_warns_of_cells_that_overlap():
+    ds, (x, y) = projected(PACIFIC), np.meshgrid(*axes((10, 12), 3e4))
+    offsets = 1.65e4 * np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]])
+    for name, vertices in zip(
+        ("lon", "lat"), to_degrees(PACIFIC, x[..., None] + offsets[0], y[..., None] + offsets[1])
+    ):
+        ds[f"{name}_bnds"] = ("j", "i", "vertex"), vertices
+        ds[name].attrs["bounds"] = f"{name}_bnds"
+    ds["heat"] = ("j", "i"), RANDOM(8).normal(size=(10, 12))
+    post = ds.lgm.fit("heat ~ 1", latent=[], **MODE)
+    with pytest.warns(xlgm.XlgmWarning, match=r"cells overlap.* 12\d%"):
+        post.aggregate(geopandas.GeoSeries([shapely.box(-9e4, -9e4, 9e4, 9e4)], crs=PACIFIC), draws=10)

@@ -23,6 +23,11 @@ def is_even(values: np.ndarray) -> bool:
     return len(steps) < 2 or bool(np.ptp(steps) <= 1e-6 * abs(steps[0]) + 4 * np.spacing(abs(values).max()))
 
 
+def is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
 def is_nearly_even(values: np.ndarray) -> bool:
     even = np.linspace(values[0], values[-1], len(values))
     return bool(np.abs(values - even).max() <= _GAUSSIAN_SLACK * abs(even[1] - even[0]))
@@ -90,8 +95,7 @@ def read_axis(name: Hashable, variable: xr.Variable, turn: float | None) -> np.n
     steps = np.diff(values)
     if turn and (steps > 0).any() and (steps < 0).any():
         values = np.unwrap(values, period=turn)
-        steps = np.diff(values)
-    if not ((steps > 0).all() or (steps < 0).all()):
+    if not is_monotonic(values):
         raise InputError(
             f"The grid's coordinate {name!r} is unsorted or repeats a value ({list_some(values)}). "
             f"Use .sortby({name!r}) and .drop_duplicates({name!r})."

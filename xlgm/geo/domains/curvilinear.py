@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from ...caching import cached_property
-from ...errors import InputError
+from ...errors import InputError, warn
 from ..crs import central_longitude, degrees_in_unit, embed, radius_km, same_crs, transform, wrap_longitudes
 from ..labels import Labelled, find_crs, grid_axes, require_crs_units
 from ..marking import attach_crs
 from ..quadrilaterals import corners, outlines
 from ..quadrilaterals.cells import Quadrilaterals
 from ..quadrilaterals.surface import PlaneOrSphere, length, median
-from .axes import read_axis
+from .axes import is_monotonic, read_axis
 from .coordinate_planes import as_planes, choose_pair, coded_as_land, find_bounds, read_values
 from .grid import Grid
 from .raster import Raster, find_raster
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _MOST_REVERSED = 0.45
 # The share of a cell's width over which the scale of another CRS is measured.
 _SHRINK = 1e-3
+# Bounds that cover less of the ground between the centres may be those of a finer grid.
+_LEAST_COVERED = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,10 @@ class Curvilinear(Raster):
         for (y_dim, x_dim), x_plane, y_plane in ((self.dims, x, y), (self.dims[::-1], x.T, y.T)):
             if not self.vertices and (x_plane == x_plane[:1]).all() and (y_plane == y_plane[:, :1]).all():
                 turn = 360.0 if self.is_geographic else None
-                x_axis = read_axis(self.coordinate_names[0], xr.Variable(x_dim, x_plane[0]), turn)
+                along_x = np.unwrap(x_plane[0], period=turn) if turn else x_plane[0]
+                if not (is_monotonic(along_x) and is_monotonic(y_plane[:, 0])):
+                    return None
+                x_axis = read_axis(self.coordinate_names[0], xr.Variable(x_dim, along_x), turn)
                 y_axis = read_axis(self.coordinate_names[1], xr.Variable(y_dim, y_plane[:, 0]), None)
                 return Grid(x_dim, y_dim, x_axis, y_axis, self.crs)
         return None
@@ -193,7 +198,17 @@ class Curvilinear(Raster):
                 f"{self.x_dim!r} do not lie side by side. Take the points as sites, with "
                 f".stack(site={self.dims}).reset_index('site')."
             )
+        if self.vertices:
+            self._warn_of_small_bounds(centres, cells)
         return cells
+
+    def _warn_of_small_bounds(self, centres: np.ndarray, cells: Quadrilaterals) -> None:
+        ground = length(np.cross(corners.shorter_steps(centres, 0), corners.shorter_steps(centres, 1)))
+        if (covered := median(cells.areas / ground.ravel().clip(1e-100))) < _LEAST_COVERED:
+            warn(
+                f"The cells' bounds cover {covered:.0%} of the ground between their centres, and the rest is "
+                f"off the grid. If the grid was thinned or coarsened, use .drop_vars({list(self.vertices)})."
+            )
 
     def _stated_corners(self, centres: np.ndarray) -> np.ndarray:
         """From the CF bounds; NaN for a cell that they do not surround, as where they hold a fill value."""
@@ -297,9 +312,15 @@ class Curvilinear(Raster):
         if (grid := self._rectilinear) is not None and grid.regular_grid is not None:
             return grid.lattice_for(x, y, purpose)
         super().lattice_for(x, y, purpose)
-        return _IndexLattice(
-            self, self._period or corners.Period(1, 0, self.shape[1]), self._period is not None
-        )
+        columns = self._period or corners.Period(1, 0, self.shape[1], cut=0)
+        centres = self._surface.vectors(*self._xy).take(columns.lines, columns.axis)
+        for axis, dim in enumerate(self.dims):
+            if corners.gaps_along(centres, axis).any():
+                warn(
+                    f"The grid is in pieces that lie apart along {dim!r}, and {purpose} takes the cells on both "
+                    "sides of a gap for neighbours. Fit each piece alone, or use a Matern field."
+                )
+        return _IndexLattice(self, columns)
 
     def align(self, weights: xr.DataArray) -> xr.DataArray:
         """Weights with no coordinates are taken by position. Others must have these cells, in any order."""
@@ -337,8 +358,8 @@ class Curvilinear(Raster):
 class _IndexLattice(Raster):
     """A curvilinear grid as a Markov field sees it: without its halo, and with a periodic axis as the columns."""
 
-    def __init__(self, grid: Curvilinear, columns: corners.Period, periodic: bool) -> None:
-        self._grid, self._columns, self._periodic, self.crs = grid, columns, periodic, grid.crs
+    def __init__(self, grid: Curvilinear, columns: corners.Period) -> None:
+        self._grid, self._columns, self.crs = grid, columns, grid.crs
         self.x_dim, self.y_dim = grid.dims[columns.axis], grid.dims[1 - columns.axis]
 
     @property
@@ -347,7 +368,7 @@ class _IndexLattice(Raster):
 
     @property
     def wraps(self) -> bool:
-        return self._periodic
+        return self._columns.cut is None
 
     @property
     def cell_size(self) -> float:
@@ -355,12 +376,12 @@ class _IndexLattice(Raster):
 
     def coordinates(self) -> tuple[xr.Variable, xr.Variable]:
         """A cell without coordinates is a node all the same, and takes those of the nearest cell."""
-        circuit = {self.x_dim: slice(self._columns.start, self._columns.stop)}
+        circuit = {self.x_dim: self._columns.lines}
         x, y = (plane.isel(circuit).transpose(*self.dims).values for plane in self._grid.coordinates())
         nearest = corners.nearest_where(np.isfinite(x))
         return xr.Variable(self.dims, x[nearest]), xr.Variable(self.dims, y[nearest])
 
     def cell_of(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         *indices, inside = self._grid.cell_of(x, y)
-        axis, start, _ = self._columns
-        return indices[1 - axis], (indices[axis] - start) % self.shape[1], inside
+        axis, first = self._columns.axis, self._columns.lines[0]
+        return indices[1 - axis], (indices[axis] - first) % self.shape[1], inside

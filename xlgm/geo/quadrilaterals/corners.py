@@ -17,6 +17,8 @@ _SAME_PLACE = 0.02
 _MOST_HALO_COLUMNS, _FOLDED_ROWS = 10, 3
 # A step this many times as long as those on both sides of it is a gap between two pieces of the grid.
 _GAP = 4.0
+# More gaps than this, in a grid whose steps turn back, may be the steps between overlapping scans.
+_MOST_GAPS = 2
 # So many unknown rows between two pieces keep the extrapolation of each from reading the other.
 _SPACER = 8
 
@@ -27,6 +29,13 @@ class Period(NamedTuple):
     axis: int
     start: int
     stop: int
+    #: If the grid is a region that was cut out across the seam, the position in the circuit where it begins.
+    cut: int | None = None
+
+    @property
+    def lines(self) -> np.ndarray:
+        """The circuit's indices, in the order in which they lie side by side."""
+        return np.roll(np.arange(self.start, self.stop), -(self.cut or 0))
 
 
 def _steps(centres: np.ndarray, axis: int) -> np.ndarray:
@@ -37,13 +46,28 @@ def typical_step(centres: np.ndarray) -> float:
     return median(np.concatenate([_steps(centres, axis).ravel() for axis in (0, 1)]))
 
 
+def gaps_along(centres: np.ndarray, axis: int) -> np.ndarray:
+    """From each line of cells to the next: the distance if that is a gap, and otherwise 0."""
+    steps = np.array([median(line) for line in np.moveaxis(_steps(centres, axis), axis, 0)])
+    beside = np.pad(steps, 1, constant_values=np.nan)
+    return np.where(steps > _GAP * np.fmax(beside[:-2], beside[2:]), steps, 0.0)
+
+
 def find_period(centres: np.ndarray) -> Period | None:
+    if (period := _find_circuit(centres)) is None:
+        return None
+    lines = period.lines
+    gaps = gaps_along(centres.take(np.r_[lines[-2:], lines, lines[0]], period.axis), period.axis)[1:-1]
+    return period._replace(cut=int(gaps.argmax())) if gaps.any() else period
+
+
+def _find_circuit(centres: np.ndarray) -> Period | None:
     """Ocean models repeat some columns at the ends as a halo. The inner copies are taken as the cells."""
     for axis in (1, 0):
         lines = np.moveaxis(centres, axis, 0)
         if len(lines) < 4:
             continue
-        step = np.fmax(length(lines[1] - lines[0]), length(lines[-1] - lines[-2]))
+        step = np.fmin(length(lines[1] - lines[0]), length(lines[-1] - lines[-2]))
         step = np.where(step > 0, step, np.nan)
         for halo in range(1, min(_MOST_HALO_COLUMNS, len(lines) - 3) + 1):
             if median(length(lines[-halo:] - lines[:halo]) / step) < _SAME_PLACE:
@@ -117,10 +141,7 @@ def _along_track_order(centres: np.ndarray, surface: PlaneOrSphere) -> np.ndarra
 
 def _spread_at_gaps(centres: np.ndarray, axis: int) -> np.ndarray:
     """New indices along an axis, which leave room before the first and between pieces that lie apart."""
-    steps = np.array([median(line) for line in np.moveaxis(_steps(centres, axis), axis, 0)])
-    beside = np.pad(steps, 1, constant_values=np.nan)
-    gaps = steps > _GAP * np.fmax(beside[:-2], beside[2:])
-    return np.cumsum(np.r_[1, 1 + _SPACER * gaps])
+    return np.cumsum(np.r_[1, 1 + _SPACER * (gaps_along(centres, axis) > 0)])
 
 
 def _lattice_corners(centres: np.ndarray, surface: PlaneOrSphere, find_gaps: tuple[bool, bool]) -> np.ndarray:
@@ -147,6 +168,10 @@ def _corners_in_order(centres: np.ndarray, surface: PlaneOrSphere) -> np.ndarray
     shares = [reversed_share(centres, axis) for axis in (0, 1)]
     if not max(shares) or min(centres.shape[:2]) == 1:
         return _lattice_corners(centres, surface, (True, True))
+    for axis in (0, 1):
+        if 0 < len(gaps := np.flatnonzero(gaps_along(centres, axis))) <= _MOST_GAPS:
+            pieces = np.split(centres, gaps + 1, axis)
+            return np.concatenate([_corners_in_order(piece, surface) for piece in pieces], axis + 1)
     if shares[1] > shares[0]:
         return _corners_in_order(centres.swapaxes(0, 1), surface).swapaxes(1, 2)[[0, 3, 2, 1]]
     order = _along_track_order(centres, surface)[..., None]
@@ -155,16 +180,38 @@ def _corners_in_order(centres: np.ndarray, surface: PlaneOrSphere) -> np.ndarray
     return np.take_along_axis(in_order, np.argsort(order, axis=0)[None], axis=1)
 
 
+def shorter_steps(centres: np.ndarray, axis: int) -> np.ndarray:
+    """For each cell, the shorter of the steps to its two neighbours along an axis, as a vector."""
+    steps = np.moveaxis(np.diff(centres, axis=axis, prepend=np.nan, append=np.nan), axis, 0)
+    lengths = np.nan_to_num(length(steps), nan=np.inf)
+    return np.moveaxis(np.where((lengths[:-1] < lengths[1:])[..., None], steps[:-1], steps[1:]), 0, axis)
+
+
+def _corners_of_pieces(centres: np.ndarray, surface: PlaneOrSphere) -> np.ndarray:
+    """Ocean models move blocks of cells from land to an inland sea, so neighbours by index may lie far apart.
+
+    A cell that would stretch towards such a neighbour is the parallelogram of its shorter steps instead.
+    """
+    corners = _corners_in_order(centres, surface)
+    down, across = shorter_steps(centres, 0), shorter_steps(centres, 1)
+    radii = np.max([length(corner - centres) for corner in corners], axis=0)
+    stretched = radii > _GAP / 4 * (length(down) + length(across))
+    for corner, (below, right) in zip(corners, [(-1, -1), (-1, 1), (1, 1), (1, -1)]):
+        offset = (below * down[stretched] + right * across[stretched]) / 2
+        corner[stretched] = surface.project(centres[stretched] + offset)
+    return corners
+
+
 def infer_corners(centres: np.ndarray, surface: PlaneOrSphere, period: Period | None) -> np.ndarray:
     """As (4, rows, columns, 3), in order round each cell. A halo's cells and unknown ones have NaN."""
     if period is None:
-        corners = _corners_in_order(centres, surface)
+        corners = _corners_of_pieces(centres, surface)
     else:
-        circuit = np.arange(period.start, period.stop)
-        closed = centres.take(np.r_[circuit[-2:], circuit, circuit[:2]], period.axis)
+        lines, overlap = period.lines, 2 if period.cut is None else 0
+        extended = centres.take(np.pad(lines, overlap, mode="wrap"), period.axis)
         corners = np.full((4, *centres.shape), np.nan)
-        inferred = np.moveaxis(_corners_in_order(closed, surface), period.axis + 1, 0)
-        np.moveaxis(corners, period.axis + 1, 0)[circuit] = inferred[2:-2]
+        inferred = np.moveaxis(_corners_of_pieces(extended, surface), period.axis + 1, 0)
+        np.moveaxis(corners, period.axis + 1, 0)[lines] = inferred[overlap : overlap + len(lines)]
     known = np.isfinite(centres[..., 0])
     corners[:, ~known] = np.nan
     complete = np.isfinite(corners[..., 0]).all(axis=0)

@@ -74,7 +74,7 @@ def aggregate(
     job = f"{draws:,} draws of {len(frame):,} regions"
     require_memory(32.0 * len(frame) * len(weights) * draws, job, "Lower draws=.")
     fractions = grid.fractions(shapes)
-    on_grid, covered = grid.shares_on_grid(shapes, fractions).clip(0, 1), _covered(shapes, fractions, grid)
+    on_grid, covered = _shares_on_grid(shapes, fractions, grid), _covered(shapes, fractions, grid)
     if settings.border == "full":
         fractions = (fractions * (1 / np.where(covered > 0, covered, 1.0))).tocsr()
         covered = 1.0 * (covered > 0)
@@ -118,6 +118,16 @@ def _draw_regions(
         values[usable] = job.run(fitted, draws, settings.seed, settings.progress)
         values[usable] /= weight[usable, None] if settings.how == "mean" else 1.0
     return values, weight
+
+
+def _shares_on_grid(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> np.ndarray:
+    shares = grid.shares_on_grid(shapes, fractions)
+    if (twice := shares > 1 + _SLIVER).any():
+        warn(
+            f"The grid's cells overlap in the regions in {describe_rows(twice)}, where their areas add up to as "
+            f"much as {shares.max():.0%} of the region's. Each cell that has a prediction counts in full."
+        )
+    return shares.clip(0, 1)
 
 
 def _covered(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> np.ndarray:

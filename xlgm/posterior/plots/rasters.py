@@ -91,7 +91,9 @@ def draw_layer(ax: Axes, places: Places, values: np.ndarray, title: str, style: 
     ax.ticklabel_format(useOffset=False, scilimits=(-5, 9))
     ax.tick_params(labelsize="small")
     unit = f" ({places.crs.axis_info[0].unit_name})" if places.crs and places.crs.axis_info else ""
-    labels = ("longitude", "latitude") if is_geographic(places.crs) else [name + unit for name in names]
+    labels = [name + unit for name in names]
+    if places.crs is not None and is_geographic(places.crs):
+        labels = [f"rotated {name}" if places.crs.is_derived else name for name in ("longitude", "latitude")]
     label(ax, title, *labels)
 
 
