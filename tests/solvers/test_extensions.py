@@ -15,7 +15,7 @@ from xlgm.model.hyperparameters import Hyperparameter, Setting
 from xlgm.solvers import plan
 from xlgm.solvers.binding import bind, bind_field
 from xlgm.solvers.interface import Core, CoreFactor, CoreMaps, CorePrior, Form, Solved
-from xlgm.solvers.terms.base import MarkovTerm, Stencil
+from xlgm.solvers.terms.base import Basis, BorderTerm, KernelTerm, MarkovTerm, Stencil
 from xlgm.solvers.terms.field import FieldKernel
 from xlgm.workflows.approximations import choice
 
@@ -119,6 +119,16 @@ def test_a_new_field_is_drawn_on_a_large_map():
     assert float(steps.var()) == pytest.approx(2 * 0.64 * (1 - powered(1 / 240, 0.4)), rel=0.1)
 
 
+def test_a_field_that_has_changed_since_the_fit_was_saved_is_refused(tmp_path):
+    class Changed(RangeField):
+        def correlation(self, distance, length):
+            return np.exp(-2 * distance / length)
+
+    path = fit([PoweredExponential(sd=0.8, range=0.4)]).save(tmp_path / "fit.nc")
+    with pytest.raises(xlgm.InputError, match=r"components given to xlgm\.load.*has changed"):
+        xlgm.load(path, functions={"PoweredExponential": Changed})
+
+
 def test_what_an_extension_lacks_is_named():
     with pytest.raises(TypeError, match="RangeField"):
         type("Bare", (Field,), {})()
@@ -207,6 +217,92 @@ def test_a_new_components_hyperparameter_is_estimated():
     assert post.log_evidence == pytest.approx(np.log(evidences.mean()), abs=0.02)
     expected = np.average(mixings, weights=evidences)
     assert post.summary().loc["river.mixing", "mean"] == pytest.approx(expected, abs=0.02)
+
+
+@dataclass(frozen=True, repr=False)
+class Wave(Component):
+    """A sinusoid in z of random phase, as a term of the class ``form``."""
+
+    form: str
+    period: Setting = 3.0
+    default_name = "wave"
+    variables = ("z",)
+
+    def hyperparameters(self, scales):
+        return [*super().hyperparameters(scales), Hyperparameter("wave.period", self.period, 6.0)]
+
+
+def wave_columns(theta, features):
+    angles = 2 * np.pi * features[:, :1] / theta["wave.period"]
+    return theta["wave.sd"] * np.hstack([np.sin(angles), np.cos(angles)]) * features[:, 1:]
+
+
+class WaveBasis(Basis):
+    precision, log_determinant = np.eye(2), 0.0
+
+    def __init__(self, theta):
+        self.theta = theta
+
+    def columns(self, features):
+        return wave_columns(self.theta, features)
+
+
+class WaveBorder(BorderTerm):
+    name, size = "wave", 2
+
+    def features(self, rows):
+        return np.column_stack([rows.numbers("z"), np.ones(rows.size)])
+
+    def at(self, theta):
+        return WaveBasis(theta)
+
+
+class WaveKernel(KernelTerm):
+    name, features = "wave", WaveBorder.features
+
+    def pair(self, left, right):
+        return left, right
+
+    def covariance(self, theta, pairing):
+        return wave_columns(theta, pairing[0]) @ wave_columns(theta, pairing[1]).T
+
+    def variance(self, theta, features):
+        return (theta["wave.sd"] * features[:, 1]) ** 2
+
+    def prior_sampler(self, theta, sites, targets, memo):
+        def draw(rng, count):
+            weights = rng.standard_normal((2, count))
+            return wave_columns(theta, sites) @ weights, wave_columns(theta, targets) @ weights
+
+        return draw
+
+
+@bind.register(Wave)
+def bind_wave(component, context):
+    return [{"border": WaveBorder, "kernel": WaveKernel}[component.form]()]
+
+
+def wave_covariance(period):
+    return 0.25 * np.cos(2 * np.pi * np.subtract.outer(*[TABLE.z.to_numpy()] * 2) / period)
+
+
+@pytest.mark.parametrize("form", ["border", "kernel"])
+def test_a_component_as_columns_or_as_a_covariance(form, tmp_path):
+    post = fit([Wave(form, sd=0.5)])
+    assert_is_kriging(post, wave_covariance(3.0), 1e-6)
+    assert_loads_the_same(post, tmp_path, Wave)
+
+    periods = 4 + 8 * (np.arange(200) + 0.5) / 200
+    evidences = np.exp(
+        [
+            krige(wave_covariance(period) + FIXED, OBSERVED, TABLE.value[:OBSERVED], 0.09)[2]
+            for period in periods
+        ]
+    )
+    post = fit([Wave(form, P.Uniform(4, 12), sd=0.5)])
+    assert post.log_evidence == pytest.approx(np.log(evidences.mean()), abs=0.02)
+    expected = np.average(periods, weights=evidences)
+    assert post.summary().loc["wave.period", "mean"] == pytest.approx(expected, abs=0.05)
 
 
 # A new approximation.
@@ -375,6 +471,12 @@ def test_a_core_is_refused_a_form_that_it_cannot_hold(registered):
         fit([xlgm.Besag(sd=1)], solver="lu")
     with pytest.raises(TypeError, match="name of its own"):
         plan.register_core(type("Nameless", (Core,), {}))
+
+
+def test_a_core_of_one_predictor_is_refused_coupled_parameters(registered):
+    maxima = DS.assign(peak=(("site", "winter"), np.random.default_rng(0).gumbel(size=(OBSERVED, 40))))
+    with pytest.raises(xlgm.InputError, match="'lu' takes one predictor, and this model couples 3"):
+        maxima.lgm.max_and_smooth("peak ~ 1", "gev", [xlgm.Matern()], replicates="winter", solver="lu")
 
 
 def test_a_core_is_unknown_until_registered():

@@ -25,7 +25,7 @@ from xlgm.storage import container
 from xlgm.storage.blocks import block_from, block_record, design_from, observations_from
 from xlgm.storage.declarations import DECLARATIONS, KIND_OF_CLASS
 from xlgm.storage.format_3 import SCHEMA
-from xlgm.storage.record import Record
+from xlgm.storage.record import OPTIONAL_KEYS, Record
 from xlgm.workflows.fit import Model
 from xlgm.workflows.options import Options
 
@@ -66,7 +66,7 @@ def test_new_files_hold_only_what_the_page_lists(name, tmp_path):
     with h5py.File(post.save(tmp_path / "fit.nc")) as file:
         manifest = json.loads(file["manifest"][...].tobytes())
     for node in objects_in(manifest):
-        assert set(node) - {"kind"} == schema[node["kind"]], node["kind"]
+        assert set(node) - {"kind"} == schema[node["kind"]] - OPTIONAL_KEYS, node["kind"]
 
 
 def test_estimates_hold_only_what_the_page_lists():

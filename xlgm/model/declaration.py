@@ -9,6 +9,11 @@ from dataclasses import dataclass, fields
 class Declaration:
     """A frozen dataclass whose repr leaves out the arguments at their defaults."""
 
+    @property
+    def is_users_own(self) -> bool:
+        """Whether its class is from outside the package, so that no test here has covered it."""
+        return not type(self).__module__.startswith("xlgm.")
+
     def __repr__(self) -> str:
         arguments = []
         for field in sorted(fields(self), key=lambda field: bool(field.kw_only)):

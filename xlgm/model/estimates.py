@@ -82,7 +82,10 @@ def _read_family(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Fam
     name = record["name"]
     if not record.get("custom"):
         if name not in FAMILIES:
-            raise InputError(f"The estimates were made with the family {name!r}, which is not defined.")
+            raise InputError(
+                f"The estimates were made with the family {name!r}, which is not defined. If it is your own, "
+                "import its class first."
+            )
         return FAMILIES[name](**record["arguments"])
     given, parameters = functions.get(name), record["parameters"]
     if not isinstance(given, CustomFamily):

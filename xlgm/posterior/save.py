@@ -19,6 +19,7 @@ from ..storage.record import FORMAT, Record
 from .accuracy import Accuracy
 from .fitted import Fitted, Part
 from .lean import without_rasters
+from .own_classes import figures_of
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
@@ -55,6 +56,7 @@ def _part_record(part: Part) -> Record:
         accuracy=part.accuracy and _accuracy_record(part.accuracy),
         choices=part.choices,
         monte_carlo_error=part.monte_carlo_error,
+        **({"own_checks": figures} if (figures := figures_of(part)) else {}),
     )
 
 

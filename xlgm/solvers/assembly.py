@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..geo.domains import Raster
 from ..model.hyperparameters import Theta
 from ..model.predictor import LinearPredictor
@@ -51,6 +52,10 @@ def build_solver(
         "Use fewer coefficients or knots, or give an exact field beside a lattice xlgm.PredictiveProcess().",
     )
     core_class = choose_core(placement, rows.size, solver)
+    if len(predictors) > 1 and not core_class.couples_predictors:
+        raise InputError(
+            f"solver={solver!r} takes one predictor, and this model couples {len(predictors)}. Leave it at 'auto'."
+        )
     core = core_class(CoreInputs(placement.core, features, rows, len(predictors), theta, seed))
     return Solver(core, placement.core, placement.border, coefficients, features)
 

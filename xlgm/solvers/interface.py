@@ -174,6 +174,8 @@ class Core:
     form: Form
     #: Whether its variances are sampled, and it has no log determinant.
     iterative = False
+    #: Whether it handles M > 1. If not, a model with coupled predictors is refused.
+    couples_predictors = False
     description: str
     #: The rough time and memory of one factorisation, from sizes alone.
     seconds: float

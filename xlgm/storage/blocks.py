@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, list_some
-from ..geo.domains import Domain, Grid, Sites
+from ..geo.domains import Curvilinear, Domain, Grid, Sites
 from ..model.blocks.block import Block
 from ..model.blocks.footprints import Footprint
 from ..model.blocks.observations import Observations
@@ -49,9 +49,12 @@ def block_record(data: Observations, designs: Sequence[Design], dataset: int = 0
         factors={name: list(order) for name, order in data.factors.items()},
         left_out=data.left_out or {},
     )
+    raster = data.places.grid
+    own = {} if isinstance(raster, Grid | Curvilinear | None) else {"own_raster": domain_record(raster)}
     return Record(
         "block",
         **UNDECLARED,
+        **own,
         dataset=dataset,
         domain=domain_record(data.places.domain),
         rows=rows,
@@ -90,6 +93,8 @@ def block_from(record: Record, data: Observations, functions: Mapping[str, Any])
 
 def observations_from(block: Record, datasets: Sequence[xr.Dataset]) -> Observations:
     places, rows, responses = Places.of(datasets[block["dataset"]]), block["rows"], block["responses"]
+    if "own_raster" in block:
+        _find_domain(block["own_raster"], places)
     return Observations(
         places=places.on(_find_domain(block["domain"], places)),
         sizes=rows["sizes"],

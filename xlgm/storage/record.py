@@ -17,7 +17,7 @@ _DOMAINS = ("none", "grid", "curvilinear", "sites", "regions", "other")
 #: The keys of each kind of `Record`.
 RECORD_KEYS = {
     "fit": "datasets blocks shared outcome model parts",
-    "block": "name dataset domain rows footprint responses weights designs "
+    "block": "name dataset domain own_raster rows footprint responses weights designs "
     "formula family nonlinear coefficient_prior components loadings",
     **{f"domain_{name}": "dims" for name in _DOMAINS},
     "footprint_weighted_cells": "starts rows weights population",
@@ -36,7 +36,7 @@ RECORD_KEYS = {
     "smooth_step": "latent covariates coefficient_prior missing dependence",
     "options": "method integration solver seed progress",
     "part": "fitted_under predictors hyperparameters method marginal_method solver theta coefficients support "
-    "accuracy choices monte_carlo_error",
+    "accuracy choices monte_carlo_error own_checks",
     "predictor": "prefix spread coefficient_prior components",
     "coefficient_prior": "names mean basis precision log_determinant proper",
     "hyperparameter": "name setting guess bounds",
@@ -49,6 +49,9 @@ RECORD_KEYS = {
     "pseudo_observations": "anchor slope precision",
     "accuracy": "parameters means sds evidence all_sites",
 }
+
+#: The keys that are left out where they do not apply.
+OPTIONAL_KEYS = {"own_raster", "own_checks"}
 
 #: By kind and key, the values that this release understands, where a value chooses what it does.
 #: Solvers are not here, since they can be added from outside the package.

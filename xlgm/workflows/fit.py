@@ -17,6 +17,7 @@ from ..model.blocks.observations import Observations
 from ..model.blocks.stack import stack
 from ..model.components import Component, Matern, as_components
 from ..model.families import Family, Likelihood, Responses, as_family
+from ..model.families.derivative_check import warn_of_wrong_derivatives
 from ..model.formula.parsing import parse_formula
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.nonlinear import BoundNonLinear, NonLinear
@@ -123,6 +124,8 @@ def fit(
     needed = replace(parsed, variables=(*parsed.variables, *(nonlinear.variables if nonlinear else ())))
     block = read_block(family, snapshot(ds), needed, components, missing)
     block = replace(block, formula=parsed, components=components, coefficient_prior=coefficient_prior)
+    if block.family.is_users_own:
+        warn_of_wrong_derivatives(block.likelihood)
     return as_posterior(assemble(*infer_blocks(Model((block,), (), nonlinear, missing, options))))
 
 

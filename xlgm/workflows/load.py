@@ -27,6 +27,7 @@ from ..parallel import single_threaded_blas
 from ..posterior.accuracy import Accuracy
 from ..posterior.fitted import Fitted, Part
 from ..posterior.outcomes.groups import Allowance
+from ..posterior.own_classes import require_same_figures
 from ..posterior.posterior import Posterior
 from ..solvers.assembly import build_solver
 from ..solvers.interface import Pseudo
@@ -82,8 +83,9 @@ def _require_supported(fit: Record) -> None:
         try:
             Options(solver=name)
         except InputError as unknown:
-            raise UnknownFeatureError(
-                f"the solver {name!r} (if that is your own, import it first)"
+            raise InputError(
+                f"The fit was made with the solver {name!r}. If that is your own, register it before loading. "
+                "If not, the file is from a later xlgm. Upgrade xlgm to open it."
             ) from unknown
 
 
@@ -146,7 +148,7 @@ def _part(record: Record, predictors: Sequence[LinearPredictor], data: Observati
         for entry in record["hyperparameters"]
     )
     coefficients = NormalMixture(mixture["weights"], mixture["means"], mixture["variances"])
-    return Part(
+    part = Part(
         predictors=tuple(predictors),
         problem=ThetaProblem(solver, method, space),
         integrated=Integrated(_theta(record["theta"]), coefficients, support),
@@ -156,6 +158,8 @@ def _part(record: Record, predictors: Sequence[LinearPredictor], data: Observati
         format=None if record["fitted_under"] == FORMAT else record["fitted_under"],
         monte_carlo_error=record["monte_carlo_error"],
     )
+    require_same_figures(part, record.get("own_checks", {}))
+    return part
 
 
 def _support(record: Record, method: Method) -> Support:

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
 import xlgm
-from xlgm.geo.domains import Raster
+from xlgm.geo.domains import Raster, base, raster
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,3 +90,17 @@ def test_the_default_markov_field_is_drawn_at_the_cells(scans):
     assert_allclose(dots.get_offsets(), np.column_stack(RADAR.centres()))
     assert_allclose(dots.get_array(), fit.predict().Intercept_mean.values.ravel())
     plt.close("all")
+
+
+def test_a_fit_at_sites_is_saved_and_needs_the_class_to_open(scans, tmp_path, monkeypatch):
+    monkeypatch.setattr(Radar, "crs", xlgm.geo.crs.as_crs(32632))
+    x, y, rain = np.random.default_rng(1).uniform(-3, 3, (3, 30))
+    ds = scans[["height"]].lgm.add_sites(pd.DataFrame({"x": x, "y": y, "rain": rain}), crs=32632)
+    fit = ds.lgm.fit("rain ~ height + east", xlgm.Gaussian(1.0), FIELD)
+    for grid in (False, True):
+        path = fit.save(tmp_path / "fit.nc", grid=grid)
+        assert_allclose(xlgm.load(path).predict("sites").response_mean, fit.predict("sites").response_mean)
+    others = [kind for kind in base.DOMAIN_CLASSES if kind is not Radar]
+    monkeypatch.setattr(raster, "DOMAIN_CLASSES", others)
+    with pytest.raises(xlgm.InputError, match="import it before loading"):
+        xlgm.load(path)

@@ -1,16 +1,18 @@
 """The recipe for a new family, followed from outside the package, against SciPy's density summed on a grid."""
 
 import json
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import xarray as xr
+from family_cases import NAMES
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import xlgm
-from xlgm.model.families import Family
+from xlgm.model.families import FAMILIES, Family
 from xlgm.model.families.base import own_parameter
 from xlgm.model.hyperparameters import Setting
 
@@ -148,3 +150,42 @@ def test_a_subclass_with_another_density_does_not_inherit_the_closed_form():
     ds = xr.Dataset({"cases": ("area", [40, 90])})
     estimates = ds.lgm.maximize("cases ~ 1", Tempered(), replicates=(), approximation="mode")
     assert_allclose(estimates.covariance.values.ravel(), [2 / 40, 2 / 90], rtol=1e-4)
+
+
+def test_a_family_that_has_changed_since_the_fit_was_saved_is_refused(post, tmp_path):
+    class Shifted(Weibull):
+        def log_kernel(self, predictor, data, theta):
+            return super().log_kernel(predictor + 0.2, data, theta)
+
+    with pytest.raises(xlgm.InputError, match=r"family given to xlgm\.load.*has changed"):
+        xlgm.load(post.save(tmp_path / "fit.nc"), functions={"Weibull": Shifted})
+
+
+@pytest.mark.parametrize(("factors", "named"), [((1, 2), "second derivative"), ((0.5, 0.5), "slope")])
+def test_derivatives_that_are_not_the_kernels_get_a_warning(factors, named):
+    class Slipped(Weibull):
+        def derivatives(self, *arguments):
+            return [factor * term for factor, term in zip(factors, super().derivatives(*arguments))]
+
+    with pytest.warns(xlgm.XlgmWarning, match=f"Slipped.derivatives does not give the .*{named}"):
+        fit(Slipped())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_right_derivatives_get_no_warning(name):
+    family = type("Own", (FAMILIES[name],), {"__module__": __name__})()
+    values = np.round(WIND / 3).clip(max=1) if family.discrete or family.atom == 0 else WIND / 10
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        xr.Dataset({"wind": ("day", values * WIND if family.atom == 0 else values)}).lgm.fit(
+            "wind ~ 1", family, [], integration="mode"
+        )
+    assert not [warning for warning in caught if "derivatives" in str(warning.message)]
+
+
+def test_taking_the_name_of_a_built_in_family_gets_a_warning(monkeypatch):
+    monkeypatch.setitem(FAMILIES, "gamma", xlgm.Gamma)
+    with pytest.warns(xlgm.XlgmWarning, match="'gamma' now means Mine, and no longer Gamma"):
+
+        class Mine(Weibull):
+            name = "gamma"

@@ -139,7 +139,7 @@ class Raster(Domain):
 
     def fractions(self, shapes: np.ndarray) -> sparse.csr_array:
         """The share of each cell that each polygon covers, as (polygons, cells). They are in `crs`."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a method fractions, to be cut by polygons.")
 
     def shares_on_grid(self, shapes: np.ndarray, fractions: sparse.csr_array) -> np.ndarray:
         """The share of each polygon that lies on the cells, given its `fractions`."""
@@ -178,6 +178,12 @@ class Raster(Domain):
 
     def areas(self) -> xr.Variable:
         return xr.Variable(self.dims, self.cell_areas())
+
+    def with_coordinates(self, ds: xr.Dataset) -> xr.Dataset:
+        absent = [name not in ds.variables and name not in ds.dims for name in self.coordinate_names]
+        if not all(absent) or not set(self.dims) <= set(ds.dims):
+            return ds
+        return ds.assign_coords(dict(zip(self.coordinate_names, self.coordinates() or ())))
 
     def label(self, results: xr.Dataset) -> xr.Dataset:
         return attach_crs(results, self.crs, self)

@@ -177,7 +177,8 @@ def add_sites(
         raise InputError(
             f"The Dataset already has sites. Join the tables first, or remove them with .drop_dims({dim!r})."
         )
-    survey, grid, target = _Survey(table, x, y, crs), find_raster(ds), find_crs(ds)
+    survey, grid = _Survey(table, x, y, crs), find_raster(ds)
+    target = find_crs(ds) if grid is None else grid.crs
     if grid is None and target is None and survey.crs is not UNSTATED:
         target = survey.crs
     return attach_crs(survey.join(ds, survey.place(target, grid)), target, grid)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ...caching import cached_property
-from ...errors import InputError, describe_rows, list_some, require_choice
+from ...errors import InputError, describe_rows, list_some, require_choice, warn
 from ..declaration import Declaration
 from ..hyperparameters import POSITIVE, Hyperparameter, Setting, Theta
 from ..links import LINKS, Link
@@ -120,6 +120,8 @@ class Family(Declaration):
 
     def __init_subclass__(cls) -> None:
         if cls.__dict__.get("name"):
+            if (earlier := FAMILIES.get(cls.name)) and earlier.__module__ != cls.__module__:
+                warn(f"The family {cls.name!r} now means {cls.__name__}, and no longer {earlier.__name__}.")
             FAMILIES[cls.name] = cls
         for member, default in vars(Family).items():
             if member.startswith("group_") and member not in vars(cls):

@@ -75,6 +75,7 @@ class DenseCore(Core):
     """Any number of kernel terms, or none. Its cost is cubic in the distinct sites, whatever the rows."""
 
     form = Form.COVARIANCE
+    couples_predictors = True
 
     def __init__(self, inputs: CoreInputs) -> None:
         self.terms = terms = list(inputs.terms)

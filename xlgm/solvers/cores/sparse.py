@@ -77,6 +77,7 @@ class MarkovCore(Core):
     """
 
     form = Form.PRECISION
+    couples_predictors = True
 
     def __init__(self, inputs: CoreInputs) -> None:
         terms, features, theta = inputs.terms, inputs.features, inputs.theta

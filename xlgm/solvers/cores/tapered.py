@@ -27,6 +27,7 @@ class TaperedCore(Core):
     """``covariance`` is the pattern of each predictor's K, and ``pattern`` that of B."""
 
     form = Form.TAPERED
+    couples_predictors = True
 
     def __init__(self, inputs: CoreInputs) -> None:
         terms, features, outputs = inputs.terms, inputs.features, inputs.outputs

@@ -54,13 +54,14 @@ class KernelTerm(Term):
         return pairing
 
     def covariance(self, theta: Theta, pairing: Any) -> np.ndarray:
+        """A new array (left rows, right rows), multiplied by both rows' weights."""
         raise NotImplementedError
 
     def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
-        """Joint prior draws at both sets of rows."""
+        """A function (rng, count) of joint prior draws, as (sites, count) and (targets, count)."""
         raise NotImplementedError
 
     def fast_product(
@@ -223,9 +224,11 @@ class Basis:
     """A `BorderTerm` at one θ: columns that are known at any row, whose weights have this prior ``precision``."""
 
     precision: np.ndarray
+    #: That of ``precision``.
     log_determinant: float
 
     def columns(self, features: np.ndarray) -> np.ndarray:
+        """As (rows, size), multiplied by the features' last column."""
         raise NotImplementedError
 
     def mean(self, features: np.ndarray) -> np.ndarray | float:
@@ -243,8 +246,8 @@ class BorderTerm(Term):
 
     form = Form.COLUMNS
     size: int
-    #: Whether the columns at the fitted rows depend on θ.
-    varies: bool = False
+    #: Whether the columns at the fitted rows may depend on θ. If not, they are made once, and fits are faster.
+    varies: bool = True
     #: Whether the fitted rows have a residual, and whether that is a nugget which the user declared.
     noisy: bool = False
     is_nugget: bool = False

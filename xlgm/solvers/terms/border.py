@@ -23,6 +23,8 @@ _CHUNK_ELEMENTS = 1 << 20
 class Coefficients(BorderTerm, Basis):
     """The formula's part. Features are the scaled columns, then the prior mean with any offset."""
 
+    varies = False
+
     def __init__(self, name: str, prior: CoefficientPrior) -> None:
         self.name, self.prior, self.size = name, prior, prior.basis.shape[1]
         self.precision, self.log_determinant = prior.precision, prior.log_determinant
@@ -44,7 +46,7 @@ class Coefficients(BorderTerm, Basis):
 class NuggetTerm(BorderTerm):
     """It has no columns, only a residual. ``field`` names the component that a ratio refers to."""
 
-    size = 0
+    size, varies = 0, False
     noisy = is_nugget = True
 
     def __init__(self, component: Nugget, field: str | None) -> None:
@@ -76,6 +78,8 @@ class _NuggetBasis(Basis):
 
 class MarkovBorder(BorderTerm):
     """A small Markov term, on an orthonormal basis of the values that meet its constraints."""
+
+    varies = False
 
     def __init__(self, term: MarkovTerm) -> None:
         self.term, self.name, self.output, self.noisy = term, term.name, term.output, term.noisy
@@ -125,8 +129,6 @@ class _MarkovBasis(Basis):
 
 class KernelBorder(BorderTerm):
     """A kernel term through its whitened values at ``knots``, which are the distinct fitted rows."""
-
-    varies = True
 
     def __init__(self, term: KernelTerm, features: np.ndarray) -> None:
         self.term, self.name, self.output = term, term.name, term.output

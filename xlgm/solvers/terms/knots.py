@@ -193,8 +193,6 @@ class _Sequential(SequentialSampler):
 class KnotBorder(BorderTerm):
     """The predictive process: a field's whitened values at its knots, at each fitted time."""
 
-    varies = True
-
     def __init__(self, field: TaperedResidual, features: np.ndarray) -> None:
         self.field, self.name, self.output = field, field.name, field.output
         self.description, self.times = field.description, field.times_of(features)[0]
