@@ -11,7 +11,7 @@ from measure import timed
 from scipy import sparse
 from scipy.sparse.linalg import matrix_power, splu
 
-from xlgm.linalg.sparse import Analysis
+from xlgm.linalg.sparse import SymbolicFactorization
 from xlgm.parallel import single_threaded_blas
 
 
@@ -25,7 +25,7 @@ def measure(matrix):
     """The seconds of ``splu`` and of each of our steps."""
     lower, seconds = sparse.tril(matrix, format="csc"), {}
     lower.sort_indices()
-    seconds["analyse"], analysis = timed(lambda: Analysis(lower.indptr, lower.indices))
+    seconds["analyse"], analysis = timed(lambda: SymbolicFactorization(lower.indptr, lower.indices))
     analysis.factorize(lower.data)
     seconds["refactorise"], factor = timed(lambda: analysis.factorize(lower.data))
     seconds["selected inverse"], _ = timed(factor.selected_inverse)

@@ -12,7 +12,15 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from xlgm.errors import InputError, NumericalError
-from xlgm.linalg.sparse import Analysis, bilinear_forms, cholesky, native, ordering, pattern_of, weighted_gram
+from xlgm.linalg.sparse import (
+    SymbolicFactorization,
+    bilinear_forms,
+    cholesky,
+    native,
+    ordering,
+    pattern_of,
+    weighted_gram,
+)
 from xlgm.linalg.sparse.symbolic import elimination_tree
 
 
@@ -26,7 +34,7 @@ def analyse(matrix, order=None):
     triangle = lower(matrix)
     choose = ordering.best_tree if order is None else lambda graph: elimination_tree(graph, np.int32(order))
     with mock.patch.object(cholesky, "best_tree", choose):
-        return Analysis(triangle.indptr, triangle.indices), triangle
+        return SymbolicFactorization(triangle.indptr, triangle.indices), triangle
 
 
 def on_pattern(dense, triangle):
@@ -93,7 +101,7 @@ def test_lattices_agree_with_dense_algebra(shape, power):
 
 
 def test_a_model_with_no_sparse_effects_has_an_empty_factor():
-    factor = Analysis(*pattern_of([], [], 0)[:2]).factorize([])
+    factor = SymbolicFactorization(*pattern_of([], [], 0)[:2]).factorize([])
     assert factor.log_determinant == 0
     assert factor.solve(np.empty(0)).shape == factor.selected_inverse().shape == (0,)
 
@@ -164,7 +172,7 @@ def test_an_intrinsic_precision_raises_however_its_last_pivot_rounds(side):
 )
 def test_a_malformed_pattern_is_refused(indptr, indices, message):
     with pytest.raises(InputError, match=message):
-        Analysis(indptr, indices)
+        SymbolicFactorization(indptr, indices)
 
 
 def test_values_of_the_wrong_length_are_refused():

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import NumericalError
-from .sparse import Analysis
+from .sparse import SymbolicFactorization
 from .sparse.native import kernel
 from .sparse.products import add_product
 
@@ -119,7 +119,7 @@ class Multigrid:
         self._interpolations, self._levels = steps, [_Triangle(indptr, indices, data)]
         for step in steps:
             self._levels.append(self._levels[-1].galerkin(step))
-        self._coarsest = Analysis(*self._levels[-1][:2]).factorize(self._levels[-1].data)
+        self._coarsest = SymbolicFactorization(*self._levels[-1][:2]).factorize(self._levels[-1].data)
 
     def _cycle(self, depth: int, work: Sequence[np.ndarray]) -> None:
         """One V-cycle. Each level's ``work`` holds its right-hand side, its solution, and a scratch vector."""

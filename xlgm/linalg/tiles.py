@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .sparse import Analysis
+from .sparse import SymbolicFactorization
 from .sparse.products import paired_dots
 
 # An analysis holds on to its factors' memory, so above this many nodes it is kept only if several tiles share it.
@@ -41,10 +41,10 @@ class _TilePattern:
         self.wanted = np.flatnonzero(owned[rows] | owned[columns]).astype(np.int32)
         self.rows, self.columns = rows[self.wanted], columns[self.wanted]
         self.weights = (owned[self.rows].astype(np.float32) + owned[self.columns]) / 2
-        self.analysis: Analysis | None = None
+        self.analysis: SymbolicFactorization | None = None
 
-    def analyse(self) -> Analysis:
-        return self.analysis or Analysis(self.indptr, self.indices)
+    def analyse(self) -> SymbolicFactorization:
+        return self.analysis or SymbolicFactorization(self.indptr, self.indices)
 
 
 class Tile(NamedTuple):

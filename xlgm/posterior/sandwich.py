@@ -23,7 +23,7 @@ from ..inference.theta.integrate import Support
 from ..solvers import batched
 from ..solvers.assembly import is_iterative
 from ..solvers.conditional import Conditional, Factorization, Solver
-from ..solvers.interface import SINGLE_PRECISION, Pseudo, View
+from ..solvers.interface import SINGLE_PRECISION, PseudoObservations, View
 from ..solvers.predictive import Predictive, TargetFeatures
 from .nested import coefficient_rows
 
@@ -157,12 +157,12 @@ class _SandwichSampler:
         It differs from the prior only in directions that the data determine, where smoothing removes the difference.
         """
         pseudo = self.support.pseudo
-        weak = Pseudo(self._fitted.mean, self._fitted.slope_at_mean, pseudo.precision / _CONTRAST)
+        weak = PseudoObservations(self._fitted.mean, self._fitted.slope_at_mean, pseudo.precision / _CONTRAST)
         return self._fitted.prior.condition(weak).predictive()
 
     def _pinned(self) -> tuple[Predictive, Factorization]:
         """The posterior given very precise data at the rows, whose slopes keep its mean the fitted one."""
-        strong = Pseudo(
+        strong = PseudoObservations(
             self._fitted.mean, self._fitted.slope_at_mean, self.support.pseudo.precision * _CONTRAST
         )
         conditional = self._fitted.prior.condition(strong)

@@ -12,7 +12,7 @@ from ..caching import cached_property
 from ..linalg.dense import Cholesky
 from ..model.hyperparameters import Theta
 from . import batched
-from .interface import Core, Features, Pseudo, Solved, row_count
+from .interface import Core, Features, PseudoObservations, Solved, row_count
 from .predictive import Predictive
 from .terms.base import Basis, BorderTerm, Term
 from .terms.border import Coefficients
@@ -99,7 +99,7 @@ class LatentPrior:
         for output, variance in noise:
             self.noise[output] += variance  # type: ignore[index]
 
-    def condition(self, pseudo: Pseudo) -> Conditional:
+    def condition(self, pseudo: PseudoObservations) -> Conditional:
         return Conditional(Factorization(self, pseudo.precision), pseudo.anchor, pseudo.slope)
 
 
@@ -168,7 +168,7 @@ class Conditional:
 
     def __init__(self, factorization: Factorization, anchor: np.ndarray, slope: np.ndarray) -> None:
         self.factorization, self.prior = factorization, factorization.prior
-        self.pseudo = Pseudo(anchor, slope, factorization.precision)
+        self.pseudo = PseudoObservations(anchor, slope, factorization.precision)
         self.log_determinant = factorization.log_determinant
         folded, distance = factorization.fold(slope[..., None]), (anchor - self.prior.mean)[..., None]
         self._folded_slope = folded[..., 0]
@@ -263,5 +263,7 @@ class Conditional:
             ],
             states=np.hstack([self._core.state, factorization.column_fit.state @ factorization.border_root]),
             weights=np.column_stack([self._border, factorization.border_root]),
-            folded=Pseudo(self.pseudo.anchor, self._folded_slope, factorization.folded) if noisy else None,
+            folded=PseudoObservations(self.pseudo.anchor, self._folded_slope, factorization.folded)
+            if noisy
+            else None,
         )

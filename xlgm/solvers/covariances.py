@@ -16,7 +16,7 @@ from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
 from . import batched
 from .conditional import Conditional
-from .interface import Pseudo, View
+from .interface import PseudoObservations, View
 from .predictive import Predictive, TargetFeatures
 
 _SOLVE_ELEMENTS = 1 << 22
@@ -32,10 +32,12 @@ def on_rows(predictors: Sequence[LinearPredictor], rows: Rows) -> tuple[LinearPr
     return tuple(moved)
 
 
-def with_unobserved(pseudo: Pseudo, count: int) -> Pseudo:
+def with_unobserved(pseudo: PseudoObservations, count: int) -> PseudoObservations:
     """The pseudo-observations, followed by ``count`` of no precision."""
     arrays = pseudo.anchor, pseudo.slope, pseudo.precision
-    return Pseudo(*(np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count)]) for array in arrays))
+    return PseudoObservations(
+        *(np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count)]) for array in arrays)
+    )
 
 
 def covariances(

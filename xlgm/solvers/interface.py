@@ -50,7 +50,7 @@ class Form(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Pseudo:
+class PseudoObservations:
     """Gaussian pseudo-observations: exp(slope · d − d · precision · d / 2), with d = predictor − anchor.
 
     ``anchor`` and ``slope`` are (M, rows), and ``precision`` is (M, M, rows) and may be zero.
@@ -61,7 +61,7 @@ class Pseudo:
     precision: np.ndarray
 
     @classmethod
-    def scalar(cls, anchor: np.ndarray, slope: np.ndarray, precision: np.ndarray) -> Pseudo:
+    def scalar(cls, anchor: np.ndarray, slope: np.ndarray, precision: np.ndarray) -> PseudoObservations:
         return cls(anchor[None], slope[None], precision[None, None])
 
 

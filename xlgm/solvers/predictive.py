@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model.hyperparameters import Theta
 from . import batched
-from .interface import CoreMaps, Features, Pseudo, Sampler, View, row_count, terms_in
+from .interface import CoreMaps, Features, PseudoObservations, Sampler, View, row_count, terms_in
 from .terms.base import Basis, MarkovTerm
 
 _CHUNK_ELEMENTS = 1 << 22
@@ -54,7 +54,7 @@ class Predictive:
     members: Sequence[frozenset[str]]
     states: np.ndarray
     weights: np.ndarray
-    folded: Pseudo | None
+    folded: PseudoObservations | None
 
     def _residual_variances(self, target: TargetFeatures, names: frozenset[str]) -> Iterator[tuple[str, Any]]:
         """For the named terms, the variance at these rows that neither the core's nodes nor the border carry."""
@@ -88,12 +88,12 @@ class Predictive:
         extended = [*views, *(view for view in predictors if view not in views)]
         return extended, [extended.index(view) for view in predictors]
 
-    def fitted_pseudo(self, target: TargetFeatures) -> Pseudo:
+    def fitted_pseudo(self, target: TargetFeatures) -> PseudoObservations:
         """The folded pseudo-observations at the target's rows, with no precision at those that were not fitted."""
         assert self.folded is not None and target.fitted_row is not None
         folded, rows, fitted = self.folded, target.fitted_row, target.fitted_row >= 0
         slope, precision = folded.slope[:, rows] * fitted, folded.precision[:, :, rows] * fitted
-        return Pseudo(folded.anchor[:, rows], slope, precision)
+        return PseudoObservations(folded.anchor[:, rows], slope, precision)
 
     def moments(self, target: TargetFeatures, views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
         """The views' means (views, rows), and their covariances within each row (views, views, rows)."""

@@ -19,7 +19,7 @@ from ..posterior.summaries import coefficient_mixture
 from ..posterior.validation.held_out import require_refit
 from ..posterior.validation.replicates import at_fitted_rows
 from ..posterior.validation.scope import require_direct
-from ..solvers.interface import Pseudo
+from ..solvers.interface import PseudoObservations
 
 _ROWS_WATCHED = 3
 #: By quantity: its true value, and the posterior probability below that.
@@ -97,7 +97,7 @@ def _draw_part(part: Part, rng: np.random.Generator) -> tuple[Theta, np.ndarray,
     space, solver = part.space, part.solver
     theta = space.named(np.array([_from_prior(free, rng.random()) for free in space.free]))
     zeros = np.zeros((solver.outputs, solver.rows))
-    prior = solver.at(theta).condition(Pseudo(zeros, zeros, zeros * zeros[:, None]))
+    prior = solver.at(theta).condition(PseudoObservations(zeros, zeros, zeros * zeros[:, None]))
     state = States(solver).draw(prior.predictive(), rng, 1)[0]
     return theta, state[: zeros.size].reshape(zeros.shape), state[zeros.size :]
 

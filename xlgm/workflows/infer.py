@@ -21,7 +21,7 @@ from ..model.hyperparameters import ThetaSpace
 from ..model.predictor import LinearPredictor
 from ..parallel import single_threaded_blas
 from ..posterior.fitted import MarginalMethod, Part
-from ..solvers.interface import Pseudo
+from ..solvers.interface import PseudoObservations
 from .approximations.pilots import LatentModel
 from .mode_search import ModeSearch, Optimum
 from .options import Options as Options
@@ -142,7 +142,11 @@ def _refined_as_needed(predictors: _Predictors, optimum: Optimum, options: Optio
 
 
 def _by_ep(
-    predictors: _Predictors, laplace: Optimum, start: Pseudo | None, options: Options, description: str
+    predictors: _Predictors,
+    laplace: Optimum,
+    start: PseudoObservations | None,
+    options: Options,
+    description: str,
 ) -> Part:
     surface = options.surface(with_ep(laplace.surface.problem), start or laplace.surface.start)
     with surface.workers:

@@ -30,7 +30,7 @@ from ..posterior.outcomes.groups import Allowance
 from ..posterior.own_classes import require_same_figures
 from ..posterior.posterior import Posterior
 from ..solvers.assembly import build_solver
-from ..solvers.interface import Pseudo
+from ..solvers.interface import PseudoObservations
 from ..storage.blocks import design_from, observations_from
 from ..storage.container import explaining_failures, read
 from ..storage.record import FORMAT, Record, UnknownFeatureError
@@ -167,7 +167,9 @@ def _support(record: Record, method: Method) -> Support:
         return Support(record["weight"], record["theta"], method.fixed_pseudo)
     pseudo = record["pseudo_observations"]
     return Support(
-        record["weight"], record["theta"], Pseudo(pseudo["anchor"], pseudo["slope"], pseudo["precision"])
+        record["weight"],
+        record["theta"],
+        PseudoObservations(pseudo["anchor"], pseudo["slope"], pseudo["precision"]),
     )
 
 

@@ -19,7 +19,7 @@ from ..posterior.accuracy import Accuracy
 from ..solvers import batched
 from ..solvers.assembly import build_solver, frozen_approximations, is_iterative
 from ..solvers.conditional import Solver
-from ..solvers.interface import Pseudo
+from ..solvers.interface import PseudoObservations
 from .approximations.choice import Chooser, LeastChoice, Plan, is_settled, with_plan
 from .approximations.exact_reference import Errors, ExactReference
 from .approximations.pilots import LatentModel, sample_of, window_of
@@ -73,7 +73,7 @@ class ModeSearch:
         self._starts = space.starts()
         # Where the next search starts: the mode of the last one or of a pilot, and the last one's solution.
         self._mode: Mode | None = None
-        self._pseudo: Pseudo | None = None
+        self._pseudo: PseudoObservations | None = None
         self.accuracy: Accuracy | None = None
         self.lower_modes: list[Mode] = []
 
@@ -247,7 +247,7 @@ class ModeSearch:
     def _replan(self, plan: Plan) -> None:
         self._adopt(self._plan | {name: plan[name] for name in self._chooser.automatic})
 
-    def _pseudo_at(self, theta: Theta) -> Pseudo:
+    def _pseudo_at(self, theta: Theta) -> PseudoObservations:
         return self._pseudo or self._model.method.pseudo_at(None, theta)
 
     def _precisions(self, theta: Theta) -> np.ndarray:

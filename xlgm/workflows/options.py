@@ -9,7 +9,7 @@ from ..errors import InputError, require_choice
 from ..inference.theta.surface import Surface, ThetaProblem
 from ..parallel import Workers
 from ..posterior.arguments import check_count
-from ..solvers.interface import Pseudo
+from ..solvers.interface import PseudoObservations
 from ..solvers.plan import require_solver
 from ..storage.record import Record
 
@@ -60,6 +60,6 @@ class Options:
                 "'mode', or solver='direct' on a lattice that fits in memory."
             )
 
-    def surface(self, problem: ThetaProblem, start: Pseudo | None) -> Surface:
+    def surface(self, problem: ThetaProblem, start: PseudoObservations | None) -> Surface:
         workers = Workers(problem, seconds=problem.seconds, label="Fitting", progress=self.progress)
         return Surface(workers, start)

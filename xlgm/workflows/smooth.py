@@ -41,7 +41,7 @@ from ..posterior.fitted import Fitted, Part
 from ..posterior.outcomes.groups import Allowance, GroupIndex, GroupOutcome, as_identifiers
 from ..posterior.sandwich import SharedErrors
 from ..solvers import batched
-from ..solvers.interface import Pseudo
+from ..solvers.interface import PseudoObservations
 from .dependence import examine, influence_variables, shared_errors, with_shared_errors
 from .infer import Options, infer
 from .max_step.timeline import FEWEST_BLOCKS
@@ -305,7 +305,7 @@ def as_data(values: np.ndarray, covariances: np.ndarray) -> Given:
     inverse = batched.inverse_of_root(batched.root(covariances))
     constant = np.log(batched.diagonal(inverse)).sum() - values.size / 2 * math.log(2 * math.pi)
     precision = batched.product(batched.transposed(inverse), inverse)
-    return Given(Pseudo(values, np.zeros_like(values), precision), float(constant))
+    return Given(PseudoObservations(values, np.zeros_like(values), precision), float(constant))
 
 
 def _smooth_set(shared: tuple[Observations, Options], job: _ParameterSet) -> Part:

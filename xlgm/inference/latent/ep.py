@@ -11,7 +11,7 @@ from ...errors import NumericalError
 from ...model.families import Likelihood
 from ...model.hyperparameters import Theta
 from ...solvers.conditional import Conditional, LatentPrior
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from .laplace import Laplace
 from .method import GaussianApproximation, LikelihoodMethod, Score
 
@@ -99,7 +99,7 @@ class ExpectationPropagation(LikelihoodMethod):
     name = "ep"
     passes = 6.0
 
-    def approximate(self, prior: LatentPrior, start: Pseudo | None) -> GaussianApproximation:
+    def approximate(self, prior: LatentPrior, start: PseudoObservations | None) -> GaussianApproximation:
         if start is not None:
             try:
                 return self._sweep(prior.condition(start), 1.0)
@@ -130,7 +130,9 @@ class ExpectationPropagation(LikelihoodMethod):
                 damping = max(damping, min(damping * 1.15, 0.8))
             previous = mismatch
             slope = conditional.slope_at_mean[0] + damping * extra_slope
-            pseudo = Pseudo.scalar(conditional.mean[0], slope, precision + damping * extra_precision)
+            pseudo = PseudoObservations.scalar(
+                conditional.mean[0], slope, precision + damping * extra_precision
+            )
             conditional = conditional.prior.condition(pseudo)
         raise NumericalError("Expectation propagation did not converge. Try method='laplace', and check().")
 

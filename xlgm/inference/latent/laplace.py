@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import NumericalError
 from ...model.hyperparameters import Theta
 from ...solvers.conditional import Conditional, LatentPrior
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from .method import GaussianApproximation, LikelihoodMethod, Score
 
 # The Newton decrement is the squared distance to the mode, in posterior sds.
@@ -73,7 +73,7 @@ class Laplace(LikelihoodMethod):
     def passes(self) -> float:
         return 1.0 if self.is_exact else 3.0
 
-    def approximate(self, prior: LatentPrior, start: Pseudo | None) -> GaussianApproximation:
+    def approximate(self, prior: LatentPrior, start: PseudoObservations | None) -> GaussianApproximation:
         if start is None or self.is_exact:
             start = self.pseudo_at(None, prior.theta)
         conditional = prior.condition(start)

@@ -14,7 +14,7 @@ from ...model.hyperparameters import Theta
 from ...solvers import batched
 from ...solvers.assembly import is_iterative
 from ...solvers.conditional import Conditional, LatentPrior
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 
 Score = Callable[[LatentPrior], float]
 
@@ -39,16 +39,16 @@ class Method(Protocol):
         """Whether the latent field is exactly Gaussian given θ."""
 
     @property
-    def fixed_pseudo(self) -> Pseudo | None:
+    def fixed_pseudo(self) -> PseudoObservations | None:
         """The pseudo-observations, if they are the same at every θ."""
 
-    def pseudo_at(self, predictor: np.ndarray | None, theta: Theta) -> Pseudo:
+    def pseudo_at(self, predictor: np.ndarray | None, theta: Theta) -> PseudoObservations:
         """The likelihood's expansion around this predictor; or for None, around a rough one from the data."""
 
     def __getitem__(self, rows: np.ndarray) -> Method:
         """The same method for some of the rows, up to a constant in the log likelihood."""
 
-    def approximate(self, prior: LatentPrior, start: Pseudo | None) -> GaussianApproximation:
+    def approximate(self, prior: LatentPrior, start: PseudoObservations | None) -> GaussianApproximation:
         """Raises `NumericalError` if it does not converge."""
 
     def score(self, approximation: GaussianApproximation) -> Score | None:
@@ -66,10 +66,10 @@ class LikelihoodMethod:
     def is_exact(self) -> bool:
         return self.likelihood.family.quadratic
 
-    def pseudo_at(self, predictor: np.ndarray | None, theta: Theta) -> Pseudo:
+    def pseudo_at(self, predictor: np.ndarray | None, theta: Theta) -> PseudoObservations:
         if predictor is None:
             predictor = self.likelihood.family.rough_predictor(self.likelihood.data)
-        return Pseudo.scalar(predictor, *self.likelihood.newton_terms(predictor, theta))
+        return PseudoObservations.scalar(predictor, *self.likelihood.newton_terms(predictor, theta))
 
     def __getitem__(self, rows: np.ndarray) -> Self:
         return replace(self, likelihood=self.likelihood[rows])
@@ -79,22 +79,25 @@ class LikelihoodMethod:
 class Given:
     """Pseudo-observations that are the data, as in the Smooth step. ``constant`` normalises them."""
 
-    pseudo: Pseudo
+    pseudo: PseudoObservations
     constant: float
     name, passes, is_exact = "gaussian", 1.0, True
 
     @property
-    def fixed_pseudo(self) -> Pseudo:
+    def fixed_pseudo(self) -> PseudoObservations:
         return self.pseudo
 
-    def pseudo_at(self, predictor: np.ndarray | None, theta: Theta) -> Pseudo:
+    def pseudo_at(self, predictor: np.ndarray | None, theta: Theta) -> PseudoObservations:
         return self.pseudo
 
     def __getitem__(self, rows: np.ndarray) -> Given:
         pseudo = self.pseudo
-        return Given(Pseudo(pseudo.anchor[:, rows], pseudo.slope[:, rows], pseudo.precision[..., rows]), 0.0)
+        return Given(
+            PseudoObservations(pseudo.anchor[:, rows], pseudo.slope[:, rows], pseudo.precision[..., rows]),
+            0.0,
+        )
 
-    def approximate(self, prior: LatentPrior, start: Pseudo | None) -> GaussianApproximation:
+    def approximate(self, prior: LatentPrior, start: PseudoObservations | None) -> GaussianApproximation:
         conditional = prior.condition(self.pseudo)
         return GaussianApproximation(conditional, conditional.log_normaliser + self.constant)
 

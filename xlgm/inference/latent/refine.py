@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import NumericalError
 from ...solvers.conditional import Conditional
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from ..theta.correction import LinearCorrection
 from ..theta.integrate import Integrated, NormalMixture, Support
 from ..theta.mode import Mode
@@ -64,8 +64,8 @@ def _latent_error(conditional: Conditional, before: Conditional, after: Conditio
 
 
 def measure_error(
-    problem: ThetaProblem, mode: Mode, start: Pseudo | None, with_theta: bool = True
-) -> tuple[LaplaceError, Pseudo | None]:
+    problem: ThetaProblem, mode: Mode, start: PseudoObservations | None, with_theta: bool = True
+) -> tuple[LaplaceError, PseudoObservations | None]:
     """The error at the mode of θ; and EP's solution there, if that was needed.
 
     For a log-concave likelihood the skew gives the error. Others can be off with no skew, so EP is always run.

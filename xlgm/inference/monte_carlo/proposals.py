@@ -18,7 +18,7 @@ from ...caching import cached_property
 from ...model.families import Likelihood
 from ...model.hyperparameters import ThetaSpace
 from ...solvers.conditional import Conditional, Solver
-from ...solvers.interface import Pseudo, View
+from ...solvers.interface import PseudoObservations, View
 from ...solvers.predictive import Predictive, TargetFeatures
 from ..theta.integrate import Support
 from ..theta.metropolis import DEGREES, StudentProposal
@@ -142,7 +142,7 @@ class Proposals:
         values = np.array([self.problem.space.free_values(point.theta) for point in self.support])
         return np.clip(self.problem.space.unbounded(values), -1e3, 1e3)
 
-    def _nearest(self, point: np.ndarray) -> Pseudo:
+    def _nearest(self, point: np.ndarray) -> PseudoObservations:
         assert self.theta is not None
         white = np.linalg.solve(self.theta.root, (self._support_points - point).T)
         return self.support[int(np.square(white).sum(axis=0).argmin())].pseudo

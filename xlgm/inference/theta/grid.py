@@ -12,7 +12,7 @@ from scipy import special
 
 from ...errors import InputError, NumericalError, TooLargeError, list_some, suggest
 from ...model.hyperparameters import ThetaSpace
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from .mode import Mode
 from .result import MARGINAL_POINTS, PARTLY_FAILED, TOO_WIDE, IntegrationPoints, Marginal, Trouble
 from .surface import Surface
@@ -63,8 +63,8 @@ def _fill_outwards(
     moves = [*np.eye(count, dtype=int), *-np.eye(count, dtype=int)]
     log_posteriors: dict[tuple[int, ...], float] = {}
     frontier = [cell for cell in itertools.product((-1, 0, 1), repeat=count) if sum(map(abs, cell)) <= 2]
-    solved: dict[tuple[int, ...], Pseudo | None] = {}
-    starts: dict[tuple[int, ...], Pseudo | None] = dict.fromkeys(frontier)
+    solved: dict[tuple[int, ...], PseudoObservations | None] = {}
+    starts: dict[tuple[int, ...], PseudoObservations | None] = dict.fromkeys(frontier)
     while starts and len(log_posteriors) + len(starts) <= _MOST_POINTS[count]:
         points = centre + np.array(list(starts)) @ steps.T
         evaluations = surface.evaluations(points, keep, starts=starts.values())
@@ -78,14 +78,16 @@ def _fill_outwards(
     return np.array(list(log_posteriors)), np.array(list(log_posteriors.values())), not starts
 
 
-def _extrapolated(before: Pseudo | None, last: Pseudo | None) -> Pseudo | None:
+def _extrapolated(
+    before: PseudoObservations | None, last: PseudoObservations | None
+) -> PseudoObservations | None:
     """The next in a line of evenly spaced solutions, which is a far better start than the mode's."""
     if before is None or last is None:
         return last
     ones = np.ones_like(last.precision)
     change = np.divide(last.precision, before.precision, out=ones, where=before.precision > 0)
     precision = last.precision * np.clip(change, 0.5, 2)
-    return Pseudo(2 * last.anchor - before.anchor, 2 * last.slope - before.slope, precision)
+    return PseudoObservations(2 * last.anchor - before.anchor, 2 * last.slope - before.slope, precision)
 
 
 def _marginals(

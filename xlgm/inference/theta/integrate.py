@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import NumericalError, TooLargeError, require_choice
 from ...model.hyperparameters import Theta, ThetaSpace
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from .composite import composite_design
 from .compress import NARROW, compress
 from .grid import MOST_GRID_DIMENSIONS, adaptive_grid, check_own_grid, own_grid
@@ -39,7 +39,7 @@ class Support(NamedTuple):
 
     weight: float
     theta: Theta
-    pseudo: Pseudo
+    pseudo: PseudoObservations
 
 
 class NormalMixture(NamedTuple):

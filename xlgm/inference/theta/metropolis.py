@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from ..monte_carlo.diagnostics import effective_size, potential_scale_reduction
 from .mode import Mode
 from .result import IntegrationPoints, Marginal, Trouble
@@ -76,7 +76,7 @@ def _run(
     chain: tuple[_State, np.random.SeedSequence],
     proposal: StudentProposal,
     sweeps: int,
-    start: Pseudo | None,
+    start: PseudoObservations | None,
 ) -> tuple[list[_State], list[float]]:
     """One chain's states, and the importance ratios of its proposals for all of θ at once."""
     state, rng = chain[0], np.random.default_rng(chain[1])

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError, NumericalError
 from ...solvers.conditional import Conditional
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from .mode import Mode
 from .optimiser import LocalQuadratic, StepResult, maximise
 from .surface import ThetaProblem
@@ -38,7 +38,9 @@ def with_draws(problem: ThetaProblem, seed: int, stream: int) -> ThetaProblem:
     return replace(problem, solver=solver)
 
 
-def gradient_at(problem: ThetaProblem, z: np.ndarray, start: Pseudo | None) -> tuple[np.ndarray, Conditional]:
+def gradient_at(
+    problem: ThetaProblem, z: np.ndarray, start: PseudoObservations | None
+) -> tuple[np.ndarray, Conditional]:
     approximation = problem.method.approximate(problem.solver.at(problem.space.theta(z)), start)
     gradient = problem.gradient(approximation, z) if len(z) else z
     if gradient is None:
@@ -54,12 +56,12 @@ class _SampledGradient:
 
     most_steps, first_radius, damping_norm, least_curvature_share = 60, 1.0, 2.0, 0.2
 
-    def __init__(self, problem: ThetaProblem, point: np.ndarray, start: Pseudo | None) -> None:
+    def __init__(self, problem: ThetaProblem, point: np.ndarray, start: PseudoObservations | None) -> None:
         self._problem, self.start = problem, start
         # Both are at the point last accepted.
         self._gradient, self.start = self._evaluate(point)
 
-    def _evaluate(self, point: np.ndarray) -> tuple[np.ndarray, Pseudo | None]:
+    def _evaluate(self, point: np.ndarray) -> tuple[np.ndarray, PseudoObservations | None]:
         gradient, conditional = gradient_at(self._problem, point, self.start)
         return gradient, None if self._problem.method.is_exact else conditional.pseudo
 
@@ -89,7 +91,7 @@ class _SampledGradient:
 
 
 def find_sampled_mode(
-    problem: ThetaProblem, point: np.ndarray, start: Pseudo | None, seed: int
+    problem: ThetaProblem, point: np.ndarray, start: PseudoObservations | None, seed: int
 ) -> tuple[Mode, GradientCheck]:
     """Search with one set of draws, then take Newton steps with fresh ones until they hardly move the mode."""
     axes, converged = np.eye(len(point)), True

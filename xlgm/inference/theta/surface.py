@@ -16,7 +16,7 @@ from ...errors import NumericalError
 from ...model.hyperparameters import ThetaSpace
 from ...parallel import Workers
 from ...solvers.conditional import Solver
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from ..latent.method import GaussianApproximation, Method
 from .correction import LinearCorrection
 
@@ -24,7 +24,7 @@ from .correction import LinearCorrection
 REACH = 14.0
 _GRADIENT_STEP = 1e-4
 
-_PointAndStart = tuple[np.ndarray, Pseudo | None]
+_PointAndStart = tuple[np.ndarray, PseudoObservations | None]
 
 
 class Evaluation(NamedTuple):
@@ -32,7 +32,7 @@ class Evaluation(NamedTuple):
 
     log_likelihood: float
     coefficients: tuple[np.ndarray, np.ndarray] | None = None
-    pseudo: Pseudo | None = None
+    pseudo: PseudoObservations | None = None
     gradient: np.ndarray | None = None
     failure: str = ""
 
@@ -69,7 +69,11 @@ class ThetaProblem:
         return self.space.log_prior(z) - (self.solver.rows + 10) * float(excess @ excess)
 
     def evaluate(
-        self, values: np.ndarray, start: Pseudo | None, keep: bool = False, z: np.ndarray | None = None
+        self,
+        values: np.ndarray,
+        start: PseudoObservations | None,
+        keep: bool = False,
+        z: np.ndarray | None = None,
     ) -> Evaluation:
         """At these reported values; with ``keep``, the pseudo-observations are kept unless they are fixed.
 
@@ -106,7 +110,7 @@ class ThetaProblem:
 
 
 def _at_point(
-    problem: ThetaProblem, task: _PointAndStart, start: Pseudo | None, keep: bool, gradient: bool
+    problem: ThetaProblem, task: _PointAndStart, start: PseudoObservations | None, keep: bool, gradient: bool
 ) -> Evaluation:
     """From the point's own start if it has one, and from the common ``start`` if that fails."""
     z, nearer = task
@@ -123,7 +127,7 @@ class Surface:
     ones that its caller names. It is never from whichever task ended last, so the scheduler cannot matter.
     """
 
-    def __init__(self, workers: Workers[ThetaProblem], start: Pseudo | None = None) -> None:
+    def __init__(self, workers: Workers[ThetaProblem], start: PseudoObservations | None = None) -> None:
         self.workers, self.problem, self.start = workers, workers.shared, start
         self.space = self.problem.space
         self._known: dict[bytes, Evaluation] = {}
@@ -133,7 +137,7 @@ class Surface:
         points: Iterable[np.ndarray],
         keep: bool = False,
         gradient: bool = False,
-        starts: Iterable[Pseudo | None] | None = None,
+        starts: Iterable[PseudoObservations | None] | None = None,
     ) -> list[Evaluation]:
         # Adding zero turns -0.0 into 0.0, whose bytes differ.
         keys = [(np.asarray(point, float) + 0.0).tobytes() for point in points]

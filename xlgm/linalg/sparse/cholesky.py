@@ -38,7 +38,7 @@ class _BufferPool:
         return array
 
 
-class Analysis:
+class SymbolicFactorization:
     """The symbolic factorisation ``P A P' = L L'`` of a symmetric pattern. Threads may share it.
 
     Parameters
@@ -102,7 +102,7 @@ class Analysis:
 class Factor:
     """The factor in ``P A P' = L L'``. Its methods take shape (n,) or (n, r), and return a new array."""
 
-    def __init__(self, analysis: Analysis, panels: np.ndarray, log_determinant: float) -> None:
+    def __init__(self, analysis: SymbolicFactorization, panels: np.ndarray, log_determinant: float) -> None:
         self.analysis = analysis
         self.log_determinant = log_determinant
         self._panels = panels

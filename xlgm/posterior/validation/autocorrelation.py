@@ -18,7 +18,7 @@ from ...linalg.dense import distinct_rows
 from ...model.components import Field, Spatial
 from ...model.hyperparameters import Theta
 from ...parallel import single_threaded_blas
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from ..fitted import Fitted, Part
 from .finding import Finding
 from .scope import is_direct
@@ -122,7 +122,7 @@ def _whitened(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> tu
 
     def whiten(at: Theta) -> np.ndarray:
         prior = solver.at(at)
-        conditional = prior.condition(Pseudo(prior.mean, zeros, precision[None, None]))
+        conditional = prior.condition(PseudoObservations(prior.mean, zeros, precision[None, None]))
         slopes = [conditional.with_slope(prior.mean + column, zeros).slope_at_mean[0] for column in columns.T]
         return np.column_stack(slopes)
 

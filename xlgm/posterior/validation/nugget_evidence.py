@@ -16,7 +16,7 @@ from ...model.components import IID, Component, Field, Nugget
 from ...model.families import Family
 from ...model.hyperparameters import Hyperparameter, Theta, default_sd_prior
 from ...solvers.conditional import Conditional, Solver
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from .subsample import Subsample, estimated_in
 
 # The added effect's name, and that of its column. The space keeps it apart from the user's names.
@@ -68,7 +68,7 @@ class NuggetModel:
     """
 
     solver: Solver
-    pseudo: Pseudo
+    pseudo: PseudoObservations
     fields: Sequence[Field]
     free: Sequence[Hyperparameter]
     fitted_theta: Theta
@@ -81,7 +81,7 @@ class NuggetModel:
         part, index, components = sample.part, sample.index, sample.predictor.components
         support, theta = part.likeliest, part.space.theta(part.theta.mode)
         full = support.pseudo
-        pseudo = Pseudo(full.anchor[:, index], full.slope[:, index], full.precision[..., index])
+        pseudo = PseudoObservations(full.anchor[:, index], full.slope[:, index], full.precision[..., index])
         theta |= {name: value for name, value in support.theta.items() if family.owns(name)}
         # The noise of rows is estimated afresh, or an excess of it in a sample would pass for that of places.
         noise = [f"{component.name}.sd" for component in components if isinstance(component, Nugget)]
@@ -143,7 +143,7 @@ class NuggetModel:
         # The average information is G (K + 1/W) G' / 2, with K the prior covariance, W the precision, and G the
         # derivatives of the slopes at the mean. Conditioning on almost no precision multiplies by K.
         prior, precision = here.prior, here.pseudo.precision
-        vague = prior.condition(Pseudo(prior.mean, 0 * prior.mean, 1e-9 * precision))
+        vague = prior.condition(PseudoObservations(prior.mean, 0 * prior.mean, 1e-9 * precision))
         noise = np.divide(1, precision[0, 0], out=np.zeros(self.solver.rows), where=precision[0, 0] > 0)
         images = [(vague.response(change[None]).mean - prior.mean)[0] + noise * change for change in changes]
         information = np.array(changes) @ np.transpose(images) / 2

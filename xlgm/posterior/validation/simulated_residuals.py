@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...model.components import RandomWalk
 from ...model.families import Responses
 from ...model.hyperparameters import Theta
-from ...solvers.interface import Pseudo, View
+from ...solvers.interface import PseudoObservations, View
 from ...solvers.predictive import TargetFeatures
 from ..fitted import Fitted, Part, conditional_at
 from .subsample import Subsample, across_scales, separated_in_time, times_of
@@ -70,7 +70,7 @@ class Residuals:
         for position, theta in enumerate(thetas):
             if not position or theta != thetas[position - 1]:
                 # The prior is the conditional on no information.
-                prior = solver.at(theta).condition(Pseudo.scalar(zeros, zeros, zeros))
+                prior = solver.at(theta).condition(PseudoObservations.scalar(zeros, zeros, zeros))
                 draw = prior.predictive().sampler(target, [view])
             for effects in draw(rng, count)[0].T:
                 latent.append(effects + walks)

@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 from ...errors import InputError
 from ...linalg.dense import distinct_rows
 from ...parallel import single_threaded_blas
-from ...solvers.interface import Pseudo
+from ...solvers.interface import PseudoObservations
 from ..arguments import check_count
 from ..fitted import Fitted
 from .scope import require_direct
@@ -135,7 +135,9 @@ def _residuals(fitted: Fitted, sample: Subsample, rng: np.random.Generator) -> n
         # Estimating the coefficients took some variation out of the data, so it must out of the simulations.
         theta, zeros = thetas[_THETAS // 2], np.zeros((1, sample.rows.size))
         prior = sample.solver(sample.predictor.components, theta, free_coefficients=True).at(theta)
-        conditional = prior.condition(Pseudo(prior.mean, zeros, residuals.noise_precision()[None, None]))
+        conditional = prior.condition(
+            PseudoObservations(prior.mean, zeros, residuals.noise_precision()[None, None])
+        )
         changes = [
             conditional.with_slope(prior.mean + column, zeros).coefficients()[0]
             for column in (simulated - simulated.mean(axis=1, keepdims=True)).T

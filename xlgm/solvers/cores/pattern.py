@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ...caching import cached_property
-from ...linalg.sparse import Analysis, Factor, bilinear_forms, pattern_of
+from ...linalg.sparse import Factor, SymbolicFactorization, bilinear_forms, pattern_of
 from ...linalg.sparse.products import symmetric_product, wide_bilinear_forms
 from ..batched import slices
 
@@ -40,8 +40,8 @@ class SymmetricPattern:
         self._positions = positions[: len(self._lower)].astype(index_type)
 
     @cached_property
-    def analysis(self) -> Analysis:
-        return Analysis(self.indptr, self.indices)
+    def analysis(self) -> SymbolicFactorization:
+        return SymbolicFactorization(self.indptr, self.indices)
 
     @property
     def diagonal(self) -> np.ndarray:
