@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..model.hyperparameters import Theta
 from ..parallel import map_tasks, require_memory
 from ..solvers.predictive import Predictive, TargetFeatures
 from .arguments import check_count
 from .estimand import KNOWN, Estimand
 from .fitted import Fitted
+from .joint import theta_of_draws
 from .targets import TargetLayout
 
 # About 100 MB an array. Kriging evaluates its kernel once a batch, so larger batches are faster.
@@ -30,6 +32,8 @@ class DrawBatch(NamedTuple):
     noisy: list[np.ndarray]
     predictive: Predictive
     rng: np.random.Generator
+    #: The hyperparameters of all parts. Those of the later parts are arrays, with a value for each draw.
+    theta: Theta
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,9 @@ class JointDraws:
             if KNOWN in targets[0].features:
                 known = targets[0].features[KNOWN].T[..., None]
                 mapped += list(np.broadcast_to(known, (len(known), *mapped[0].shape)))
-            yield DrawBatch(mapped, noisy, predictives[0][points[0, 0]], rng)
+            first, thetas = predictives[0][points[0, 0]], [[at.theta for at in part] for part in predictives]
+            later = theta_of_draws(zip(thetas[1:], points[1:, start : start + step]))
+            yield DrawBatch(mapped, noisy, first, rng, {**first.theta, **later})
             # So that this batch is freed before the next is drawn.
             del mapped, noisy, values, pieces
 
@@ -90,12 +96,12 @@ def _reduced(shared: tuple[JointDraws, Any], task: tuple[np.ndarray, np.random.S
 
 
 def _all_quantities(estimand: Estimand, inputs: np.ndarray, batch: DrawBatch) -> np.ndarray:
-    values = [quantity(batch.predictors) for quantity in estimand.quantities.values()]
+    values = [quantity(batch.predictors, batch.theta) for quantity in estimand.quantities.values()]
     if estimand.observation:
         known = np.isfinite(inputs).all(axis=1)
         values.append(np.full_like(values[0], np.nan))
         noisy = [drawn[known] for drawn in batch.noisy]
-        values[-1][known] = estimand.outcome.draw(batch.rng, noisy, inputs[known], batch.predictive.theta)
+        values[-1][known] = estimand.outcome.draw(batch.rng, noisy, inputs[known], batch.theta)
     return np.array(values)
 
 

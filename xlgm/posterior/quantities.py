@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, suggest
+from ..model.hyperparameters import Theta
 from ..model.links import LINKS, Link
 from .joint import Joint, ViewIndex
 from .marginals import Linked, Marginals, Sampled, Transformed
@@ -18,21 +19,39 @@ from .marginals import Linked, Marginals, Sampled, Transformed
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """A function of the predictors numbered ``outputs``. With a ``link``, it is that link's inverse of one."""
+    """A function of the predictors numbered ``outputs``. With a ``link``, it is that link's inverse of one.
+
+    If it ``uses_theta``, the function also takes the keyword ``theta``, whose values may be arrays of draws.
+    """
 
     outputs: tuple[int, ...]
     function: Callable[..., np.ndarray]
     link: Link | None = None
     #: What the variables of its results should say of it.
     attrs: Mapping[str, str] = field(default_factory=dict)
+    uses_theta: bool = False
+    #: With a ``link``: what is added to the predictor first, as a function of θ.
+    shift: Callable[[Theta], Any] | None = None
 
     @classmethod
     def linked(cls, output: int, link: Link = LINKS["identity"]) -> Quantity:
         return cls((output,), partial(_inverse, link), link)
 
-    def __call__(self, predictors: Sequence[np.ndarray] | Mapping[int, np.ndarray]) -> np.ndarray:
+    @classmethod
+    def shifted(cls, output: int, link: Link, shift: Callable[[Theta], Any]) -> Quantity:
+        return cls((output,), partial(_shifted_inverse, link, shift), link, uses_theta=True, shift=shift)
+
+    def __call__(
+        self, predictors: Sequence[np.ndarray] | Mapping[int, np.ndarray], theta: Theta | None = None
+    ) -> np.ndarray:
+        arguments = (predictors[output] for output in self.outputs)
         with np.errstate(over="ignore"):
-            return self.function(*(predictors[output] for output in self.outputs))
+            return self.function(*arguments, theta=theta) if self.uses_theta else self.function(*arguments)
+
+    def on_link_scale(self, predictors: Sequence[np.ndarray], theta: Theta) -> np.ndarray:
+        """For a quantity that has a ``link``."""
+        predictor = predictors[self.outputs[0]]
+        return predictor + self.shift(theta) if self.shift else predictor
 
     def marginals(self, joint: Joint, sources: Sequence[ViewIndex]) -> Marginals:
         """``sources`` gives each predictor's view. Outputs with higher numbers are rows of ``joint.known``."""
@@ -43,13 +62,19 @@ class Quantity:
             known = [joint.known[output - len(sources), :, None] for output in self.outputs[len(views) :]]
             return Sampled(self.function(*np.broadcast_arrays(*sample, *known)))
         if self.link is not None:
-            return Linked(joint.marginal(views[0]), self.link)
+            return Linked(joint.marginal(views[0], self.shift), self.link)
+        if self.uses_theta:
+            return Sampled(self.function(*joint.sample(views), theta=joint.sampled_theta(views)))
         sampled = cache(lambda: Sampled(self.function(*joint.sample(views))))
         return Transformed(joint.marginal(views[0]), self.function, sampled) if len(views) == 1 else sampled()
 
 
 def _inverse(link: Link, predictor: np.ndarray) -> np.ndarray:
     return link.inverse(predictor)
+
+
+def _shifted_inverse(link: Link, shift: Callable[[Theta], Any], predictor: np.ndarray, theta: Theta) -> Any:
+    return link.inverse(predictor + shift(theta))
 
 
 def with_derived(known: Mapping[str, Quantity], derived: Any) -> dict[str, Quantity]:
@@ -64,7 +89,9 @@ def with_derived(known: Mapping[str, Quantity], derived: Any) -> dict[str, Quant
             raise InputError(f"A derived quantity needs a new name as text, and {name!r} is not one.")
         arguments = {key: quantities[key] for key in _argument_names(name, function, quantities)}
         outputs = tuple(sorted({output for argument in arguments.values() for output in argument.outputs}))
-        quantities[name] = Quantity(outputs, partial(_compose, name, function, arguments, outputs))
+        uses_theta = any(argument.uses_theta for argument in arguments.values())
+        composed = partial(_compose, name, function, arguments, outputs)
+        quantities[name] = Quantity(outputs, composed, uses_theta=uses_theta)
     return quantities
 
 
@@ -95,9 +122,11 @@ def _compose(
     arguments: Mapping[str, Quantity],
     outputs: tuple[int, ...],
     *predictors: np.ndarray,
+    theta: Theta | None = None,
 ) -> np.ndarray:
     by_number = dict(zip(outputs, predictors))
-    values = np.asarray(function(**{key: quantity(by_number) for key, quantity in arguments.items()}), float)
+    given = {key: quantity(by_number, theta) for key, quantity in arguments.items()}
+    values = np.asarray(function(**given), float)
     if values.shape != predictors[0].shape:
         raise InputError(
             f"The derived quantity {name!r} must work element by element, as NumPy's functions do."

@@ -27,7 +27,6 @@ from .record import Record, UnknownFeatureError
 UNDECLARED: Mapping[str, Any] = {
     "name": "",
     "footprint": Footprint(),
-    "weights": None,
     "formula": None,
     "family": None,
     "nonlinear": None,
@@ -58,9 +57,22 @@ def block_record(data: Observations, designs: Sequence[Design], dataset: int = 0
         dataset=dataset,
         domain=domain_record(data.places.domain),
         rows=rows,
-        responses=data.responses
-        and Record("responses", values=data.responses.value, sizes=data.responses.size),
+        responses=data.responses and _responses_record(data.responses),
+        weights=data.responses and data.responses.weight,
         designs=[_design_record(design, data) for design in designs],
+    )
+
+
+def _responses_record(responses: Responses) -> Record:
+    censored = {} if responses.censoring is None else {"censoring": responses.censoring}
+    return Record("responses", values=responses.value, sizes=responses.size, **censored)
+
+
+def _responses_from(block: Record) -> Responses | None:
+    if (record := block["responses"]) is None:
+        return None
+    return Responses(
+        record["values"], record["sizes"], weight=block["weights"], censoring=record.get("censoring")
     )
 
 
@@ -92,7 +104,7 @@ def block_from(record: Record, data: Observations, functions: Mapping[str, Any])
 
 
 def observations_from(block: Record, datasets: Sequence[xr.Dataset]) -> Observations:
-    places, rows, responses = Places.of(datasets[block["dataset"]]), block["rows"], block["responses"]
+    places, rows = Places.of(datasets[block["dataset"]]), block["rows"]
     if "own_raster" in block:
         _find_domain(block["own_raster"], places)
     return Observations(
@@ -101,7 +113,7 @@ def observations_from(block: Record, datasets: Sequence[xr.Dataset]) -> Observat
         index=rows["index"],
         rows=Rows(len(rows["index"]), rows["columns"], rows["x"], rows["y"], places.crs),
         factors=rows["factors"],
-        responses=responses and Responses(responses["values"], responses["sizes"]),
+        responses=_responses_from(block),
         left_out=rows["left_out"],
     )
 

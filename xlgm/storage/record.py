@@ -22,7 +22,7 @@ RECORD_KEYS = {
     **{f"domain_{name}": "dims" for name in _DOMAINS},
     "footprint_weighted_cells": "starts rows weights population",
     "rows": "sizes index columns x y factors left_out",
-    "responses": "values sizes",
+    "responses": "values sizes censoring",
     "formula": "text dialect variables constants functions",
     "design": "formula frozen names linearised_at checks",
     "nonlinear": "function jacobian coefficients terms variables",
@@ -51,7 +51,7 @@ RECORD_KEYS = {
 }
 
 #: The keys that are left out where they do not apply.
-OPTIONAL_KEYS = {"own_raster", "own_checks"}
+OPTIONAL_KEYS = {"own_raster", "own_checks", "censoring"}
 
 #: By kind and key, the values that this release understands, where a value chooses what it does.
 #: Solvers are not here, since they can be added from outside the package.

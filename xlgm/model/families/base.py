@@ -5,9 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -43,9 +43,16 @@ class Responses:
 
     value: np.ndarray
     size: np.ndarray
+    _: KW_ONLY
+    #: What multiplies each row's log likelihood; None for ones.
+    weight: np.ndarray | None = None
+    #: −1 where the true value is at most ``value``, 1 where it is at least that, and else 0; None for zeros.
+    censoring: np.ndarray | None = None
 
-    def __getitem__(self, index: Any) -> Responses:
-        return Responses(self.value[index], self.size[index])
+    def __getitem__(self, index: Any) -> Self:
+        return replace(
+            self, **{name: array[index] for name, array in vars(self).items() if array is not None}
+        )
 
 
 @dataclass(frozen=True)
@@ -168,6 +175,15 @@ class Family(Declaration):
     def owns(self, name: str) -> bool:
         """Whether the hyperparameter of this name is the family's."""
         return name.startswith("family.")
+
+    @property
+    def unshifted_quantity(self) -> str | None:
+        """If its `quantity` needs a `predictor_shift`: what maps call the inverse link without that."""
+        return None
+
+    def predictor_shift(self, theta: Theta) -> Any:
+        """What is added to the predictor before the inverse link, to give its `quantity`."""
+        return 0.0
 
     def check(self, data: Responses, complaints: Complaints) -> None:
         """Refuse finite values that the family cannot produce."""

@@ -17,9 +17,6 @@ class StackedResponses(Responses):
     #: The number of each row's block.
     block: np.ndarray
 
-    def __getitem__(self, index: Any) -> StackedResponses:
-        return StackedResponses(self.value[index], self.size[index], self.block[index])
-
 
 @dataclass(frozen=True, repr=False)
 class StackedFamily(Family):

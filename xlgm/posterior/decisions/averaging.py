@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -32,6 +33,10 @@ class NoiseTerms:
     def average(self, quantity: Quantity, batch: DrawBatch) -> np.ndarray:
         variance = batch.predictive.moments(TargetFeatures(self.features), [self.view])[1][0, 0]
         sd = np.sqrt(np.maximum(variance, 0))
+        if quantity.uses_theta:
+            quantity = replace(
+                quantity, function=partial(quantity.function, theta=batch.theta), uses_theta=False
+            )
         return mean_over_noise(quantity, batch.predictors[0], sd[self.index, None] if np.ptp(sd) else sd[0])
 
 

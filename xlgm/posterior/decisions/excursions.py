@@ -61,9 +61,10 @@ class _Claims(NamedTuple):
 def _first_failures(quantity: Quantity, threshold: float, sets: Sequence[_Claims], batch: DrawBatch) -> Any:
     """For each set and draw, the position of the first false claim, or their number if all are true."""
     if quantity.link is None:
-        above = quantity(batch.predictors) > threshold
+        above = quantity(batch.predictors, batch.theta) > threshold
     else:
-        above = batch.predictors[quantity.outputs[0]] > quantity.link.threshold(np.array(threshold))
+        level = quantity.link.threshold(np.array(threshold))
+        above = quantity.on_link_scale(batch.predictors, batch.theta) > level
     end = np.ones_like(above[:1])
     wrong = (np.vstack([above[claims.rows] != claims.above[:, None], end]) for claims in sets)
     return np.array([failures.argmax(axis=0) for failures in wrong])

@@ -50,7 +50,7 @@ class AggregateOptions(NamedTuple):
 
 
 def _weighted_sums(quantity: Quantity, matrix: Any, noise: NoiseTerms | None, batch: DrawBatch) -> np.ndarray:
-    return matrix @ (noise.average(quantity, batch) if noise else quantity(batch.predictors))
+    return matrix @ (noise.average(quantity, batch) if noise else quantity(batch.predictors, batch.theta))
 
 
 def aggregate(

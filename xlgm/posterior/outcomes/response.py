@@ -109,7 +109,12 @@ class ResponseOutcome(Outcome):
 
     @property
     def quantities(self) -> dict[str, Quantity]:
-        return {"predictor": Quantity.linked(0), self.default: Quantity.linked(0, self.family.link_function)}
+        family, link = self.family, self.family.link_function
+        quantities = {"predictor": Quantity.linked(0), self.default: Quantity.linked(0, link)}
+        if family.unshifted_quantity:
+            quantities[family.unshifted_quantity] = quantities[self.default]
+            quantities[self.default] = Quantity.shifted(0, link, family.predictor_shift)
+        return quantities
 
     @property
     def headline(self) -> dict[str, str]:
