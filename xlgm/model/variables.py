@@ -19,6 +19,7 @@ from ..geo.readers.identifiers import MERGED_SPELLINGS
 from ..geo.readers.survey_files import describe_labelled_codes
 from ..geo.readers.tables import NUMBER_KINDS, TEXT_KINDS, require_clean_column
 from ..parallel import compute
+from .cells import Cells
 from .dates import days_since_1970, is_cftime
 from .levels import is_missing
 
@@ -35,11 +36,26 @@ class Rows:
     x: np.ndarray | None = None
     y: np.ndarray | None = None
     crs: Any = None
+    #: If the rows are polygons whose predictor is given at cells.
+    cells: Cells | None = None
 
     def __getitem__(self, index: np.ndarray | slice) -> Rows:
         size = len(range(self.size)[index]) if isinstance(index, slice) else np.arange(self.size)[index].size
         x, y = (None if axis is None else axis[index] for axis in (self.x, self.y))
-        return Rows(size, {name: values[index] for name, values in self.columns.items()}, x, y, self.crs)
+        columns = {name: values[index] for name, values in self.columns.items()}
+        return Rows(size, columns, x, y, self.crs, self.cells and self.cells[index])
+
+    @property
+    def at_cells(self) -> Rows:
+        """Where covariates and components are evaluated: at the cells if there are any, and else at the rows."""
+        return self.cells.rows if self.cells else self
+
+    def in_crs(self, crs: Any) -> Rows:
+        if self.x is None or self.y is None or crs is self.crs:
+            return self
+        x, y = transform(self.x, self.y, self.crs, crs)
+        cells = self.cells and replace(self.cells, rows=self.cells.rows.in_crs(crs))
+        return replace(self, x=x, y=y, crs=crs, cells=cells)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Rows]) -> Rows:
@@ -58,7 +74,16 @@ class Rows:
             if rows.x is not None and rows.y is not None
         ]
         x, y = np.hstack(located) if len(located) == len(parts) else (None, None)
-        return cls(size, columns, x, y, crs)
+        if not any(rows.cells for rows in parts):
+            return cls(size, columns, x, y, crs)
+        return cls(
+            size,
+            columns,
+            x,
+            y,
+            crs,
+            Cells.concatenate([rows.cells or Cells.of_points(rows) for rows in parts]),
+        )
 
     def with_columns(self, columns: Mapping[str, np.ndarray]) -> Rows:
         return replace(self, columns={**self.columns, **columns})

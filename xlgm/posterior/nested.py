@@ -95,18 +95,18 @@ class NestedPredictive(Predictive):
     def _responses(self, target: TargetFeatures, views: Sequence[View]) -> np.ndarray:
         """How each view moves with each column, as (views, rows, columns)."""
         count, (views, predictors) = len(views), self.with_predictors(target, views)
-        values = self.core.moments(target.features, views, self.moved_states, target.memo)[0]
+        values = self.core_part(target, views, self.moved_states)[0]
         no_means = np.zeros(values.shape[2])
         for index, view in enumerate(views):
-            values[index] += self.border_part(target.features, view, self.moved_border, no_means)
+            values[index] += self.border_part(target, view, self.moved_border, no_means)
         if predictors:
-            assert target.fitted_row is not None
-            row = target.fitted_row
-            slopes = np.column_stack([np.equal.outer(row, self.expansion.rows), self.slopes[row]])
-            net_slopes = slopes * (self.damping[row] * (row >= 0))[:, None]
-            net_slopes -= self.fitted_pseudo(target).precision[0, 0, :, None] * values[predictors[0]]
-            noise = batched.diagonal(self.shared_residuals(target, [view.terms for view in views]))
-            values += noise[..., None] * net_slopes
+            rows = self.fitted_rows(target)
+            slopes = np.dstack([np.equal.outer(rows, self.expansion.rows), self.slopes[rows]])
+            net_slopes = slopes * (self.damping[rows] * (rows >= 0))[..., None]
+            net_slopes -= batched.multiply(self.fitted_pseudo(target).precision, values[predictors])
+            values += np.einsum(
+                "vpn,pnr->vnr", self.shared_residuals(target, views)[:, predictors], net_slopes
+            )
         return values[:count]
 
 

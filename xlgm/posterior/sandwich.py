@@ -103,7 +103,7 @@ class SandwichPredictive(Predictive):
         assumed = (covariance - self.sharper.moments(target, views)[1]) * (1 + 1 / self.step)
         moved, no_means = values[:, :, width:], np.zeros(values.shape[2] - width)
         for index, view in enumerate(extended):
-            moved[index] += self.border_part(target.features, view, self.moved_border, no_means)
+            moved[index] += self.border_part(target, view, self.moved_border, no_means)
         if predictors:
             moved += _own_noise(
                 self, target, extended, self.errors.root[:, target.fitted_row] - moved[predictors]
@@ -120,7 +120,7 @@ def _own_noise(
 ) -> np.ndarray:
     """The posterior mean of each view's nugget, where the other terms leave these residuals (M, target rows, r)."""
     slope = batched.multiply(predictive.fitted_pseudo(target).precision, residuals)
-    noise = batched.diagonal(predictive.shared_residuals(target, [view.terms for view in views]))
+    noise = batched.diagonal(predictive.shared_residuals(target, views))
     return noise[..., None] * slope[[view.output for view in views]]
 
 
@@ -180,7 +180,7 @@ class _SandwichSampler:
         """Makes draws (M, rows, count) of the truth less the fitted mean."""
         prior, fitted, errors = self._once("prior", self._prior), self._fitted, self.errors
         rows = TargetFeatures(self.solver.features, np.arange(self.solver.rows))
-        from_prior = prior.sampler(rows, [View(*predictor) for predictor in enumerate(prior.members)])
+        from_prior = prior.sampler(rows, prior.predictors)
         factorization, noise = fitted.factorization, fitted.prior.noise
 
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -227,10 +227,9 @@ class _SandwichSampler:
 
     def _are_fitted_rows(self, target: TargetFeatures, views: Sequence[View]) -> bool:
         """Whether only whole predictors at fitted rows are asked for, so that the first stage is enough."""
-        members = self._once("prior", self._prior).members
         if target.fitted_row is None or (target.fitted_row < 0).any():
             return False
-        return all(view == View(view.output, members[view.output]) for view in views) and all(
+        return all(view in self.solver.predictors for view in views) and all(
             np.array_equal(target.features[name], features[target.fitted_row])
             for name, features in self.solver.features.items()
         )

@@ -38,6 +38,8 @@ class BindingContext(NamedTuple):
     predictor: LinearPredictor
     rows: Rows
     grid: Raster | None
+    #: Where the rows are the cells of polygons: which of them are observed on their own, as a site is.
+    alone: np.ndarray | None = None
 
     def require_grid(self, purpose: str) -> Raster:
         if self.grid is None:
@@ -110,7 +112,10 @@ def _spde(approximation: FittedSPDE, field: Field, context: BindingContext) -> l
     if not lattice.noisy or approximation.within_cells == "rows":
         return [lattice]
     features = lattice.features(context.rows)
+    # The variance within the lattice's cells averages out over a polygon, so there it stays noise.
+    features = features if context.alone is None else features[context.alone]
     lattice.share_within_cells(features, everywhere=approximation.within_cells == "places")
+    lattice.noisy |= context.alone is not None
     return [lattice, WithinCells(lattice, features)] if len(lattice.latent_places) else [lattice]
 
 

@@ -12,8 +12,9 @@ from ..caching import cached_property
 from ..linalg.dense import Cholesky
 from ..model.hyperparameters import Theta
 from . import batched
-from .interface import Core, Features, PseudoObservations, Solved, row_count
-from .predictive import Predictive
+from .interface import Core, PseudoObservations, Solved, View
+from .loadings import LoadedPrior, Loadings
+from .predictive import Predictive, TargetFeatures
 from .terms.base import Basis, BorderTerm, Term
 from .terms.border import Coefficients
 
@@ -27,18 +28,28 @@ class Solver:
         core_terms: Sequence[Term],
         border: Sequence[BorderTerm],
         coefficients: Sequence[Coefficients],
-        features: Features,
+        fitted: TargetFeatures,
+        predictors: Sequence[View],
+        loadings: Loadings | None = None,
     ) -> None:
-        """``coefficients`` has one of the border's terms for each predictor."""
-        self.core, self.border, self.features = core, list(border), features
-        self.coefficients, self.outputs = coefficients, len(coefficients)
+        """For each of the whole ``predictors``, ``coefficients`` has one of the border's terms.
+
+        There are ``loadings`` if the rows are those of stacked blocks.
+        """
+        self.core, self.border, self.fitted, self.features = core, list(border), fitted, fitted.features
+        self.coefficients, self.predictors, self.outputs = coefficients, predictors, predictors[-1].output + 1
         self.terms = {term.name: term for term in [*border, *core_terms]}
-        self.rows = row_count(features)
+        self.core_terms, self.rows = frozenset(term.name for term in core_terms), fitted.size
+        self.loadings = loadings or Loadings({}, np.zeros(0, int))
         ends = np.cumsum([0, *(term.size for term in border)])
         self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.width = int(ends[-1])
         self.varies = any(term.varies for term in border)
         self._layout: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def is_stacked(self) -> bool:
+        return len(self.loadings.block) > 0
 
     @property
     def seconds(self) -> float:
@@ -64,14 +75,24 @@ class Solver:
                 variance[term.output] += term.at(theta).residual_variance(self.features[term.name])
         return variance
 
-    def layout(self, bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
+    def layout(self, theta: Theta, bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
         """The border's columns (M, rows, width), and the prior mean (M, rows)."""
-        if self._layout is not None:
-            return self._layout
+        columns, mean = self._layout or self._plain_layout(bases)
+        for term, basis, span in zip(self.border, bases, self.slices):
+            if term.name in self.loadings.names:
+                columns = columns.copy()
+                columns[0, :, span] *= np.reshape(self.loadings.at_rows(term.name, theta), (-1, 1))
+            if term.mean_varies:
+                mean = mean + basis.mean(self.features[term.name])
+        return columns, mean
+
+    def _plain_layout(self, bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
         columns, mean = np.zeros((self.outputs, self.rows, self.width)), np.zeros((self.outputs, self.rows))
         for term, basis, span in zip(self.border, bases, self.slices):
-            columns[term.output, :, span] = basis.columns(self.features[term.name])
-            mean[term.output] += basis.mean(self.features[term.name])
+            features = self.fitted.of(term.name)
+            columns[term.output, :, span] = self.fitted.at_rows(term.name, basis.columns(features))
+            if not term.mean_varies:
+                mean[term.output] += self.fitted.at_rows(term.name, basis.mean(features))
         if not self.varies:
             self._layout = columns, mean
         return columns, mean
@@ -87,14 +108,20 @@ class LatentPrior:
         self.solver, self.theta = solver, theta
         self.core = solver.core.at(theta)
         self.bases = [term.at(theta) for term in solver.border]
-        self.columns, self.mean = solver.layout(self.bases)
+        self.columns, self.mean = solver.layout(theta, self.bases)
         self.precision = np.zeros((solver.width, solver.width))
         self.log_determinant = sum(basis.log_determinant for basis in self.bases)
         noise: list[tuple[int, Any]] = solver.core.noise(theta)
+        if common := solver.loadings.common_to(solver.core_terms):
+            loadings = np.asarray(solver.loadings.at_rows(common, theta))
+            self.core = LoadedPrior(self.core, loadings)
+            noise = [(output, variance * loadings**2) for output, variance in noise]
         for term, basis, span in zip(solver.border, self.bases, solver.slices):
             self.precision[span, span] = basis.precision
             if term.noisy:
-                noise.append((term.output, basis.residual_variance(solver.features[term.name])))
+                variance = basis.residual_variance(solver.fitted.of(term.name))
+                variance = solver.fitted.at_rows(term.name, variance, 2)
+                noise.append((term.output, variance * solver.loadings.at_rows(term.name, theta) ** 2))
         self.noise = np.zeros_like(self.mean) if noise else None
         for output, variance in noise:
             self.noise[output] += variance  # type: ignore[index]
@@ -240,11 +267,21 @@ class Conditional:
                 1 - folded * factorization.structured_variance
             )
 
+        solver = self.prior.solver
+        mean_gradient = self.slope_at_mean + (adjoint.slope_at_mean if adjoint else 0.0)
+        mean_varies = any(term.mean_varies for term in solver.border)
+
         def score(prior: LatentPrior) -> float:
+            if solver.loadings.values(prior.theta) != solver.loadings.values(self.prior.theta):
+                # A loading changes how the rows see the terms, so its derivative takes a factorisation.
+                moved = prior.condition(self.pseudo)
+                return moved.log_normaliser + (
+                    float(np.vdot(adjoint.pseudo.slope, moved.mean)) if adjoint else 0
+                )
             total = of_core(prior.core) + (prior.log_determinant - np.vdot(prior.precision, moments)) / 2
             if noise_gradient is not None and prior.noise is not None:
                 total += noise_gradient @ prior.noise[0] / 2
-            return float(total)
+            return float(total + (np.vdot(mean_gradient, prior.mean) if mean_varies else 0.0))
 
         return score
 
@@ -255,12 +292,10 @@ class Conditional:
         return Predictive(
             theta=self.prior.theta,
             core=factorization.core.maps(),
+            core_terms=solver.core_terms,
             markov=solver.core.markov,
             border=list(zip((term.name for term in solver.border), self.prior.bases, solver.slices)),
-            members=[
-                frozenset(name for name, term in solver.terms.items() if term.output == output)
-                for output in range(solver.outputs)
-            ],
+            predictors=solver.predictors,
             states=np.hstack([self._core.state, factorization.column_fit.state @ factorization.border_root]),
             weights=np.column_stack([self._border, factorization.border_root]),
             folded=PseudoObservations(self.pseudo.anchor, self._folded_slope, factorization.folded)

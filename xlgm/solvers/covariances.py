@@ -60,10 +60,8 @@ def covariances(
         at_rows = solved.at_rows
         if noise is not None:
             at_rows = at_rows + noise[..., None] * (slopes - batched.multiply(factorization.folded, at_rows))
-        values = predictive.core.moments(target.features, [view], solved.state, target.memo)[0][0]
-        for name, basis, span in predictive.border:
-            if name in view.terms and span.stop > span.start:
-                values += basis.columns(target.features[name]) @ weights[span]
+        values = predictive.core_part(target, [view], solved.state)[0][0]
+        values += predictive.border_part(target, view, weights, np.zeros(len(columns)))
         if target.fitted_row is not None:
             values[target.fitted_row >= 0] = at_rows[output, target.fitted_row[target.fitted_row >= 0]]
         among[:, columns], cross[:, columns] = at_rows[output, rows - count :], values

@@ -16,12 +16,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from ..model.hyperparameters import Theta
 from ..model.variables import Rows
+
+if TYPE_CHECKING:
+    from .loadings import Loadings
 
 Features: TypeAlias = Mapping[str, np.ndarray]
 """Some rows as the terms see them: by term's name, an array (rows, features)."""
@@ -71,6 +75,26 @@ class View(NamedTuple):
     output: int
     terms: frozenset[str]
     fresh: frozenset[str] = frozenset()
+    #: Pairs of a term, and the hyperparameter that multiplies it. A core is never asked about these.
+    loadings: tuple[tuple[str, str], ...] = ()
+
+    def loading(self, term: str, theta: Theta) -> float:
+        return next((theta[name] for loaded, name in self.loadings if loaded == term), 1.0)
+
+
+class CellFeatures(NamedTuple):
+    """The terms that are given at cells, and the (rows, cells) ``matrix`` that sums them to the rows."""
+
+    features: Features
+    matrix: sparse.csr_array
+
+    def at_rows(self, rows: Any) -> CellFeatures:
+        matrix = self.matrix[np.arange(self.matrix.shape[0])[rows]]
+        features = {name: values[matrix.indices] for name, values in self.features.items()}
+        shape = matrix.shape[0], matrix.nnz
+        return CellFeatures(
+            features, sparse.csr_array((matrix.data, np.arange(matrix.nnz), matrix.indptr), shape)
+        )
 
 
 def terms_in(views: Sequence[View]) -> frozenset[str]:
@@ -112,6 +136,12 @@ class CoreMaps:
 
         ``memo`` keeps what does not depend on θ from one call to the next with these rows.
         """
+        raise NotImplementedError
+
+    def moments_of_sums(
+        self, cells: CellFeatures, views: Sequence[View], states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`moments`, for rows that are sums over cells. Only a core that ``combines_points`` must have it."""
         raise NotImplementedError
 
     def sampler(self, features: Features, views: Sequence[View], memo: dict) -> CoreSampler:
@@ -164,6 +194,9 @@ class CoreInputs(NamedTuple):
     outputs: int
     theta: Theta
     seed: int = 0
+    #: For a core that ``combines_points``: what sums the features' rows to the fitted ones, and the terms' loadings.
+    sums: sparse.csr_array | None = None
+    loadings: Loadings | None = None
 
 
 class Core:
@@ -176,6 +209,8 @@ class Core:
     iterative = False
     #: Whether it handles M > 1. If not, a model with coupled predictors is refused.
     couples_predictors = False
+    #: Whether it handles the ``sums`` and ``loadings`` of its inputs. If not, a model that has them is refused.
+    combines_points = False
     description: str
     #: The rough time and memory of one factorisation, from sizes alone.
     seconds: float

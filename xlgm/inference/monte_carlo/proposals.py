@@ -19,7 +19,7 @@ from ...model.families import Likelihood
 from ...model.hyperparameters import ThetaSpace
 from ...solvers.conditional import Conditional, Solver
 from ...solvers.interface import PseudoObservations, View
-from ...solvers.predictive import Predictive, TargetFeatures
+from ...solvers.predictive import Predictive
 from ..theta.integrate import Support
 from ..theta.metropolis import DEGREES, StudentProposal
 from ..theta.result import ThetaPosterior
@@ -36,23 +36,31 @@ class States:
         counts = [len(term.prior.mean) for term in solver.coefficients]
         self.rows, self.outputs, ends = solver.rows, solver.outputs, solver.rows + np.cumsum([0, *counts])
         index = np.r_[np.arange(solver.rows), np.zeros(sum(counts), int)]
-        features = {name: values[index] for name, values in solver.features.items()}
+        self._target = solver.fitted[index]
         self._extra_rows = [slice(*ends[number : number + 2]) for number in range(len(counts))]
         for term, rows in zip(solver.coefficients, self._extra_rows):
-            features[term.name][rows] = np.column_stack([term.prior.basis, term.prior.mean])
-        self._target = TargetFeatures(features, np.where(np.arange(len(index)) < solver.rows, index, -1))
+            self._target.features[term.name][rows] = np.column_stack([term.prior.basis, term.prior.mean])
+        self._target.fitted_row = np.where(np.arange(len(index)) < solver.rows, index, -1)
+        #: The predictor of each output and row.
+        self._sources = np.arange(solver.outputs)[:, None]
+        if solver.is_stacked:
+            self._sources = solver.loadings.block[None]
+            is_own = np.equal.outer(solver.loadings.block[index], np.arange(len(counts)))
+            self._target.fitted_row = np.where(is_own, self._target.fitted_row[:, None], -1)
         self._fixed = [View(term.output, frozenset([term.name])) for term in solver.coefficients]
         self.size = self.outputs * self.rows + sum(counts)
 
     def draw(self, predictive: Predictive, rng: np.random.Generator, count: int) -> np.ndarray:
         """As (count, size)."""
-        views = [*map(View, range(self.outputs), predictive.members), *self._fixed]
+        views = [*predictive.predictors, *self._fixed]
         sampler, out = predictive.sampler(self._target, views), np.empty((count, self.size))
         step = max(2, _CHUNK_ELEMENTS // max(self.size, len(predictive.states)))
         for start in range(0, count, step):
             values = sampler(rng, min(step, count - start))
-            coefficients = (view[rows] for view, rows in zip(values[self.outputs :], self._extra_rows))
-            out[start : start + step] = np.vstack([*values[: self.outputs, : self.rows], *coefficients]).T
+            coefficients = (view[rows] for view, rows in zip(values[len(self._fixed) :], self._extra_rows))
+            out[start : start + step] = np.vstack(
+                [*values[self._sources, np.arange(self.rows)], *coefficients]
+            ).T
         return out
 
 

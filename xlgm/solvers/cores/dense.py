@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...parallel import require_memory
 from .. import batched
 from ..interface import (
     SINGLE_PRECISION,
+    CellFeatures,
     Core,
     CoreFactor,
     CoreInputs,
@@ -30,7 +32,9 @@ from ..interface import (
     row_count,
     terms_in,
 )
+from ..loadings import Loadings
 from ..terms.base import KernelTerm
+from ..terms.combined import CombinedKernel
 
 # A site is weak if its precision times its prior variance is below this. Dividing by √W there would lose digits.
 _WEAK = 1e-7
@@ -71,22 +75,42 @@ class DistinctSites:
         return values if self._sum is None else values.take(self.index, axis=1)
 
 
+def _combined(inputs: CoreInputs) -> tuple[list[CombinedKernel], Features]:
+    """The terms at the distinct sums of their points, and each row's site as their features."""
+    rows, loadings = inputs.rows.size, inputs.loadings or Loadings({}, np.zeros(inputs.rows.size, int))
+    sums = sparse.eye_array(rows, format="csr") if inputs.sums is None else inputs.sums
+    # A row of one point shares its site with others like it, and any other row has its own.
+    first_point, number = (
+        sums.indices[sums.indptr[:-1]],
+        np.where(np.diff(sums.indptr) > 1, np.arange(rows), -1),
+    )
+    keys = [inputs.features[term.name][first_point] for term in inputs.terms]
+    first, site = distinct_rows(np.column_stack([*keys, sums.data[sums.indptr[:-1]], number, loadings.block]))
+    at_sites = replace(loadings, block=loadings.block[first])
+    terms = [CombinedKernel(term, inputs.features[term.name], sums[first], at_sites) for term in inputs.terms]
+    return terms, {term.name: site[:, None].astype(float) for term in terms}
+
+
 class DenseCore(Core):
     """Any number of kernel terms, or none. Its cost is cubic in the distinct sites, whatever the rows."""
 
     form = Form.COVARIANCE
-    couples_predictors = True
+    couples_predictors = combines_points = True
 
     def __init__(self, inputs: CoreInputs) -> None:
-        self.terms = terms = list(inputs.terms)
-        self.outputs, self.sites = inputs.outputs, DistinctSites(terms, inputs.features, inputs.rows.size)
+        terms, features, points = list(inputs.terms), inputs.features, 0
+        if terms and (inputs.sums is not None or inputs.loadings):
+            terms, features = _combined(inputs)
+            points = max(len(term.points) for term in terms)
+        self.terms, self.outputs = terms, inputs.outputs
+        self.sites = DistinctSites(terms, features, inputs.rows.size)
         size = self.outputs * self.sites.count
         self.description = f"exact, dense on {self.sites.count:,} sites" if terms else "exact, dense"
-        self.seconds = 1e-11 * size**3 + 8e-9 * size**2 + 1e-4
-        self.bytes = 8.0 * size**2 * (5 + len(terms))
+        self.seconds = 1e-11 * size**3 + 8e-9 * max(size, points) ** 2 + 1e-4
+        self.bytes = 8.0 * max(size, points) ** 2 * (5 + len(terms))
         require_memory(
             3 * self.bytes,
-            f"The exact covariance of {self.sites.count:,} sites",
+            f"The exact covariance of {max(self.sites.count, points):,} sites",
             "Leave the field's approximation at 'auto'.",
         )
 
@@ -350,6 +374,26 @@ class DenseMaps(KernelMaps):
             values[redo] = cross @ states
             explained[redo] = np.square(multiply_rows(self._whitening, cross)).sum(axis=1)
         return values, explained
+
+    def moments_of_sums(
+        self, cells: CellFeatures, views: Sequence[View], states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        matrix, size = cells.matrix, cells.matrix.shape[0]
+        values, whitened = (np.zeros((len(views), size, width)) for width in (states.shape[1], self._count))
+        for index, view in enumerate(views):
+            for chunk, features, memo in self._chunks(cells.features, None) if self._terms_of(view) else ():
+                cross = matrix[:, chunk] @ self._cross(self._terms_of(view), features, memo)
+                values[index] += cross @ states
+                whitened[index] += self._whiten(cross, 0)
+        covariance = -np.einsum("vnq,unq->vun", whitened, whitened)
+        for term in self._terms_of(View(0, terms_in(views))):
+            inside = np.array([term.name in view.terms for view in views])
+            for row, span in enumerate(itertools.starmap(slice, itertools.pairwise(matrix.indptr))):
+                among = term.among(self._theta, cells.features[term.name][matrix.indices[span]])
+                covariance[..., row] += np.outer(inside, inside) * (
+                    matrix.data[span] @ among @ matrix.data[span]
+                )
+        return values, covariance
 
     def _whiten(self, cross: np.ndarray, output: int) -> np.ndarray:
         if self._outputs == 1:

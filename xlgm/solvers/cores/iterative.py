@@ -22,7 +22,7 @@ from .. import batched
 from ..interface import CoreInputs, SamplingError
 from ..terms.lattice import LatticeTerm, Mesh
 from .pattern import SelectedInverse
-from .sparse import MarkovCore, SparseFactor, SparseMaps, SparsePrior
+from .sparse import MarkovCore, SparseFactor, SparseMaps, SparsePrior, to_nodes
 
 _MEAN_TOLERANCE = 1e-8
 _DRAW_TOLERANCE = 1e-4
@@ -146,7 +146,7 @@ class _MultigridSystem:
         def draw(seed: Any) -> np.ndarray:
             rng = np.random.default_rng(seed)
             at_rows = batched.multiply(root, rng.standard_normal((*root.shape[1:], 1)))
-            noise = self._core.to_nodes(at_rows)[:, 0]
+            noise = to_nodes(self._core.projectors, at_rows)[:, 0]
             noise += np.concatenate([perturber(rng) for perturber in perturbers])
             return self._multigrid.solve(noise, _DRAW_TOLERANCE)[0][nodes]
 

@@ -8,7 +8,8 @@ from ...caching import cached_property
 from ...model.coefficients import CoefficientPrior
 from ...model.hyperparameters import Theta
 from ..conditional import Solver
-from ..interface import Core, CoreFactor, CorePrior, Solved
+from ..interface import Core, CoreFactor, CorePrior, Solved, View
+from ..predictive import TargetFeatures
 from ..terms.border import Coefficients
 
 
@@ -17,7 +18,10 @@ def replica_solver(mean: np.ndarray, covariance: np.ndarray, copies: int) -> Sol
     empty = np.zeros((0, 0))
     prior_mean = Coefficients("mean", CoefficientPrior((), np.zeros(0), empty, empty, 0.0, True))
     features = {"mean": np.tile(mean, copies)[:, None]}
-    return Solver(_Replicas(covariance, copies), [], [prior_mean], [prior_mean], features)
+    whole = View(0, frozenset(features))
+    return Solver(
+        _Replicas(covariance, copies), [], [prior_mean], [prior_mean], TargetFeatures(features), [whole]
+    )
 
 
 class _Replicas(Core, CorePrior):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -16,6 +17,7 @@ from ...linalg.sparse import bilinear_forms, weighted_gram
 from ...linalg.sparse.products import paired_dots
 from ...model.hyperparameters import Theta
 from ..interface import (
+    CellFeatures,
     Core,
     CoreFactor,
     CoreInputs,
@@ -70,6 +72,10 @@ class Nodes:
         return Stencil.sum_of(stencils).matrix(self.size)
 
 
+def to_nodes(projectors: Sequence[sparse.csr_array], linear: np.ndarray) -> np.ndarray:
+    return sum(projector.T @ values for projector, values in zip(projectors, linear))  # type: ignore[return-value]
+
+
 class MarkovCore(Core):
     """What the direct and the iterative core share: the nodes, their projectors to the rows, and the pattern.
 
@@ -87,9 +93,13 @@ class MarkovCore(Core):
             self.nodes.projector(theta, features, {term.name for term in terms if term.output == output})
             for output in range(inputs.outputs)
         ]
+        self._sums, self._loadings = inputs.sums, inputs.loadings
+        if self._sums is not None:
+            self.projectors = [sparse.csr_array(self._sums @ self.projectors[0]).sorted_indices()]
         self._noisy = [(term, features[term.name]) for term in terms if term.noisy]
         pairs = [pairs_in_rows(sum(abs(projector) for projector in self.projectors))]
-        map_pairs = MapPairs(inputs.rows[np.zeros(1, int)], theta) if maps_need_more_pairs(terms) else None
+        example = inputs.rows.at_cells[np.zeros(1, int)]
+        map_pairs = MapPairs(example, theta) if maps_need_more_pairs(terms) else None
         #: Wide stencils' pairs would slow the fit, so only the factorisations for maps make room for them.
         self._for_maps = map_pairs if any(term.wide_stencils for term in terms) else None
         if map_pairs and not self._for_maps:
@@ -97,16 +107,30 @@ class MarkovCore(Core):
         self.pattern = SymmetricPattern(*self.nodes.entries(), self.nodes.size, pairs)
 
     def noise(self, theta: Theta) -> list[tuple[int, np.ndarray]]:
-        return [(term.output, term.noise(theta, features)) for term, features in self._noisy]
+        noise = []
+        for term, features in self._noisy:
+            variance = term.noise(theta, features)
+            variance = variance if self._sums is None else self._sums.power(2) @ variance
+            loadings = self._loadings.at_rows(term.name, theta) if self._loadings else 1.0
+            noise.append((term.output, variance * loadings**2))
+        return noise
 
-    def to_nodes(self, linear: np.ndarray) -> np.ndarray:
-        return sum(projector.T @ values for projector, values in zip(self.projectors, linear))  # type: ignore[return-value]
-
-    def to_rows(self, state: np.ndarray) -> np.ndarray:
-        return np.array([projector @ state for projector in self.projectors])
+    def projectors_at(self, theta: Theta) -> list[sparse.csr_array]:
+        """With the loadings."""
+        if not self._loadings:
+            return self.projectors
+        projector = self.projectors[0].copy()
+        rows = np.repeat(np.arange(projector.shape[0]), np.diff(projector.indptr))
+        for term, start in zip(self.nodes.terms, self.nodes.starts):
+            if np.ndim(loadings := self._loadings.at_rows(term.name, theta)):
+                entries = (projector.indices >= start) & (projector.indices < start + term.size)
+                projector.data[entries] *= np.take(loadings, rows[entries])
+        return [projector]
 
 
 class SparseCore(MarkovCore):
+    combines_points = True
+
     def __init__(self, inputs: CoreInputs) -> None:
         super().__init__(inputs)
         analysis = self.pattern.analysis
@@ -131,6 +155,10 @@ class SparsePrior(CorePrior):
         self.core, self.theta = core, theta
         self.data = core.pattern.fill(core.nodes.values(theta))
         self.log_determinant = sum(term.normaliser(theta) for term in core.nodes.terms)
+
+    @cached_property
+    def projectors(self) -> list[sparse.csr_array]:
+        return self.core.projectors_at(self.theta)
 
     def factorize(self, precision: np.ndarray) -> SparseFactor:
         return SparseFactor(self, precision)
@@ -199,7 +227,7 @@ class SparseFactor(CoreFactor):
 
     def __init__(self, prior: SparsePrior, precision: np.ndarray) -> None:
         self.prior, self.core = prior, prior.core
-        pattern, nodes, projectors = self.core.pattern, self.core.nodes, self.core.projectors
+        pattern, nodes, projectors = self.core.pattern, self.core.nodes, prior.projectors
         self.data = np.zeros_like(prior.data)
         for first, second in np.ndindex(precision.shape[:2]):
             weights = np.ascontiguousarray(precision[first, second])
@@ -220,16 +248,17 @@ class SparseFactor(CoreFactor):
         return self.core.pattern.analysis.factorize(self.data)
 
     def solve(self, linear: np.ndarray) -> Solved:
-        linear = self.core.to_nodes(linear)
+        linear = to_nodes(self.prior.projectors, linear)
         state = self.correction.of_solution(self.factor.solve(linear), linear)
-        return Solved(state, self.core.pattern.multiply(self.prior.data, state), self.core.to_rows(state))
+        at_rows = np.array([projector @ state for projector in self.prior.projectors])
+        return Solved(state, self.core.pattern.multiply(self.prior.data, state), at_rows)
 
     @cached_property
     def inverse(self) -> np.ndarray:
         return self.factor.selected_inverse()
 
     def row_covariance(self, first: int, second: int) -> np.ndarray:
-        pattern, left, right = self.core.pattern, self.core.projectors[first], self.core.projectors[second]
+        pattern, left, right = self.core.pattern, self.prior.projectors[first], self.prior.projectors[second]
         covariance = bilinear_forms(pattern.indptr, pattern.indices, self.inverse, left, right)
         return covariance + self.correction.of_covariance(left, right)
 
@@ -268,6 +297,19 @@ class SparseMaps(CoreMaps):
     def moments(
         self, features: Features, views: Sequence[View], states: np.ndarray, memo: dict
     ) -> tuple[np.ndarray, np.ndarray]:
+        return self._moments(partial(self.nodes.projector, self.theta, features, memo=memo), views, states)
+
+    def moments_of_sums(
+        self, cells: CellFeatures, views: Sequence[View], states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        def projector(names: frozenset[str]) -> sparse.csr_array:
+            return (cells.matrix @ self.nodes.projector(self.theta, cells.features, names)).sorted_indices()
+
+        return self._moments(projector, views, states)
+
+    def _moments(
+        self, projector_of: Callable[..., sparse.csr_array], views: Sequence[View], states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         # Views often differ only in terms outside the core, so each distinct sum of its terms is found once.
         names = [view.terms & {term.name for term in self.nodes.terms} for view in views]
         parts = list(dict.fromkeys(names))
@@ -276,7 +318,7 @@ class SparseMaps(CoreMaps):
             # Wide stencils are fast where many rows have the same nodes, which holds only one term at a time.
             parts = [frozenset([name]) for name in sorted(frozenset().union(*names))] or parts
             members = np.array([[part <= terms for part in parts] for terms in names], float)
-        projectors = [self.nodes.projector(self.theta, features, terms, memo) for terms in parts]
+        projectors = list(map(projector_of, parts))
         covariance = np.zeros((len(views), len(views), projectors[0].shape[0]))
         for first, second in zip(*np.tril_indices(len(parts))):
             shares = np.outer(members[:, first], members[:, second])

@@ -33,6 +33,8 @@ class Term:
     description: str = ""
     #: Its component's approximation with the term's own choices added, so that it can be rebuilt the same.
     frozen_approximation: Any = None
+    #: Where the rows are polygons: whether it is given at their cells, or else has one value for each polygon.
+    at_cells: bool = True
 
     def features(self, rows: Rows) -> np.ndarray:
         """What the term needs of each row, as (rows, features); NaN if unknown. The last column is a weight."""
@@ -59,6 +61,10 @@ class KernelTerm(Term):
 
     def variance(self, theta: Theta, features: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def among(self, theta: Theta, features: np.ndarray) -> np.ndarray:
+        """The `covariance` of some rows with each other."""
+        return self.covariance(theta, self.pair(features, features))
 
     def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
         """A function (rng, count) of joint prior draws, as (sites, count) and (targets, count)."""
@@ -248,6 +254,8 @@ class BorderTerm(Term):
     size: int
     #: Whether the columns at the fitted rows may depend on θ. If not, they are made once, and fits are faster.
     varies: bool = True
+    #: Whether its mean depends on θ, though its columns do not.
+    mean_varies: bool = False
     #: Whether the fitted rows have a residual, and whether that is a nugget which the user declared.
     noisy: bool = False
     is_nugget: bool = False

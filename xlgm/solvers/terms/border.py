@@ -23,7 +23,7 @@ _CHUNK_ELEMENTS = 1 << 20
 class Coefficients(BorderTerm, Basis):
     """The formula's part. Features are the scaled columns, then the prior mean with any offset."""
 
-    varies = False
+    varies = at_cells = False
 
     def __init__(self, name: str, prior: CoefficientPrior) -> None:
         self.name, self.prior, self.size = name, prior, prior.basis.shape[1]
@@ -48,6 +48,7 @@ class NuggetTerm(BorderTerm):
 
     size, varies = 0, False
     noisy = is_nugget = True
+    at_cells = False
 
     def __init__(self, component: Nugget, field: str | None) -> None:
         self.name, self._by = component.name, component.by
