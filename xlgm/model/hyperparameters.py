@@ -57,6 +57,8 @@ class Hyperparameter:
     domain: tuple[float, float] = POSITIVE
     #: Further places to start from, where the posterior may have several modes.
     other_guesses: tuple[float, ...] = ()
+    #: For one that has no bounds: the value that is 1 on the unbounded scale, so that a search suits any units.
+    unit: float = 1.0
 
     @property
     def is_sd(self) -> bool:
@@ -110,14 +112,14 @@ class Hyperparameter:
         """
         low, high = self.bounds
         if math.isinf(high):
-            return z if math.isinf(low) else low + np.exp(z)
+            return z * self.unit if math.isinf(low) else low + np.exp(z)
         return low * (high / low) ** special.ndtr(z) if low > 0 else low + (high - low) * special.ndtr(z)
 
     def to_unbounded(self, value: Any) -> Any:
         """The inverse of `to_value`."""
         low, high = self.bounds
         if math.isinf(high):
-            return value if math.isinf(low) else np.log(value - low)
+            return value / self.unit if math.isinf(low) else np.log(value - low)
         share = np.log(value / low) / math.log(high / low) if low > 0 else (value - low) / (high - low)
         return special.ndtri(share)
 
@@ -125,12 +127,19 @@ class Hyperparameter:
         """The log derivative of `to_value`."""
         low, high = self.bounds
         if math.isinf(high):
-            return 0.0 * z if math.isinf(low) else z
+            return 0.0 * z + math.log(self.unit) if math.isinf(low) else z
         width = self.to_value(z) * math.log(high / low) if low > 0 else high - low
         return np.log(width / math.sqrt(2 * math.pi)) - 0.5 * z * z
 
     def log_prior_unbounded(self, z: Any) -> Any:
         return self.log_prior(self.to_value(z)) + self.log_jacobian(z)
+
+    @property
+    def prior_median(self) -> float:
+        """Roughly, for a proper prior."""
+        sizes = np.geomspace(1e-12, 1e12, 2401)
+        values = np.r_[-sizes[::-1], sizes].clip(*self.bounds)
+        return float(values[np.abs(self.prior_cdf(values) - 0.5).argmin()])
 
     def start(self) -> float:
         """The guess on the unbounded scale, moved into the bulk of the prior."""

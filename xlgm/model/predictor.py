@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from .coefficients import CoefficientPrior
 from .components import FIXED, Component
-from .formula.design import Design
+from .formula.design import Design, DesignRows
 from .variables import Rows
 
 #: The column of stacked rows that holds the number of each row's block.
@@ -55,6 +56,21 @@ class LinearPredictor:
     @property
     def coefficient_names(self) -> list[str]:
         return [self.prefix + name for name in self.coefficients.names]
+
+
+def design_on(design: Design, rows: Rows) -> Design:
+    """As if it were fitted to ``rows``, with its transforms as they are."""
+    moved = copy.copy(design)
+    moved.fitted = design_at(design, rows)
+    return moved
+
+
+def design_at(design: Design, rows: Rows) -> DesignRows:
+    """A polygon's row is the sum of its cells' rows, each times its slope."""
+    if (cells := rows.cells) is None:
+        return design.at(rows.columns, rows.size)
+    at_cells, sums = design.at(cells.rows.columns, cells.rows.size), cells.matrix(cells.slopes)
+    return DesignRows(sums @ at_cells.matrix, sums @ at_cells.offset, at_cells.unknown)
 
 
 def by_output(predictors: Sequence[LinearPredictor]) -> list[list[LinearPredictor]]:

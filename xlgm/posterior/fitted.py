@@ -20,7 +20,7 @@ from ..model.components import Component
 from ..model.families import Likelihood
 from ..model.hyperparameters import Hyperparameter, Theta, ThetaSpace
 from ..model.places import Places
-from ..model.predictor import LinearPredictor
+from ..model.predictor import LinearPredictor, components_in
 from ..parallel import map_tasks
 from ..solvers.conditional import Conditional, Solver
 from ..solvers.predictive import Predictive
@@ -72,6 +72,24 @@ class Part:
     monte_carlo_error: str | None = None
     _kept: list[Predictive] = field(default_factory=list, init=False)
 
+    def rows_of(self, predictor: LinearPredictor) -> slice:
+        """The solver's rows that the predictor is for."""
+        if predictor.block is None:
+            return slice(0, self.solver.rows)
+        return slice(*np.searchsorted(self.solver.loadings.block, [predictor.block, predictor.block + 1]))
+
+    @property
+    def own_coefficients(self) -> np.ndarray:
+        """The positions of its predictors' coefficients among the solver's."""
+        terms, names = self.solver.coefficients, {predictor.fixed_name for predictor in self.predictors}
+        return np.flatnonzero([term.name in names for term in terms for _ in term.prior.names])
+
+    def with_only(self, predictors: Sequence[LinearPredictor]) -> Part:
+        """The same posterior, seen from some of its stacked blocks."""
+        part = replace(self, predictors=tuple(predictors))
+        object.__setattr__(part, "_kept", self._kept)
+        return part
+
     @property
     def nested(self) -> bool:
         return self.marginal_method == "nested"
@@ -118,8 +136,7 @@ class Part:
         return [name for predictor in self.predictors for name in predictor.coefficient_names]
 
     def components_of(self, kind: type[ComponentType]) -> list[ComponentType]:
-        components = (component for predictor in self.predictors for component in predictor.components)
-        return [component for component in components if isinstance(component, kind)]
+        return [component for component in components_in(self.predictors) if isinstance(component, kind)]
 
     def with_troubles(self, *troubles: Trouble) -> Part:
         theta = replace(self.theta, troubles=(*self.theta.troubles, *troubles))
@@ -187,6 +204,28 @@ class Fitted:
     linearisation: Linearisation | None = None
     #: In the Smooth step, the correction for dependent replicates.
     dependence: Dependence | None = None
+    #: If the predictors are of different blocks: the same posterior as each block sees it, in their order.
+    blocks: tuple[Fitted, ...] = ()
+    #: Of a joint model, likewise for each response. One of the family `Delta` has two blocks.
+    responses: Mapping[str, Fitted] = field(default_factory=dict)
+
+    @property
+    def by_block(self) -> tuple[Fitted, ...]:
+        return self.blocks or (self,)
+
+    @property
+    def by_predictor(self) -> tuple[Fitted, ...]:
+        return self.blocks or (self,) * len(self.predictors)
+
+    @property
+    def own_rows(self) -> slice:
+        """For a fit of one block, the solver's rows that are its observations."""
+        return self.parts[0].rows_of(self.predictors[0])
+
+    @property
+    def crs(self) -> Any:
+        """That of the model's distances. A response of a joint model may come from a Dataset in another."""
+        return self.observations.rows.crs if self.observations.rows.x is not None else self.places.crs
 
     @property
     def predictors(self) -> list[LinearPredictor]:
@@ -199,7 +238,7 @@ class Fitted:
 
     @property
     def components(self) -> list[Component]:
-        return [component for predictor in self.predictors for component in predictor.components]
+        return components_in(self.predictors)
 
     @property
     def hyperparameters(self) -> list[Hyperparameter]:

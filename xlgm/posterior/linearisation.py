@@ -28,8 +28,8 @@ def component_values(
     for name in weights:
         features, means = terms[name].features(plain), np.full(rows.size, np.nan)
         if (known := np.isfinite(features).all(axis=1)).any():
-            target = TargetFeatures({name: features[known]})
-            means[known] = reference.moments(target, [View(0, frozenset([name]))])[0][0]
+            target = TargetFeatures({terms[name].name: features[known]})
+            means[known] = reference.moments(target, [View(0, frozenset(target.features))])[0][0]
         values[value_column(name)] = means
     return values
 

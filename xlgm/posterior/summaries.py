@@ -26,11 +26,12 @@ def coefficient_mixture(part: Part) -> tuple[list[str], Normals]:
     mixture = part.integrated.coefficients
     names = part.coefficient_names
     counted = mixture.weights > 1e-12
-    normals = Normals(mixture.weights[counted], mixture.means[counted], np.sqrt(mixture.variances[counted]))
+    own = np.ix_(counted, part.own_coefficients)
+    normals = Normals(mixture.weights[counted], mixture.means[own], np.sqrt(mixture.variances[own]))
     if not part.nested or not names:
         return names, normals
     corrections = np.array([cast(NestedPredictive, point).coefficients for point in part.predictives()])
-    shift, ratio, skewness = at_all_points(part, corrections)[counted].swapaxes(0, 1)
+    shift, ratio, skewness = at_all_points(part, corrections[..., part.own_coefficients])[counted].swapaxes(0, 1)
     return names, Skewed.like(Normals(normals.weights, normals.means + shift, normals.sds * ratio), skewness)
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.predictor import LinearPredictor
+from ..model.predictor import LinearPredictor, design_on
 from ..model.variables import Rows
 from . import batched
 from .conditional import Conditional
@@ -24,12 +24,7 @@ _SOLVE_ELEMENTS = 1 << 22
 
 def on_rows(predictors: Sequence[LinearPredictor], rows: Rows) -> tuple[LinearPredictor, ...]:
     """The predictors as if fitted to ``rows``, with their transforms and priors as they are."""
-    moved = []
-    for predictor in predictors:
-        design = copy.copy(predictor.design)
-        design.fitted = design.at(rows.columns, rows.size)
-        moved.append(replace(predictor, design=design))
-    return tuple(moved)
+    return tuple(replace(predictor, design=design_on(predictor.design, rows[predictor.own_rows(rows)])) for predictor in predictors)
 
 
 def with_unobserved(pseudo: PseudoObservations, count: int) -> PseudoObservations:

@@ -16,6 +16,7 @@ from ..inference.theta.mode import Mode, find_mode
 from ..inference.theta.result import ThetaPosterior, Trouble
 from ..inference.theta.sampled_gradient import GradientCheck
 from ..inference.theta.split_normal import split_normal_posterior
+from ..model.blocks.loadings import is_loading
 from ..model.blocks.observations import Observations
 from ..model.hyperparameters import ThetaSpace
 from ..model.predictor import LinearPredictor
@@ -70,9 +71,12 @@ def _missed_modes(theta: ThetaPosterior, modes: Sequence[Mode], space: ThetaSpac
         reached = min(map(mode.distance_to, space.unbounded(theta.values))) < 2
         if not reached and log_mass > theta.log_evidence + math.log(_NOTABLE_MASS) and theta.design != "mode":
             where = ", ".join(map("{} = {:.3g}".format, space.names, space.values(mode.point)))
+            advice = "Add a second field for that scale, or choose between the two with a prior on the range."
+            signs = space.values(mode.point) * space.values(theta.mode)
+            for name in (name for name, sign in zip(space.names, signs) if sign < 0 and is_loading(name)):
+                advice = f"The data hardly identify the sign of {name}. Give it a prior of one sign, in xlgm.Scaled."
             yield Trouble(
-                f"The hyperparameters' posterior has a second mode, at {where}, which the result leaves out.",
-                "Add a second field for that scale, or choose between the two with a prior on the range.",
+                f"The hyperparameters' posterior has a second mode, at {where}, which the result leaves out.", advice
             )
 
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import XlgmError
+from ..errors import NumericalError, XlgmError
 from ..inference.theta.correction import LinearCorrection
 from ..inference.theta.mode import Mode, find_mode, find_modes, mode_after
 from ..inference.theta.sampled_gradient import GradientCheck, find_sampled_mode
 from ..inference.theta.surface import Surface, ThetaProblem
 from ..model.approximations import Circulant, FittedSPDE
+from ..model.blocks.loadings import is_loading
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.predictor import LinearPredictor
 from ..posterior.accuracy import Accuracy
@@ -36,6 +38,8 @@ _LEFT_AFTER_CORRECTION, _MOST_CORRECTION = 0.15, 2.0
 _SAME_MODE = 2.0
 # In sds: a smaller correction, or a shorter move of the mode, is not worth a second measurement.
 _NOTABLE_CORRECTION = 0.3
+# No search starts where the log posterior is this much lower than at the mode.
+_FAR_BELOW = 8.0
 
 
 class Optimum(NamedTuple):
@@ -53,6 +57,22 @@ class Optimum(NamedTuple):
         surface = options.surface(problem, self.surface.start)
         with surface.workers:
             return Optimum(surface, mode_after(surface, self.mode, correction))
+
+
+def _with_mirrored(surface: Surface, modes: list[Mode]) -> list[Mode]:
+    """Adds the modes at which a loading has the other sign, which only the responses' correlation tells apart."""
+    for position, free in enumerate(surface.space.free):
+        best, start = modes[0], surface.start
+        if not is_loading(free.name) or not free.bounds[0] < (value := -free.to_value(best.point[position])) < free.bounds[1]:
+            continue
+        point = np.where(np.arange(len(best.point)) == position, free.to_unbounded(value), best.point)
+        if best.distance_to(point) < 3 or surface.log_posteriors([point], keep=True)[0] < best.log_posterior - _FAR_BELOW:
+            continue
+        with suppress(NumericalError):
+            if (mode := find_mode(surface, point)).converged and best.distance_to(mode.point) > _SAME_MODE:
+                modes = sorted([*modes, mode], key=lambda found: -found.log_posterior)
+        surface.start = start if modes[0] is best else surface.start
+    return modes
 
 
 class ModeSearch:
@@ -198,7 +218,7 @@ class ModeSearch:
             surface = self._options.surface(problem, self._pseudo)
             with surface.workers:
                 if self._mode is None:
-                    mode, *self.lower_modes = find_modes(surface, self._starts)
+                    mode, *self.lower_modes = _with_mirrored(surface, find_modes(surface, self._starts))
                 else:
                     mode = find_mode(surface, self._mode.point, self._mode.curvature)
         self._optimum, self._mode, self._pseudo = Optimum(surface, mode, check), mode, surface.start

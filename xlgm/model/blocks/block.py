@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -13,10 +13,20 @@ from ..components import Component
 from ..families import Family, Likelihood
 from ..families.point_process import PointProcess
 from ..formula.parsing import Formula
+from ..hyperparameters import Setting
+from ..nonlinear import BoundNonLinear
 from .footprints import Footprint, WindowFootprint
 from .observations import Observations
 from .point_pattern import read_point_pattern
 from .response import read_observations
+
+
+class Presence(NamedTuple):
+    """What the presence part of a `Delta` response has in place of the block's own."""
+
+    formula: Formula
+    components: tuple[Component, ...]
+    loadings: Mapping[str, Setting]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +41,14 @@ class Block:
     coefficient_prior: Any = None
     #: In a model of several blocks, the prefix of its parameters' names.
     name: str = ""
-    #: The number that multiplies each of the model's shared components here; by default 1.
-    loadings: Mapping[str, float] = field(default_factory=dict)
+    #: What multiplies each of the model's shared components here: a number, by default 1; a prior; or None.
+    loadings: Mapping[str, Setting] = field(default_factory=dict)
+    nonlinear: BoundNonLinear | None = None
+    presence: Presence | None = None
+
+    @property
+    def prefix(self) -> str:
+        return self.name and f"{self.name}."
 
     @property
     def likelihood(self) -> Likelihood:

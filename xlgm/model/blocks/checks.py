@@ -64,9 +64,11 @@ def without_repeated_cells(data: Observations, values: Sequence[np.ndarray]) -> 
 
 
 def freeze_design(formula: Formula, data: Observations, missing: str) -> tuple[Design, Observations]:
-    """The design on these rows, less any on which a term is not finite."""
-    design = Design(formula, data.rows.columns, data.rows.size, data.factors)
+    """The design on these rows or their cells, less any rows on which a term is not finite."""
+    design = Design(formula, data.rows.at_cells.columns, data.rows.at_cells.size, data.factors)
     not_finite = np.isnan(np.column_stack([design.fitted.matrix, design.fitted.offset]))
+    if data.rows.cells is not None:
+        not_finite = np.logical_or.reduceat(not_finite, data.rows.cells.starts[:-1])
     if not not_finite.any():
         _warn_of_longitude_jump(formula, data)
         _warn_of_constant_comparisons(design, data)
@@ -100,7 +102,7 @@ def _warn_of_constant_comparisons(design: Design, data: Observations) -> None:
         for name in design.names_of(term):
             if not np.ptp(design.fitted.matrix[:, design.names.index(name)]):
                 classes = "".join(
-                    f" {variable!r} holds the classes {list_some(distinct_levels(data.rows.columns[variable], order))}."
+                    f" {variable!r} holds the classes {list_some(distinct_levels(data.rows.at_cells.columns[variable], order))}."
                     for variable, order in data.factors.items()
                     if variable in variables
                 )

@@ -1,105 +1,140 @@
-"""A list of blocks as the rows of one system: one predictor, one likelihood and one θ."""
+"""Blocks as the rows of one system: a predictor for each, one likelihood and one θ."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..coefficients import CoefficientPrior, coefficient_prior
+from ...errors import InputError, suggest
+from ..coefficients import coefficient_prior
 from ..components import Component, Scales, hyperparameters_of
 from ..families import Likelihood
-from ..families.stacked import StackedFamily, StackedResponses
-from ..formula.design import Columns, Design, DesignRows
+from ..families.stacked import StackedFamily, StackedResponses, prefixed
+from ..formula.design import Design
 from ..hyperparameters import Hyperparameter
-from ..predictor import LinearPredictor
+from ..predictor import BLOCK, LinearPredictor, design_on
 from ..variables import Rows
 from .block import Block
 from .checks import freeze_design
+from .loadings import loading_name, loadings_of, shared_in
 from .observations import Observations
 
-#: The column of stacked rows that holds the number of each row's block.
-BLOCK = "number of the block"
 
+class Member(NamedTuple):
+    """A block that is ready to fit. It has lost any rows on which a term is not finite."""
 
-class System(NamedTuple):
-    """``blocks`` have lost any rows on which a term is not finite, and ``data`` holds all their rows."""
-
-    blocks: tuple[Block, ...]
-    data: Observations
+    block: Block
     predictor: LinearPredictor
-    likelihood: Likelihood
+    #: Those of its own components and of its family.
     hyperparameters: list[Hyperparameter]
 
 
-def stack(blocks: Sequence[Block], shared: Sequence[Component], missing: str) -> System:
-    """Each component is multiplied by a column: its loading on the rows of the blocks that have it, else zero."""
-    systems = [_system_of(block, missing) for block in blocks]
-    if len(systems) == 1 and not shared:
-        return systems[0]
-    blocks, prefixes = [system.blocks[0] for system in systems], tuple(f"{block.name}." for block in blocks)
-    block_of_row = np.repeat(np.arange(len(blocks)), [block.data.rows.size for block in blocks])
-    rows, spread = Rows.concatenate([block.data.rows for block in blocks]), systems[0].predictor.spread
-
-    loadings = [
-        (component, np.array([block.loadings.get(component.name, 1.0) for block in blocks])[block_of_row])
-        for component in shared
-    ]
-    hyperparameters, priors = hyperparameters_of(shared, Scales(rows, spread)), []
-    for position, (system, prefix) in enumerate(zip(systems, prefixes)):
-        prior = system.predictor.coefficients
-        priors.append(replace(prior, names=tuple(prefix + name for name in prior.names)))
-        for parameter in system.hyperparameters:
-            hyperparameters.append(replace(parameter, name=prefix + parameter.name))
-        for component in system.predictor.components:
-            loadings.append((replace(component, name=prefix + component.name), block_of_row == position))
-    components = tuple(replace(component, by=f"loading of {component.name}") for component, _ in loadings)
-    columns = {
-        str(stacked.by): loading * rows.numbers(component.by)
-        for stacked, (component, loading) in zip(components, loadings)
-    }
-
-    rows, prior = rows.with_columns({**columns, BLOCK: block_of_row}), CoefficientPrior.independent(priors)
-    design = StackedDesign([system.predictor.design for system in systems], prior.names, rows)
-    values = np.concatenate([block.likelihood.data.value for block in blocks])
-    sizes = np.concatenate([block.likelihood.data.size for block in blocks])
-    responses, nowhere = StackedResponses(values, sizes, block_of_row), blocks[0].data.places.on(None)
-    data = Observations(nowhere, {"row": rows.size}, np.arange(rows.size), rows, {}, responses)
-    family = StackedFamily(tuple(block.family for block in blocks), prefixes)
-    predictor = LinearPredictor(design, prior, components, spread)
-    return System(tuple(blocks), data, predictor, Likelihood(family, responses), hyperparameters)
-
-
-def _system_of(block: Block, missing: str) -> System:
-    """One block alone, with its design frozen, and its default priors scaled to its own responses."""
+def member_of(block: Block, shared: Sequence[Component], missing: str) -> Member:
+    """With its design frozen, and its default priors scaled to its own responses."""
     design, data = freeze_design(block.formula, block.data, missing)
-    family, likelihood = block.family, data.likelihood(block.family)
-    weights, (level, spread) = family.weights(likelihood.data), family.typical_predictor(likelihood.data)
+    block, family, prefix = replace(block, data=data), block.family, block.prefix
+    responses, cells = block.likelihood.data, data.rows.cells
+    weights, (level, spread) = family.weights(responses), family.typical_predictor(responses)
+    weights = weights if cells is None else weights[cells.owners] * cells.shares
     level -= weights @ design.fitted.offset / weights.sum()
-    matrix = design.fitted.matrix
-    prior = coefficient_prior(block.coefficient_prior, design.names, matrix, weights, level, spread)
-    hyperparameters = hyperparameters_of(block.components, Scales(data.rows, spread, weights))
-    hyperparameters += family.hyperparameters(likelihood.data)
-    predictor = LinearPredictor(design, prior, block.components, spread)
-    return System((replace(block, data=data),), data, predictor, likelihood, hyperparameters)
+    stated = _prior_of(block, design)
+    prior = coefficient_prior(stated, design.names, design.fitted.matrix, weights, level, spread)
+    own = hyperparameters_of(block.components, Scales(data.rows.at_cells, spread, weights))
+    own += family.hyperparameters(responses)
+    shared = shared_in(block, shared)
+    predictor = LinearPredictor(
+        design=design_on(design, data.rows) if cells else design,
+        coefficients=prior,
+        components=(*shared, *(replace(part, name=prefix + part.name) for part in block.components)),
+        spread=spread,
+        prefix=prefix,
+        loadings={part.name: name for part in shared if (name := loading_name(block, part))},
+        at_cells=cells is not None,
+    )
+    return Member(block, predictor, [replace(parameter, name=prefix + parameter.name) for parameter in own])
 
 
-class StackedDesign(Design):
-    """The blocks' designs side by side, each zero on the other blocks' rows."""
+def _scopes(block: Block) -> list[str]:
+    """What a key of ``coefficient_prior`` may start with to mean this block, from the least specific."""
+    parts = block.name.split(".")
+    return list(dict.fromkeys(["", *(f"{part}." for part in parts[::-1]), block.prefix]))
 
-    def __init__(self, designs: Sequence[Design], names: Sequence[str], rows: Rows) -> None:
-        self._designs, self.names = [design.without_rows() for design in designs], list(names)
-        self.fitted = self.at(rows.columns, rows.size)
 
-    def at(self, columns: Columns, size: int) -> DesignRows:
-        stacked, start = DesignRows(np.zeros((size, len(self.names))), np.zeros(size), {}), 0
-        for number, design in enumerate(self._designs):
-            rows = np.flatnonzero(columns[BLOCK] == number)
-            part = design.at({name: columns[name][rows] for name in design.formula.variables}, len(rows))
-            stacked.matrix[rows, start : start + len(design.names)] = part.matrix
-            stacked.offset[rows] = part.offset
-            stacked.unknown.update(part.unknown)
-            start += len(design.names)
-        return stacked
+def _flattened(prior: Mapping[str, Any]) -> dict[str, Any]:
+    flat = {}
+    for key, setting in prior.items():
+        nested = _flattened(setting) if isinstance(setting, Mapping) else None
+        flat |= {key: setting} if nested is None else {f"{key}.{name}": value for name, value in nested.items()}
+    return flat
+
+
+def _prior_of(block: Block, design: Design) -> Any:
+    """Of several blocks, a key names a coefficient of all that have it, that of one block, or a whole block."""
+    if not block.name or not isinstance(block.coefficient_prior, Mapping):
+        return block.coefficient_prior
+    stated, scopes = _flattened(block.coefficient_prior), _scopes(block)
+    whole = next((stated[scope[:-1]] for scope in scopes[:0:-1] if scope[:-1] in stated), None)
+    named = {name: stated[scope + name] for scope in scopes for name in design.names if scope + name in stated}
+    return dict.fromkeys(design.names, whole) | named if named else whole
+
+
+def require_known_coefficients(members: Sequence[Member]) -> None:
+    if not members[0].block.name or not isinstance(prior := members[0].block.coefficient_prior, Mapping):
+        return
+    known = {
+        key
+        for block, predictor, _ in members
+        for scope in _scopes(block)
+        for key in (scope[:-1], *(scope + name for name in predictor.coefficients.names))
+    }
+    for key in (key for key in _flattened(prior) if key not in known):
+        names = [name for member in members for name in member.predictor.coefficient_names]
+        raise InputError(f"coefficient_prior names {key!r}, which is no coefficient. {suggest(key, names)}")
+
+
+def shared_hyperparameters(members: Sequence[Member], shared: Sequence[Component]) -> list[Hyperparameter]:
+    """Those of the shared components, each scaled to the rows that have it, and the loadings."""
+    hyperparameters, loadings = [], []
+    for component in shared:
+        users = [member for member in members if component.name in member.predictor.term_names]
+        if not users:
+            continue
+        of_component, spread = loadings_of(
+            component, [user.block for user in users], [user.predictor.spread for user in users]
+        )
+        rows = Rows.concatenate([user.block.data.rows.at_cells for user in users])
+        scaled = hyperparameters_of(shared, Scales(rows, spread), only=component)
+        hyperparameters, loadings = hyperparameters + scaled, loadings + of_component
+    return hyperparameters + loadings
+
+
+def independent_groups(blocks: Sequence[Block], shared: Sequence[Component]) -> list[list[int]]:
+    """The numbers of the blocks that are fitted together: all that have a shared component, and each other alone."""
+    sharing = [number for number, block in enumerate(blocks) if shared_in(block, shared)]
+    alone = [[number] for number in range(len(blocks)) if number not in sharing]
+    return sorted([sharing, *alone] if sharing else alone)
+
+
+def stack(blocks: Sequence[Block], stacked: bool) -> tuple[Observations, Likelihood]:
+    """The rows of the blocks that are fitted together. They are ``stacked`` if they have shared components."""
+    families = tuple(prefixed(block.family, block.prefix) for block in blocks)
+    if not stacked:
+        return blocks[0].data, blocks[0].data.likelihood(families[0])
+    parts, responses = [], StackedResponses.of([block.likelihood.data for block in blocks])
+    located = next((block.data.rows for block in blocks if block.data.rows.x is not None), None)
+    for number, rows in enumerate(block.data.rows for block in blocks):
+        if rows.x is None and located is not None:
+            # No term of this block reads them, but the others' need every row to have a place.
+            x, y = (np.resize(np.asarray(axis), rows.size) for axis in (located.x, located.y))
+            rows = replace(rows, x=x, y=y, crs=located.crs)
+        if (cells := rows.cells) is not None:
+            at_cells = cells.rows.with_columns({BLOCK: np.full(cells.rows.size, number)})
+            rows = replace(rows, cells=replace(cells, rows=at_cells))
+        parts.append(rows.with_columns({BLOCK: np.full(rows.size, number)}))
+    rows = Rows.concatenate(parts)
+    places = next((block.data.places for block in blocks if block.data.places.grid), blocks[0].data.places)
+    data = Observations(places.on(None), {"row": rows.size}, np.arange(rows.size), rows, {}, responses)
+    return data, Likelihood(StackedFamily(families), responses)

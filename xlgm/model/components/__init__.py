@@ -54,9 +54,12 @@ def as_components(latent: Any) -> tuple[Component, ...]:
     return components
 
 
-def hyperparameters_of(components: Sequence[Component], scales: Scales) -> list[Hyperparameter]:
+def hyperparameters_of(
+    components: Sequence[Component], scales: Scales, only: Component | None = None
+) -> list[Hyperparameter]:
+    """Of all the components, or ``only`` of one among them."""
     hyperparameters = []
-    for component in components:
+    for component in components if only is None else [only]:
         if isinstance(component, Field):
             hyperparameters += component.hyperparameters(scales, _range_band(component, components))
         else:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,18 +13,60 @@ from ..hyperparameters import Theta
 from .base import Family, Responses
 
 
+@dataclass(frozen=True, repr=False)
+class _Prefixed:
+    """A family whose hyperparameters' names start with a prefix. Methods that take θ take it last."""
+
+    plain: Family
+    prefix: str
+
+    def __repr__(self) -> str:
+        return repr(self.plain)
+
+    def owns(self, name: str) -> bool:
+        return name.startswith(self.prefix) and self.plain.owns(name.removeprefix(self.prefix))
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        if arguments and isinstance(theta := arguments[-1], Mapping):
+            own = {name.removeprefix(self.prefix): theta[name] for name in theta if name.startswith(self.prefix)}
+            arguments = (*arguments[:-1], own)
+        return getattr(self.plain, method)(*arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "plain":
+            raise AttributeError(name)
+        member = getattr(self.plain, name)
+        return partial(self._call, name) if callable(member) else member
+
+
+def prefixed(family: Family, prefix: str) -> Family:
+    """The family of one block among several."""
+    return cast(Family, _Prefixed(family, prefix)) if prefix else family
+
+
 @dataclass(frozen=True)
 class StackedResponses(Responses):
     #: The number of each row's block.
     block: np.ndarray
 
+    @classmethod
+    def of(cls, parts: Sequence[Responses]) -> StackedResponses:
+        def joined(field: str, default: float = 0.0) -> Any:
+            arrays = [getattr(part, field) for part in parts]
+            if all(array is None for array in arrays):
+                return None
+            defaults = (np.full(len(part.value), default) for part in parts)
+            return np.concatenate([filler if array is None else array for array, filler in zip(arrays, defaults)])
+
+        block = np.repeat(np.arange(len(parts)), [len(part.value) for part in parts])
+        return cls(joined("value"), joined("size"), block, weight=joined("weight", 1.0), censoring=joined("censoring"))
+
 
 @dataclass(frozen=True, repr=False)
 class StackedFamily(Family):
-    """Each row has the family of its block, whose hyperparameters' names start with that block's prefix."""
+    """Each row has the `prefixed` family of its block. It serves inference, and predictions use the blocks' own."""
 
     families: tuple[Family, ...]
-    prefixes: tuple[str, ...]
 
     links = ("identity", "mixed")
 
@@ -39,8 +82,12 @@ class StackedFamily(Family):
     def log_concave(self) -> bool:
         return all(family.log_concave for family in self.families)
 
+    @property
+    def is_users_own(self) -> bool:
+        return any(family.is_users_own for family in self.families)
+
     def owns(self, name: str) -> bool:
-        return name.startswith(tuple(f"{prefix}family." for prefix in self.prefixes))
+        return any(family.owns(name) for family in self.families)
 
     def _by_block(
         self, outputs: int, compute: Callable[..., Any], data: Responses, theta: Theta, predictor: Any = 0.0
@@ -49,13 +96,13 @@ class StackedFamily(Family):
         assert isinstance(data, StackedResponses)
         predictor = np.broadcast_arrays(predictor, data.value)[0]
         results = np.empty((outputs, *predictor.shape))
-        for number, (family, prefix) in enumerate(zip(self.families, self.prefixes)):
-            if (rows := data.block == number).any():
-                names = [name for name in theta if name.startswith(prefix)]
-                block_theta = {name.removeprefix(prefix): theta[name] for name in names}
-                values = compute(family, predictor[..., rows], data[rows], block_theta)
+        for number, family in enumerate(self.families):
+            if len(rows := np.flatnonzero(data.block == number)):
+                # The rows lie along the last axis, or the one before it if the data have a further axis.
+                at = (..., rows, *[slice(None)] * (data.value.ndim - 1))
+                values = compute(family, predictor[at], data[rows], theta)
                 for result, value in zip(results, values if outputs > 1 else [values]):
-                    result[..., rows] = value
+                    result[at] = value
         return tuple(results) if outputs > 1 else results[0]
 
     def rough_predictor(self, data: Responses) -> np.ndarray:

@@ -49,8 +49,7 @@ class Subsample:
     def coefficients(self) -> np.ndarray:
         """Their posterior means, from all the rows."""
         mixture = self.part.integrated.coefficients
-        start = sum(len(earlier.coefficient_names) for earlier in self.part.predictors[: self.output])
-        return (mixture.weights @ mixture.means)[start : start + len(self.predictor.coefficient_names)]
+        return (mixture.weights @ mixture.means)[self.part.with_only([self.predictor]).own_coefficients]
 
     @property
     def fixed_effects(self) -> np.ndarray:
@@ -70,6 +69,7 @@ class Subsample:
             for component in components
         )
         predictor = replace(self.predictor, design=design, coefficients=prior, components=exact)
+        predictor = replace(predictor, block=None if predictor.block is None else 0)
         return build_solver([predictor], self.rows, self.grid, theta, "direct")
 
 

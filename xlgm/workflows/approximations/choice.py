@@ -23,7 +23,7 @@ from ...model.approximations import (
 from ...model.blocks.observations import Observations
 from ...model.components import Component, Field
 from ...model.hyperparameters import Theta
-from ...model.predictor import LinearPredictor
+from ...model.predictor import LinearPredictor, by_output, components_in
 from ...posterior.accuracy import Accuracy
 from ...solvers.terms.spde import why_no_spde
 from .knots import settle
@@ -37,6 +37,7 @@ ALWAYS_EXACT, _SOON_EXACT, _STILL_EXACT = 800, 1_600, 4_000
 # one whose errors exceed _POOR times their limits.
 _READILY_VECCHIA, _STILL_VECCHIA = 30_000, 200_000
 _POOR = 4.0
+_MOST_PAIRS_A_SITE = 25
 # The first count of neighbours is tried only on many sites.
 _NEIGHBOURS = (12, 25, 50, 80)
 # A site of a Vecchia field costs as much as this many nodes of a lattice: in the search for θ, and in maps.
@@ -73,12 +74,13 @@ class Chooser:
     def __init__(
         self, predictors: Sequence[LinearPredictor], data: Observations, solver: str = "auto"
     ) -> None:
-        self._outputs, self._rows, self._iterative = len(predictors), data.rows, solver == "iterative"
-        self._planner = LatticePlanner(data.rows, data.places.grid)
-        components = [component for predictor in predictors for component in predictor.components]
+        self._by_output, self._cells = by_output(predictors), data.rows.cells
+        self._outputs, self._rows, self._iterative = len(self._by_output), data.rows.at_cells, solver == "iterative"
+        self._planner = LatticePlanner(self._rows, data.places.grid, self._cells)
+        components = components_in(predictors)
         fields = [component for component in components if isinstance(component, Field)]
         self._fields = [
-            [part for part in predictor.components if isinstance(part, Field)] for predictor in predictors
+            [part for part in components_in(members) if isinstance(part, Field)] for members in self._by_output
         ]
         for field in fields:
             if isinstance(field.approximation, SPDE) and (reason := why_no_spde(field)):
@@ -86,7 +88,10 @@ class Chooser:
             if self._iterative and not isinstance(field.approximation, SPDE | FittedSPDE):
                 _require_markov(field)
         #: The distinct sites, counted once for each predictor that they are coupled with.
-        self.sites = len(field_sites(fields, data.rows)[0]) * len(predictors) if fields else 0
+        self.sites = len(field_sites(fields, self._rows)[0]) * self._outputs if fields else 0
+        # A polygon links all its cells, so that a sparse precision on them is no longer sparse.
+        pairs = 0.0 if self._cells is None else float(np.square(self._cells.counts, dtype=float).sum())
+        self._has_large_polygons = pairs > _MOST_PAIRS_A_SITE * self._rows.size
         self.automatic = [field.name for field in fields if field.approximation == "auto"]
         self._beside_sparse = any(component.is_markov for component in components)
         # A taper cannot share a solver with a sparse precision, so one field that has it decides for all.
@@ -100,7 +105,19 @@ class Chooser:
 
     @property
     def can_afford_vecchia(self) -> bool:
-        return self.sites <= _READILY_VECCHIA and not self._iterative
+        return self.sites <= _READILY_VECCHIA and not (self._iterative or self._has_large_polygons)
+
+    def _information(self, field: Field, output: int, theta: Theta, precision: np.ndarray) -> np.ndarray:
+        """The data's precision for the field at each row or cell."""
+        if self._cells is not None:
+            precision = precision[self._cells.owners] * np.abs(self._cells.slopes)
+        if (members := self._by_output[output])[0].block is None:
+            return precision
+        loadings = np.zeros(len(precision))
+        for member in (member for member in members if field.name in member.term_names):
+            loadings[member.own_rows(self._rows)] = theta.get(member.loadings.get(field.name, ""), 1.0)
+        # A precision of exactly zero would be taken for an event of a point pattern.
+        return precision * np.maximum(loadings**2, 1e-12)
 
     def plan(
         self, theta: Theta, precision: np.ndarray, floor: LeastChoice, first: bool = False, maps: bool = False
@@ -108,12 +125,13 @@ class Chooser:
         """With ``maps`` the automatic lattices are fit for maps, and otherwise only for finding θ."""
         plan: Plan = {}
         unsuited = False
-        for fields, weights in zip(self._fields, precision):
+        for output, fields in enumerate(self._fields):
             for field in fields:
                 plan[field.name] = asked = self._asked(field, theta, floor)
                 if not isinstance(asked, SPDE):
                     continue
                 automatic = field.name in self.automatic
+                weights = self._information(field, output, theta, precision[output])
                 spacing = asked.resolution or floor.spacings.get(field.name)
                 if spacing is None:
                     others = [other for other in fields if other is not field]
@@ -157,7 +175,7 @@ class Chooser:
         self, field: Field, spacing: float, wanted: float, theta: Theta, precision: np.ndarray
     ) -> bool:
         """Whether Vecchia's approximation is plainly better than a lattice that should be ``wanted`` apart."""
-        if self._iterative or self.sites > _STILL_VECCHIA:
+        if self._iterative or self._has_large_polygons or self.sites > _STILL_VECCHIA:
             return False
         aligned = self._planner.is_aligned(spacing)
         if not aligned and spacing > 3 * wanted:
@@ -208,7 +226,7 @@ class Chooser:
         if finer:
             return LeastChoice(spacings, floor.refinements + 1)
         aligned = all(map(self._planner.is_aligned, spacings.values()))
-        poor = worst_error > _POOR and self.sites <= _STILL_VECCHIA and not aligned
+        poor = worst_error > _POOR and self.sites <= _STILL_VECCHIA and not (aligned or self._has_large_polygons)
         return LeastChoice(neighbours=self._neighbours[0]) if poor else None
 
     def _finer(self, field: Field, spacing: float, theta: Theta, accuracy: Accuracy) -> float:

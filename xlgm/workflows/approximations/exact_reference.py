@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import XlgmError
+from ...geo.domains import Raster
 from ...inference.theta.correction import LinearCorrection
 from ...inference.theta.mode import Mode
 from ...model.approximations import FittedVecchia
@@ -76,39 +77,46 @@ class _Patch(NamedTuple):
 
 def _target(model: LatentModel, solver: Solver) -> tuple[TargetFeatures, list[View]]:
     """Where maps are compared, and the terms that a map shows of each predictor."""
-    (rows, source_rows), views = _target_rows(model.data), []
-    features = {name: values[source_rows] for name, values in solver.features.items()}
-    for output, predictor in enumerate(model.predictors):
-        spatial = [part.name for part in predictor.components if part.spatial]
-        features |= {name: solver.terms[name].features(rows) for name in spatial}
-        noise = {part.name for part in predictor.components if part.group or isinstance(part, Nugget)}
-        views.append(View(output, frozenset(predictor.term_names) - noise))
+    fitted, features, views = model.data.rows, {}, []
+    rows, sources = _target_rows(fitted.at_cells, model.data.places.grid)
+    for predictor, whole in zip(model.predictors, solver.predictors):
+        # Each block takes the covariates of its own rows.
+        own = np.arange(fitted.at_cells.size)[predictor.own_rows(fitted.at_cells)]
+        own = own[sources % len(own)] if len(own) else sources
+        mapped = [part for part in predictor.components if not (part.group or isinstance(part, Nugget))]
+        features[predictor.fixed_name] = solver.features[predictor.fixed_name][
+            fitted.cells.owners[own] if fitted.cells else own
+        ]
+        moved = replace(fitted.at_cells[own], x=rows.x, y=rows.y)
+        for name, spatial in ((part.name, part.spatial) for part in mapped if part.name not in features):
+            features[name] = solver.terms[name].features(moved) if spatial else solver.fitted.of(name)[own]
+        views.append(whole._replace(terms=frozenset([predictor.fixed_name, *(part.name for part in mapped)])))
     return TargetFeatures(features), views
 
 
 def _evaluate(shared: tuple[_Patch, Solver], task: tuple[Theta, bool]) -> _Results:
     (patch, solver), (theta, with_maps) = shared, task
     conditional = solver.at(theta).condition(patch.model.method.pseudo_at(patch.anchor, theta))
-    maps = np.full((2, solver.outputs, 2 * _TARGETS), np.nan)
+    maps = np.full((2, len(solver.predictors), 2 * _TARGETS), np.nan)
     if with_maps:
         target, views = _target(patch.model, solver)
         known = np.all([np.isfinite(values).all(axis=1) for values in target.features.values()], axis=0)
         means, covariances = conditional.predictive().moments(target[known], views)
         maps[:, :, known] = means, batched.diagonal(covariances)
-    means, variances = maps.reshape(2, solver.outputs, -1, _TARGETS)
+    means, variances = maps.reshape(2, len(solver.predictors), -1, _TARGETS)
     return _Results(np.array([conditional.log_normaliser]), conditional.coefficients(), means, variances)
 
 
-def _target_rows(data: Observations) -> tuple[Rows, np.ndarray]:
+def _target_rows(rows: Rows, grid: Raster | None) -> tuple[Rows, np.ndarray]:
     """Places all over the sites' box, then at and between the sites; and the rows whose covariates they take."""
     from scipy.spatial import KDTree
 
-    rows, rng = data.rows, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     assert rows.x is not None and rows.y is not None
     # Sorted, so that the order of the rows does not matter.
     source_rows = np.lexsort((rows.x, rows.y))[rng.integers(rows.size, size=2 * _TARGETS)]
     x, y = rows.x[source_rows], rows.y[source_rows]
-    if (raster := raster_of(rows, data.places.grid)) is not None:
+    if (raster := raster_of(rows, grid)) is not None:
         x[:_TARGETS], y[:_TARGETS] = rng.choice(raster.x, _TARGETS), rng.choice(raster.y, _TARGETS)
     else:
         chart = Chart(rows, None)

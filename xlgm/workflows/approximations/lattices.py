@@ -13,6 +13,7 @@ from ...caching import cached_property
 from ...geo.domains import Raster
 from ...geo.domains.grid import Grid
 from ...model.approximations import FittedSPDE
+from ...model.cells import Cells
 from ...model.components import Field, RandomWalk
 from ...model.hyperparameters import Theta
 from ...model.variables import Rows
@@ -33,12 +34,16 @@ _FREE_FLOPS = (2e9, 2e5)
 _MOST_FLOPS = 6e10
 # Where the variance within a cell is a smaller share than this of a row's noise, it needs no latent value.
 _NOTABLE_SHARE = 0.02
+# The pairs of nodes that polygons may link: at the least, and for each polygon.
+_POLYGON_PAIRS = (3e6, 1e3)
 
 
 @dataclass(frozen=True, eq=False)
 class LatticePlanner:
     rows: Rows
     grid: Raster | None
+    #: If the rows are the cells of polygons.
+    cells: Cells | None = None
 
     @cached_property
     def _raster(self) -> Grid | None:
@@ -58,6 +63,19 @@ class LatticePlanner:
     def _spacing_for(self, nodes: float) -> float:
         area, length = self._extent.prod(), 5 * self._extent.sum()
         return float((length + math.sqrt(length**2 + 4 * area * (nodes - 25))) / (2 * (nodes - 25)))
+
+    @cached_property
+    def _least_spacing(self) -> float:
+        """A polygon links all the nodes in it, so their pairs are kept in proportion to the polygons."""
+        if (cells := self.cells) is None or not self._extent.any():
+            return 0.0
+        means = cells.matrix(1 / cells.counts[cells.owners])
+        offsets = self._places - (means @ self._places)[cells.owners]
+        side = np.sqrt(12 * np.sqrt((means @ offsets**2).prod(axis=1)))
+        spacings = self._extent.max() * np.geomspace(1e-4, 1 / 8, 100)
+        nodes = (np.minimum((side / spacing + 1.5) ** 2, 4 * cells.counts) for spacing in spacings)
+        pairs = np.array([counts @ counts for counts in nodes])
+        return float(spacings[pairs <= max(_POLYGON_PAIRS[0], _POLYGON_PAIRS[1] * len(side), pairs[-1])][0])
 
     def _times(self, field: Field) -> np.ndarray:
         return np.unique(self.rows.numbers(field.over.variable)) if field.over else np.zeros(1)
@@ -116,7 +134,7 @@ class LatticePlanner:
             free, most = _nodes_for(free_flops, layers), _nodes_for(_MOST_FLOPS, layers)
             coarsest = _SPACE_TIME_SPACING * field.practical_range(theta)
             spacing = max(spacing, min(self._spacing_for(free), coarsest))
-        spacing = max(spacing, self._spacing_for(most))
+        spacing = max(spacing, self._spacing_for(most), self._least_spacing)
         if self._raster is not None:
             cell = float(self._raster.cell_size)
             affordable = layers == 1 or self.nodes(cell) <= 2 * most

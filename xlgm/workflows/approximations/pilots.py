@@ -16,7 +16,7 @@ from ...model.blocks.observations import Observations
 from ...model.coefficients import CoefficientPrior
 from ...model.components import Field
 from ...model.hyperparameters import Theta
-from ...model.predictor import LinearPredictor
+from ...model.predictor import LinearPredictor, by_output, components_in
 from ...model.variables import Rows
 from ...solvers.terms.chain import ChainTerm
 
@@ -24,6 +24,8 @@ from ...solvers.terms.chain import ChainTerm
 _NODES, _FEWEST_ROWS = 50_000, 200
 _FEWEST_TO_THIN = 300_000
 _PATCHES, _PATCH_SITES = 2, 600
+# A patch of polygons has this many of them, this many cells in all, and no fewer cells in each than this.
+_PATCH_POLYGONS, _PATCH_CELLS, _FEWEST_CELLS = 40, 2_000, 4
 
 
 class LatentModel(NamedTuple):
@@ -35,13 +37,20 @@ class LatentModel(NamedTuple):
 
     @property
     def fields(self) -> list[Field]:
-        components = (component for predictor in self.predictors for component in predictor.components)
-        return [component for component in components if isinstance(component, Field)]
+        return [component for component in components_in(self.predictors) if isinstance(component, Field)]
 
     def subset(self, keep: np.ndarray, crop: bool = True) -> LatentModel:
         """The model of the rows to ``keep``; with ``crop``, on no more of the grid than lies round them."""
-        predictors, data = [_subset(predictor, keep) for predictor in self.predictors], self.data.subset(keep)
+        predictors = [_subset(part, keep[part.own_rows(self.data.rows)]) for part in self.predictors]
+        data = self.data.subset(keep)
         return LatentModel(predictors, self.method[keep], _cropped(data) if crop else data)
+
+    def thinned(self, cells: int) -> LatentModel:
+        """With a sample of about this many of the polygons' cells, if the rows have any."""
+        if (rows := self.data.rows).cells is None:
+            return self
+        most = max(cells // int((rows.cells.counts > 1).sum() or 1), _FEWEST_CELLS)
+        return self._replace(data=replace(self.data, rows=replace(rows, cells=rows.cells.thinned(most))))
 
 
 def sample_of(model: LatentModel) -> LatentModel | None:
@@ -75,14 +84,16 @@ def patches_of(model: LatentModel, theta: Theta) -> list[tuple[LatentModel, np.n
         time = ChainTerm(field.over, sites, field.name, "step")
         scale = field.practical_range(theta) / time.practical_range(theta)
         points = np.column_stack([points, scale * sites.numbers(field.over.variable)])
-    size, patches = min(_PATCH_SITES // len(model.predictors), len(points) - 1), []
+    polygons = 0.0 if rows.cells is None else np.mean(rows.cells.counts > 1)
+    size = round(1 / (polygons / _PATCH_POLYGONS + (1 - polygons) / _PATCH_SITES))
+    size, patches = min(size // len(by_output(model.predictors)), len(points) - 1), []
     # The centres are ranked along a slanted line, so that they lie apart whatever the order of the rows.
     ranks = [round(share * (len(points) - 1)) for share in (np.arange(_PATCHES) + 0.5) / _PATCHES]
     along = points @ np.array([1, 0.618, 0.382, 0.236])[: points.shape[1]]
     for centre in points[np.argpartition(along, ranks)[ranks]]:
         distances = sum((axis - middle) ** 2 for axis, middle in zip(points.T, centre))
         keep = np.isin(site_of_row, np.argpartition(distances, size)[:size])
-        patch = model.subset(keep)
+        patch = model.subset(keep).thinned(_PATCH_CELLS)
         priors = map(_proper, model.predictors)
         predictors = [replace(part, coefficients=prior) for part, prior in zip(patch.predictors, priors)]
         patches.append((patch._replace(predictors=predictors), keep))
@@ -91,7 +102,8 @@ def patches_of(model: LatentModel, theta: Theta) -> list[tuple[LatentModel, np.n
 
 def field_sites(fields: Sequence[Field], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """A row for each site that the fields tell apart, by place, time or weight; and each row's site."""
-    columns = sorted({name for field in fields for name in field.variables})
+    # A polygon lacks the variables that only its cells have.
+    columns = sorted({name for field in fields for name in field.variables} & set(rows.columns))
     return distinct_rows(np.column_stack([rows.points, *map(rows.numbers, columns)]))
 
 
@@ -107,8 +119,9 @@ def _proper(predictor: LinearPredictor) -> CoefficientPrior:
 def _cropped(data: Observations) -> Observations:
     places = data.places.without_dataset()
     if places.grid is not None and (grid := places.grid.regular_grid) is not None:
-        assert data.rows.x is not None and data.rows.y is not None
-        *cells, inside = grid.cell_of(data.rows.x, data.rows.y)
+        rows = data.rows.at_cells
+        assert rows.x is not None and rows.y is not None
+        *cells, inside = grid.cell_of(rows.x, rows.y)
         if inside.any():
             down, across = (slice(max(axis[inside].min() - 1, 0), axis[inside].max() + 2) for axis in cells)
             grid = replace(grid, x=grid.x[across], y=grid.y[down])
