@@ -7,6 +7,7 @@ from .errors import XlgmError as XlgmError
 from .errors import XlgmWarning as XlgmWarning
 from .geo.readers.assemble import from_sites as from_sites
 from .geo.readers.assemble import open_grid as open_grid
+from .geo.readers.regions import from_regions as from_regions
 from .model.approximations import SPDE as SPDE
 from .model.approximations import Circulant as Circulant
 from .model.approximations import FullScale as FullScale

@@ -38,7 +38,7 @@ class RasterAccessor:
 
 @xr.register_dataset_accessor("lgm")
 class DatasetAccessor(RasterAccessor):
-    """Latent Gaussian models for the grid and the sites of a Dataset."""
+    """Latent Gaussian models for the grid, the sites and the regions of a Dataset."""
 
     def add_sites(
         self, table: Any, *, x: str | None = None, y: str | None = None, crs: Any = ...
@@ -57,6 +57,18 @@ class DatasetAccessor(RasterAccessor):
         from .geo.readers.assemble import add_sites
 
         return add_sites(self._obj, table, x=x, y=y, **({} if crs is ... else {"crs": crs}))
+
+    def add_regions(
+        self, polygons: Any, *, table: Any = None, on: str | tuple[str, str] | None = None, crs: Any = None
+    ) -> xr.Dataset:
+        """A copy with polygons and their columns on the dimension ``region``, reprojected to the grid's CRS.
+
+        The arguments are those of `xlgm.from_regions`. A column whose name is taken is stored as
+        ``<name>_in_regions``.
+        """
+        from .geo.readers.regions import add_regions
+
+        return add_regions(self._obj, polygons, table=table, on=on, crs=crs)
 
     def fit(
         self,

@@ -25,6 +25,7 @@ from .crs import (
     with_remark,
     with_unit,
 )
+from .polygon_coordinate import polygon_variables
 
 Labelled = xr.Dataset | xr.DataArray
 GRID_MAPPING = "spatial_ref"
@@ -114,10 +115,14 @@ def variables_of(obj: Labelled) -> Mapping[Hashable, xr.Variable]:
 
 def labelled_pairs(obj: Labelled) -> list[tuple[Hashable, Hashable]]:
     """The (x, y) pairs of 1-D numeric variables that are both degrees or both not. Dimensions come first."""
+    variables = variables_of(obj)
+    # Polygons often come with the coordinates of their centres, which do not make them sites.
+    of_regions = [variables[name].dims for name in polygon_variables(variables)]
     roles = [
         (name, role)
-        for name, variable in variables_of(obj).items()
-        if variable.ndim == 1 and variable.dtype.kind in "fiu" and (role := role_of(name, variable.attrs))
+        for name, variable in variables.items()
+        if variable.ndim == 1 and variable.dims not in of_regions
+        if variable.dtype.kind in "fiu" and (role := role_of(name, variable.attrs))
     ]
     pairs = [
         (x, y)

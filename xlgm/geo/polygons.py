@@ -59,6 +59,25 @@ def read_regions(source: Any, crs: Any) -> GeoDataFrame:
     return geopandas.GeoDataFrame(regions.assign(**{name: geometry}), geometry=name)
 
 
+def valid_polygons(source: Any, crs: Any) -> np.ndarray:
+    """The shapes of `read_regions`. One that has no area left once it is repaired is refused."""
+    import shapely
+
+    frame = as_frame(source)
+    if (not_finite := np.isinf(frame.bounds.to_numpy()).any(axis=1)).any():
+        raise InputError(
+            f"The regions have infinite coordinates in {describe_rows(not_finite)}. Check their CRS."
+        )
+    shapes = read_regions(frame, crs).geometry.to_numpy()
+    if (collapsed := ~(shapely.area(shapes) > 0)).any():
+        reason = shapely.is_valid_reason(frame.geometry.to_numpy()[collapsed][0])
+        raise InputError(
+            f"The geometry in {describe_rows(collapsed)} is invalid ({reason}), and encloses no area, so it "
+            "cannot be repaired. Correct it, or leave it out."
+        )
+    return shapes
+
+
 def as_frame(source: Any) -> GeoDataFrame:
     """The regions as they were given, in their own CRS."""
     import geopandas

@@ -11,8 +11,9 @@ import xarray as xr
 
 from ..caching import cached_property
 from ..errors import InputError, suggest
-from ..geo.domains import Domain, Raster, Sites, Unlocated, find_domains
+from ..geo.domains import Domain, Raster, Regions, Sites, Unlocated, find_domains
 from ..geo.domains.coordinate_planes import without_other_grids
+from ..geo.domains.regions import REGION_SUFFIX
 from ..geo.domains.sites import SITE_SUFFIX
 from ..geo.labels import find_crs
 from ..geo.readers.decoding import decode
@@ -57,6 +58,10 @@ class Places:
         return next((domain for domain in self.domains if isinstance(domain, Sites)), None)
 
     @property
+    def regions(self) -> Regions | None:
+        return next((domain for domain in self.domains if isinstance(domain, Regions)), None)
+
+    @property
     def at_points(self) -> bool:
         """Whether the places are points, each of which takes a raster's value in the cell that holds it."""
         return bool(self.dims) and not self.domain.has_cells
@@ -70,18 +75,24 @@ class Places:
     def with_sites(self, dim: str, x: np.ndarray, y: np.ndarray) -> Places:
         """The rasters alone, seen from new sites along ``dim``, which are in the Dataset's CRS."""
         sites, grids = Sites(dim, x, y, self.crs), [domain for domain in self.domains if domain.has_cells]
-        others = [name for domain in self.domains if not domain.has_cells for name in domain.dims]
-        return Places(self.ds.drop_dims(others), (sites, *grids), sites)
+        return Places(self.ds.drop_dims(self._dims_of_rows), (sites, *grids), sites)
 
     def where_lies(self, name: str) -> Places:
-        """Seen from the domain of the variable ``name``; the sites if it lies on the grid too."""
-        key = self.key(name + SITE_SUFFIX) or self.key(name)
+        """Seen from the domain of the variable ``name``; the sites or the regions if it lies on the grid too."""
+        key = self.key(name)
+        if key is None or key in self.ds.dims or not self._dims_of_rows & set(self.ds[key].dims):
+            key = self.key(name + SITE_SUFFIX) or self.key(name + REGION_SUFFIX) or key
         if key is None:
             raise self.not_found(name)
         if (ds := without_other_grids(self.ds, key)) is not self.ds:
             return Places.of(ds).where_lies(name)
         dims = set(self.ds[key].dims)
         return next((self.on(domain) for domain in self.domains if dims >= set(domain.dims)), self)
+
+    @property
+    def _dims_of_rows(self) -> set[str]:
+        """The dimensions of the sites and the regions."""
+        return {dim for domain in self.domains if not domain.has_cells for dim in domain.dims}
 
     def without_dataset(self) -> Places:
         """For workers, which need the domains alone."""
@@ -90,8 +101,10 @@ class Places:
     @cached_property
     def names(self) -> list[str]:
         """Every name that a formula may use."""
-        keys = [*self.ds.variables, *self.ds.dims]
-        return list(dict.fromkeys(str(key).removesuffix(SITE_SUFFIX) for key in keys))
+        keys = [str(key) for key in (*self.ds.variables, *self.ds.dims)]
+        plain = [key.removesuffix(SITE_SUFFIX).removesuffix(REGION_SUFFIX) for key in keys]
+        # Sites and regions may each have a column of one name, which the suffix then tells apart.
+        return list(dict.fromkeys([*plain, *(keys if self.sites and self.regions else ())]))
 
     def key(self, name: str) -> Hashable | None:
         """The Dataset's own spelling of ``name``, which may differ in case and stray spaces."""
@@ -117,8 +130,7 @@ class Places:
         if grid is not None and key in grid.coordinate_names and (coordinates := self.domain.coordinates()):
             return coordinates[key == grid.coordinate_names[1]]
         variable = self.ds.variables[key] if key in self.ds.variables else self.ds[key].variable
-        elsewhere = {dim for domain in self.domains if not domain.has_cells for dim in domain.dims}
-        if elsewhere.intersection(variable.dims).difference(self.dims):
+        if self._dims_of_rows.intersection(variable.dims).difference(self.dims):
             return None
         variable = decode(variable, name, examine=variable.ndim > 1 and not _is_large_and_unread(variable))
         if (raster := self.key(name)) not in (None, key) and self.ds[raster].attrs.get("categorical"):
@@ -131,8 +143,15 @@ class Places:
     def require(self, name: str) -> xr.Variable:
         if (variable := self.find(name)) is not None:
             return variable
-        if self.key(name) or self.key(name + SITE_SUFFIX):
-            raise InputError(f"{name!r} is known only at the sites, and is needed on the grid.")
+        if (
+            key := self.key(name) or self.key(name + SITE_SUFFIX) or self.key(name + REGION_SUFFIX)
+        ) is not None:
+            in_regions = self.regions is not None and self.regions.dim in self.ds[key].dims
+            needed = "in the regions" if self.domain is self.regions else "at the sites"
+            raise InputError(
+                f"{name!r} is known only {'in the regions' if in_regions else 'at the sites'}, and is needed "
+                f"{needed if self.at_points else 'on the grid'}."
+            )
         raise self.not_found(name)
 
     def read_here(self, variable: xr.Variable) -> xr.Variable:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError, list_some
-from ..geo.domains import Curvilinear, Domain, Grid, Sites
+from ..geo.domains import Curvilinear, Domain, Grid, Regions, Sites
 from ..model.blocks.block import Block
 from ..model.blocks.footprints import Footprint
 from ..model.blocks.observations import Observations
@@ -21,7 +21,7 @@ from ..model.formula.stored_design import StoredDesign, freeze, require_harmless
 from ..model.nonlinear import BoundNonLinear, LinearisedDesign, NonLinear
 from ..model.places import Places
 from ..model.variables import Rows
-from .record import Record, UnknownFeatureError
+from .record import Record
 
 #: The entries of a block that declares no model, as that of the Smooth step's groups does not.
 UNDECLARED: Mapping[str, Any] = {
@@ -123,6 +123,8 @@ def domain_record(domain: Domain | None) -> Record:
         return Record("domain_none", dims=[])
     if domain.has_cells:
         kind = "domain_grid" if isinstance(domain, Grid) else "domain_curvilinear"
+    elif isinstance(domain, Regions):
+        kind = "domain_regions"
     else:
         kind = "domain_sites" if isinstance(domain, Sites) else "domain_other"
     return Record(kind, dims=list(domain.dims))
@@ -134,8 +136,6 @@ def _find_domain(record: Record, places: Places) -> Domain | None:
     for domain in places.domains:
         if list(domain.dims) == record["dims"] and domain_record(domain).kind == record.kind:
             return domain
-    if record.kind == "domain_regions":
-        raise UnknownFeatureError("a response on regions")
     raise InputError(
         f"The fit's Dataset has no domain of the stored kind along {list_some(record['dims'])}. "
         "If a class of your own defines that domain, import it before loading."

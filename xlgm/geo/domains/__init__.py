@@ -1,4 +1,4 @@
-"""Where values live: on a grid's cells, at sites, or nowhere in particular."""
+"""Where values live: on a grid's cells, at sites, in regions, or nowhere in particular."""
 
 from __future__ import annotations
 
@@ -7,9 +7,20 @@ from .base import DOMAIN_CLASSES, Domain, Unlocated
 from .curvilinear import Curvilinear
 from .grid import Grid
 from .raster import Raster, find_raster
+from .regions import Regions
 from .sites import Sites
 
-__all__ = ["Curvilinear", "Domain", "Grid", "Raster", "Sites", "Unlocated", "find_domains", "find_raster"]
+__all__ = [
+    "Curvilinear",
+    "Domain",
+    "Grid",
+    "Raster",
+    "Regions",
+    "Sites",
+    "Unlocated",
+    "find_domains",
+    "find_raster",
+]
 
 
 def find_domains(obj: Labelled) -> tuple[Domain, ...]:
