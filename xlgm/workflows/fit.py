@@ -1,153 +1,141 @@
-"""``ds.lgm.fit``: validate, build, solve."""
+"""``ds.lgm.fit`` and ``ds.lgm.fit_joint``: validate, read, solve."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from ..errors import InputError, require_choice
-from ..inference.latent.laplace import Laplace
-from ..model.blocks.block import Block, read_block
-from ..model.blocks.observations import Observations
-from ..model.blocks.stack import stack
-from ..model.components import Component, Matern, as_components
-from ..model.families import Family, Likelihood, Responses, as_family
+from ..errors import InputError, list_some, require_choice
+from ..geo.crs import describe_crs, same_crs
+from ..geo.domains import Regions
+from ..model.blocks.block import Block, Presence, read_block
+from ..model.blocks.loadings import require_identified
+from ..model.blocks.polygons import is_at_cells, read_polygons
+from ..model.blocks.two_parts import parts_of
+from ..model.components import FIXED, Component, Matern, Nugget, as_components
+from ..model.families import Binomial, Family, Poisson, as_family
+from ..model.families.delta import Delta
 from ..model.families.derivative_check import warn_of_wrong_derivatives
-from ..model.formula.parsing import parse_formula
-from ..model.hyperparameters import Theta, ThetaSpace
-from ..model.nonlinear import BoundNonLinear, NonLinear
+from ..model.formula.parsing import Formula, parse_formula
+from ..model.joint import Response, split_latent
+from ..model.nonlinear import NonLinear
 from ..model.places import Places
 from ..model.variables import snapshot
-from ..posterior.fitted import Fitted, Part, Simulator
-from ..posterior.outcomes.response import ResponseOutcome
 from ..posterior.posterior import Posterior
-from ..posterior.validation.held_out import Folds, ObservationFolds
-from ..posterior.validation.scope import require_likelihood, require_linear
-from ..posterior.validation.scores import Scorer
-from ..storage.blocks import block_from, nonlinear_from, with_declarations
-from ..storage.record import Record
-from .infer import Options, infer
-from .linearise import infer_nonlinear, linearisation_of
+from .model import Model
+from .options import Options
 from .report import as_posterior
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """Blocks, the components that they share, and how to fit them. Calling a model of one block refits it."""
-
-    blocks: tuple[Block, ...]
-    shared: tuple[Component, ...]
-    nonlinear: BoundNonLinear | None
-    missing: str
-    options: Options
-
-    def with_data(self, data: Observations) -> Model:
-        (block,) = self.blocks
-        return replace(self, blocks=(replace(block, data=data),))
-
-    def __call__(self, data: Observations) -> Fitted:
-        return assemble(*infer_blocks(self.with_data(data)))
-
-    def observed(self, fitted: Fitted, method: str) -> Observations:
-        require_likelihood(fitted, method)
-        return fitted.observations
-
-    def folds(self, fitted: Fitted, data: Observations, scorer: Scorer, uniforms: np.ndarray) -> Folds:
-        data = data.without_dataset()
-        return ObservationFolds(self.with_data(data), data, scorer, uniforms, self.blocks[0].family)
-
-    def simulator(self, fitted: Fitted) -> Simulator:
-        likelihood = require_likelihood(fitted, "calibrate()")
-        require_linear(fitted, "calibrate()")
-        return partial(self._fit_simulated, fitted, likelihood)
-
-    def _fit_simulated(
-        self,
-        fitted: Fitted,
-        likelihood: Likelihood,
-        predictors: np.ndarray,
-        theta: Theta,
-        rng: np.random.Generator,
-    ) -> Fitted:
-        """Draw new responses and fit them under the priors of ``fitted``, which they must not rescale."""
-        (part,), size = fitted.parts, likelihood.data.size
-        values = fitted.outcome.draw(rng, predictors[..., None], size[:, None], theta)[:, 0].astype(float)
-        data = replace(fitted.observations, responses=Responses(values, size))
-        method = Laplace(data.likelihood(likelihood.family))
-        part = infer(part.predictors, part.problem.space, method, data, self.options, verify=False)
-        return assemble(self.with_data(data), part, data)
-
-    def add_to_record(self, fit: Record, grid: bool) -> Record:
-        blocks = [
-            with_declarations(record, block, self.nonlinear)
-            for record, block in zip(fit["blocks"], self.blocks, strict=True)
-        ]
-        model = Record("model_blocks", missing=self.missing, options=self.options.record())
-        return fit.updated(blocks=blocks, shared=list(self.shared), model=model)
-
-    @classmethod
-    def from_record(cls, fit: Record, data: Observations, functions: Mapping[str, Any]) -> Model:
-        """A model of one block, whose rows are ``data``."""
-        (block,), model = fit["blocks"], fit["model"]
-        nonlinear = block["nonlinear"] and nonlinear_from(block["nonlinear"], functions)
-        options = Options.from_record(model["options"])
-        return cls((block_from(block, data, functions),), (), nonlinear, model["missing"], options)
+def fit(ds: xr.Dataset, response: Response, coefficient_prior: Any, missing: str, options: Options) -> Posterior:
+    require_choice("missing", missing, ("raise", "drop"))
+    block = replace(_read(snapshot(ds), response, (), True, missing), coefficient_prior=coefficient_prior)
+    return as_posterior(Model((block,), (), missing, options).fit())
 
 
-def fit(
-    ds: xr.Dataset,
-    formula: str,
-    family: Family | str = "gaussian",
-    latent: Any = None,
-    *,
-    predictor: NonLinear | None = None,
-    coefficient_prior: Any = None,
-    method: str = "auto",
-    integration: Any = "auto",
-    solver: str = "auto",
-    missing: str = "raise",
-    seed: int = 0,
-    progress: bool | None = None,
+def fit_joint(
+    ds: xr.Dataset, responses: Any, shared: Any, coefficient_prior: Any, missing: str, options: Options
 ) -> Posterior:
     require_choice("missing", missing, ("raise", "drop"))
-    if not isinstance(predictor, NonLinear | None):
-        raise InputError(f"predictor= takes xlgm.NonLinear(function, coefficients), not {predictor!r}.")
-    names, components = Places.of(ds).names, as_components([Matern()] if latent is None else latent)
-    parsed, family = parse_formula(formula, names), as_family(family)
-    nonlinear = None if predictor is None else predictor.bind(components, names)
-    options = Options(integration, solver, seed, progress, method)
-    needed = replace(parsed, variables=(*parsed.variables, *(nonlinear.variables if nonlinear else ())))
-    block = read_block(family, snapshot(ds), needed, components, missing)
-    block = replace(block, formula=parsed, components=components, coefficient_prior=coefficient_prior)
+    shared, frame, blocks = as_components([Matern()] if shared is None else shared), snapshot(ds), []
+    _require_responses(responses, shared)
+    for name, response in responses.items():
+        own = frame if response.data is None else snapshot(response.data)
+        try:
+            block = _in_crs_of(frame, _read(own, response, shared, not blocks, missing))
+        except InputError as error:
+            raise type(error)(f"In the response {name!r}: {error}") from error
+        blocks.append(replace(block, name=name, coefficient_prior=coefficient_prior))
+    require_identified([part for block in blocks for part in parts_of(block)], shared)
+    return as_posterior(Model(tuple(blocks), shared, missing, options, frame).fit())
+
+
+def _require_responses(responses: Any, shared: Sequence[Component]) -> None:
+    if not (isinstance(responses, Mapping) and responses and all(isinstance(r, Response) for r in responses.values())):
+        raise InputError(
+            "fit_joint takes responses by name, as in {'zinc': xlgm.Response('np.log(zinc) ~ dist'), 'lead': ...}, "
+            f"not {responses!r:.80}."
+        )
+    taken = [FIXED, "family", *(component.name for component in shared)]
+    if bad := [name for name in responses if not isinstance(name, str) or not name or "." in name or name in taken]:
+        raise InputError(
+            f"A response cannot be named {list_some(bad)}. Its name is text with no dot, and none of {list_some(taken)}."
+        )
+    if any(isinstance(component, Nugget) for component in shared):
+        raise InputError(
+            "A Nugget is independent for each observation, so responses cannot share it. Put it in a response's own "
+            "latent=, or share xlgm.IID(variable) with a variable that labels the places."
+        )
+
+
+def _read(ds: xr.Dataset, response: Response, shared: Sequence[Component], is_first: bool, missing: str) -> Block:
+    """A response's rows, with all that was declared for it but its name and the coefficients' prior."""
+    if not isinstance(response.predictor, NonLinear | None):
+        raise InputError(f"predictor= takes xlgm.NonLinear(function, coefficients), not {response.predictor!r}.")
+    places, family = Places.of(ds), as_family(response.family)
+    formula = parse_formula(response.formula, places.names)
+    if formula.response_variables:
+        places = places.where_lies(formula.response_variables[0])
+    latent = response.latent
+    latent = _default_latent(places, formula, family, response.population) if latent is None else latent
+    own, loadings = split_latent(latent, shared, is_first)
+    nonlinear = response.predictor and response.predictor.bind(own, places.names)
+    presence = _presence(family, formula, latent, shared, places) if isinstance(family, Delta) else None
+
+    variables, components = formula.variables + (nonlinear.variables if nonlinear else ()), list(own)
+    for part in (Presence(formula, (), loadings), *filter(None, [presence])):
+        variables += part.formula.variables
+        components += [*part.components, *(component for component in shared if part.loadings[component.name] != 0)]
+    terms = formula.terms + (presence.formula.terms if presence else ())
+    needed = replace(formula, variables=tuple(dict.fromkeys(variables)), terms=terms)
+    at_cells = is_at_cells(places, needed, components, response.population)
+    if sum(map(bool, (at_cells, nonlinear, presence))) > 1:
+        raise InputError(
+            "A response can have only one of these: a NonLinear predictor, the family Delta, and polygons that are "
+            "fitted at the cells (as they are with a field, a gridded covariate or population=)."
+        )
+    if at_cells:
+        block = read_polygons(ds, needed, family, components, response.population, missing)
+    else:
+        block = read_block(family, ds, needed, components, missing)
+    block = replace(block, formula=formula, components=own, loadings=loadings, nonlinear=nonlinear, presence=presence)
     if block.family.is_users_own:
         warn_of_wrong_derivatives(block.likelihood)
-    return as_posterior(assemble(*infer_blocks(Model((block,), (), nonlinear, missing, options))))
+    return block
 
 
-def infer_blocks(model: Model) -> tuple[Model, Part, Observations]:
-    """The model with the rows that were fitted, its posterior, and those rows stacked."""
-    system = stack(model.blocks, model.shared, model.missing)
-    model = replace(model, blocks=system.blocks)
-    space, method = ThetaSpace(system.hyperparameters), Laplace(system.likelihood)
-    if model.nonlinear is None:
-        return model, infer([system.predictor], space, method, system.data, model.options), system.data
-    return model, *infer_nonlinear(
-        system.predictor, model.nonlinear, space, method, system.data, model.options
-    )
+def _default_latent(places: Places, formula: Formula, family: Family, population: str | None) -> list[Component]:
+    if not isinstance(places.domain, Regions):
+        return [Matern()]
+    # These families have no spread of their own, so a field alone would have to match every count.
+    return [Matern(), Nugget()] if isinstance(family, Poisson | Binomial) else [Matern()]
 
 
-def assemble(model: Model, part: Part, data: Observations) -> Fitted:
-    """The result of a model of one block."""
-    (block,) = model.blocks
-    linearisation = None
-    if model.nonlinear is not None:
-        terms = model.nonlinear.terms
-        weights = {component.name: component.by for component in block.components if component.name in terms}
-        linearisation = linearisation_of(part, weights)
-    outcome = ResponseOutcome(block.formula, block.family, block.footprint)
-    return Fitted((part,), outcome, data, model, linearisation)
+def _presence(family: Delta, formula: Formula, latent: Any, shared: Sequence[Component], places: Places) -> Presence:
+    """Its loadings are estimated unless they are 0, since it is on another scale than the positive part."""
+    own, loadings = split_latent(latent if family.latent is None else family.latent, shared, False)
+    if family.latent is None:
+        loadings = {name: 0.0 if loading == 0 else None for name, loading in loadings.items()}
+    if family.formula is None:
+        return Presence(replace(formula, offsets=()), own, loadings)
+    stated = parse_formula(family.formula, places.names)
+    if stated.response is not None and stated.response != formula.response:
+        raise InputError(f"Delta's formula is for presence, and needs no response: write '~{stated.text.partition('~')[2]}'.")
+    return Presence(replace(stated, response=formula.response, response_variables=formula.response_variables), own, loadings)
+
+
+def _in_crs_of(frame: xr.Dataset, block: Block) -> Block:
+    places, crs = block.data.places, Places.of(frame).crs
+    if block.data.rows.x is None or same_crs(places.crs, crs):
+        return block
+    if places.crs is None or crs is None:
+        raise InputError(
+            f"Its Dataset has {describe_crs(places.crs)}, and the fitted one {describe_crs(crs)}. State the CRS of both."
+        )
+    axes = {"site_x", "site_y", *(places.grid.coordinate_names if places.grid else ())}
+    if used := axes & set(block.data.rows.at_cells.columns):
+        raise InputError(f"It uses the coordinates {list_some(used)}, so its Dataset needs the CRS of the fitted one.")
+    return replace(block, data=replace(block.data, rows=block.data.rows.in_crs(crs)))

@@ -1,4 +1,4 @@
-"""Non-linear predictors, by iterated linearisation with a line search (Bachl et al. 2019)."""
+"""The two kinds of predictor that are not linear, and one step of linearising each."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +14,12 @@ from ..errors import InputError, describe_rows, list_some
 from ..inference.latent.method import Method
 from ..inference.theta.result import Trouble
 from ..model.blocks.observations import Observations
+from ..model.blocks.block import Block
+from ..model.blocks.stack import Member
+from ..model.predictor import design_on
+from ..posterior.tangent import Tangent, tangent_at
+from ..solvers.terms.base import Term
+from ..solvers.terms.remainder import COLUMNS
 from ..model.coefficients import CoefficientPrior
 from ..model.components import FIXED
 from ..model.hyperparameters import Theta, ThetaSpace
@@ -27,17 +34,71 @@ from ..solvers.interface import View
 from ..solvers.predictive import TargetFeatures
 from .infer import Options, infer
 
-_MOST_STEPS = 40
-_MOST_ROUNDS = 6
-# In posterior sds: a step that ends the iteration, and one too short to move θ's mode.
-_CONVERGED = 0.003
-_NEGLIGIBLE_MOVE = 0.1
 # The second-order term, in the predictor's posterior sds, past which the tangent is a poor stand-in.
 _TOO_CURVED = 0.5
-_NOT_CONVERGED = Trouble(
-    "The linearisation of the non-linear predictor did not converge, so the result is not to be trusted.",
-    "Give its coefficients priors whose means are nearer the answer.",
-)
+
+
+class Lineariser(Protocol):
+    """Its methods take the posterior as its own block sees it."""
+
+    #: In posterior sds, the step that ends the iteration.
+    tolerance: float
+    not_converged: Trouble
+
+    @property
+    def description(self) -> str: ...
+
+    @property
+    def member(self) -> Member:
+        """The block, linearised at the present point."""
+
+    def propose(self, part: Part, conditional: Conditional) -> float:
+        """Find the next point. Returns its distance in posterior sds."""
+
+    def step(self, longest: float) -> None:
+        """Go towards that point, by at most this share of the way."""
+
+    def troubles(self, part: Part, converged: bool) -> list[Trouble]:
+        """Those of the final fit."""
+
+
+class PolygonTangent:
+    """For a response on polygons that is fitted at the cells."""
+
+    tolerance = 0.02
+    description = ""
+    not_converged = Trouble(
+        "The fit of the polygons at their cells did not converge, so the result is not to be trusted.",
+        "Transform covariates that have extreme values, or give the field's sd and range tighter priors.",
+    )
+
+    def __init__(self, member: Member) -> None:
+        self._declared, self._rows = member, member.block.data.rows
+        self._proposal: Tangent | None = None
+
+    @property
+    def member(self) -> Member:
+        block, predictor, hyperparameters = self._declared
+        block = replace(block, data=replace(block.data, rows=self._rows))
+        return Member(block, replace(predictor, design=design_on(predictor.design, self._rows)), hyperparameters)
+
+    def propose(self, part: Part, conditional: Conditional) -> float:
+        link, last = self._declared.block.family.link_function, self._proposal
+        self._proposal = new = tangent_at(self._rows, link, part.predictors[0], part.solver, conditional.predictive())
+        if not new.sd.any():
+            return 0.0 if last else math.inf
+        return math.sqrt(np.mean(((new.mean - last.mean) / new.sd.clip(1e-150)) ** 2)) if last else math.inf
+
+    def step(self, longest: float) -> None:
+        assert self._proposal is not None
+        old, new = self._rows, self._proposal.rows
+        assert old.cells is not None and new.cells is not None
+        columns = {name: old.columns[name] + longest * (new.columns[name] - old.columns[name]) for name in COLUMNS}
+        slopes = old.cells.slopes + longest * (new.cells.slopes - old.cells.slopes)
+        self._rows = replace(old, cells=replace(old.cells, slopes=slopes)).with_columns(columns)
+
+    def troubles(self, part: Part, converged: bool) -> list[Trouble]:
+        return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +113,32 @@ class _Point:
         return _Point(self.coefficients + share * (other.coefficients - self.coefficients), values)
 
 
-class _Iteration:
-    def __init__(
-        self, linear: LinearPredictor, bound: BoundNonLinear, method: Method, data: Observations
-    ) -> None:
+class FunctionTangent:
+    """For a user's function: iterated linearisation at the mode, with a line search (Bachl et al. 2019)."""
+
+    tolerance = 0.003
+    not_converged = Trouble(
+        "The linearisation of the non-linear predictor did not converge, so the result is not to be trusted.",
+        "Give its coefficients priors whose means are nearer the answer.",
+    )
+
+    def __init__(self, member: Member) -> None:
+        linear, bound = member.predictor, member.block.nonlinear
+        assert bound is not None
         if clashes := set(linear.design.names) & set(bound.declared.priors):
             raise InputError(f"{list_some(clashes)} is a coefficient of both the formula and the function.")
-        self.linear, self.bound, self.method, self.data = linear, bound, method, data
-        self.weights = {part.name: part.by for part in linear.components if part.name in bound.terms}
+        self._declared, self.linear, self.bound, self.data = member, linear, bound, member.block.data
+        self.weights = _weights_of(member.block)
         self.prior = _joined(linear.coefficients, bound)
-        zeros = {value_column(name): np.zeros(data.rows.size) for name in self.weights}
-        self.point = _Point(self.prior.mean, zeros)
+        zeros = {value_column(name): np.zeros(self.data.rows.size) for name in self.weights}
+        self.point = self._goal = _Point(self.prior.mean, zeros)
+        self._precision = np.zeros(0)
+        self.check_start()
+
+    @property
+    def description(self) -> str:
+        name = getattr(self.bound.declared.function, "__name__", "function")
+        return f"{name}({', '.join(self.bound.declared.arguments)}), linearised"
 
     def linearised(self, point: _Point) -> tuple[LinearisedDesign, Rows]:
         design = LinearisedDesign(self.linear.design, self.bound, point.coefficients, self.linear.spread)
@@ -79,47 +155,45 @@ class _Iteration:
             total += slope * at.values[value_column(name)] / np.where(weight, weight, 1)
         return total
 
-    def fit(self, space: ThetaSpace, options: Options, verify: bool = False) -> tuple[Part, Observations]:
+    @property
+    def member(self) -> Member:
         design, rows = self.linearised(self.point)
-        components = tuple(
-            replace(part, by=slope_column(part.name)) if part.name in self.weights else part
-            for part in self.linear.components
-        )
-        predictor = LinearPredictor(design, self.prior, components, self.linear.spread)
-        data = replace(self.data, rows=rows)
-        return infer([predictor], space, self.method, data, options, verify), data
+        slopes = {self.linear.prefix + name: slope_column(name) for name in self.weights}
+        components = (replace(part, by=slopes[part.name]) if part.name in slopes else part for part in self.linear.components)
+        predictor = replace(self.linear, design=design, coefficients=self.prior, components=tuple(components))
+        block = replace(self._declared.block, data=replace(self.data, rows=rows))
+        return Member(block, predictor, self._declared.hyperparameters)
 
-    def iterate(self, theta: Theta, space: ThetaSpace, options: Options) -> tuple[float, bool]:
-        """Iterate at fixed θ. Returns the first step's length, and whether the steps died out."""
-        fixed = ThetaSpace(replace(hyper, setting=theta[hyper.name]) for hyper in space.everything)
-        lengths, longest = [math.inf], 1.0
-        for _ in range(_MOST_STEPS):
-            part, data = self.fit(fixed, options)
-            conditional = conditional_at(part.solver, part.support[0])
-            goal, length = self._linearised_mode(part, conditional, data.rows)
-            # A step no shorter than the last means that the iteration oscillates, so later steps are cut short.
-            longest = max(longest * 0.6, 0.1) if length > 0.95 * lengths[-1] and length < 3 else longest
-            self.point = self.point.towards(goal, self._step_length(goal, conditional, longest))
-            lengths.append(length)
-            if length < _CONVERGED:
-                break
-        return lengths[1], lengths[-1] < _CONVERGED
-
-    def _linearised_mode(self, part: Part, conditional: Conditional, rows: Rows) -> tuple[_Point, float]:
-        """The linearised model's mode, and its distance in posterior sds."""
-        (means, variances), values = conditional.coefficients(), {}
+    def propose(self, part: Part, conditional: Conditional) -> float:
+        """The linearised model's mode."""
+        means, variances = (moment[part.own_coefficients] for moment in conditional.coefficients())
+        values, rows = {}, part.rows_of(part.predictors[0])
         if self.weights:
-            values = component_values(conditional.predictive(), part.solver.terms, self.weights, rows)
-        goal = _Point(means, values)
-        moved = self.tangent(self.point, goal) - self.tangent(self.point, self.point)
-        in_predictor = math.sqrt(np.mean(moved**2 / np.maximum(conditional.variance, 1e-300)))
+            terms = _terms_of(part, self.weights)
+            values = component_values(conditional.predictive(), terms, self.weights, self.data.rows)
+        self._goal, self._precision = _Point(means, values), conditional.pseudo.precision[0, 0, rows]
+        moved = self.tangent(self.point, self._goal) - self.tangent(self.point, self.point)
+        in_predictor = math.sqrt(np.mean(moved**2 / np.maximum(conditional.variance[rows], 1e-300)))
         in_coefficients = np.abs(means - self.point.coefficients) / np.sqrt(np.maximum(variances, 1e-300))
-        return goal, max(in_coefficients.max(initial=0), in_predictor)
+        return max(in_coefficients.max(initial=0), in_predictor)
 
-    def _step_length(self, goal: _Point, conditional: Conditional, longest: float) -> float:
+    def step(self, longest: float) -> None:
+        self.point = self.point.towards(self._goal, self._step_length(self._goal, longest))
+
+    def troubles(self, part: Part, converged: bool) -> list[Trouble]:
+        if self.bound.declared.jacobian:
+            self.check_jacobian()
+        if not converged or (miss := self.nonlinearity(part)) <= _TOO_CURVED:
+            return []
+        message = (
+            f"The predictor is far from linear across the posterior (the tangent misses by "
+            f"{miss:.2g} sd), so the intervals are rough."
+        )
+        return [Trouble(message, "Tighter priors, or other coefficients such as logarithms, may help.")]
+
+    def _step_length(self, goal: _Point, longest: float) -> float:
         """The share of the step at which the true predictor is nearest to the linearised model's choice."""
-        wanted = self.tangent(self.point, self.point.towards(goal, longest))
-        precision = conditional.pseudo.precision[0, 0]
+        wanted, precision = self.tangent(self.point, self.point.towards(goal, longest)), self._precision
         best, least = 0.0, math.inf
         for share in longest * 0.7 ** np.arange(25):
             trial = self.point.towards(goal, share)
@@ -160,26 +234,27 @@ class _Iteration:
                     f"The jacobian's derivative in {name!r} is not that of the function. Leave it out to compare."
                 )
 
-    def nonlinearity(self, part: Part, data: Observations) -> float:
+    def nonlinearity(self, part: Part) -> float:
         """What the tangent misses for posterior draws, as a root mean square in the predictor's sds."""
-        conditional = conditional_at(part.solver, part.likeliest)
+        conditional, data = conditional_at(part.solver, part.likeliest), self.data
+        variance = conditional.variance[part.rows_of(part.predictors[0])]
         size, count = data.rows.size, len(self.prior.mean)
         chosen = np.linspace(0, size - 1, max(min(size, 200), count)).astype(int)
         few = copy(self)
         few.data = replace(data, rows=data.rows[chosen])
         point = replace(self.point, values={name: value[chosen] for name, value in self.point.values.items()})
         plain = unscaled(few.data.rows, self.weights)
-        features = {name: part.solver.terms[name].features(plain) for name in self.weights}
+        features = {term.name: term.features(plain) for term in _terms_of(part, self.weights).values()}
         # The fixed term's rows are unit vectors, so that its draws are the coefficients'.
         units = np.column_stack([self.prior.basis, self.prior.mean]) if count else np.zeros((1, 1))
-        features[FIXED] = units[np.arange(len(chosen)) % len(units)]
+        features[self.linear.fixed_name] = units[np.arange(len(chosen)) % len(units)]
         views = [View(0, frozenset([name])) for name in features]
         sampler, misses = conditional.predictive().sampler(TargetFeatures(features), views), []
         for draw in np.moveaxis(sampler(np.random.default_rng(0), 30), 2, 0):
             trial = _Point(draw[-1, :count], dict(zip(map(value_column, self.weights), draw)))
             with np.errstate(all="ignore"):
                 miss = few.tangent(trial, trial) - few.tangent(point, trial)
-                misses.append(np.mean(miss**2 / np.maximum(conditional.variance[chosen], 1e-300)))
+                misses.append(np.mean(miss**2 / np.maximum(variance[chosen], 1e-300)))
         return math.sqrt(np.mean(np.nan_to_num(misses, nan=1e6, posinf=1e6)))
 
 
@@ -189,49 +264,23 @@ def _joined(formula: CoefficientPrior, bound: BoundNonLinear) -> CoefficientPrio
     return CoefficientPrior.independent([formula, of_function])
 
 
-def infer_nonlinear(
-    linear: LinearPredictor,
-    bound: BoundNonLinear,
-    space: ThetaSpace,
-    method: Method,
-    data: Observations,
-    options: Options,
-) -> tuple[Part, Observations]:
-    """Alternate between the point of linearisation and θ's mode, then fit the linearised model in full."""
-    iteration = _Iteration(linear, bound, method, data)
-    quick = replace(options, method="laplace", integration="mode", progress=False)
-    with single_threaded_blas():
-        iteration.check_start()
-        theta: Theta = space.theta(space.start())
-        for _ in range(_MOST_ROUNDS):
-            moved, converged = iteration.iterate(theta, space, quick)
-            if not len(space) or (moved < _NEGLIGIBLE_MOVE and converged):
-                break
-            warm = (replace(hyper, guess=theta[hyper.name], other_guesses=()) for hyper in space.everything)
-            theta = iteration.fit(ThetaSpace(warm), quick)[0].support[0].theta
-        if bound.declared.jacobian:
-            iteration.check_jacobian()
-        part, data = iteration.fit(space, options, verify=True)
-        if not converged or (len(space) and moved > 5 * _NEGLIGIBLE_MOVE):
-            part = part.with_troubles(_NOT_CONVERGED)
-        elif (miss := iteration.nonlinearity(part, data)) > _TOO_CURVED:
-            message = (
-                f"The predictor is far from linear across the posterior (the tangent misses by "
-                f"{miss:.2g} sd), so the intervals are rough."
-            )
-            advice = "Tighter priors, or other coefficients such as logarithms, may help."
-            part = part.with_troubles(Trouble(message, advice))
-    name = getattr(bound.declared.function, "__name__", "function")
-    choices = {"predictor": f"{name}({', '.join(bound.declared.arguments)}), linearised", **part.choices}
-    return replace(part, choices=choices), data
+def _weights_of(block: Block) -> dict[str, str | None]:
+    """The components that the block's function takes, each with the ``by`` that it was declared with."""
+    assert block.nonlinear is not None
+    return {part.name: part.by for part in block.components if part.name in block.nonlinear.terms}
 
 
-def linearisation_of(part: Part, weights: Mapping[str, str | None]) -> Linearisation:
-    design = part.predictors[0].design
+def _terms_of(part: Part, weights: Mapping[str, str | None]) -> dict[str, Term]:
+    return {name: part.solver.terms[part.predictors[0].prefix + name] for name in weights}
+
+
+def linearisation_of(part: Part, block: Block) -> Linearisation | None:
+    """Takes the part as the block sees it."""
+    if block.nonlinear is None:
+        return None
+    design, weights, reference = part.predictors[0].design, _weights_of(block), None
     assert isinstance(design, LinearisedDesign)
-    reference = None
     if weights:
         with single_threaded_blas():
             reference = conditional_at(part.solver, part.likeliest).predictive()
-    terms = {name: part.solver.terms[name] for name in weights}
-    return Linearisation(design.without_rows(), weights, terms, reference)
+    return Linearisation(design.without_rows(), weights, _terms_of(part, weights), reference)

@@ -1,4 +1,4 @@
-"""What a block's rows stand for: observations at points, or a point pattern over its window."""
+"""What a block's rows stand for: observations at points, a point pattern over its window, or polygons."""
 
 from __future__ import annotations
 
@@ -77,3 +77,21 @@ class WindowFootprint(Footprint):
         """The count of events in each row's piece."""
         responses, piece = data.likelihood(family).data, distinct_rows(data.rows.points)[1]
         return Likelihood(Poisson(), Responses(np.bincount(piece, responses.value)[piece], responses.size))
+
+
+@dataclass(frozen=True)
+class PolygonFootprint(Footprint):
+    """Each row is an observation of a polygon's mean over its cells, weighted by ``population`` or else by area."""
+
+    population: str | None
+    #: Whether the sum of those weights is the exposure of a count.
+    gives_exposure: bool
+
+    @property
+    def per_area(self) -> bool:  # type: ignore[override]
+        return self.gives_exposure and self.population is None
+
+    def describe(self, data: Observations) -> str:
+        weights = "area" if self.population is None else repr(self.population)
+        cells = f"{data.rows.size:,} polygons, at {data.rows.at_cells.size:,} cells weighted by {weights}"
+        return cells + ", whose sum is the exposure" * self.gives_exposure + data.describe_left_out("left out")
