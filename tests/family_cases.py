@@ -42,6 +42,47 @@ class WithZeros:
         return values * (random_state.random(values.shape) > self.zero)
 
 
+@dataclass
+class CompoundPoisson:
+    """Tweedie's distribution, as a plain sum over the number of gamma amounts."""
+
+    rate: object
+    shape: object
+    scale: object
+
+    def _terms(self, y):
+        y, rate, shape, scale = (a[..., None] for a in np.broadcast_arrays(y, *vars(self).values()))
+        counts = np.arange(1, 400)
+        return y, stats.poisson(rate).logpmf(counts), stats.gamma(counts * shape, scale=scale)
+
+    def logpdf(self, y):
+        amounts, log_counts, gamma = self._terms(np.where(y == 0, 1, y))
+        return np.where(y == 0, -self.rate, special.logsumexp(log_counts + gamma.logpdf(amounts), axis=-1))
+
+    def cdf(self, y):
+        amounts, log_counts, gamma = self._terms(y)
+        return np.exp(-self.rate) * (y >= 0) + (np.exp(log_counts) * gamma.cdf(amounts)).sum(axis=-1)
+
+    def sf(self, y):
+        amounts, log_counts, gamma = self._terms(y)
+        return np.exp(-self.rate) * (y < 0) + (np.exp(log_counts) * gamma.sf(amounts)).sum(axis=-1)
+
+    def stats(self):
+        mean = self.rate * self.shape * self.scale
+        return mean, mean * (self.shape + 1) * self.scale
+
+    def rvs(self, random_state):
+        return random_state.gamma(random_state.poisson(self.rate) * self.shape, self.scale)
+
+
+def _tweedie(mean, size, dispersion, power):
+    rate, scale = (
+        mean ** (2 - power) / (dispersion * (2 - power)),
+        dispersion * (power - 1) * mean ** (power - 1),
+    )
+    return CompoundPoisson(rate, (2 - power) / (power - 1), scale)
+
+
 def _negative_binomial(mean, size, dispersion):
     return stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean * size))
 
@@ -87,6 +128,8 @@ CASES = {
         ),
     ),
     "hurdle": ({"presence": 0.6, "slope": 0.6, "cv": 0.7, "reference": 1.0}, _hurdle),
+    "tweedie": ({"dispersion": 1.3, "power": 1.6}, _tweedie),
+    "log_normal": ({"sd": 0.5}, lambda geometric, size, sd: stats.lognorm(sd, scale=geometric)),
 }
 
 # The package's own families. A point process has no distribution for one observation.

@@ -25,12 +25,15 @@ from .model.families import GEV as GEV
 from .model.families import Beta as Beta
 from .model.families import BetaBinomial as BetaBinomial
 from .model.families import Binomial as Binomial
+from .model.families import Censored as Censored
 from .model.families import Gamma as Gamma
 from .model.families import Gaussian as Gaussian
 from .model.families import Hurdle as Hurdle
+from .model.families import LogNormal as LogNormal
 from .model.families import NegativeBinomial as NegativeBinomial
 from .model.families import Poisson as Poisson
 from .model.families import StudentT as StudentT
+from .model.families import Tweedie as Tweedie
 from .model.families import ZeroInflatedNegativeBinomial as ZeroInflatedNegativeBinomial
 from .model.families import ZeroInflatedPoisson as ZeroInflatedPoisson
 from .model.families.custom import CustomFamily as CustomFamily

@@ -65,6 +65,7 @@ class DatasetAccessor(RasterAccessor):
         latent: Sequence[Component] | None = None,
         *,
         predictor: NonLinear | None = None,
+        weights: str | None = None,
         coefficient_prior: Any = None,
         method: str = "auto",
         integration: str | Mapping[str, Any] = "auto",
@@ -85,6 +86,8 @@ class DatasetAccessor(RasterAccessor):
             A list of components; by default ``[xlgm.Matern()]``, and ``[]`` for a plain GLM.
         predictor
             A `NonLinear` function of coefficients, components and covariates, added to the rest.
+        weights
+            A variable of frequency weights. Each multiplies its row's log likelihood, and none is rescaled.
         coefficient_prior
             One prior, a mapping by coefficient (where a number fixes it), or a ``MultivariateNormal``. The
             default is proper, weak and scaled to the data.
@@ -110,6 +113,7 @@ class DatasetAccessor(RasterAccessor):
             family,
             latent,
             predictor=predictor,
+            weights=weights,
             coefficient_prior=coefficient_prior,
             method=method,
             integration=integration,

@@ -88,6 +88,10 @@ DECLARATIONS = {
         families.ZeroInflatedNegativeBinomial, "exposure inflation dispersion link"
     ),
     "family_hurdle": _public(families.Hurdle, "presence slope cv reference link"),
+    "family_tweedie": _public(families.Tweedie, "dispersion power link"),
+    "family_log_normal": _public(families.LogNormal, "sd link"),
+    "family_censored": _public(families.Censored, "family below above"),
+    "family_zero_truncated": _internal(families.ZeroTruncated, counts="counts"),
     "family_point_process": _public(PointProcess, "window effort overdispersion"),
     "family_events_and_areas": _internal(
         EventsAndAreas, exposure="exposure", link="link", log_effort="log_effort", description="description"

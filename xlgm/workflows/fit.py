@@ -15,6 +15,7 @@ from ..inference.latent.laplace import Laplace
 from ..model.blocks.block import Block, read_block
 from ..model.blocks.observations import Observations
 from ..model.blocks.stack import stack
+from ..model.blocks.weights import weighted
 from ..model.components import Component, Matern, as_components
 from ..model.families import Family, Likelihood, Responses, as_family
 from ..model.families.derivative_check import warn_of_wrong_derivatives
@@ -106,6 +107,7 @@ def fit(
     latent: Any = None,
     *,
     predictor: NonLinear | None = None,
+    weights: str | None = None,
     coefficient_prior: Any = None,
     method: str = "auto",
     integration: Any = "auto",
@@ -123,6 +125,7 @@ def fit(
     options = Options(integration, solver, seed, progress, method)
     needed = replace(parsed, variables=(*parsed.variables, *(nonlinear.variables if nonlinear else ())))
     block = read_block(family, snapshot(ds), needed, components, missing)
+    block = block if weights is None else weighted(block, weights, missing)
     block = replace(block, formula=parsed, components=components, coefficient_prior=coefficient_prior)
     if block.family.is_users_own:
         warn_of_wrong_derivatives(block.likelihood)

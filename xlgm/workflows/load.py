@@ -71,7 +71,6 @@ def _require_supported(fit: Record) -> None:
     is_present = {
         "several responses": len(fit["blocks"]) > 1 or block["name"],
         "shared components": fit["shared"] or block["loadings"],
-        "weights of the observations": block["weights"] is not None,
         # The footprints that have a class are read as instances of it.
         "observations of several cells each": isinstance(block["footprint"], Record),
     }

@@ -69,7 +69,7 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
     moments = np.empty((3, len(mean)))
     rules = np.searchsorted([0.35, 1.3, 2.6, 4, 6], sd)
     if not likelihood.family.log_concave:
-        peak, spread = likelihood.family.peak(likelihood.data, theta)
+        peak, spread = likelihood.peak(theta)
         peak, spread = (peak - mean) / sd, spread / sd
         is_smooth = (spread > 3) & (quadratic < 0.1)
         rules = np.where(is_smooth, 0 if likelihood.family.link_name == "identity" else rules, _BY_PANELS)
@@ -82,7 +82,7 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
         for rows in (members[start : start + step] for start in range(0, len(members), step)):
             if rule == _BY_PANELS:
                 offsets, log_weights = _panels(slope[rows], quadratic[rows], peak[rows], spread[rows])
-            logs = likelihood.family.log_kernel(mean[rows] + sd[rows] * offsets, likelihood.data[rows], theta)
+            logs = likelihood[rows].log_unnormalised(mean[rows] + sd[rows] * offsets, theta)
             logs += log_weights + offsets * (quadratic[rows] * offsets - slope[rows])
             top = logs.max(axis=0)
             mass = np.exp(logs - top)
@@ -92,6 +92,7 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
             else:
                 total, first, second = np.array([scores**0, scores, scores**2]) @ mass
             moments[:, rows] = top + np.log(total), first / total, second / total - (first / total) ** 2
+    moments[0] += likelihood.log_normaliser(theta)
     return moments
 
 

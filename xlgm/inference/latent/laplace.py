@@ -135,9 +135,7 @@ class Laplace(LikelihoodMethod):
 
     def _excess_precision(self, predictor: np.ndarray, theta: Theta) -> np.ndarray:
         """How far each precision lies above the likelihood's curvature."""
-        with np.errstate(all="ignore"):
-            curvature = self.likelihood.family.derivatives(predictor, self.likelihood.data, theta)[1]
-        return self.likelihood.newton_terms(predictor, theta)[1] - curvature
+        return self.likelihood.newton_terms(predictor, theta)[1] - self.likelihood.curvature(predictor, theta)
 
     def _objective(self, point: _NewtonIterate, prior: LatentPrior) -> float:
         return self.likelihood.log_total(point.predictor, prior.theta) - point.penalty / 2

@@ -92,17 +92,17 @@ class Expansion:
         # Bounded, so that a series cannot outgrow the Gaussian in its tails.
         series = linear[:, None] * scores + np.clip(square, -0.25, 0.25)[:, None] * scores**2
         series += cubic[:, None] * scores**3 / (6 + np.abs(2 * cubic[:, None] * scores))
-        family, data, mode = self.likelihood.family, self.likelihood.data[near], self.mode[near]
+        likelihood, mode = self.likelihood[near], self.mode[near]
         moved, rest = scores.T[:, :, None] * close, np.maximum(self.variance[near] - close**2, 0)
         # Given z, the rest of the field lies around its mean, which is off the line through the mode.
         offset = self.shift[near] - close * first_order[:, None]
         with np.errstate(all="ignore"):
-            slope, precision = family.newton_terms(mode, data, self.theta)
-            old_slope = family.newton_terms(mode + offset, data, self.theta)[0]
-            new_slope, new_precision = family.newton_terms(mode + offset + moved, data, self.theta)
-            missed = family.log_kernel(mode + offset + moved, data, self.theta)
+            slope, precision = likelihood.newton_terms(mode, self.theta)
+            old_slope = likelihood.newton_terms(mode + offset, self.theta)[0]
+            new_slope, new_precision = likelihood.newton_terms(mode + offset + moved, self.theta)
+            missed = likelihood.log_unnormalised(mode + offset + moved, self.theta)
             pseudo = moved * (slope - precision * (offset + moved / 2))
-            missed -= family.log_kernel(mode, data, self.theta) + pseudo
+            missed -= likelihood.log_unnormalised(mode, self.theta) + pseudo
             # Given z, each row takes one Newton step to its own mode, and adds its own log determinant.
             precision_ratio = np.maximum(1 + rest * (new_precision - precision), 0.05)
             gain = rest * (new_slope - old_slope + precision * moved) ** 2 / precision_ratio

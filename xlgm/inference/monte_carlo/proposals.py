@@ -85,7 +85,7 @@ class LatentProposal:
         predictor = states[..., : self.states.rows]
         with np.errstate(all="ignore"):
             distance = predictor - pseudo.anchor[0]
-            exact = self.likelihood.family.log_kernel(predictor, self.likelihood.data, theta)
+            exact = self.likelihood.log_kernel(predictor, theta)
             approximate = distance * (pseudo.slope[0] - pseudo.precision[0, 0] * distance / 2)
             total = (exact - approximate).sum(axis=-1)
         return np.where(np.isfinite(total), total + self._constant, -np.inf)

@@ -17,6 +17,8 @@ from ..places import Places
 from ..variables import Rows, clean_column, declared_classes, flatten, loaded, warn_of_use
 
 _FEWEST_TO_SORT = 20_000
+#: The columns that hold each row's limits of censoring, on the scale of its response.
+LIMIT_COLUMNS = ("lower limit of censoring", "upper limit of censoring")
 FIT_FEWER = "Select a part of the data, coarsen them, or fit a sample of them."
 
 
@@ -48,6 +50,18 @@ class Observations:
     def likelihood(self, family: Family) -> Likelihood:
         assert self.responses is not None
         return Likelihood(family, self.responses)
+
+    @property
+    def limits(self) -> np.ndarray | None:
+        """For a censored response, each row's lower and upper limit as (2, rows); infinite where it has none."""
+        if self.responses is None or self.responses.censoring is None:
+            return None
+        return np.array([self.rows.columns[name] for name in LIMIT_COLUMNS])
+
+    def with_simulated(self, values: np.ndarray) -> Observations:
+        """With other true values of the response, censored as the data were."""
+        assert self.responses is not None
+        return replace(self, responses=self.responses.reported(values, self.limits))
 
     def describe_left_out(self, heading: str) -> str:
         causes = ", ".join(f"{count:,} with {cause}" for cause, count in self.left_out.items())

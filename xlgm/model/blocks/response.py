@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import InputError, describe_rows, list_some, warn
-from ...geo.readers.column_types import read_limited
+from ...geo.readers.cell_text import split_limit
+from ...geo.readers.column_types import distinct_texts, read_limited
 from ...geo.readers.survey_files import value_labels
 from ...parallel import require_memory
 from ..components import Component
@@ -20,8 +21,9 @@ from ..formula.parsing import Formula, variables_made_factors
 from ..levels import codes_of
 from ..places import Places
 from ..variables import loaded
+from .censoring import SIDES, Limits, with_limits_of_measured_rows
 from .checks import keep_some, require_complete, without_repeated_cells
-from .observations import FIT_FEWER, Observations, ordered_sizes, read_rows
+from .observations import FIT_FEWER, LIMIT_COLUMNS, Observations, ordered_sizes, read_rows
 
 
 def read_observations(
@@ -36,17 +38,30 @@ def read_observations(
     groups = [*(component.group for component in components), *variables_made_factors(formula)]
     spatial = any(component.spatial for component in components)
 
-    places = with_numeric_response(Places.of(ds).where_lies(names[0]), formula)
+    as_written = Places.of(ds).where_lies(names[0])
+    limits = Limits.of(family, formula, as_written)
+    places = with_numeric_response(as_written, formula, quiet=limits is not None)
     sizes = ordered_sizes([places.require(name) for name in names], places)
-    data = read_rows(places, sizes, [*names, *size_names, *covariates], f"the response {response!r}", groups)
+    needed = [*names, *size_names, *(limits.variables if limits else ()), *covariates]
+    data = read_rows(places, sizes, needed, f"the response {response!r}", groups)
     absent = np.any([pd.isna(data.rows.columns[name]) for name in names], axis=0)
+    if limits:
+        _warn_of_limits_without_values(limits, data, absent)
     data = keep_some(data, ~absent, "missing response", f"The response {response!r} has no values.")
     # The fewest bytes that any solver takes for a row, with a field and without.
     row_bytes = 300.0 if spatial else 190.0
     require_memory(data.rows.size * row_bytes, f"A fit to {data.rows.size:,} observations", FIT_FEWER)
     data = require_complete(data, size_names, False, missing)
 
-    responses = Responses(evaluate_response(formula, data.rows.columns), data.rows.numbers(size))
+    if limits:
+        responses, bounds = limits.apply(
+            formula, data.rows.columns, family, data.rows.numbers(size), data.index
+        )
+        _check_censoring(limits, data, responses, as_written, family.discrete)
+        columns = dict(zip(LIMIT_COLUMNS, with_limits_of_measured_rows(bounds, responses)))
+        data = replace(data, rows=data.rows.with_columns(columns))
+    else:
+        responses = Responses(evaluate_response(formula, data.rows.columns), data.rows.numbers(size))
     complaints, values = Complaints(response, str(size), data.index), responses.value
     complaints.refuse(~np.isfinite(values), values, f"The response {response!r} is not finite")
     family.check(responses, complaints)
@@ -56,6 +71,55 @@ def read_observations(
     data = keep_some(data, family.weights(responses) > 0, f"zero {family.size_field}", all_zero)
     data = without_repeated_cells(data, [data.rows.columns[name] for name in names])
     return require_complete(data, covariates, spatial, missing)
+
+
+def _warn_of_limits_without_values(limits: Limits, data: Observations, absent: np.ndarray) -> None:
+    """A table may leave a censored value blank. To drop just those rows would bias the fit."""
+    for name in limits.variables:
+        has_limit = ~pd.isna(data.rows.columns[name])
+        if (blank := has_limit & absent).any() and not has_limit[~absent].all():
+            warn(
+                f"{limits.variable!r} is missing in {describe_rows(blank, data.index)}, where {name!r} gives a "
+                "limit. Those rows are left out. If they are censored, give each its limit as its value."
+            )
+
+
+def _check_censoring(
+    limits: Limits, data: Observations, responses: Responses, as_written: Places, counts: bool
+) -> None:
+    """Against itself, and against any cells such as <0.4 in the response's own column."""
+    censoring, name = responses.censoring, limits.variable
+    assert censoring is not None
+    for side, sign in SIDES.items():
+        if (censoring == sign).all() and not np.ptp(responses.value):
+            raise InputError(
+                f"Every value of {name!r} is at or {side} the limit {limits.sources[side]!r}, so none is measured. "
+                f"The limit may be on the wrong side, or not in the units of {name!r}."
+            )
+    variable = as_written.ds.variables.get(as_written.own_key(name))
+    if variable is None or variable.dtype.kind not in "OUST":
+        return
+    codes, texts = distinct_texts(data.at_rows(variable.squeeze()).astype(object))
+    written = np.array([split_limit(text)[0] for text in texts])[codes]
+    cells = np.array(texts, object)[codes]
+    if (wrong := written * censoring < 0).any():
+        raise InputError(
+            f"A limit is on the wrong side: {name!r} is {cells[wrong][0]!r} in {describe_rows(wrong, data.index)}, "
+            "and Censored has it censored the other way. Swap below= and above=."
+        )
+    if (missed := (written != 0) & (censoring == 0)).any():
+        raise InputError(
+            f"{name!r} is {cells[missed][0]!r} in {describe_rows(missed, data.index)}, which Censored's limits "
+            f"would take for a measured value. Give a variable that holds each row's limit, as '{name}_below' "
+            f"and '{name}_above' do after xlgm.from_sites."
+        )
+    if counts and (
+        strict := [cell for cell in set(cells[written != 0]) if cell[0] in "<>＜＞" and cell[1] != "="]
+    ):
+        warn(
+            f"Censored includes the limit itself, so the count {min(strict)!r} is taken to allow "
+            f"{split_limit(min(strict))[1]}. If it does not, write the nearest count that it allows, as <=4 for <5."
+        )
 
 
 def with_numeric_response(places: Places, formula: Formula, *, quiet: bool = False) -> Places:
@@ -95,6 +159,6 @@ def _as_numbers(name: str, variable: xr.Variable, quiet: bool) -> np.ndarray | N
         warn(
             f"The response {name!r} has limits ({list_some(dict.fromkeys(texts[is_limit]), 3)}) in "
             f"{describe_rows(is_limit)}. The family takes each limit as a measured value, which biases the "
-            "mean toward it and understates the spread."
+            "mean toward it and understates the spread. Wrap it in xlgm.Censored."
         )
     return numbers

@@ -12,17 +12,21 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from ...caching import cached_property
 from ...errors import InputError, describe_rows, list_some, require_choice, warn
 from ..declaration import Declaration
 from ..hyperparameters import POSITIVE, Hyperparameter, Setting, Theta
 from ..links import LINKS, Link
 from ..priors import Prior
+from .tails import UNDERFLOW, log_tail_of_density
 
 FAMILIES: dict[str, type[Family]] = {}
 UNIT = (0.0, 1.0)
 MISSING_CODE_ADVICE = "If that is a missing-value code, make it NaN."
 _NO_LINK: Any = object()
+# Other forms of the density, which a subclass that has a density of its own must not inherit.
+_FORMS_OF_DENSITY = ("log_unnormalised", "log_normaliser", "log_tail", "tail_derivatives")
+# Under this probability, one minus a distribution function has too few digits left.
+_LEAST_COMPLEMENT = 1e-5
 
 #: Each observation's gradient in the predictor and a group's other parameters, and its Hessian's lower triangle.
 Derivatives = tuple[list[Any], list[list[Any]]]
@@ -53,6 +57,13 @@ class Responses:
         return replace(
             self, **{name: array[index] for name, array in vars(self).items() if array is not None}
         )
+
+    def reported(self, values: np.ndarray, limits: np.ndarray | None) -> Self:
+        """With other true values, as they would be reported between the lower and upper ``limits``."""
+        if limits is None:
+            return replace(self, value=values)
+        censoring = (values >= limits[1]).astype(np.int8) - (values <= limits[0])
+        return replace(self, value=np.clip(values, *limits), censoring=censoring)
 
 
 @dataclass(frozen=True)
@@ -124,6 +135,8 @@ class Family(Declaration):
     models_extremes: ClassVar[bool] = False
     #: Whether each row is an observation with a distribution of its own, as the Max step needs.
     has_replicates: ClassVar[bool] = True
+    #: For a `quadratic` family: whether it is the observation's logarithm that is normal about the predictor.
+    normal_in_logs: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if cls.__dict__.get("name"):
@@ -131,7 +144,8 @@ class Family(Declaration):
                 warn(f"The family {cls.name!r} now means {cls.__name__}, and no longer {earlier.__name__}.")
             FAMILIES[cls.name] = cls
         for member, default in vars(Family).items():
-            if member.startswith("group_") and member not in vars(cls):
+            is_stale = member in _FORMS_OF_DENSITY and "log_kernel" in vars(cls)
+            if (is_stale or member.startswith("group_")) and member not in vars(cls):
                 setattr(cls, member, default)
 
     def __post_init__(self) -> None:
@@ -171,6 +185,11 @@ class Family(Declaration):
     def log_concave(self) -> bool:
         """Whether the log density is concave in the predictor. If not, inference takes more care."""
         return True
+
+    @property
+    def uncensored(self) -> Family:
+        """The family of the true values."""
+        return self
 
     def owns(self, name: str) -> bool:
         """Whether the hyperparameter of this name is the family's."""
@@ -220,6 +239,14 @@ class Family(Declaration):
     def log_density(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         return self.log_kernel(predictor, data, theta) + self.log_constant(data)
 
+    def log_unnormalised(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        """`log_kernel`, less `log_normaliser`."""
+        return self.log_kernel(predictor, data, theta)
+
+    def log_normaliser(self, data: Responses, theta: Theta) -> np.ndarray | float:
+        """Any costly part of `log_kernel` that is free of the predictor, and so is needed only once for each θ."""
+        return 0.0
+
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         """The slope of the log density in the predictor, and its negated second derivative."""
         raise NotImplementedError
@@ -240,6 +267,10 @@ class Family(Declaration):
         """The mean and variance of an observation."""
         raise NotImplementedError
 
+    def noise_variance(self, size: np.ndarray, theta: Theta) -> Any:
+        """For a `quadratic` family: the variance of its normal errors."""
+        return self.moments(size, size, theta)[1]
+
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         """P(observation ≤ ``data.value``), for any real value."""
         raise NotImplementedError
@@ -250,6 +281,49 @@ class Family(Declaration):
         if self.atom is not None:
             value = np.where(value == self.atom, np.nextafter(self.atom, -np.inf), value)
         return self.cdf(predictor, Responses(value, data.size), theta)
+
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        """log P(observation ≤ ``data.value``), or if ``upper``, ≥. It holds far out in the tails."""
+        with np.errstate(all="ignore"):
+            tail = 1 - self.cdf_below(predictor, data, theta) if upper else self.cdf(predictor, data, theta)
+            logs = np.array(np.log(tail))
+            if (far := tail < (_LEAST_COMPLEMENT if upper or self.discrete else UNDERFLOW)).any():
+                predictor, data, theta = self._at(far, predictor, data, theta)
+                step = (1e-6 if upper else -1e-6) * np.where(data.value, np.abs(data.value), 1e-3)
+
+                def log_density(value: np.ndarray) -> np.ndarray:
+                    return self.log_density(predictor, Responses(value, data.size), theta)
+
+                logs[far] = log_tail_of_density(log_density, data.value, step, self.discrete)
+        return logs
+
+    def tail_derivatives(
+        self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool
+    ) -> tuple[Any, Any]:
+        """As `derivatives`, of `log_tail`: by differences, on the scale of the likelihood's width."""
+        step = 0.02 * np.minimum(self.peak(data, theta)[1], np.inf if self.link_name == "identity" else 1.0)
+        logs = [self.log_tail(predictor + move * step, data, theta, upper) for move in range(-2, 3)]
+        with np.errstate(invalid="ignore"):
+            slope = (8 * (logs[3] - logs[1]) - (logs[4] - logs[0])) / (12 * step)
+            curvature = (30 * logs[2] - 16 * (logs[1] + logs[3]) + logs[0] + logs[4]) / (12 * step**2)
+        if (outside := ~np.isfinite(curvature)).any():
+            # Where the tail is beyond the support, the density's own terms lead back inside.
+            inward = self.derivatives(predictor, data, theta)
+            return np.where(outside, inward[0], slope), np.where(outside, inward[1], curvature)
+        return slope, curvature
+
+    def _at(
+        self, mask: np.ndarray, predictor: Any, data: Responses, theta: Theta
+    ) -> tuple[Any, Responses, Theta]:
+        """A method's arguments, broadcast to the shape of ``mask``, at the elements where that holds."""
+
+        def pick(array: Any) -> Any:
+            return np.broadcast_to(array, mask.shape)[mask]
+
+        own = {
+            name: pick(value) if np.ndim(value) else value for name, value in theta.items() if self.owns(name)
+        }
+        return pick(predictor), Responses(pick(data.value), pick(data.size)), own
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         """A random observation for each predictor."""
@@ -337,29 +411,3 @@ def as_family(family: Family | str) -> Family:
     name = family.strip().lower() if isinstance(family, str) else family
     require_choice("family", name, FAMILIES)
     return FAMILIES[name]()
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """A family together with its data."""
-
-    family: Family
-    data: Responses
-
-    def __getitem__(self, rows: Any) -> Likelihood:
-        return Likelihood(self.family, self.data[rows])
-
-    @cached_property
-    def constant(self) -> float:
-        return float(np.broadcast_to(self.family.log_constant(self.data), self.data.value.shape).sum())
-
-    def log_total(self, predictor: np.ndarray, theta: Theta) -> float:
-        """The log likelihood, or minus infinity where it overflows."""
-        with np.errstate(all="ignore"):
-            total = float(self.family.log_kernel(predictor, self.data, theta).sum()) + self.constant
-        return total if math.isfinite(total) else -math.inf
-
-    def newton_terms(self, predictor: np.ndarray, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
-        with np.errstate(all="ignore"):
-            slope, precision = self.family.newton_terms(predictor, self.data, theta)
-        return slope, precision if np.shape(precision) == slope.shape else np.full_like(slope, precision)

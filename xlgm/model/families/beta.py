@@ -12,6 +12,7 @@ from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting
 from ..links import Link
 from ..priors import Gamma
 from .base import UNIT, Complaints, Family, Responses, own_parameter
+from .tails import log_beta_tail
 
 
 def precision_of(theta: Theta) -> Any:
@@ -119,6 +120,10 @@ class Beta(Family):
 
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         return special.betainc(*shapes(self.link_function, predictor, theta), np.clip(data.value, 0, 1))
+
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        logs = np.log(data.value), np.log1p(-data.value)
+        return log_beta_tail(*shapes(self.link_function, predictor, theta), *logs, upper)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         values = rng.beta(*shapes(self.link_function, predictor, theta))

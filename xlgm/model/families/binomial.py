@@ -11,6 +11,7 @@ from scipy import special
 from ..hyperparameters import Theta
 from ..priors import Prior
 from .base import Complaints, Family, Responses
+from .tails import log_beta_tail
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,6 +95,13 @@ class Binomial(Trials):
         rest = 1 - self.link_function.inverse(predictor)
         inside = special.betainc(np.maximum(data.size - count, 1), np.maximum(count, 0) + 1, rest)
         return np.where(count < 0, 0.0, np.where(count >= data.size, 1.0, inside))
+
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        assert self.link_function.logs
+        least = data.value + (not upper)
+        shapes = np.maximum(least, 1), np.maximum(data.size - least + 1, 1)
+        logs = log_beta_tail(*shapes, *self.link_function.logs(predictor), not upper)
+        return np.where((least < 1) | (least > data.size), np.where((least < 1) == upper, 0.0, -np.inf), logs)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         return rng.binomial(np.round(size).astype(np.int64), self.link_function.inverse(predictor))

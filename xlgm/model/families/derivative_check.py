@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import warn
 from ..hyperparameters import ThetaSpace
-from .base import Likelihood
+from .likelihood import Likelihood
 
 _ROWS_CHECKED = 50
 _TOLERANCE = 0.01

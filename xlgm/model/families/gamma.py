@@ -10,6 +10,7 @@ from scipy import special
 
 from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting, default_sd_prior
 from .base import Complaints, Family, Responses, own_parameter
+from .tails import log_gamma_tail
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -65,6 +66,11 @@ class Gamma(Family):
         shape = theta["family.cv"] ** -2.0
         inverse_mean = np.exp(np.minimum(-predictor, 600))
         return special.gammainc(shape, shape * np.maximum(data.value, 0) * inverse_mean)
+
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        shape = theta["family.cv"] ** -2.0
+        with np.errstate(divide="ignore"):
+            return log_gamma_tail(shape, np.log(shape * np.maximum(data.value, 0)) - predictor, upper)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         shape = theta["family.cv"] ** -2.0

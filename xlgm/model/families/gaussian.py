@@ -12,7 +12,10 @@ from scipy import special
 
 from ...errors import InputError
 from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting, default_sd_prior
+from ..links import LINKS
 from .base import Complaints, Family, GroupParameter, GroupStart, Responses
+
+_PROBIT = LINKS["probit"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,9 +65,12 @@ class Gaussian(Family):
         return data.value if self.quadratic else np.log(np.maximum(data.value, 0.2 * data.value.mean()))
 
     def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
+        return self.sd_parameters(Gaussian().typical_predictor(data)[1])
+
+    def sd_parameters(self, spread: float) -> list[Hyperparameter]:
+        """The sd, unless it is known, for values of this ``spread``."""
         if isinstance(self.sd, str):
             return []
-        spread = Gaussian().typical_predictor(data)[1]
         setting = default_sd_prior(spread) if self.sd is None else self.sd
         return [Hyperparameter("family.sd", setting, 0.4 * spread)]
 
@@ -98,6 +104,20 @@ class Gaussian(Family):
 
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         return special.ndtr((data.value - self.link_function.inverse(predictor)) / self._sd(data.size, theta))
+
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        score = (data.value - self.link_function.inverse(predictor)) / self._sd(data.size, theta)
+        return special.log_ndtr(-score if upper else score)
+
+    def tail_derivatives(
+        self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool
+    ) -> tuple[Any, Any]:
+        assert _PROBIT.success
+        mean, scale = self.link_function.inverse(predictor), self._sd(data.size, theta) * (1 if upper else -1)
+        slope, curvature = _PROBIT.success((mean - data.value) / scale)
+        if self.quadratic:
+            return slope / scale, curvature / scale**2
+        return slope * mean / scale, curvature * (mean / scale) ** 2 - slope * mean / scale
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         return rng.normal(self.link_function.inverse(predictor), self._sd(size, theta))

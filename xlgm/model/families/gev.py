@@ -154,6 +154,13 @@ class GEV(Family):
             inside = np.exp(-np.exp(-to_gumbel(standard, shape)))
             return np.where(shape * standard <= -1, np.less(shape, 0), inside)
 
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        standard, shape = (data.value - predictor) / theta["family.scale"], theta["family.shape"]
+        with np.errstate(all="ignore"):
+            gumbel = np.where(shape * standard <= -1, standard * np.inf, to_gumbel(standard, shape))
+            rate = np.exp(-gumbel)
+            return np.where(gumbel > 40, -gumbel, np.log(-np.expm1(-rate))) if upper else -rate
+
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         scale, shape = theta["family.scale"], theta["family.shape"]
         gumbel = rng.gumbel(size=np.broadcast(predictor, scale, shape).shape)

@@ -146,6 +146,11 @@ class Hurdle(Family):
         positive = np.exp(present) * _POSITIVES.cdf(predictor - present, data, theta)
         return np.exp(absent) * (data.value >= 0) + positive
 
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        present, absent = self._logs(predictor, theta)
+        zeros = np.where(data.value <= 0 if upper else data.value >= 0, absent, -np.inf)
+        return np.logaddexp(zeros, present + _POSITIVES.log_tail(predictor - present, data, theta, upper))
+
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         present = self._logs(predictor, theta)[0]
         amounts = _POSITIVES.draw(rng, predictor - present, size, theta)

@@ -13,6 +13,7 @@ from ..priors import Exponential
 from .base import Responses, own_parameter
 from .poisson import Counts
 from .rising import log_rising
+from .tails import log_beta_tail
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -60,6 +61,14 @@ class NegativeBinomial(Counts):
         dispersion, count = theta["family.dispersion"], np.floor(data.value)
         share = -np.expm1(-np.log1p(dispersion * data.size * np.exp(predictor)))
         return np.where(count < 0, 0.0, 1 - special.betainc(np.maximum(count, 0) + 1, 1 / dispersion, share))
+
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        dispersion, least = theta["family.dispersion"], data.value + (not upper)
+        with np.errstate(divide="ignore"):
+            log_odds = predictor + np.log(dispersion * data.size)
+        shares = special.log_expit(log_odds), special.log_expit(-log_odds)
+        logs = log_beta_tail(np.maximum(least, 1), 1 / dispersion, *shares, not upper)
+        return np.where(least < 1, 0.0 if upper else -np.inf, logs)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         dispersion = theta["family.dispersion"]

@@ -12,6 +12,7 @@ from scipy import special
 from ..hyperparameters import Theta
 from ..priors import LogGamma, Prior
 from .base import Complaints, Family, Responses
+from .tails import log_gamma_tail
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,6 +82,12 @@ class Poisson(Counts):
         count = np.floor(data.value)
         inside = special.gammaincc(np.maximum(count, 0) + 1, data.size * np.exp(predictor))
         return np.where(count < 0, 0.0, inside)
+
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        least = data.value + (not upper)
+        with np.errstate(divide="ignore"):
+            logs = log_gamma_tail(np.maximum(least, 1), predictor + np.log(data.size), not upper)
+        return np.where(least < 1, 0.0 if upper else -np.inf, logs)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         # NumPy refuses means near the largest integer.

@@ -14,6 +14,7 @@ from ..hyperparameters import Hyperparameter, Setting, Theta, check_setting, def
 from ..priors import Gamma
 from .base import Derivatives, Family, GroupParameter, GroupStart, Responses, Stabiliser, own_parameter
 from .location_scale import LOG_SCALE, chain_rule
+from .tails import log_beta_tail
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -83,6 +84,13 @@ class StudentT(Family):
 
     def cdf(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         return special.stdtr(theta["family.df"], (data.value - predictor) / theta["family.scale"])
+
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        df, standard = theta["family.df"], (data.value - predictor) / theta["family.scale"]
+        with np.errstate(divide="ignore"):
+            log_odds = np.log(df) - 2 * np.log(np.abs(standard))
+        both = log_beta_tail(df / 2, 0.5, special.log_expit(log_odds), special.log_expit(-log_odds), False)
+        return np.where((standard > 0) == upper, both - math.log(2), np.log1p(-np.exp(both) / 2))
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         scale, df = theta["family.scale"], theta["family.df"]

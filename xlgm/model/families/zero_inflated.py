@@ -80,6 +80,12 @@ class ZeroInflatedPoisson(Counts):
         counted = self._counts.cdf(self._count_predictor(predictor, theta), data, theta)
         return inflation * (data.value >= 0) + (1 - inflation) * counted
 
+    def log_tail(self, predictor: np.ndarray, data: Responses, theta: Theta, upper: bool) -> np.ndarray:
+        inflation = theta["family.inflation"]
+        counted = self._counts.log_tail(self._count_predictor(predictor, theta), data, theta, upper)
+        zeros = np.where(data.value <= 0 if upper else data.value >= 0, np.log(inflation), -np.inf)
+        return np.logaddexp(zeros, np.log1p(-inflation) + counted)
+
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         counts = self._counts.draw(rng, self._count_predictor(predictor, theta), size, theta)
         return counts * (rng.random(np.shape(counts)) >= theta["family.inflation"])

@@ -3,24 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...model.families import Family, Responses
 from ...model.hyperparameters import Theta
-from ..marginals import ByCdf, Normals, normal_weights
+from ...model.links import LINKS
+from ..marginals import ByCdf, Linked, Normals, normal_weights
+from ..skewed import Skewed
 
 _BREAKS = np.array([-7.0, -5, -3.5, -2.3, -1.1, 0, 1.1, 2.3, 3.5, 5, 7])
 _LEGENDRE = np.polynomial.legendre.leggauss(4)
 
 
+@dataclass(frozen=True, eq=False)
+class LogNormals(Linked):
+    """A mixture of log-normals."""
+
+    discrete = False
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mixture = self.predictor
+        with np.errstate(over="ignore", invalid="ignore"):
+            means = np.exp(mixture.means + mixture.sds**2 / 2)
+            mean, sd = mixture.pool(means, means**2 * np.expm1(mixture.sds**2))
+        return mean, np.where(np.isinf(mean), np.inf, sd)
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return self.predictor.cdf(self.link.threshold(values))
+
+
+def with_noise(family: Family, predictor: Normals, thetas: Sequence[Theta], size: np.ndarray) -> Normals:
+    """The predictor plus the normal errors of a quadratic family."""
+    noise = [np.broadcast_to(family.noise_variance(size, theta), size.shape) for theta in thetas]
+    return replace(predictor, sds=np.sqrt(predictor.sds**2 + noise))
+
+
 def new_observation(family: Family, predictor: Normals, thetas: Sequence[Theta], size: np.ndarray) -> Any:
     """The distribution of an observation whose predictor is a mixture over ``thetas``."""
-    if family.quadratic:
-        noise = [np.broadcast_to(family.moments(size, size, theta)[1], size.shape) for theta in thetas]
-        return replace(predictor, sds=np.sqrt(predictor.sds**2 + noise))
+    family = family.uncensored
+    # A skewed predictor plus noise is no longer of its own kind.
+    if family.quadratic and not isinstance(predictor, Skewed):
+        normals = with_noise(family, predictor, thetas, size)
+        return LogNormals(normals, LINKS["log"]) if family.normal_in_logs else normals
     scores = np.linspace(-8, 10, 61)
     weights = normal_weights(scores)
     means, variances = np.empty((2, *predictor.means.shape))

@@ -69,7 +69,11 @@ class ResponseOutcome(Outcome):
         )
 
     def compared(self, fitted: Fitted) -> dict[str, Any]:
-        return self.footprint.compared(fitted.observations, fitted.observations.likelihood(self.family))
+        likelihood = fitted.observations.likelihood(self.family)
+        data, compared = likelihood.data, self.footprint.compared(fitted.observations, likelihood)
+        censoring = data.censoring if data.censoring is not None and data.censoring.any() else None
+        weights = None if data.weight is None else data.weight[fitted.observations.index >= 0]
+        return {"weights": weights, "censoring": censoring} | compared
 
     def has_residual(self, data: Observations) -> np.ndarray:
         return self.footprint.has_residual(data)
@@ -101,6 +105,7 @@ class ResponseOutcome(Outcome):
         if family.quantity == "rate" and isinstance(exposure := family.size_source, str):
             return units | {"rate": per(response or ONE, [stated_units(find(exposure))])}
         is_mean = family.quantity == "response" or (family.quantity == "rate" and family.size_source == 1)
+        units |= {family.unshifted_quantity: response} if family.unshifted_quantity else {}
         return units | {self.default: response if is_mean else None}
 
     def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:

@@ -16,7 +16,7 @@ from ...model.families import Family, Responses
 from ...model.hyperparameters import Theta
 from ..arguments import check_probability
 from ..marginals import ByCdf, Normals
-from ..outcomes.new_observation import average_over, new_observation
+from ..outcomes.new_observation import average_over, new_observation, with_noise
 from ..targets import labelled
 
 Columns = dict[str, np.ndarray]
@@ -44,8 +44,9 @@ class Forecast(NamedTuple):
 def log_density(family: Family, predictor: Normals, thetas: Sequence[Theta], data: Responses) -> np.ndarray:
     """Of the observations, with the predictor integrated out. Past 30 sds it is only a rough figure."""
     if family.quadratic:
-        scores, slope = new_observation(family, predictor, thetas, data.size).score(data.value)
-        logs = np.log(slope / np.sqrt(2 * np.pi)) - scores**2 / 2
+        normal = np.log(data.value) if family.normal_in_logs else data.value
+        scores, slope = with_noise(family, predictor, thetas, data.size).score(normal)
+        logs = np.log(slope / np.sqrt(2 * np.pi)) - scores**2 / 2 - normal * family.normal_in_logs
         return logs.max(axis=0) + np.log(predictor.mix(np.exp(logs - logs.max(axis=0))))
 
     def density(*arguments: Any) -> np.ndarray:
