@@ -12,6 +12,7 @@ import xarray as xr
 if TYPE_CHECKING:
     from .model.components import Component
     from .model.families import Family
+    from .model.joint import Response
     from .model.nonlinear import NonLinear
     from .posterior.posterior import Posterior
 
@@ -77,6 +78,8 @@ class DatasetAccessor(RasterAccessor):
         latent: Sequence[Component] | None = None,
         *,
         predictor: NonLinear | None = None,
+        population: str | None = None,
+        weights: str | None = None,
         coefficient_prior: Any = None,
         method: str = "auto",
         integration: str | Mapping[str, Any] = "auto",
@@ -97,6 +100,11 @@ class DatasetAccessor(RasterAccessor):
             A list of components; by default ``[xlgm.Matern()]``, and ``[]`` for a plain GLM.
         predictor
             A `NonLinear` function of coefficients, components and covariates, added to the rest.
+        population
+            For a response on regions that is fitted at the cells: the variable, such as people in each cell, that
+            weighs a polygon's cells; by default their area. Its sum is the exposure of counts that have none.
+        weights
+            A variable of frequency weights. Each multiplies its row's log likelihood, and none is rescaled.
         coefficient_prior
             One prior, a mapping by coefficient (where a number fixes it), or a ``MultivariateNormal``. The
             default is proper, weak and scaled to the data.
@@ -114,22 +122,56 @@ class DatasetAccessor(RasterAccessor):
         progress
             Whether to show a progress bar; by default only on long, interactive work.
         """
+        from .model.joint import Response
         from .workflows.fit import fit
+        from .workflows.options import Options
 
+        response = Response(
+            formula, family, latent, population=population, weights=weights, predictor=predictor
+        )
         return fit(
             self._obj,
-            formula,
-            family,
-            latent,
-            predictor=predictor,
-            coefficient_prior=coefficient_prior,
-            method=method,
-            integration=integration,
-            solver=solver,
-            missing=missing,
-            seed=seed,
-            progress=progress,
+            response,
+            coefficient_prior,
+            missing,
+            Options(integration, solver, seed, progress, method),
         )
+
+    def fit_joint(
+        self,
+        responses: Mapping[str, Response],
+        shared: Sequence[Component] | None = None,
+        *,
+        coefficient_prior: Any = None,
+        method: str = "auto",
+        integration: str | Mapping[str, Any] = "auto",
+        solver: str = "auto",
+        missing: str = "raise",
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Fit several responses that share latent components, so that each improves the maps of the others.
+
+        Parameters are named ``<response>.<name>``, and quantities ``<response>_<quantity>``.
+
+        Parameters
+        ----------
+        responses
+            A `Response` for each name. Each may be missing where another is not, or lie in a Dataset of its own.
+        shared
+            The components that all have, each times a loading; by default ``[xlgm.Matern()]``. The first
+            response's loadings are 1 and the others' are estimated, unless a `Scaled` says otherwise.
+        coefficient_prior
+            As in `fit`. A key may be a coefficient of one response (``"zinc.Intercept"``), a coefficient of all
+            that have it, or a response.
+        method, integration, solver, missing, seed, progress
+            As in `fit`.
+        """
+        from .workflows.fit import fit_joint
+        from .workflows.options import Options
+
+        options = Options(integration, solver, seed, progress, method)
+        return fit_joint(self._obj, responses, shared, coefficient_prior, missing, options)
 
     def maximize(
         self,

@@ -54,7 +54,9 @@ def cells_within(shapes: np.ndarray, crs: CRS | None) -> PolygonCells:
         x, y = (np.arange(low - step / 2, high + step, step) for low, high in ((west, east), (south, north)))
         grid = Grid("x", "y", x, y, None)
         fractions = sparse.coo_array(grid.fractions(shapes[members]))
-        pieces.append((members[fractions.row], fractions.col, *grid.centres_at(fractions.col), fractions.data))
+        pieces.append(
+            (members[fractions.row], fractions.col, *grid.centres_at(fractions.col), fractions.data)
+        )
     owner, *arrays = map(np.concatenate, zip(*pieces))
     order = np.argsort(owner, kind="stable")
     owner, (index, x, y, shares) = owner[order], (array[order] for array in arrays)

@@ -35,7 +35,9 @@ class Scaled(Declaration):
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
-            raise InputError(f"Scaled takes a shared component's name, as in Scaled('field'), not {self.name!r}.")
+            raise InputError(
+                f"Scaled takes a shared component's name, as in Scaled('field'), not {self.name!r}."
+            )
         check_setting("Scaled", "loading", self.loading, REAL)
 
 
@@ -57,7 +59,7 @@ class Response(Declaration):
 
     formula: str
     family: Family | str = "gaussian"
-    latent: Sequence[Component | Scaled] = ()
+    latent: Sequence[Component | Scaled] | None = ()
     _: KW_ONLY
     data: xr.Dataset | None = None
     population: str | None = None
@@ -78,11 +80,18 @@ def split_latent(
 ) -> tuple[tuple[Component, ...], Mapping[str, Setting]]:
     """A response's own components, and its loading on each shared one."""
     items = list(latent) if isinstance(latent, list | tuple) else [latent]
-    own, names = as_components([item for item in items if not isinstance(item, Scaled)]), [c.name for c in shared]
+    own, names = (
+        as_components([item for item in items if not isinstance(item, Scaled)]),
+        [c.name for c in shared],
+    )
     stated: dict[str, Setting] = {}
     for scaled in (item for item in items if isinstance(item, Scaled)):
         if scaled.name not in names:
-            hint = suggest(scaled.name, names) if names else "Only ds.lgm.fit_joint(shared=) has such components."
+            hint = (
+                suggest(scaled.name, names)
+                if names
+                else "Only ds.lgm.fit_joint(shared=) has such components."
+            )
             raise InputError(f"Scaled names {scaled.name!r}, which is no shared component. {hint}")
         if scaled.name in stated:
             raise InputError(f"A response has two Scaled for {scaled.name!r}. Keep one.")

@@ -94,6 +94,18 @@ class Places:
         """The dimensions of the sites and the regions."""
         return {dim for domain in self.domains if not domain.has_cells for dim in domain.dims}
 
+    def own_domain(self, other: Places) -> Domain | None:
+        """Its domain that has the same places as the other's, if any has."""
+        for domain in self.domains:
+            if type(domain) is type(other.domain) and (domain.dims, domain.shape) == (
+                other.dims,
+                other.domain.shape,
+            ):
+                pairs = zip(domain.coordinates() or (), other.domain.coordinates() or ())
+                if all(mine.equals(theirs) for mine, theirs in pairs):
+                    return domain
+        return None
+
     def without_dataset(self) -> Places:
         """For workers, which need the domains alone."""
         return replace(self, ds=xr.Dataset())

@@ -55,6 +55,9 @@ def facts(fitted: Fitted) -> dict[str, str]:
     parts, lines = fitted.parts, dict(fitted.outcome.headline)
     lines["latent"] = ", ".join(map(_declared, fitted.components)) or "none"
     lines |= fitted.outcome.describe_rows(fitted.observations)
+    if fitted.responses:
+        rows = ((name, fit.outcome.describe_rows(fit.observations)) for name, fit in fitted.responses.items())
+        lines["observations"] = "; ".join(f"{name} {words['observations']}" for name, words in rows)
     for topic in dict.fromkeys(topic for part in parts for topic in part.choices):
         choices = [part.choices[topic] for part in parts if topic in part.choices]
         lines[topic] = "; ".join(dict.fromkeys(choices))
@@ -71,7 +74,7 @@ def _number(value: float) -> str:
 
 
 def as_text(fitted: Fitted, summary: pd.DataFrame) -> str:
-    lines = [f"  {topic + ':':<14}{words}" for topic, words in facts(fitted).items()]
+    lines = [f"  {topic + ':':<13} {words}" for topic, words in facts(fitted).items()]
     table = summary.rename_axis(None).to_string(float_format=_number, max_rows=60) if len(summary) else ""
     return "\n".join(["<xlgm.Posterior>", *lines, "", table]).rstrip()
 

@@ -30,7 +30,9 @@ class DrawBatch(NamedTuple):
 
     predictors: list[np.ndarray]
     noisy: list[np.ndarray]
-    predictive: Predictive
+    #: Each part's mixture, and the point of it at which each draw is made, as (parts, count).
+    predictives: Sequence[Sequence[Predictive]]
+    points: np.ndarray
     rng: np.random.Generator
     #: The hyperparameters of all parts. Those of the later parts are arrays, with a value for each draw.
     theta: Theta
@@ -64,7 +66,8 @@ class JointDraws:
     def batches(self, predictives: Any, points: np.ndarray, rng: np.random.Generator) -> Iterator[DrawBatch]:
         """``points`` (parts, draws) gives the point of each part's support at which each draw is made."""
         estimand, targets, samplers = self.estimand, self.targets, {}
-        widest = max(targets[0].size, *(len(mixture[0].states) for mixture in predictives))
+        cells = targets[0].cells.matrix.nnz if targets[0].cells else 0
+        widest = max(cells, targets[0].size, *(len(mixture[0].states) for mixture in predictives))
         # An FFT makes two draws at a time.
         step = 2 * max(1, _BATCH_ELEMENTS // (2 * widest * sum(map(len, estimand.views))))
         for start in range(0, points.shape[1], step):
@@ -84,7 +87,9 @@ class JointDraws:
                 mapped += list(np.broadcast_to(known, (len(known), *mapped[0].shape)))
             first, thetas = predictives[0][points[0, 0]], [[at.theta for at in part] for part in predictives]
             later = theta_of_draws(zip(thetas[1:], points[1:, start : start + step]))
-            yield DrawBatch(mapped, noisy, first, rng, {**first.theta, **later})
+            yield DrawBatch(
+                mapped, noisy, predictives, points[:, start : start + step], rng, {**first.theta, **later}
+            )
             # So that this batch is freed before the next is drawn.
             del mapped, noisy, values, pieces
 
@@ -97,11 +102,11 @@ def _reduced(shared: tuple[JointDraws, Any], task: tuple[np.ndarray, np.random.S
 
 def _all_quantities(estimand: Estimand, inputs: np.ndarray, batch: DrawBatch) -> np.ndarray:
     values = [quantity(batch.predictors, batch.theta) for quantity in estimand.quantities.values()]
-    if estimand.observation:
-        known = np.isfinite(inputs).all(axis=1)
+    for outcome, outputs, columns in estimand.observers.values():
+        known = np.isfinite(inputs[:, columns]).all(axis=1)
         values.append(np.full_like(values[0], np.nan))
-        noisy = [drawn[known] for drawn in batch.noisy]
-        values[-1][known] = estimand.outcome.draw(batch.rng, noisy, inputs[known], batch.theta)
+        noisy = [batch.noisy[output][known] for output in outputs]
+        values[-1][known] = outcome.draw(batch.rng, noisy, inputs[known, columns], batch.theta)
     return np.array(values)
 
 
@@ -116,6 +121,8 @@ def sample(fitted: Fitted, layout: TargetLayout, draws: int, seed: int, progress
     if valid.mask.any():
         job = JointDraws(estimand, valid.targets, partial(_all_quantities, estimand, valid.inputs))
         values[:, :, valid.mask] = job.run(fitted, draws, seed, progress).swapaxes(1, 2)
+        for name, drawn in zip(names, values):
+            drawn[:, np.flatnonzero(valid.mask)[~valid.has(estimand.outputs_of(name))]] = np.nan
     dims, shape = ("draw", *layout.sizes), (draws, *layout.sizes.values())
     variables = {}
     for name, drawn in zip(names, values):

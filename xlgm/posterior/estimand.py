@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..errors import InputError, list_some, suggest
 from ..model.components import Component, Nugget
+from ..model.formula.design import Design
+from ..model.predictor import LinearPredictor, design_at
 from ..model.variables import Rows
 from ..parallel import warn_from_task
+from ..solvers.assembly import target_of, whole_view
 from ..solvers.interface import SINGLE_PRECISION, View
 from ..solvers.predictive import Predictive, TargetFeatures
+from ..solvers.terms.remainder import COLUMNS as REMAINDER
 from .arguments import as_levels
 from .fitted import Fitted
 from .joint import Joint, PartMoments, ViewIndex
+from .linearisation import Linearisation
 from .nested import IN_FULL, NestedPredictive
+from .thresholds import TransformedResponse
 
-OBSERVATION = "observation"
 FITTED_ROW = "fitted row"
-"""The column that gives each target row's position among the fitted rows, or −1."""
+"""The column that gives each target row's position among the fitted rows, or −1.
+
+Where the predictors are of different blocks, each has its own, whose name adds the predictor's prefix.
+"""
 KNOWN = "known predictors"
 """The feature that holds the outcome's `location_inputs`, where a quantity reads them."""
 INSIDE = "inside the window"
@@ -51,7 +59,7 @@ class Request:
         ]
         if self.terms is None:
             return [set(names.values()) for names in everything]
-        if fitted.linearisation and not fitted.linearisation.additive:
+        if any(block.linearisation and not block.linearisation.additive for block in fitted.by_block):
             raise InputError("terms= has no meaning here, since the predictor's function mixes the terms.")
         asked = [self.terms] if isinstance(self.terms, str) else list(self.terms)
         known = {name for names in everything for pair in names.items() for name in pair}
@@ -67,7 +75,8 @@ class Request:
         # The posterior of a fitted row's nugget depends on all the other terms at that row.
         all_terms, spatial = at_observations or fitted.outcome.finds_own_rows, False
         with_noise = all_terms or self.terms is not None or self.observation or self.noisy
-        for predictor, picked in zip(fitted.predictors, self.picked(fitted)):
+        for predictor, picked, block in zip(fitted.predictors, self.picked(fitted), fitted.by_predictor):
+            start = len(required)
             if all_terms or predictor.fixed_name in picked:
                 required += predictor.design.formula.variables
             for component in predictor.components:
@@ -77,9 +86,17 @@ class Request:
                         required += component.variables
                     elif with_noise and component.by:
                         required.append(component.by)
-        if fitted.linearisation:
-            required = [source for name in required for source in fitted.linearisation.sources(name)]
+            if block.linearisation:
+                required[start:] = [
+                    source for name in required[start:] for source in block.linearisation.sources(name)
+                ]
         return list(dict.fromkeys(required)), spatial
+
+
+def _transformed_response(fitted: Fitted, quantity: str) -> TransformedResponse | None:
+    if owner := fitted.outcome.owner_of(quantity):
+        fitted, quantity = fitted.responses[owner[0]], owner[1]
+    return fitted.outcome.transformed_response(quantity, fitted.observations)
 
 
 def _is_noise(component: Component, present: Collection[str]) -> bool:
@@ -97,6 +114,28 @@ class ValidRows(NamedTuple):
     inputs: np.ndarray
     #: By variable, the classes that no observation has, whose rows are not valid.
     unknown: dict[str, list[Any]]
+    #: Of several blocks, a row is valid if any quantity is. This says which predictors are, as (predictors, rows).
+    known: np.ndarray | None = None
+
+    def has(self, outputs: Sequence[int]) -> np.ndarray:
+        """Which of the valid rows have these predictors."""
+        return (
+            np.ones(len(self.inputs), bool) if self.known is None else self.known[list(outputs)].all(axis=0)
+        )
+
+
+class _Terms(NamedTuple):
+    """What one predictor needs to make its features."""
+
+    part: int
+    terms: Mapping[str, Any]
+    fixed_name: str
+    design: Design
+    linearise: Linearisation | None
+    #: Its column of fitted rows; and among stacked blocks, its block and the first of that block's rows.
+    column: str
+    block: int | None
+    start: int
 
 
 class Estimand:
@@ -110,37 +149,64 @@ class Estimand:
         self.outcome, self.observation = fitted.outcome, request.observation
         self.quantities = fitted.outcome.with_derived(request.derived, request.at_covariates)
         self._at_covariates = request.at_covariates
-        data = fitted.observations
+        #: What makes each kind of new observation that is wanted.
+        self.observers = fitted.outcome.observers(len(fitted.predictors)) if request.observation else {}
         #: The formula's left side, for each quantity that is on the scale of a transformed variable.
-        self._transformed = {name: self.outcome.transformed_response(name, data) for name in self.names}
-        self._linearise = fitted.linearisation
+        self._transformed = {name: _transformed_response(fitted, name) for name in self.names}
         self._nested = [part.nested for part in fitted.parts]
         self._is_map, self._is_large = cells > 0, cells > _LARGE_MAP
         self._weights = [part.weights for part in fitted.parts]
-        self._designs = {linear.fixed_name: linear.design.without_rows() for linear in fitted.predictors}
+        self._stacked = [len(part.solver.predictors) * part.solver.is_stacked for part in fitted.parts]
+        self._has_blocks = bool(fitted.blocks)
         self.views: list[list[View]] = [[] for _ in fitted.parts]
         #: Each predictor's view: as mapped, and with all its noise drawn anew.
         self.sources: list[ViewIndex] = []
         self.noisy_sources: list[ViewIndex] = []
-        self._add_views(fitted, request, columns)
-        all_terms = FITTED_ROW in columns or self.outcome.finds_own_rows
-        self._terms: list[dict[str, Any]] = []
-        for part, views in zip(fitted.parts, self.views):
-            terms, used = part.solver.terms, {name for view in views for name in view.terms | view.fresh}
-            self._terms.append({name: terms[name] for name in terms if all_terms or name in used})
+        self._terms: list[_Terms] = []
+        by_predictor = zip(fitted.outputs, request.picked(fitted), fitted.by_predictor)
+        for (part, position), picked, block in by_predictor:
+            number, predictor = fitted.parts.index(part), part.predictors[position]
+            whole = whole_view(predictor, part.solver.terms[predictor.fixed_name].output)
+            # Polygons have the remainder of their tangent, and cells do not.
+            whole = (
+                whole if REMAINDER[0] in columns else whole._replace(terms=frozenset(predictor.term_names))
+            )
+            names = self._add_views(number, predictor, whole, picked, request, columns)
+            terms = {name: term for name, term in part.solver.terms.items() if name in names}
+            column = FITTED_ROW + predictor.prefix * self._has_blocks
+            rows = column, predictor.block, part.rows_of(predictor).start
+            design = predictor.design.without_rows()
+            self._terms.append(
+                _Terms(number, terms, predictor.fixed_name, design, block.linearisation, *rows)
+            )
 
-    def _add_views(self, fitted: Fitted, request: Request, columns: Collection[str]) -> None:
-        picked = iter(request.picked(fitted))
-        for number, part in enumerate(fitted.parts):
-            for output, predictor in enumerate(part.predictors):
-                terms = frozenset(next(picked))
-                components = () if self.outcome.keeps_nugget else predictor.components
-                noise = {component.name for component in components if _is_noise(component, columns)}
-                nuggets = terms & noise & {nugget.name for nugget in part.components_of(Nugget)}
-                mapped = terms if request.terms is not None or FITTED_ROW in columns else terms - noise
-                self.sources.append(self._register(number, View(output, mapped)))
-                if request.observation or request.noisy:
-                    self.noisy_sources.append(self._register(number, View(output, terms - nuggets, nuggets)))
+    def _add_views(
+        self,
+        part: int,
+        predictor: LinearPredictor,
+        whole: View,
+        picked: set[str],
+        request: Request,
+        columns: Collection[str],
+    ) -> frozenset[str]:
+        """Returns the terms whose features are needed."""
+        terms = whole.terms if request.terms is None else frozenset(picked)
+        components = () if self.outcome.keeps_nugget else predictor.components
+        noise = {component.name for component in components if _is_noise(component, columns)}
+        nuggets = terms & {component.name for component in components if isinstance(component, Nugget)}
+        mapped = terms if request.terms is not None or FITTED_ROW in columns else terms - noise
+        self.sources.append(self._register(part, whole._replace(terms=mapped)))
+        if is_noisy := request.observation or request.noisy:
+            self.noisy_sources.append(
+                self._register(part, whole._replace(terms=terms - nuggets, fresh=nuggets))
+            )
+        return (
+            whole.terms
+            if FITTED_ROW in columns or self.outcome.finds_own_rows
+            else terms
+            if is_noisy
+            else mapped
+        )
 
     def _register(self, part: int, view: View) -> ViewIndex:
         if view not in self.views[part]:
@@ -150,10 +216,13 @@ class Estimand:
     @property
     def names(self) -> list[str]:
         """Those of the results: the quantities, then any new observation."""
-        return [*self.quantities, *[OBSERVATION] * self.observation]
+        return [*self.quantities, *self.observers]
+
+    def outputs_of(self, name: str) -> tuple[int, ...]:
+        return (self.observers[name] if name in self.observers else self.quantities[name]).outputs
 
     def attributes(self, name: str) -> dict[str, str]:
-        return {} if name == OBSERVATION else dict(self.quantities[name].attrs)
+        return {} if name in self.observers else dict(self.quantities[name].attrs)
 
     def check_thresholds(self, name: str, levels: Sequence[float], named: bool = False) -> None:
         """``named`` says whether the user named the quantity that the thresholds are for."""
@@ -176,28 +245,52 @@ class Estimand:
     def valid_rows(self, rows: Rows) -> ValidRows:
         valid = rows.columns[INSIDE].astype(bool) if INSIDE in rows.columns else np.ones(rows.size, bool)
         rows = rows if valid.all() else rows[valid]
-        rows = self._linearise(rows) if self._linearise else rows
-        features: list[dict[str, np.ndarray]] = [{"rows": np.empty((rows.size, 0))} for _ in self._terms]
+        features: list[dict[str, np.ndarray]] = [{"rows": np.empty((rows.size, 0))} for _ in self.views]
         unknown: dict[str, list[Any]] = {}
-        for by_term, terms in zip(features, self._terms):
-            for name, term in terms.items():
-                if name in self._designs:
-                    design = self._designs[name].at(rows.columns, rows.size)
-                    unknown |= design.unknown
-                    by_term[name] = term.features_of(design)
+        finite: dict[str, np.ndarray] = {}
+        for own in self._terms:
+            linearised = own.linearise(rows) if own.linearise else rows
+            for name, term in ((name, term) for name, term in own.terms.items() if name not in finite):
+                if name == own.fixed_name:
+                    unknown |= (design := design_at(own.design, linearised)).unknown
+                    values = term.features_of(design)
                 else:
-                    by_term[name] = term.features(rows)
-            if any(self._nested):
-                by_term[IN_FULL] = np.full((rows.size, 1), not self._is_map)
-        fitted_row = rows.columns[FITTED_ROW] if FITTED_ROW in rows.columns else self.outcome.own_rows(rows)
-        arrays = [array for by_term in features for array in by_term.values()]
-        finite = np.all([np.isfinite(array).all(axis=1) for array in arrays], axis=0)
+                    values = term.features(linearised.at_cells if term.at_cells else linearised)
+                features[own.part][name], finite[name] = _made_finite(values)
+                if term.at_cells and rows.cells is not None:
+                    finite[name] = np.logical_and.reduceat(finite[name], rows.cells.starts[:-1])
+        known = np.array(
+            [np.all([np.ones(rows.size, bool), *map(finite.get, own.terms)], axis=0) for own in self._terms]
+        )
+        usable = known.all(axis=0)
+        if self._has_blocks:
+            usable = np.any([known[list(self.outputs_of(name))].all(axis=0) for name in self.names], axis=0)
         inputs = self.outcome.observation_inputs(rows) if self.observation else np.empty((rows.size, 0))
         if self._at_covariates:
             features[0][KNOWN] = self.outcome.location_inputs(rows)
-        valid[valid] = finite
-        targets = [TargetFeatures(by_term, fitted_row)[finite] for by_term in features]
-        return ValidRows(valid, targets, inputs[finite], unknown)
+        targets = []
+        for part, (by_term, fitted_row) in enumerate(zip(features, self._fitted_rows(rows, known))):
+            if any(self._nested):
+                by_term[IN_FULL] = np.full((rows.size, 1), not self._is_map)
+            terms = [term for own in self._terms if own.part == part for term in own.terms.values()]
+            targets.append(replace(target_of(by_term, terms, rows), fitted_row=fitted_row)[usable])
+        valid[valid] = usable
+        return ValidRows(
+            valid, targets, inputs[usable], unknown, known[:, usable] if self._has_blocks else None
+        )
+
+    def _fitted_rows(self, rows: Rows, known: np.ndarray) -> list[np.ndarray | None]:
+        """`TargetFeatures.fitted_row` for each part."""
+        if FITTED_ROW not in rows.columns:
+            return [self.outcome.own_rows(rows)] * len(self.views)
+        by_part: list[Any] = [np.full((rows.size, blocks), -1) for blocks in self._stacked]
+        for own, is_known in zip(self._terms, known):
+            row = rows.columns.get(own.column, rows.columns[FITTED_ROW])
+            if own.block is None:
+                by_part[own.part] = row
+            else:
+                by_part[own.part][:, own.block] = np.where(is_known & (row >= 0), row + own.start, -1)
+        return by_part
 
     def joint(self, targets: Sequence[TargetFeatures], predictives: Sequence[Sequence[Predictive]]) -> Joint:
         parts = [self._moments(part, targets[part], mixture) for part, mixture in enumerate(predictives)]
@@ -217,6 +310,15 @@ class Estimand:
                 for array, values in zip(moments, compute(chunk, views)):
                     array[index, ..., rows] = values
         return PartMoments(self._weights[part], [point.theta for point in mixture], *moments)
+
+
+def _made_finite(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The features with a finite row in place of each that is not, and which rows are their own."""
+    if (finite := np.isfinite(features).all(axis=1)).all():
+        return features, finite
+    return np.where(
+        finite[:, None], features, np.nan_to_num(features[finite.argmax()], posinf=0, neginf=0)
+    ), finite
 
 
 def warn_of_unknown(*tiles: Mapping[str, list[Any]]) -> None:

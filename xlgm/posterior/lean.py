@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,18 @@ from .fitted import Fitted
 _KEPT_SUFFIX = "_of_omitted_raster"
 
 
+def _rasters_in(places: Places) -> set[Hashable]:
+    """Less those that say where the cells are."""
+    if (grid := places.grid) is None:
+        return set()
+    rasters = {name for name, variable in places.ds.variables.items() if set(variable.dims) >= set(grid.dims)}
+    return rasters - set(grid.defining_names)
+
+
+def without_rasters_of(ds: xr.Dataset) -> xr.Dataset:
+    return ds.drop_vars(_rasters_in(Places.of(ds)))
+
+
 def without_rasters(data: Observations, needed: Collection[str]) -> xr.Dataset:
     """The Dataset with no rasters but those ``needed``, and those that say where the cells are.
 
@@ -25,9 +37,7 @@ def without_rasters(data: Observations, needed: Collection[str]) -> xr.Dataset:
     places, ds, grid = data.places, data.places.ds, data.places.grid
     if grid is None:
         return ds
-    rasters = {name for name, variable in ds.variables.items() if set(variable.dims) >= set(grid.dims)}
-    rasters -= {*needed, *grid.defining_names}
-    kept = {}
+    rasters, kept = _rasters_in(places) - set(needed), {}
     for name in data.rows.columns:
         if places.own_key(name) in rasters:
             variable = places.require(name)

@@ -26,11 +26,11 @@ from .outcomes.return_levels import is_return_level
 
 def _examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
     """One value of each variable and dimension, to show what kind it had at the fit."""
-    ds = fitted.places.ds
+    ds, columns = fitted.places.ds, fitted.observations.rows.at_cells.columns
     labels = [*(name for name in ds.dims if name in ds.variables), *fitted.outcome.group_variables]
     examples = {str(name): ds[name].values.ravel()[:1] for name in labels}
     examples |= fitted.outcome.observation_examples
-    return examples | {name: column[:1].copy() for name, column in fitted.observations.rows.columns.items()}
+    return examples | {name: column[:1].copy() for name, column in columns.items()}
 
 
 def coordinate_pairs(places: Places) -> list[tuple[str, str]]:
@@ -40,7 +40,7 @@ def coordinate_pairs(places: Places) -> list[tuple[str, str]]:
 
 def _coordinate_axes(observations: Observations) -> tuple[dict[str, int], set[str]]:
     """The names that meant a coordinate at the fit, with its axis; and the sites' other columns of such names."""
-    places, rows = observations.places, observations.rows
+    places, rows = observations.places, observations.rows.at_cells
     ds, pairs, geographic = places.ds, coordinate_pairs(places), is_geographic(places.crs)
     pairs += [(str(x), str(y)) for x, y in point_pairs(ds) if in_degrees(ds, (x, y)) == geographic]
     axes, namesakes = {name: axis for pair in pairs for axis, name in enumerate(pair)}, set()
@@ -71,7 +71,11 @@ class VariableLookup:
         for predictor in fitted.predictors:
             self._of_predictors += predictor.design.formula.variables
             self._of_predictors += [name for term in predictor.components for name in term.variables]
-        self.axes, self._namesakes = _coordinate_axes(fitted.observations)
+        self.axes: dict[str, int] = {}
+        self._namesakes: set[str] = set()
+        for axes, namesakes in (_coordinate_axes(block.observations) for block in fitted.by_block):
+            self.axes, self._namesakes = self.axes | axes, self._namesakes | namesakes
+        self.axes = {name: axis for name, axis in self.axes.items() if name not in self._namesakes}
         #: What ``at`` gave, and the fitted times where the target has none.
         self.fixed = self._read_at(at)
         self._raster_coords: dict[str, xr.Variable] = {}
@@ -167,11 +171,12 @@ class VariableLookup:
 
     def _fill_in_times(self, names: Iterable[str]) -> None:
         """Give each fitted time a map of its own, where the model needs a time and the target has none."""
-        observations = self._fitted.observations
-        times = {*observations.sizes, *time_variables(self._fitted.components)}
+        columns = self._fitted.observations.rows.at_cells.columns
+        times = {dim for block in self._fitted.by_block for dim in block.observations.sizes}
+        times |= set(time_variables(self._fitted.components))
         for name in names:
-            if name in times and name in observations.rows.columns and self.find(name) is None:
-                self.fixed[name] = xr.Variable(name, np.unique(observations.rows.columns[name]))
+            if name in times and name in columns and self.find(name) is None:
+                self.fixed[name] = xr.Variable(name, np.unique(columns[name]))
                 self._filled_times.append(name)
                 self._apply_fixed()
 
@@ -186,7 +191,11 @@ class VariableLookup:
             )
         source, variable = self._places, self._places.find(name)
         if variable is None and self._at_observations:
-            return omitted_raster(self._fitted, name, self.fixed)
+            here = [fit for fit in self._fitted.responses.values() if self._places.own_domain(fit.places)]
+            kept = (omitted_raster(fit, name, self.fixed) for fit in here or [self._fitted])
+            return next((variable for variable in kept if variable is not None), None)
+        if variable is None and (variable := self._of_polygons(name)) is not None:
+            return variable
         if variable is None and self._rasters is not None and name not in self._namesakes:
             source, variable = self._rasters, self._rasters.find(name)
             if variable is not None and not set(variable.dims) & set(self._places.dims):
@@ -200,10 +209,31 @@ class VariableLookup:
                 self._raster_coords[dim] = source.ds.variables[dim]
         return variable
 
+    def _of_polygons(self, name: str) -> xr.Variable | None:
+        """A column of polygons that were fitted at the cells. Each place takes that of the polygon that it is in."""
+        here = self._places
+        for block in (block for block in self._fitted.by_block if block.observations.rows.cells):
+            own, regions = block.places, block.places.regions
+            if name not in block.observations.rows.columns or regions is None or not here.dims:
+                continue
+            if regions.dim not in (variable := own.require(name)).dims:
+                continue
+            by_polygon = variable.isel({regions.dim: regions.first_positions})
+            if by_polygon.isel({regions.dim: regions.place}).equals(variable):
+                polygon = regions.polygons.locate(*transform(*here.domain.centres(), here.crs, own.crs))
+                index = xr.Variable(here.dims, polygon.reshape(here.domain.shape))
+                variable = by_polygon.isel({regions.dim: index}).where(index >= 0)
+                for dim in (str(dim) for dim in variable.dims if dim in self.fixed):
+                    variable = _selected(name, variable, own.ds.get_index(dim), self.fixed[dim])
+                return variable
+        return None
+
     def require(self, name: str) -> xr.Variable:
         if (variable := self.find(name)) is None:
             omitted = was_omitted(self._fitted, name)
             cause = " The fit was saved with grid=False, without its rasters." if omitted else ""
+            if self._fitted.responses:
+                cause += " post.response(name) predicts one response, and needs only its variables."
             raise InputError(
                 f"The model needs {name!r}, and the target lacks it. Add it there, or fix its value with "
                 f"at={{{name!r}: ...}}.{cause}"

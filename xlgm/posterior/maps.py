@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import uuid
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +16,12 @@ from ..errors import InputError, require_choice
 from ..parallel import as_task, map_tasks, require_memory, share, unwrap, worker_count
 from ..solvers.predictive import Predictive
 from .arguments import as_levels
-from .estimand import OBSERVATION, Estimand, warn_of_unknown
+from .estimand import Estimand, ValidRows, warn_of_unknown
 from .fitted import Fitted
 from .heavy_tails import highest_level, undetermined
 from .joint import Joint
 from .marginals import Marginals
+from .outcomes.base import OBSERVATION
 from .targets import RowReader, TargetLayout, X, Y
 
 # Rows at a time: for mixtures in closed form, and for quantities that need a sample in each row.
@@ -80,8 +83,8 @@ class Mapper:
     bands: Sequence[MapVariable]
     #: Whether a last layer holds the Max step's status.
     with_status: bool
-    #: See `highest_level`.
-    highest: float
+    #: For each predictor, see `highest_level`.
+    highest: Mapping[int, float]
 
     @property
     def depth(self) -> int:
@@ -97,27 +100,31 @@ class Mapper:
             valid = self.estimand.valid_rows(read)
             unknown.append(valid.unknown)
             if valid.mask.any():
-                statistics = self._layers(self.estimand.joint(valid.targets, predictives), valid.inputs)
+                statistics = self._layers(self.estimand.joint(valid.targets, predictives), valid)
                 layers[: len(statistics), start + np.flatnonzero(valid.mask)] = statistics
             if self.with_status:
                 layers[-1, rows] = self.estimand.outcome.status_of(read)
         return layers, unknown
 
-    def _layers(self, joint: Joint, inputs: np.ndarray) -> np.ndarray:
-        estimand, size, layers = self.estimand, len(inputs), []
+    def _layers(self, joint: Joint, valid: ValidRows) -> np.ndarray:
+        estimand, size, layers = self.estimand, len(valid.inputs), []
         for name in dict.fromkeys(band.quantity for band in self.bands):
             bands = [band for band in self.bands if band.quantity == name]
             values = np.full((sum(band.depth for band in bands), size), np.nan)
-            usable = np.flatnonzero(np.isfinite(inputs).all(axis=1) | (name != OBSERVATION))
-            step = size if name != OBSERVATION and estimand.quantities[name].link else _SAMPLED_ROWS
+            observer, outputs = estimand.observers.get(name), estimand.outputs_of(name)
+            inputs = valid.inputs[:, observer.columns if observer else slice(0)]
+            usable = np.flatnonzero(np.isfinite(inputs).all(axis=1) & valid.has(outputs))
+            step = size if not observer and estimand.quantities[name].link else _SAMPLED_ROWS
             for rows in (usable[start : start + step] for start in range(0, len(usable), step)):
                 selected = joint if len(rows) == size else joint[rows]
-                if name == OBSERVATION:
-                    marginals = estimand.outcome.observation(selected, estimand.noisy_sources, inputs[rows])
+                if observer:
+                    sources = [estimand.noisy_sources[output] for output in outputs]
+                    marginals = observer.outcome.observation(selected, sources, inputs[rows])
                 else:
                     marginals = estimand.quantities[name].marginals(selected, estimand.sources)
                 values[:, rows] = _statistics(marginals, bands)
-                values[:2, rows[undetermined(name, marginals, values[0, rows], self.highest)]] = np.nan
+                masked = undetermined(name, marginals, values[0, rows], self.highest[outputs[-1]])
+                values[:2, rows[masked]] = np.nan
             layers.append(values)
         return np.vstack(layers)
 
@@ -136,7 +143,8 @@ def predict(
     status = fitted.outcome.status_attributes(fitted.places, layout.places.domain, layout.inputs)
     bands = plan_bands(layout.estimand, quantiles, exceedance)
     layout.require_free(*(band.dim for band in bands))
-    mapper = Mapper(layout.reader, layout.estimand, bands, status is not None, highest_level(fitted))
+    highest = defaultdict(partial(float, "inf"), enumerate(map(highest_level, fitted.by_predictor)))
+    mapper = Mapper(layout.reader, layout.estimand, bands, status is not None, highest)
     if (chunking := _chunking(layout, chunks)) is None:
         layers = _eager(fitted, layout, mapper, progress)
     else:

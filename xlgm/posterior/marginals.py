@@ -194,6 +194,24 @@ class Sampled:
 
 
 @dataclass(frozen=True, eq=False)
+class WithMoments:
+    """A known mean and sd. Only the other statistics need the sample."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    sampled: Callable[[], Sampled]
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.sd
+
+    def quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
+        return self.sampled().quantiles(probabilities)
+
+    def exceedance(self, thresholds: Sequence[float]) -> np.ndarray:
+        return self.sampled().exceedance(thresholds)
+
+
+@dataclass(frozen=True, eq=False)
 class Transformed:
     """Any function of one mixture: exact on rows where it is monotone, and from ``sampled`` on the rest."""
 

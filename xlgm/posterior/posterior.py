@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from ..errors import InputError, require_choice
 from . import display, maps, summaries
 from . import draws as drawing
 from .estimand import Request
@@ -45,6 +46,16 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return display.as_html(self._fitted, self.summary())
+
+    def response(self, name: str) -> Posterior:
+        """One response of a joint model, as a posterior of its own with all that the others say of it.
+
+        Its quantities have no prefix, its ``"sites"`` are its own, and ``cross_validate`` leaves out its rows alone.
+        """
+        if not self._fitted.responses:
+            raise InputError("response() picks one response of ds.lgm.fit_joint, and this fit has only one.")
+        require_choice("name", name, self._fitted.responses)
+        return Posterior(self._fitted.responses[name])
 
     def summary(self) -> pd.DataFrame:
         """A row for each coefficient and estimated hyperparameter.

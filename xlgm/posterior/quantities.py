@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 from ..errors import InputError, suggest
 from ..model.hyperparameters import Theta
 from ..model.links import LINKS, Link
-from .joint import Joint, ViewIndex
-from .marginals import Linked, Marginals, Sampled, Transformed
+from .joint import Joint, ViewIndex, theta_of_draws
+from .marginals import Linked, Marginals, Sampled, Transformed, WithMoments
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,19 @@ class Quantity:
     uses_theta: bool = False
     #: With a ``link``: what is added to the predictor first, as a function of θ.
     shift: Callable[[Theta], Any] | None = None
+    #: If it is the product of quantities of different predictors, those.
+    factors: tuple[Quantity, ...] = ()
+
+    @classmethod
+    def product(cls, *factors: Quantity) -> Quantity:
+        outputs = tuple(output for factor in factors for output in factor.outputs)
+        uses_theta = any(factor.uses_theta for factor in factors)
+        return cls(outputs, partial(_product, factors, outputs), uses_theta=uses_theta, factors=factors)
+
+    def renumbered(self, numbers: Sequence[int]) -> Quantity:
+        """For a model in which its predictor i has the number ``numbers[i]``."""
+        factors = tuple(factor.renumbered(numbers) for factor in self.factors)
+        return replace(self, outputs=tuple(numbers[output] for output in self.outputs), factors=factors)
 
     @classmethod
     def linked(cls, output: int, link: Link = LINKS["identity"]) -> Quantity:
@@ -63,10 +77,30 @@ class Quantity:
             return Sampled(self.function(*np.broadcast_arrays(*sample, *known)))
         if self.link is not None:
             return Linked(joint.marginal(views[0], self.shift), self.link)
-        if self.uses_theta:
-            return Sampled(self.function(*joint.sample(views), theta=joint.sampled_theta(views)))
-        sampled = cache(lambda: Sampled(self.function(*joint.sample(views))))
-        return Transformed(joint.marginal(views[0]), self.function, sampled) if len(views) == 1 else sampled()
+
+        @cache
+        def sampled() -> Sampled:
+            theta = joint.sampled_theta(views) if self.uses_theta else None
+            return Sampled(self(dict(zip(self.outputs, joint.sample(views))), theta))
+
+        if self.factors and len({view.part for view in views}) == len(views):
+            means, sds = np.swapaxes(
+                [factor.marginals(joint, sources).moments() for factor in self.factors], 0, 1
+            )
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                mean, relative = means.prod(axis=0), np.nan_to_num(sds / means)
+                return WithMoments(
+                    mean, np.abs(mean) * np.sqrt(np.expm1(np.log1p(relative**2).sum(axis=0))), sampled
+                )
+        if len(views) > 1:
+            return sampled()
+        if not self.uses_theta:
+            return Transformed(joint.marginal(views[0]), self.function, sampled)
+        thetas = joint.parts[views[0].part].thetas
+        by_point = theta_of_draws([(thetas, np.arange(len(thetas))[:, None, None])])
+        return WithMoments(
+            *joint.marginal(views[0]).moments_of(partial(self.function, theta=by_point)), sampled
+        )
 
 
 def _inverse(link: Link, predictor: np.ndarray) -> np.ndarray:
@@ -75,6 +109,12 @@ def _inverse(link: Link, predictor: np.ndarray) -> np.ndarray:
 
 def _shifted_inverse(link: Link, shift: Callable[[Theta], Any], predictor: np.ndarray, theta: Theta) -> Any:
     return link.inverse(predictor + shift(theta))
+
+
+def _product(
+    factors: Sequence[Quantity], outputs: Sequence[int], *predictors: np.ndarray, theta: Theta | None = None
+) -> Any:
+    return math.prod(factor(dict(zip(outputs, predictors)), theta) for factor in factors)
 
 
 def with_derived(known: Mapping[str, Quantity], derived: Any) -> dict[str, Quantity]:

@@ -8,6 +8,8 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+import xarray as xr
+
 from ..inference.theta.integrate import Support
 from ..inference.theta.result import ThetaPosterior
 from ..model.hyperparameters import Hyperparameter
@@ -23,17 +25,35 @@ from .own_classes import figures_of
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str], grid: bool) -> Path:
-    data = fitted.observations
+    datasets: list[xr.Dataset] = []
+    blocks = []
+    for response in fitted.responses.values() or [fitted]:
+        data = response.observations
+        ds = data.places.ds if grid else without_rasters(data, response.outcome.saved_variables)
+        designs = [
+            (linear.design, fit.observations)
+            for linear, fit in zip(response.predictors, response.by_predictor)
+        ]
+        blocks.append(block_record(data, designs, position_of(ds, datasets)))
     record = Record(
         "fit",
-        datasets=[data.places.ds if grid else without_rasters(data, fitted.outcome.saved_variables)],
-        blocks=[block_record(data, [predictor.design for predictor in fitted.predictors])],
+        datasets=datasets,
+        blocks=blocks,
         shared=[],
         outcome=fitted.outcome.record(fitted),
         model=None,
         parts=[_part_record(part) for part in fitted.parts],
     )
     return write(record if fitted.refit is None else fitted.refit.add_to_record(record, grid), path)
+
+
+def position_of(ds: xr.Dataset, datasets: list[xr.Dataset]) -> int:
+    """It is added if it is not there yet."""
+    for position, other in enumerate(datasets):
+        if ds.identical(other):
+            return position
+    datasets.append(ds)
+    return len(datasets) - 1
 
 
 def _part_record(part: Part) -> Record:
@@ -76,6 +96,7 @@ def _predictor_record(predictor: LinearPredictor) -> Record:
             proper=prior.proper,
         ),
         components=list(predictor.components),
+        **({} if predictor.block is None else {"block": predictor.block, "loadings": predictor.loadings}),
     )
 
 
@@ -86,6 +107,7 @@ def _hyperparameter_record(parameter: Hyperparameter) -> Record:
         setting=parameter.setting,
         guess=parameter.guess,
         bounds=list(parameter.domain),
+        **({} if parameter.unit == 1 else {"unit": parameter.unit}),
     )
 
 

@@ -31,7 +31,9 @@ def coefficient_mixture(part: Part) -> tuple[list[str], Normals]:
     if not part.nested or not names:
         return names, normals
     corrections = np.array([cast(NestedPredictive, point).coefficients for point in part.predictives()])
-    shift, ratio, skewness = at_all_points(part, corrections[..., part.own_coefficients])[counted].swapaxes(0, 1)
+    shift, ratio, skewness = at_all_points(part, corrections[..., part.own_coefficients])[counted].swapaxes(
+        0, 1
+    )
     return names, Skewed.like(Normals(normals.weights, normals.means + shift, normals.sds * ratio), skewness)
 
 

@@ -72,7 +72,10 @@ def tangent_at(rows: Rows, link: Link, predictor: LinearPredictor, solver: Solve
     count = int(np.clip(_VALUES / cells.rows.size, _FEWEST_PAIRS, _MOST_PAIRS))
     mean, deviations = np.full((cells.rows.size, 1), np.nan), np.zeros((cells.rows.size, count))
     if known.any():
-        target, view = TargetFeatures(features)[known], whole_view(predictor, 0)._replace(terms=frozenset(features))
+        target, view = (
+            TargetFeatures(features)[known],
+            whole_view(predictor, 0)._replace(terms=frozenset(features)),
+        )
         mean[known, 0] = at.moments(target, [view])[0][0]
         deviations[known] = at.sampler(target, [view])(np.random.default_rng(0), count)[0] - mean[known]
 

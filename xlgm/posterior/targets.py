@@ -23,7 +23,7 @@ from ..geo.polygons import as_window, contains
 from ..geo.readers.assemble import sites_dataset
 from ..geo.readers.identifiers import identifier_columns
 from ..geo.readers.tables import read_table
-from ..model.blocks.observations import ordered_sizes
+from ..model.blocks.observations import Observations, ordered_sizes
 from ..model.conform import conformed
 from ..model.places import Places
 from ..model.units import CONVENTIONS
@@ -146,25 +146,36 @@ def read_target(
     at_observations = isinstance(target, str) and target == "sites"
     at_observations |= target is None and (fit.grid is None or not fit.dims)
     places = fit if at_observations else _places_of(target, fit)
+    if (
+        at_observations
+        and fitted.responses
+        and not any(fit.own_domain(block.places) or not block.places.dims for block in fitted.blocks)
+    ):
+        raise InputError(
+            "No response lies at this Dataset's own places. Use post.response(name).predict('sites')."
+        )
     lookup = VariableLookup(fitted, places, at, at_observations)
     request = lookup.checked(request)
     groups = [name for name in lookup.groups if lookup.find(name) is not None]
     required, spatial = request.needs(fitted, groups, at_observations)
     axes = {name: lookup.axes[name] for name in required if name in lookup.axes and name not in lookup.fixed}
     inputs = lookup.inputs([name for name in required if name not in axes])
-    inputs |= _coordinates(places, fit.crs, needed=spatial or bool(axes) or within is not None)
+    inputs |= _coordinates(places, fitted.crs, needed=spatial or bool(axes) or within is not None)
     added, spanned = lookup.added_coords, []
     if at_observations and outcome.rows_are_observations:
-        spanned = [_fitted_row_numbers(fitted, lookup.fixed)]
+        numbers = _fitted_rows(fitted, lookup.fixed)
+        spanned = list(numbers.values())
         if not (lookup.fixed and outcome.finds_own_rows):
-            inputs[FITTED_ROW] = spanned[0]
+            inputs |= numbers
         unfixed = [name for name in outcome.group_variables if name not in lookup.fixed]
         added |= {name: inputs[name] for name in unfixed if name in fit.ds.data_vars}
     if lookup.changes_groups:
         inputs[FITTED_ROW] = xr.Variable((), -1)
     window = None if within is None else as_window(within, places.crs)
     labels = [*lookup.groups, *outcome.group_variables]
-    reader = RowReader(places.crs, fit.crs, axes, window, lookup.examples, frozenset(labels), _meridian(fit))
+    reader = RowReader(
+        places.crs, fitted.crs, axes, window, lookup.examples, frozenset(labels), _meridian(fit)
+    )
     cells = places.domain.size if places.domain.has_cells else 0
     estimand = Estimand(fitted, request, {*inputs, *axes}, cells)
     sizes = ordered_sizes([*spanned, *inputs.values()], places)
@@ -183,9 +194,20 @@ def _coordinates(places: Places, fitted_crs: Any, needed: bool) -> dict[str, xr.
     return dict(zip((X, Y), coordinates or ()))
 
 
-def _fitted_row_numbers(fitted: Fitted, fixed: Mapping[str, xr.Variable]) -> xr.Variable:
+def _fitted_rows(fitted: Fitted, fixed: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """The column `FITTED_ROW`; or for several blocks, that of each which was observed at the fit's own places."""
+    if not fitted.blocks:
+        return {FITTED_ROW: _fitted_row_numbers(fitted.observations, fixed)}
+    fit, columns = fitted.places, {FITTED_ROW: xr.Variable((), -1)}
+    for block in fitted.blocks:
+        is_here = fit.own_domain(block.places) is fit.domain if fit.dims else not block.places.dims
+        if is_here and block.outcome.rows_are_observations and block.observations.rows.cells is None:
+            columns[FITTED_ROW + block.predictors[0].prefix] = _fitted_row_numbers(block.observations, fixed)
+    return columns
+
+
+def _fitted_row_numbers(data: Observations, fixed: Mapping[str, xr.Variable]) -> xr.Variable:
     """On the response's dimensions. Under ``at`` no row is the observation that was made, so all are −1."""
-    data = fitted.observations
     if not fixed:
         return data.spread(np.arange(data.rows.size), -1)
     sizes = {dim: size for dim, size in data.sizes.items() if dim not in fixed or dim in data.places.dims}

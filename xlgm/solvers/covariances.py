@@ -6,7 +6,6 @@ of the means to a unit slope at one of them is then its covariance with everythi
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -24,7 +23,10 @@ _SOLVE_ELEMENTS = 1 << 22
 
 def on_rows(predictors: Sequence[LinearPredictor], rows: Rows) -> tuple[LinearPredictor, ...]:
     """The predictors as if fitted to ``rows``, with their transforms and priors as they are."""
-    return tuple(replace(predictor, design=design_on(predictor.design, rows[predictor.own_rows(rows)])) for predictor in predictors)
+    return tuple(
+        replace(predictor, design=design_on(predictor.design, rows[predictor.own_rows(rows)]))
+        for predictor in predictors
+    )
 
 
 def with_unobserved(pseudo: PseudoObservations, count: int) -> PseudoObservations:

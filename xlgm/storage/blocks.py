@@ -11,15 +11,17 @@ import xarray as xr
 
 from ..errors import InputError, list_some
 from ..geo.domains import Curvilinear, Domain, Grid, Regions, Sites
-from ..model.blocks.block import Block
+from ..model.blocks.block import Block, Presence
 from ..model.blocks.footprints import Footprint
 from ..model.blocks.observations import Observations
-from ..model.families import Responses
+from ..model.cells import Cells
+from ..model.families import Delta, Responses
 from ..model.formula.design import Design
 from ..model.formula.parsing import DIALECT_KEY, Formula, parse_formula
 from ..model.formula.stored_design import StoredDesign, freeze, require_harmless
 from ..model.nonlinear import BoundNonLinear, LinearisedDesign, NonLinear
 from ..model.places import Places
+from ..model.predictor import design_at
 from ..model.variables import Rows
 from .record import Record
 
@@ -36,8 +38,13 @@ UNDECLARED: Mapping[str, Any] = {
 }
 
 
-def block_record(data: Observations, designs: Sequence[Design], dataset: int = 0) -> Record:
-    """Rows that were read from the record's Dataset at the position ``dataset``. See also `with_declarations`."""
+def block_record(
+    data: Observations, designs: Sequence[tuple[Design, Observations]], dataset: int = 0
+) -> Record:
+    """Rows that were read from the record's Dataset at the position ``dataset``. See also `with_declarations`.
+
+    Each of the ``designs`` comes with the rows that it was frozen on.
+    """
     rows = Record(
         "rows",
         sizes=data.sizes,
@@ -48,6 +55,9 @@ def block_record(data: Observations, designs: Sequence[Design], dataset: int = 0
         factors={name: list(order) for name, order in data.factors.items()},
         left_out=data.left_out or {},
     )
+    if (cells := data.rows.cells) is not None:
+        at = {"columns": cells.rows.columns, "x": cells.rows.x, "y": cells.rows.y}
+        rows["cells"] = Record("cells", starts=cells.starts, weights=cells.weights, slopes=cells.slopes, **at)
     raster = data.places.grid
     own = {} if isinstance(raster, Grid | Curvilinear | None) else {"own_raster": domain_record(raster)}
     return Record(
@@ -59,7 +69,7 @@ def block_record(data: Observations, designs: Sequence[Design], dataset: int = 0
         rows=rows,
         responses=data.responses and _responses_record(data.responses),
         weights=data.responses and data.responses.weight,
-        designs=[_design_record(design, data) for design in designs],
+        designs=[_design_record(*design) for design in designs],
     )
 
 
@@ -76,14 +86,21 @@ def _responses_from(block: Record) -> Responses | None:
     )
 
 
-def with_declarations(record: Record, block: Block, nonlinear: BoundNonLinear | None) -> Record:
+def with_declarations(record: Record, block: Block) -> Record:
     """A `block_record` with the model that the user declared for it."""
+    if (presence := block.presence) is not None:
+        is_stated = isinstance(block.family, Delta) and block.family.formula is not None
+        formula = formula_record(presence.formula) if is_stated else None
+        own = Record(
+            "presence", formula=formula, components=list(presence.components), loadings=presence.loadings
+        )
+        record = record.updated(presence=own)
     return record.updated(
         name=block.name,
         footprint=block.footprint,
         formula=formula_record(block.formula),
         family=block.family,
-        nonlinear=nonlinear and _nonlinear_record(nonlinear),
+        nonlinear=block.nonlinear and _nonlinear_record(block.nonlinear),
         coefficient_prior=block.coefficient_prior,
         components=list(block.components),
         loadings=block.loadings,
@@ -91,8 +108,12 @@ def with_declarations(record: Record, block: Block, nonlinear: BoundNonLinear | 
 
 
 def block_from(record: Record, data: Observations, functions: Mapping[str, Any]) -> Block:
+    formula, presence = formula_from(record["formula"], functions), None
+    if (own := record.get("presence")) is not None:
+        stated = own["formula"] and formula_from(own["formula"], functions)
+        presence = Presence.of(formula, stated, tuple(own["components"]), own["loadings"])
     return Block(
-        formula=formula_from(record["formula"], functions),
+        formula=formula,
         family=record["family"],
         data=data,
         footprint=record["footprint"],
@@ -100,18 +121,27 @@ def block_from(record: Record, data: Observations, functions: Mapping[str, Any])
         coefficient_prior=record["coefficient_prior"],
         name=record["name"],
         loadings=record["loadings"],
+        nonlinear=record["nonlinear"] and nonlinear_from(record["nonlinear"], functions),
+        presence=presence,
     )
 
 
-def observations_from(block: Record, datasets: Sequence[xr.Dataset]) -> Observations:
+def observations_from(
+    block: Record, datasets: Sequence[xr.Dataset], frame: xr.Dataset | None = None
+) -> Observations:
+    """The rows of a joint model are in the CRS of its ``frame``."""
     places, rows = Places.of(datasets[block["dataset"]]), block["rows"]
     if "own_raster" in block:
         _find_domain(block["own_raster"], places)
+    crs, cells = places.crs if frame is None else Places.of(frame).crs, None
+    if (at := rows.get("cells")) is not None:
+        at_cells = Rows(len(at["weights"]), at["columns"], at["x"], at["y"], crs)
+        cells = Cells(at_cells, at["starts"], at["weights"], at["slopes"])
     return Observations(
         places=places.on(_find_domain(block["domain"], places)),
         sizes=rows["sizes"],
         index=rows["index"],
-        rows=Rows(len(rows["index"]), rows["columns"], rows["x"], rows["y"], places.crs),
+        rows=Rows(len(rows["index"]), rows["columns"], rows["x"], rows["y"], crs, cells),
         factors=rows["factors"],
         responses=_responses_from(block),
         left_out=rows["left_out"],
@@ -182,7 +212,7 @@ def _design_record(design: Design, data: Observations) -> Record:
     record = formula_record(formula)
     if formula.variables:
         factors = {name: order for name, order in data.factors.items() if name in formula.variables}
-        frozen = json.dumps(freeze(formula, data.rows.columns, data.rows.size, factors))
+        frozen = json.dumps(freeze(formula, data.rows.at_cells.columns, data.rows.at_cells.size, factors))
     return Record(
         "design", formula=record, frozen=frozen, names=design.names, linearised_at=point, checks=checks
     )
@@ -193,14 +223,14 @@ def design_from(
     data: Observations,
     nonlinear: BoundNonLinear | None,
     spread: float,
-    functions: Mapping[str, Any],
+    formula: Formula,
 ) -> Design:
-    formula, rows = formula_from(record["formula"], functions), data.rows
+    rows = data.rows
     if record["frozen"] is None:
         design = Design(formula, rows.columns, rows.size, data.factors)
     else:
         design = StoredDesign(formula, record["frozen"])
-        design.fitted = design.at(rows.columns, rows.size)
+    design.fitted = design_at(design, rows)
     if design.names != record["names"]:
         raise InputError(
             f"The formula now gives {list_some(design.names)}, and gave {list_some(record['names'])} when saved."

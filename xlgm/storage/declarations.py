@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..model import approximations, components, families, priors
-from ..model.blocks.footprints import Footprint, WindowFootprint
+from ..model.blocks.footprints import Footprint, PolygonFootprint, WindowFootprint
 from ..model.families.point_process import EventsAndAreas, PointProcess
+from ..model.joint import Scaled
 
 
 class StoredClass(NamedTuple):
@@ -88,9 +89,18 @@ DECLARATIONS = {
         families.ZeroInflatedNegativeBinomial, "exposure inflation dispersion link"
     ),
     "family_hurdle": _public(families.Hurdle, "presence slope cv reference link"),
+    "family_tweedie": _public(families.Tweedie, "dispersion power link"),
+    "family_log_normal": _public(families.LogNormal, "sd link"),
+    "family_censored": _public(families.Censored, "family below above"),
+    "family_zero_truncated": _internal(families.ZeroTruncated, counts="counts"),
     "family_point_process": _public(PointProcess, "window effort overdispersion"),
     "family_events_and_areas": _internal(
         EventsAndAreas, exposure="exposure", link="link", log_effort="log_effort", description="description"
+    ),
+    "family_delta": _public(families.Delta, "positive formula latent"),
+    "scaled": _public(Scaled, "name loading"),
+    "footprint_polygons": _internal(
+        PolygonFootprint, population="population", gives_exposure="gives_exposure"
     ),
     "footprint_points": _internal(Footprint),
     "footprint_window": _internal(WindowFootprint),

@@ -18,10 +18,11 @@ _DOMAINS = ("none", "grid", "curvilinear", "sites", "regions", "other")
 RECORD_KEYS = {
     "fit": "datasets blocks shared outcome model parts",
     "block": "name dataset domain own_raster rows footprint responses weights designs "
-    "formula family nonlinear coefficient_prior components loadings",
+    "formula family nonlinear coefficient_prior components loadings presence",
     **{f"domain_{name}": "dims" for name in _DOMAINS},
-    "footprint_weighted_cells": "starts rows weights population",
-    "rows": "sizes index columns x y factors left_out",
+    "rows": "sizes index columns x y factors left_out cells",
+    "cells": "starts weights slopes columns x y",
+    "presence": "formula components loadings",
     "responses": "values sizes censoring",
     "formula": "text dialect variables constants functions",
     "design": "formula frozen names linearised_at checks",
@@ -30,16 +31,16 @@ RECORD_KEYS = {
     "outcome_groups": "order allowance dependence",
     "allowance": "state time_blocks shared autocorrelation inflation",
     "dependence": "inflation shift directions autocorrelation widening",
-    "model_blocks": "missing options",
+    "model_blocks": "missing options dataset",
     "model_max_and_smooth": "dataset formulas max_step smooth_step options",
     "max_step": "formula replicates groups approximation center prior dependence",
     "smooth_step": "latent covariates coefficient_prior missing dependence",
     "options": "method integration solver seed progress",
     "part": "fitted_under predictors hyperparameters method marginal_method solver theta coefficients support "
     "accuracy choices monte_carlo_error own_checks",
-    "predictor": "prefix spread coefficient_prior components",
+    "predictor": "prefix spread coefficient_prior components block loadings",
     "coefficient_prior": "names mean basis precision log_determinant proper",
-    "hyperparameter": "name setting guess bounds",
+    "hyperparameter": "name setting guess bounds unit",
     "solver": "name seed",
     "theta": "rule values weights log_likelihoods marginals log_evidence mode covariance_root troubles",
     "marginal": "values density",
@@ -50,8 +51,16 @@ RECORD_KEYS = {
     "accuracy": "parameters means sds evidence all_sites",
 }
 
-#: The keys that are left out where they do not apply.
-OPTIONAL_KEYS = {"own_raster", "own_checks", "censoring"}
+#: By kind, the keys that are left out where they do not apply.
+OPTIONAL_KEYS = {
+    "block": {"own_raster", "presence"},
+    "rows": {"cells"},
+    "responses": {"censoring"},
+    "model_blocks": {"dataset"},
+    "part": {"own_checks"},
+    "predictor": {"block", "loadings"},
+    "hyperparameter": {"unit"},
+}
 
 #: By kind and key, the values that this release understands, where a value chooses what it does.
 #: Solvers are not here, since they can be added from outside the package.

@@ -15,6 +15,7 @@ from ..model.blocks.block import Block, Presence, read_block
 from ..model.blocks.loadings import require_identified
 from ..model.blocks.polygons import is_at_cells, read_polygons
 from ..model.blocks.two_parts import parts_of
+from ..model.blocks.weights import weighted
 from ..model.components import FIXED, Component, Matern, Nugget, as_components
 from ..model.families import Binomial, Family, Poisson, as_family
 from ..model.families.delta import Delta
@@ -30,7 +31,9 @@ from .options import Options
 from .report import as_posterior
 
 
-def fit(ds: xr.Dataset, response: Response, coefficient_prior: Any, missing: str, options: Options) -> Posterior:
+def fit(
+    ds: xr.Dataset, response: Response, coefficient_prior: Any, missing: str, options: Options
+) -> Posterior:
     require_choice("missing", missing, ("raise", "drop"))
     block = replace(_read(snapshot(ds), response, (), True, missing), coefficient_prior=coefficient_prior)
     return as_posterior(Model((block,), (), missing, options).fit())
@@ -44,6 +47,7 @@ def fit_joint(
     _require_responses(responses, shared)
     for name, response in responses.items():
         own = frame if response.data is None else snapshot(response.data)
+        response = replace(response, latent=()) if response.latent is None else response
         try:
             block = _in_crs_of(frame, _read(own, response, shared, not blocks, missing))
         except InputError as error:
@@ -54,13 +58,19 @@ def fit_joint(
 
 
 def _require_responses(responses: Any, shared: Sequence[Component]) -> None:
-    if not (isinstance(responses, Mapping) and responses and all(isinstance(r, Response) for r in responses.values())):
+    if not (
+        isinstance(responses, Mapping)
+        and responses
+        and all(isinstance(r, Response) for r in responses.values())
+    ):
         raise InputError(
             "fit_joint takes responses by name, as in {'zinc': xlgm.Response('np.log(zinc) ~ dist'), 'lead': ...}, "
             f"not {responses!r:.80}."
         )
     taken = [FIXED, "family", *(component.name for component in shared)]
-    if bad := [name for name in responses if not isinstance(name, str) or not name or "." in name or name in taken]:
+    if bad := [
+        name for name in responses if not isinstance(name, str) or not name or "." in name or name in taken
+    ]:
         raise InputError(
             f"A response cannot be named {list_some(bad)}. Its name is text with no dot, and none of {list_some(taken)}."
         )
@@ -71,10 +81,14 @@ def _require_responses(responses: Any, shared: Sequence[Component]) -> None:
         )
 
 
-def _read(ds: xr.Dataset, response: Response, shared: Sequence[Component], is_first: bool, missing: str) -> Block:
+def _read(
+    ds: xr.Dataset, response: Response, shared: Sequence[Component], is_first: bool, missing: str
+) -> Block:
     """A response's rows, with all that was declared for it but its name and the coefficients' prior."""
     if not isinstance(response.predictor, NonLinear | None):
-        raise InputError(f"predictor= takes xlgm.NonLinear(function, coefficients), not {response.predictor!r}.")
+        raise InputError(
+            f"predictor= takes xlgm.NonLinear(function, coefficients), not {response.predictor!r}."
+        )
     places, family = Places.of(ds), as_family(response.family)
     formula = parse_formula(response.formula, places.names)
     if formula.response_variables:
@@ -88,7 +102,10 @@ def _read(ds: xr.Dataset, response: Response, shared: Sequence[Component], is_fi
     variables, components = formula.variables + (nonlinear.variables if nonlinear else ()), list(own)
     for part in (Presence(formula, (), loadings), *filter(None, [presence])):
         variables += part.formula.variables
-        components += [*part.components, *(component for component in shared if part.loadings[component.name] != 0)]
+        components += [
+            *part.components,
+            *(component for component in shared if part.loadings[component.name] != 0),
+        ]
     terms = formula.terms + (presence.formula.terms if presence else ())
     needed = replace(formula, variables=tuple(dict.fromkeys(variables)), terms=terms)
     at_cells = is_at_cells(places, needed, components, response.population)
@@ -101,30 +118,37 @@ def _read(ds: xr.Dataset, response: Response, shared: Sequence[Component], is_fi
         block = read_polygons(ds, needed, family, components, response.population, missing)
     else:
         block = read_block(family, ds, needed, components, missing)
-    block = replace(block, formula=formula, components=own, loadings=loadings, nonlinear=nonlinear, presence=presence)
+    block = block if response.weights is None else weighted(block, response.weights, missing)
+    block = replace(
+        block, formula=formula, components=own, loadings=loadings, nonlinear=nonlinear, presence=presence
+    )
     if block.family.is_users_own:
         warn_of_wrong_derivatives(block.likelihood)
     return block
 
 
-def _default_latent(places: Places, formula: Formula, family: Family, population: str | None) -> list[Component]:
+def _default_latent(
+    places: Places, formula: Formula, family: Family, population: str | None
+) -> list[Component]:
     if not isinstance(places.domain, Regions):
         return [Matern()]
     # These families have no spread of their own, so a field alone would have to match every count.
     return [Matern(), Nugget()] if isinstance(family, Poisson | Binomial) else [Matern()]
 
 
-def _presence(family: Delta, formula: Formula, latent: Any, shared: Sequence[Component], places: Places) -> Presence:
+def _presence(
+    family: Delta, formula: Formula, latent: Any, shared: Sequence[Component], places: Places
+) -> Presence:
     """Its loadings are estimated unless they are 0, since it is on another scale than the positive part."""
     own, loadings = split_latent(latent if family.latent is None else family.latent, shared, False)
     if family.latent is None:
         loadings = {name: 0.0 if loading == 0 else None for name, loading in loadings.items()}
-    if family.formula is None:
-        return Presence(replace(formula, offsets=()), own, loadings)
-    stated = parse_formula(family.formula, places.names)
-    if stated.response is not None and stated.response != formula.response:
-        raise InputError(f"Delta's formula is for presence, and needs no response: write '~{stated.text.partition('~')[2]}'.")
-    return Presence(replace(stated, response=formula.response, response_variables=formula.response_variables), own, loadings)
+    stated = None if family.formula is None else parse_formula(family.formula, places.names)
+    if stated and stated.response is not None and stated.response != formula.response:
+        raise InputError(
+            f"Delta's formula is for presence, and needs no response: write '~{stated.text.partition('~')[2]}'."
+        )
+    return Presence.of(formula, stated, own, loadings)
 
 
 def _in_crs_of(frame: xr.Dataset, block: Block) -> Block:
@@ -137,5 +161,7 @@ def _in_crs_of(frame: xr.Dataset, block: Block) -> Block:
         )
     axes = {"site_x", "site_y", *(places.grid.coordinate_names if places.grid else ())}
     if used := axes & set(block.data.rows.at_cells.columns):
-        raise InputError(f"It uses the coordinates {list_some(used)}, so its Dataset needs the CRS of the fitted one.")
+        raise InputError(
+            f"It uses the coordinates {list_some(used)}, so its Dataset needs the CRS of the fitted one."
+        )
     return replace(block, data=replace(block.data, rows=block.data.rows.in_crs(crs)))

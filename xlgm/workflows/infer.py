@@ -76,7 +76,8 @@ def _missed_modes(theta: ThetaPosterior, modes: Sequence[Mode], space: ThetaSpac
             for name in (name for name, sign in zip(space.names, signs) if sign < 0 and is_loading(name)):
                 advice = f"The data hardly identify the sign of {name}. Give it a prior of one sign, in xlgm.Scaled."
             yield Trouble(
-                f"The hyperparameters' posterior has a second mode, at {where}, which the result leaves out.", advice
+                f"The hyperparameters' posterior has a second mode, at {where}, which the result leaves out.",
+                advice,
             )
 
 

@@ -11,28 +11,22 @@ from typing import Protocol
 import numpy as np
 
 from ..errors import InputError, describe_rows, list_some
-from ..inference.latent.method import Method
 from ..inference.theta.result import Trouble
-from ..model.blocks.observations import Observations
 from ..model.blocks.block import Block
 from ..model.blocks.stack import Member
-from ..model.predictor import design_on
-from ..posterior.tangent import Tangent, tangent_at
-from ..solvers.terms.base import Term
-from ..solvers.terms.remainder import COLUMNS
 from ..model.coefficients import CoefficientPrior
-from ..model.components import FIXED
-from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.nonlinear import BoundNonLinear, LinearisedDesign, slope_column, value_column
-from ..model.predictor import LinearPredictor
+from ..model.predictor import design_on
 from ..model.variables import Rows
 from ..parallel import single_threaded_blas
 from ..posterior.fitted import Part, conditional_at
 from ..posterior.linearisation import Linearisation, component_values, unscaled, with_slopes
+from ..posterior.tangent import Tangent, tangent_at
 from ..solvers.conditional import Conditional
 from ..solvers.interface import View
 from ..solvers.predictive import TargetFeatures
-from .infer import Options, infer
+from ..solvers.terms.base import Term
+from ..solvers.terms.remainder import COLUMNS
 
 # The second-order term, in the predictor's posterior sds, past which the tangent is a poor stand-in.
 _TOO_CURVED = 0.5
@@ -80,11 +74,15 @@ class PolygonTangent:
     def member(self) -> Member:
         block, predictor, hyperparameters = self._declared
         block = replace(block, data=replace(block.data, rows=self._rows))
-        return Member(block, replace(predictor, design=design_on(predictor.design, self._rows)), hyperparameters)
+        return Member(
+            block, replace(predictor, design=design_on(predictor.design, self._rows)), hyperparameters
+        )
 
     def propose(self, part: Part, conditional: Conditional) -> float:
         link, last = self._declared.block.family.link_function, self._proposal
-        self._proposal = new = tangent_at(self._rows, link, part.predictors[0], part.solver, conditional.predictive())
+        self._proposal = new = tangent_at(
+            self._rows, link, part.predictors[0], part.solver, conditional.predictive()
+        )
         if not new.sd.any():
             return 0.0 if last else math.inf
         return math.sqrt(np.mean(((new.mean - last.mean) / new.sd.clip(1e-150)) ** 2)) if last else math.inf
@@ -93,7 +91,9 @@ class PolygonTangent:
         assert self._proposal is not None
         old, new = self._rows, self._proposal.rows
         assert old.cells is not None and new.cells is not None
-        columns = {name: old.columns[name] + longest * (new.columns[name] - old.columns[name]) for name in COLUMNS}
+        columns = {
+            name: old.columns[name] + longest * (new.columns[name] - old.columns[name]) for name in COLUMNS
+        }
         slopes = old.cells.slopes + longest * (new.cells.slopes - old.cells.slopes)
         self._rows = replace(old, cells=replace(old.cells, slopes=slopes)).with_columns(columns)
 
@@ -159,7 +159,10 @@ class FunctionTangent:
     def member(self) -> Member:
         design, rows = self.linearised(self.point)
         slopes = {self.linear.prefix + name: slope_column(name) for name in self.weights}
-        components = (replace(part, by=slopes[part.name]) if part.name in slopes else part for part in self.linear.components)
+        components = (
+            replace(part, by=slopes[part.name]) if part.name in slopes else part
+            for part in self.linear.components
+        )
         predictor = replace(self.linear, design=design, coefficients=self.prior, components=tuple(components))
         block = replace(self._declared.block, data=replace(self.data, rows=rows))
         return Member(block, predictor, self._declared.hyperparameters)

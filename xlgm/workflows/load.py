@@ -18,8 +18,11 @@ from ..inference.theta.integrate import Integrated, NormalMixture, Support
 from ..inference.theta.result import Marginal, ThetaPosterior, Trouble
 from ..inference.theta.surface import ThetaProblem
 from ..model.blocks.observations import Observations
+from ..model.blocks.stack import stack
+from ..model.blocks.two_parts import parts_of
 from ..model.coefficients import CoefficientPrior
 from ..model.estimates import read_estimates
+from ..model.formula.parsing import Formula
 from ..model.hyperparameters import Hyperparameter, ThetaSpace
 from ..model.nonlinear import BoundNonLinear
 from ..model.predictor import LinearPredictor
@@ -31,12 +34,12 @@ from ..posterior.own_classes import require_same_figures
 from ..posterior.posterior import Posterior
 from ..solvers.assembly import build_solver
 from ..solvers.interface import PseudoObservations
-from ..storage.blocks import design_from, observations_from
+from ..storage.blocks import block_from, design_from, formula_from, observations_from
 from ..storage.container import explaining_failures, read
-from ..storage.record import FORMAT, Record, UnknownFeatureError
+from ..storage.record import FORMAT, Record
 from .dependence import shared_errors
-from .fit import Model, assemble
 from .max_and_smooth import TwoSteps
+from .model import Model
 from .options import Options
 from .smooth import as_data, corrected, group_outcome, read_pseudo_data
 
@@ -59,25 +62,12 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = 
 
 def rebuild(fit: Record, functions: Mapping[str, Any]) -> Fitted:
     """From the record of a file of any format."""
-    _require_supported(fit)
-    data = observations_from(fit["blocks"][0], fit["datasets"])
-    by_outcome = {"outcome_responses": _fitted_response, "outcome_groups": _fitted_groups}
-    return by_outcome[fit["outcome"].kind](fit, data, functions)
+    _require_solvers(fit)
+    by_outcome = {"outcome_responses": _fitted_responses, "outcome_groups": _fitted_groups}
+    return by_outcome[fit["outcome"].kind](fit, functions)
 
 
-def _require_supported(fit: Record) -> None:
-    """The format has room for models that this release cannot fit."""
-    block = fit["blocks"][0]
-    is_present = {
-        "several responses": len(fit["blocks"]) > 1 or block["name"],
-        "shared components": fit["shared"] or block["loadings"],
-        "weights of the observations": block["weights"] is not None,
-        # The footprints that have a class are read as instances of it.
-        "observations of several cells each": isinstance(block["footprint"], Record),
-    }
-    for feature, present in is_present.items():
-        if present:
-            raise UnknownFeatureError(feature)
+def _require_solvers(fit: Record) -> None:
     solvers = {part["solver"]["name"] for part in fit["parts"]}
     for name in solvers | ({fit["model"]["options"]["solver"]} if fit["model"] else set()):
         try:
@@ -89,21 +79,45 @@ def _require_supported(fit: Record) -> None:
             ) from unknown
 
 
-def _fitted_response(fit: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
-    model, (part,) = Model.from_record(fit, data, functions), fit["parts"]
-    likelihood = model.blocks[0].likelihood
-    method = ExpectationPropagation(likelihood) if part["method"] == "ep" else Laplace(likelihood)
-    predictors = _predictors(fit, data, model.nonlinear, functions)
-    return assemble(model, _part(part, predictors, data, method), data)
+def _fitted_responses(fit: Record, functions: Mapping[str, Any]) -> Fitted:
+    stored, datasets = fit["model"], fit["datasets"]
+    frame = datasets[stored["dataset"]] if "dataset" in stored else None
+    blocks = [
+        block_from(block, observations_from(block, datasets, frame), functions) for block in fit["blocks"]
+    ]
+    model = Model(
+        tuple(blocks), tuple(fit["shared"]), stored["missing"], Options.from_record(stored["options"]), frame
+    )
+    by_prefix = {
+        part.prefix: (part, design)
+        for block, record in zip(blocks, fit["blocks"])
+        for part, design in zip(parts_of(block), record["designs"], strict=True)
+    }
+    parts = []
+    for record in fit["parts"]:
+        members = [by_prefix[predictor["prefix"]] for predictor in record["predictors"]]
+        predictors = [
+            _predictor(predictor, design, block.data, block.nonlinear, block.formula)
+            for predictor, (block, design) in zip(record["predictors"], members)
+        ]
+        data, likelihood = stack([block for block, _ in members], predictors[0].block is not None)
+        method = ExpectationPropagation(likelihood) if record["method"] == "ep" else Laplace(likelihood)
+        parts.append(_part(record, predictors, data, method))
+    return model.assemble(parts)
 
 
-def _fitted_groups(fit: Record, data: Observations, functions: Mapping[str, Any]) -> Fitted:
+def _fitted_groups(fit: Record, functions: Mapping[str, Any]) -> Fitted:
+    data = observations_from(fit["blocks"][0], fit["datasets"])
     model, outcome = read_estimates(data.places.ds, functions=functions), fit["outcome"]
     dependence = outcome["dependence"] and _dependence(outcome["dependence"])
     values, uncorrected = read_pseudo_data(data.places.ds, data)
     values, covariances = corrected(values, uncorrected, dependence)
-    predictors, parameter_of_predictor = _predictors(fit, data, None, functions), np.argsort(outcome["order"])
-    parts, start = [], 0
+    records = [predictor for part in fit["parts"] for predictor in part["predictors"]]
+    predictors = [
+        _predictor(record, design, data, None, formula_from(design["formula"], functions))
+        for record, design in zip(records, fit["blocks"][0]["designs"], strict=True)
+    ]
+    parts, start, parameter_of_predictor = [], 0, np.argsort(outcome["order"])
     for record in fit["parts"]:
         span = slice(start, start + len(record["predictors"]))
         parameters = parameter_of_predictor[span]
@@ -120,21 +134,19 @@ def _fitted_groups(fit: Record, data: Observations, functions: Mapping[str, Any]
     )
 
 
-def _predictors(
-    fit: Record, data: Observations, nonlinear: BoundNonLinear | None, functions: Mapping[str, Any]
-) -> list[LinearPredictor]:
-    """Those of all the parts, one after another."""
-    records = [predictor for part in fit["parts"] for predictor in part["predictors"]]
-    return [
-        LinearPredictor(
-            design=design_from(design, data, nonlinear, record["spread"], functions),
-            coefficients=_coefficient_prior(record["coefficient_prior"]),
-            components=tuple(record["components"]),
-            spread=record["spread"],
-            prefix=record["prefix"],
-        )
-        for record, design in zip(records, fit["blocks"][0]["designs"], strict=True)
-    ]
+def _predictor(
+    record: Record, design: Record, data: Observations, nonlinear: BoundNonLinear | None, formula: Formula
+) -> LinearPredictor:
+    return LinearPredictor(
+        design=design_from(design, data, nonlinear, record["spread"], formula),
+        coefficients=_coefficient_prior(record["coefficient_prior"]),
+        components=tuple(record["components"]),
+        spread=record["spread"],
+        prefix=record["prefix"],
+        block=record.get("block"),
+        loadings=record.get("loadings", {}),
+        at_cells=data.rows.cells is not None,
+    )
 
 
 def _part(record: Record, predictors: Sequence[LinearPredictor], data: Observations, method: Method) -> Part:
@@ -144,7 +156,13 @@ def _part(record: Record, predictors: Sequence[LinearPredictor], data: Observati
         predictors, data.rows, data.places.grid, support[0].theta, solver=recipe["name"], seed=recipe["seed"]
     )
     space = ThetaSpace(
-        Hyperparameter(entry["name"], entry["setting"], entry["guess"], tuple(entry["bounds"]))
+        Hyperparameter(
+            entry["name"],
+            entry["setting"],
+            entry["guess"],
+            tuple(entry["bounds"]),
+            unit=entry.get("unit", 1.0),
+        )
         for entry in record["hyperparameters"]
     )
     coefficients = NormalMixture(mixture["weights"], mixture["means"], mixture["variances"])

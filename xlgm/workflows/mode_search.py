@@ -63,10 +63,16 @@ def _with_mirrored(surface: Surface, modes: list[Mode]) -> list[Mode]:
     """Adds the modes at which a loading has the other sign, which only the responses' correlation tells apart."""
     for position, free in enumerate(surface.space.free):
         best, start = modes[0], surface.start
-        if not is_loading(free.name) or not free.bounds[0] < (value := -free.to_value(best.point[position])) < free.bounds[1]:
+        if (
+            not is_loading(free.name)
+            or not free.bounds[0] < (value := -free.to_value(best.point[position])) < free.bounds[1]
+        ):
             continue
         point = np.where(np.arange(len(best.point)) == position, free.to_unbounded(value), best.point)
-        if best.distance_to(point) < 3 or surface.log_posteriors([point], keep=True)[0] < best.log_posterior - _FAR_BELOW:
+        if (
+            best.distance_to(point) < 3
+            or surface.log_posteriors([point], keep=True)[0] < best.log_posterior - _FAR_BELOW
+        ):
             continue
         with suppress(NumericalError):
             if (mode := find_mode(surface, point)).converged and best.distance_to(mode.point) > _SAME_MODE:

@@ -15,9 +15,11 @@ from ..model.blocks.observations import Observations
 from ..model.blocks.stack import Member, independent_groups, member_of, require_known_coefficients
 from ..model.blocks.two_parts import parts_of, with_finite_terms
 from ..model.components import Component
-from ..model.families import Likelihood, Responses
+from ..model.families import Likelihood
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..posterior.fitted import Fitted, Part, Simulator
+from ..posterior.lean import without_rasters_of
+from ..posterior.save import position_of
 from ..posterior.tangent import without_remainder
 from ..posterior.validation.held_out import Folds, ObservationFolds
 from ..posterior.validation.scope import require_likelihood, require_linear
@@ -59,10 +61,14 @@ class Model:
         return fitted_of(self.blocks, parts, self.frame, self, refits)
 
     def with_data(self, data: Observations) -> Model:
-        return self.with_all_data([data if n == self.focus else block.data for n, block in enumerate(self.blocks)])
+        return self.with_all_data(
+            [data if n == self.focus else block.data for n, block in enumerate(self.blocks)]
+        )
 
     def with_all_data(self, data: Sequence[Observations]) -> Model:
-        return replace(self, blocks=tuple(replace(block, data=rows) for block, rows in zip(self.blocks, data)))
+        return replace(
+            self, blocks=tuple(replace(block, data=rows) for block, rows in zip(self.blocks, data))
+        )
 
     def without_datasets(self) -> Model:
         """For workers, which need the rows alone."""
@@ -106,13 +112,18 @@ class Model:
         """Draw new responses and fit them under the priors of ``fitted``, which they must not rescale."""
         (part,), size = fitted.parts, likelihood.data.size
         values = fitted.outcome.draw(rng, predictors[..., None], size[:, None], theta)[:, 0].astype(float)
-        model = self.with_data(replace(fitted.observations, responses=Responses(values, size)))
+        model = self.with_data(fitted.observations.with_simulated(values))
         member = Member(model.blocks[0], part.predictors[0], [])
         return model.assemble([infer_linear([member], part.problem.space, self.options, verify=False)])
 
     def add_to_record(self, fit: Record, grid: bool) -> Record:
+        if len(fit["blocks"]) < len(self.blocks):
+            raise InputError("This is one response of a joint model. Save the posterior that fit_joint gave.")
         blocks = list(map(with_declarations, fit["blocks"], self.blocks))
         model = Record("model_blocks", missing=self.missing, options=self.options.record())
+        if self.frame is not None:
+            frame = self.frame if grid else without_rasters_of(self.frame)
+            model["dataset"] = position_of(frame, fit["datasets"])
         return fit.updated(blocks=blocks, shared=list(self.shared), model=model)
 
 

@@ -27,13 +27,19 @@ from .linearise import linearisation_of
 
 
 def fitted_of(
-    blocks: Sequence[Block], parts: Sequence[Part], frame: xr.Dataset | None, refit: Refit, refits: Sequence[Refit]
+    blocks: Sequence[Block],
+    parts: Sequence[Part],
+    frame: xr.Dataset | None,
+    refit: Refit,
+    refits: Sequence[Refit],
 ) -> Fitted:
     """``refits`` has one for each block. Without a ``frame`` there is one block, and the result is its own."""
     responses = {block.name: _response(block, parts, own) for block, own in zip(blocks, refits)}
     if frame is None:
         return responses[""]
-    by_prefix = {view.predictors[0].prefix: view for response in responses.values() for view in response.by_block}
+    by_prefix = {
+        view.predictors[0].prefix: view for response in responses.values() for view in response.by_block
+    }
     prefixes = [predictor.prefix for part in parts for predictor in part.predictors]
     outputs = {
         name: tuple(prefixes.index(predictor.prefix) for predictor in response.predictors)
@@ -79,16 +85,25 @@ def _mapped_places(frame: xr.Dataset, responses: Sequence[Fitted]) -> Places:
         if own.grid is None or not own.ds.variables:
             continue
         if places.grid is None and not set(own.dims) & set(places.ds.dims) and own.crs == places.crs:
-            cells = own.ds.drop_dims([dim for domain in own.domains if not domain.has_cells for dim in domain.dims])
-            places = Places.of(own.grid.label(places.ds.merge(cells, compat="override", combine_attrs="override")))
+            cells = own.ds.drop_dims(
+                [dim for domain in own.domains if not domain.has_cells for dim in domain.dims]
+            )
+            places = Places.of(
+                own.grid.label(places.ds.merge(cells, compat="override", combine_attrs="override"))
+            )
         if (grid := places.grid) is None:
             continue
         names = [*response.observations.rows.at_cells.columns, *response.outcome.observation_variables]
         if lacking := [name for name in names if is_gridded(own, name) and places.key(name) is None]:
             at_cells = own.with_sites("cell", *transform(*grid.centres(), places.crs, own.crs))
-            rasters = {name: at_cells.require(name).unstack(cell=dict(zip(grid.dims, grid.shape))) for name in lacking}
+            rasters = {
+                name: at_cells.require(name).unstack(cell=dict(zip(grid.dims, grid.shape)))
+                for name in lacking
+            }
             layers = {dim for raster in rasters.values() for dim in raster.dims if dim in own.ds.indexes}
-            ds = places.ds.assign(rasters).assign_coords({dim: own.ds[dim] for dim in layers - set(places.ds.dims)})
+            ds = places.ds.assign(rasters).assign_coords(
+                {dim: own.ds[dim] for dim in layers - set(places.ds.dims)}
+            )
             places = replace(places, ds=ds)
     first = next((domain for response in responses if (domain := places.own_domain(response.places))), None)
     return places.on(first or next(iter(places.domains), None))

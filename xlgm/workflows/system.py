@@ -37,7 +37,9 @@ def infer_linear(members: Sequence[Member], space: ThetaSpace, options: Options,
     return infer(predictors, space, Laplace(likelihood), data, options, verify)
 
 
-def infer_members(members: Sequence[Member], space: ThetaSpace, options: Options) -> tuple[list[Member], Part]:
+def infer_members(
+    members: Sequence[Member], space: ThetaSpace, options: Options
+) -> tuple[list[Member], Part]:
     """The members as they were last linearised, and their posterior."""
     system = _System(members)
     if not system.linearisers:
@@ -97,6 +99,8 @@ class _System:
             for lineariser in self.linearisers.values():
                 lineariser.step(longest)
             pairs = zip(self.linearisers.values(), lengths[-1])
-            if not (unsettled := [lineariser for lineariser, length in pairs if not length < lineariser.tolerance]):
+            if not (
+                unsettled := [lineariser for lineariser, length in pairs if not length < lineariser.tolerance]
+            ):
                 break
         return max(lengths[0]), unsettled

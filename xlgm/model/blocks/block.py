@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -27,6 +27,23 @@ class Presence(NamedTuple):
     formula: Formula
     components: tuple[Component, ...]
     loadings: Mapping[str, Setting]
+
+    @classmethod
+    def of(
+        cls,
+        fit: Formula,
+        stated: Formula | None,
+        components: tuple[Component, ...],
+        loadings: Mapping[str, Setting],
+    ) -> Presence:
+        """With the ``stated`` terms, or else those of the ``fit`` without its offsets."""
+        if stated is None:
+            return cls(replace(fit, offsets=()), components, loadings)
+        return cls(
+            replace(stated, response=fit.response, response_variables=fit.response_variables),
+            components,
+            loadings,
+        )
 
 
 @dataclass(frozen=True, eq=False)

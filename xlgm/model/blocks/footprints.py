@@ -94,4 +94,6 @@ class PolygonFootprint(Footprint):
     def describe(self, data: Observations) -> str:
         weights = "area" if self.population is None else repr(self.population)
         cells = f"{data.rows.size:,} polygons, at {data.rows.at_cells.size:,} cells weighted by {weights}"
-        return cells + ", whose sum is the exposure" * self.gives_exposure + data.describe_left_out("left out")
+        return (
+            cells + ", whose sum is the exposure" * self.gives_exposure + data.describe_left_out("left out")
+        )

@@ -42,7 +42,9 @@ def _stated_size(block: Block, component: Component) -> float | None:
 def require_identified(blocks: Sequence[Block], shared: Sequence[Component]) -> None:
     for component in shared:
         if not (users := [block for block in blocks if shared_in(block, [component])]):
-            raise InputError(f"Every loading of {component.name!r} is 0, so no response has it. Take it out of shared=.")
+            raise InputError(
+                f"Every loading of {component.name!r} is 0, so no response has it. Take it out of shared=."
+            )
         if not any(_stated_size(block, component) for block in users):
             names = list_some([loading_name(block, component) for block in users])
             raise InputError(

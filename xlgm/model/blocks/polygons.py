@@ -41,7 +41,9 @@ def is_gridded(places: Places, name: str) -> bool:
     return grid is not None and key is not None and bool(set(places.ds[key].dims) & set(grid.dims))
 
 
-def is_at_cells(places: Places, formula: Formula, components: Sequence[Component], population: str | None) -> bool:
+def is_at_cells(
+    places: Places, formula: Formula, components: Sequence[Component], population: str | None
+) -> bool:
     """Whether the response lies on regions, and has a population, a field or a gridded covariate."""
     if not isinstance(places.domain, Regions):
         if population is not None:
@@ -77,7 +79,11 @@ def read_polygons(
 
 
 def with_cells(
-    data: Observations, names: Sequence[str], groups: Sequence[str | None], footprint: PolygonFootprint, missing: str
+    data: Observations,
+    names: Sequence[str],
+    groups: Sequence[str | None],
+    footprint: PolygonFootprint,
+    missing: str,
 ) -> Observations:
     """The rows with their cells, which have the named variables. Rows with no cell are refused or left out."""
     places, regions = data.places, data.places.domain
@@ -156,7 +162,9 @@ class _CellReader:
             elif (labels := places.find(dim)) is not None and labels.dims == places.dims:
                 positions[dim] = places.ds.get_index(dim).get_indexer(self._data.at_rows(labels))
                 if (unknown := positions[dim] < 0).any():
-                    raise InputError(f"{name!r} has no layer for the {dim} of {describe_rows(unknown, self._data.index)}.")
+                    raise InputError(
+                        f"{name!r} has no layer for the {dim} of {describe_rows(unknown, self._data.index)}."
+                    )
             else:
                 raise InputError(
                     f"{name!r} varies along {dim!r}, and the response does not. Select or average along it, or give "
@@ -170,9 +178,14 @@ class _CellReader:
         positions = dict(zip(self._grid.dims, np.divmod(self._layout.index[self.cell], self._grid.shape[1])))
         positions |= {dim: at[self.row] for dim, at in self._layers(name, variable).items()}
         # Only the box round the polygons is read from a lazy raster.
-        box = {dim: slice(at.min(initial=at.max(initial=0)), at.max(initial=0) + 1) for dim, at in positions.items()}
+        box = {
+            dim: slice(at.min(initial=at.max(initial=0)), at.max(initial=0) + 1)
+            for dim, at in positions.items()
+        }
         window = loaded({name: variable.isel(box, missing_dims="ignore")})[name]
-        values = np.asarray(window.values)[tuple(positions[str(dim)] - box[str(dim)].start for dim in window.dims)]
+        values = np.asarray(window.values)[
+            tuple(positions[str(dim)] - box[str(dim)].start for dim in window.dims)
+        ]
         return clean_column(name, values, labels or bool(variable.attrs.get("categorical")))
 
     def fill_gaps(self, name: str, values: np.ndarray, missing: str) -> np.ndarray:
@@ -181,7 +194,9 @@ class _CellReader:
         if not (gaps := is_missing(values)).any():
             return gaps
         index, size = self._data.index, self._data.rows.size
-        shares = np.bincount(self.row, self.weights * gaps, size) / np.bincount(self.row, self.weights, size).clip(1e-300)
+        shares = np.bincount(self.row, self.weights * gaps, size) / np.bincount(
+            self.row, self.weights, size
+        ).clip(1e-300)
         if missing == "drop":
             _warn_of_gaps(name, shares, index, "Those cells are left out, and their population with them.")
             return gaps
@@ -245,7 +260,9 @@ def _warn_of_overlaps(data: Observations) -> None:
     together = (inner != outer) & (observed[inner].multiply(observed[outer]).sum(axis=1) > 0)
     inner, outer = inner[together], outer[together]
     shared = shapely.area(shapely.intersection(shapes[inner], shapes[outer])) / shapely.area(shapes[inner])
-    if (overlapping := np.isin(polygon, [inner[shared > _NOTABLE_OVERLAP], outer[shared > _NOTABLE_OVERLAP]])).any():
+    if (
+        overlapping := np.isin(polygon, [inner[shared > _NOTABLE_OVERLAP], outer[shared > _NOTABLE_OVERLAP]])
+    ).any():
         warn(
             f"The polygons in {describe_rows(overlapping, data.index)} overlap. Each is fitted to all its own cells, as "
             "an independent observation. If they count the same events, as a province and its districts do, keep one "

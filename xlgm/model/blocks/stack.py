@@ -35,15 +35,14 @@ class Member(NamedTuple):
 def member_of(block: Block, shared: Sequence[Component], missing: str) -> Member:
     """With its design frozen, and its default priors scaled to its own responses."""
     design, data = freeze_design(block.formula, block.data, missing)
-    block, family, prefix = replace(block, data=data), block.family, block.prefix
-    responses, cells = block.likelihood.data, data.rows.cells
-    weights, (level, spread) = family.weights(responses), family.typical_predictor(responses)
+    block, prefix, cells = replace(block, data=data), block.prefix, data.rows.cells
+    weights, (level, spread) = block.likelihood.shares(), block.likelihood.typical_predictor()
     weights = weights if cells is None else weights[cells.owners] * cells.shares
     level -= weights @ design.fitted.offset / weights.sum()
     stated = _prior_of(block, design)
     prior = coefficient_prior(stated, design.names, design.fitted.matrix, weights, level, spread)
     own = hyperparameters_of(block.components, Scales(data.rows.at_cells, spread, weights))
-    own += family.hyperparameters(responses)
+    own += block.likelihood.hyperparameters()
     shared = shared_in(block, shared)
     predictor = LinearPredictor(
         design=design_on(design, data.rows) if cells else design,
@@ -67,7 +66,9 @@ def _flattened(prior: Mapping[str, Any]) -> dict[str, Any]:
     flat = {}
     for key, setting in prior.items():
         nested = _flattened(setting) if isinstance(setting, Mapping) else None
-        flat |= {key: setting} if nested is None else {f"{key}.{name}": value for name, value in nested.items()}
+        flat |= (
+            {key: setting} if nested is None else {f"{key}.{name}": value for name, value in nested.items()}
+        )
     return flat
 
 
@@ -77,7 +78,9 @@ def _prior_of(block: Block, design: Design) -> Any:
         return block.coefficient_prior
     stated, scopes = _flattened(block.coefficient_prior), _scopes(block)
     whole = next((stated[scope[:-1]] for scope in scopes[:0:-1] if scope[:-1] in stated), None)
-    named = {name: stated[scope + name] for scope in scopes for name in design.names if scope + name in stated}
+    named = {
+        name: stated[scope + name] for scope in scopes for name in design.names if scope + name in stated
+    }
     return dict.fromkeys(design.names, whole) | named if named else whole
 
 

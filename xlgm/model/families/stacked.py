@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, cast
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -14,34 +14,50 @@ from .base import Family, Responses
 
 
 @dataclass(frozen=True, repr=False)
-class _Prefixed:
-    """A family whose hyperparameters' names start with a prefix. Methods that take θ take it last."""
+class _Prefixed(Family):
+    """A family whose hyperparameters' names start with a prefix. All its other members are forwarded."""
 
     plain: Family
     prefix: str
 
+    def __post_init__(self) -> None:
+        pass
+
     def __repr__(self) -> str:
         return repr(self.plain)
+
+    @property
+    def is_users_own(self) -> bool:
+        return self.plain.is_users_own
+
+    @property
+    def uncensored(self) -> Family:
+        return _Prefixed(self.plain.uncensored, self.prefix)
 
     def owns(self, name: str) -> bool:
         return name.startswith(self.prefix) and self.plain.owns(name.removeprefix(self.prefix))
 
-    def _call(self, method: str, *arguments: Any) -> Any:
-        if arguments and isinstance(theta := arguments[-1], Mapping):
-            own = {name.removeprefix(self.prefix): theta[name] for name in theta if name.startswith(self.prefix)}
-            arguments = (*arguments[:-1], own)
-        return getattr(self.plain, method)(*arguments)
+    def _own(self, theta: Theta) -> Theta:
+        return {name.removeprefix(self.prefix): theta[name] for name in theta if name.startswith(self.prefix)}
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "plain":
-            raise AttributeError(name)
-        member = getattr(self.plain, name)
-        return partial(self._call, name) if callable(member) else member
+
+def _forwarded(name: str, member: Any) -> Any:
+    def method(self: _Prefixed, *arguments: Any) -> Any:
+        # θ is the only argument that is a mapping.
+        return getattr(self.plain, name)(*(self._own(a) if isinstance(a, Mapping) else a for a in arguments))
+
+    method.__name__ = name
+    return method if callable(member) else property(attrgetter(f"plain.{name}"))
+
+
+for _name, _member in vars(Family).items():
+    if not _name.startswith("_") and _name not in ("uncensored", "owns"):
+        setattr(_Prefixed, _name, _forwarded(_name, _member))
 
 
 def prefixed(family: Family, prefix: str) -> Family:
     """The family of one block among several."""
-    return cast(Family, _Prefixed(family, prefix)) if prefix else family
+    return _Prefixed(family, prefix) if prefix else family
 
 
 @dataclass(frozen=True)
@@ -56,10 +72,18 @@ class StackedResponses(Responses):
             if all(array is None for array in arrays):
                 return None
             defaults = (np.full(len(part.value), default) for part in parts)
-            return np.concatenate([filler if array is None else array for array, filler in zip(arrays, defaults)])
+            return np.concatenate(
+                [filler if array is None else array for array, filler in zip(arrays, defaults)]
+            )
 
         block = np.repeat(np.arange(len(parts)), [len(part.value) for part in parts])
-        return cls(joined("value"), joined("size"), block, weight=joined("weight", 1.0), censoring=joined("censoring"))
+        return cls(
+            joined("value"),
+            joined("size"),
+            block,
+            weight=joined("weight", 1.0),
+            censoring=joined("censoring"),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,6 +140,12 @@ class StackedFamily(Family):
 
     def log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
         return self._by_block(1, lambda family, *rest: family.log_kernel(*rest), data, theta, predictor)
+
+    def log_unnormalised(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        return self._by_block(1, lambda family, *rest: family.log_unnormalised(*rest), data, theta, predictor)
+
+    def log_normaliser(self, data: Responses, theta: Theta) -> np.ndarray:
+        return self._by_block(1, lambda family, _, *rest: family.log_normaliser(*rest), data, theta)
 
     def derivatives(self, predictor: np.ndarray, data: Responses, theta: Theta) -> tuple[Any, Any]:
         return self._by_block(2, lambda family, *rest: family.derivatives(*rest), data, theta, predictor)

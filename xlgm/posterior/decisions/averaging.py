@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ...linalg.dense import distinct_rows
-from ...solvers.interface import Features, View
+from ...solvers.interface import View
 from ...solvers.predictive import TargetFeatures
 from ..draws import DrawBatch
-from ..estimand import Estimand, Request
+from ..estimand import FITTED_ROW, Estimand, Request
 from ..fitted import Fitted
+from ..joint import ViewIndex
 from ..marginals import normal_weights
 from ..quantities import Quantity
 from ..targets import TargetLayout
@@ -24,40 +25,84 @@ _TABLE_POINTS = 4096
 
 @dataclass(frozen=True, eq=False)
 class NoiseTerms:
-    """The terms to average over, the distinct rows of their features, and each row's place among those."""
+    """One predictor's terms to average over, the distinct rows of their features, and each row's place among those."""
 
+    part: int
     view: View
     features: dict[str, np.ndarray]
     index: np.ndarray
 
-    def average(self, quantity: Quantity, batch: DrawBatch) -> np.ndarray:
-        variance = batch.predictive.moments(TargetFeatures(self.features), [self.view])[1][0, 0]
-        sd = np.sqrt(np.maximum(variance, 0))
-        if quantity.uses_theta:
-            quantity = replace(
-                quantity, function=partial(quantity.function, theta=batch.theta), uses_theta=False
+    def sd(self, batch: DrawBatch) -> np.ndarray:
+        """One number, or an array that broadcasts to (rows, draws)."""
+        points, of_draw = np.unique(batch.points[self.part], return_inverse=True)
+        at = (batch.predictives[self.part][point] for point in points)
+        variances = np.array(
+            [point.moments(TargetFeatures(self.features), [self.view])[1][0, 0] for point in at]
+        ).T
+        sd = np.sqrt(np.maximum(variances, 0))
+        sd = sd[:, of_draw] if len(points) > 1 else sd
+        return sd[0, 0] if not np.ptp(sd) else sd[self.index] if len(sd) > 1 else sd
+
+
+def average(quantity: Quantity, noise: Mapping[int, NoiseTerms], batch: DrawBatch) -> np.ndarray:
+    """The quantity's draws, each averaged over the noise of its predictors."""
+    if not (noisy := [output for output in quantity.outputs if output in noise]):
+        return quantity(batch.predictors, batch.theta)
+    if quantity.factors and not frozenset.intersection(
+        *(_terms(noise, output) for output in quantity.outputs)
+    ):
+        return np.prod([average(factor, noise, batch) for factor in quantity.factors], axis=0)
+    if len(quantity.outputs) > 1:
+        # A new value in each cell has the right mean, and the cells of a region average its spread away.
+        predictors = dict(enumerate(batch.predictors))
+        common = batch.rng.standard_normal(predictors[0].shape)
+        for output in noisy:
+            is_shared = any(
+                _terms(noise, output) & _terms(noise, other) for other in noisy if other != output
             )
-        return mean_over_noise(quantity, batch.predictors[0], sd[self.index, None] if np.ptp(sd) else sd[0])
+            white = common if is_shared else batch.rng.standard_normal(common.shape)
+            predictors[output] = predictors[output] + noise[output].sd(batch) * white
+        return quantity(predictors, batch.theta)
+    alone = replace(quantity, outputs=(0,))
+    if quantity.uses_theta:
+        alone = replace(alone, function=partial(quantity.function, theta=batch.theta), uses_theta=False)
+    by_draw = quantity.uses_theta and any(map(np.ndim, batch.theta.values()))
+    sd = noise[noisy[0]].sd(batch)
+    return mean_over_noise(alone, batch.predictors[noisy[0]], np.atleast_2d(sd) if by_draw else sd)
+
+
+def _terms(noise: Mapping[int, NoiseTerms], output: int) -> frozenset[str]:
+    return noise[output].view.terms if output in noise else frozenset()
 
 
 def split_noise(
-    fitted: Fitted, layout: TargetLayout, features: Features
-) -> tuple[Estimand, NoiseTerms | None]:
-    """The layout's estimand without its noise terms, and those terms. The request must have been ``noisy``."""
-    estimand = copy.copy(layout.estimand)
+    fitted: Fitted, layout: TargetLayout, targets: Sequence[TargetFeatures]
+) -> tuple[Estimand, dict[int, NoiseTerms]]:
+    """The layout's estimand without its noise terms, and those by predictor. The request must have been ``noisy``."""
+    whole, estimand, noise = layout.estimand, copy.copy(layout.estimand), {}
+    estimand.noisy_sources = []
     if fitted.outcome.keeps_nugget:
-        estimand.noisy_sources = []
-        return estimand, None
-    views = estimand.views[0]
-    mapped, noisy = views[estimand.sources[0].view], views[estimand.noisy_sources[0].view]
+        return estimand, {}
     # Whatever terms= picks, the terms that are noise are those that a plain map leaves out.
-    structured = mapped.terms & Estimand(fitted, Request(), layout.inputs).views[0][0].terms
-    estimand.views, estimand.noisy_sources = [[View(0, structured)]], []
-    view = View(0, noisy.terms - structured, noisy.fresh)
-    if not (names := sorted(view.terms | view.fresh)):
-        return estimand, None
-    first, index = distinct_rows(np.hstack([features[name] for name in names]))
-    return estimand, NoiseTerms(view, {name: features[name][first] for name in names}, index)
+    plain = Estimand(fitted, Request(), layout.inputs)
+    estimand.views, estimand.sources = [[] for _ in whole.views], []
+    for output, (part, _) in enumerate(whole.sources):
+        mapped, noisy = (
+            whole.views[part][sources[output].view] for sources in (whole.sources, whole.noisy_sources)
+        )
+        # Fitted regions keep their own nuggets.
+        own = FITTED_ROW in layout.inputs
+        structured = (
+            mapped.terms if own else mapped.terms & plain.views[part][plain.sources[output].view].terms
+        )
+        estimand.sources.append(ViewIndex(part, len(estimand.views[part])))
+        estimand.views[part].append(mapped._replace(terms=structured))
+        view = noisy._replace(terms=noisy.terms - structured)
+        if not own and (names := sorted(view.terms | view.fresh)):
+            features = targets[part].features
+            first, index = distinct_rows(np.hstack([features[name] for name in names]))
+            noise[output] = NoiseTerms(part, view, {name: features[name][first] for name in names}, index)
+    return estimand, noise
 
 
 def mean_over_noise(quantity: Quantity, predictor: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,17 @@ if TYPE_CHECKING:
     from ..validation.finding import Finding
 
 
+OBSERVATION = "observation"
+
+
+class Observer(NamedTuple):
+    """What makes one kind of new observation: an outcome, its predictors' numbers, and its columns of the inputs."""
+
+    outcome: Outcome
+    outputs: tuple[int, ...]
+    columns: slice
+
+
 class Outcome:
     """What a model's predictors mean: which quantities they give, and how a new observation follows from them."""
 
@@ -43,6 +54,8 @@ class Outcome:
     errors_may_correlate: bool = False
     #: The Dataset's variables that loading needs, and that ``save(grid=False)`` therefore keeps.
     saved_variables: tuple[str, ...] = ()
+    #: The variable that weighs the cells in a region's mean, unless another is named.
+    default_weights: str | None = None
 
     def record(self, fitted: Fitted) -> Record:
         """What a saved fit keeps of it, beyond the blocks."""
@@ -59,6 +72,19 @@ class Outcome:
     @property
     def quantities(self) -> dict[str, Quantity]:
         raise NotImplementedError
+
+    @property
+    def main_quantities(self) -> list[str]:
+        """Those that a plot shows unless one is named."""
+        return [self.default] if self.default else list(self.quantities)
+
+    def owner_of(self, quantity: str | None) -> tuple[str, str] | None:
+        """In a joint model, the response that a quantity is of, and what that calls it."""
+        return None
+
+    def observers(self, predictors: int) -> dict[str, Observer]:
+        """By the name of the new observations, for a model of this many predictors."""
+        return {OBSERVATION: Observer(self, tuple(range(predictors)), slice(None))}
 
     @property
     def headline(self) -> dict[str, str]:

@@ -30,7 +30,9 @@ class JointOutcome(Outcome):
 
     def __post_init__(self) -> None:
         if len(self._owners) < sum(len(outcome.quantities) + 1 for outcome in self.outcomes.values()):
-            raise InputError(f"The responses {list_some(self.outcomes)} would give two maps one name. Rename one.")
+            raise InputError(
+                f"The responses {list_some(self.outcomes)} would give two maps one name. Rename one."
+            )
 
     @cached_property
     def _owners(self) -> dict[str, tuple[str, str]]:
@@ -57,11 +59,13 @@ class JointOutcome(Outcome):
 
     @property
     def latent_quantities(self) -> list[str]:
-        return [f"{name}_{own}" for name, outcome in self.outcomes.items() for own in outcome.latent_quantities]
+        return [
+            f"{name}_{own}" for name, outcome in self.outcomes.items() for own in outcome.latent_quantities
+        ]
 
     @property
     def headline(self) -> dict[str, str]:
-        return {f"{name} (response)": "; ".join(own.headline.values()) for name, own in self.outcomes.items()}
+        return {f"for {name}": "; ".join(own.headline.values()) for name, own in self.outcomes.items()}
 
     def record(self, fitted: Fitted) -> Record:
         return Record("outcome_responses")
@@ -74,7 +78,9 @@ class JointOutcome(Outcome):
         }
 
     def is_per_area(self, quantity: str) -> bool:
-        return (owner := self.owner_of(quantity)) is not None and self.outcomes[owner[0]].is_per_area(owner[1])
+        return (owner := self.owner_of(quantity)) is not None and self.outcomes[owner[0]].is_per_area(
+            owner[1]
+        )
 
     @property
     def _observed(self) -> dict[str, Outcome]:
@@ -83,7 +89,9 @@ class JointOutcome(Outcome):
 
     @property
     def observation_variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for own in self._observed.values() for name in own.observation_variables))
+        return tuple(
+            dict.fromkeys(name for own in self._observed.values() for name in own.observation_variables)
+        )
 
     def observation_inputs(self, rows: Rows) -> np.ndarray:
         inputs = [outcome.observation_inputs(rows) for outcome in self._observed.values()]

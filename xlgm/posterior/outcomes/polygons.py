@@ -31,7 +31,9 @@ class PolygonOutcome(ResponseOutcome):
     def units(self, find: Find, crs: Any, all_terms: bool) -> Mapping[str, str | None]:
         units = dict(super().units(find, crs, all_terms))
         if self._exposure and all_terms:
-            units[self.default] = per(response_units(self.formula, find) or ONE, [stated_units(find(self._exposure))])
+            units[self.default] = per(
+                response_units(self.formula, find) or ONE, [stated_units(find(self._exposure))]
+            )
         return units
 
     @property
@@ -52,4 +54,6 @@ class PolygonOutcome(ResponseOutcome):
         return np.where(people >= 0, people, np.nan)[:, None]
 
     def planned_family(self) -> Family:
-        raise InputError("A design adds observations at chosen sites, and this response is observed on polygons.")
+        raise InputError(
+            "A design adds observations at chosen sites, and this response is observed on polygons."
+        )

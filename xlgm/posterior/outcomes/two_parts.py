@@ -65,7 +65,11 @@ class DeltaOutcome(ResponseOutcome):
         if family.discrete:
             positive = Quantity((1,), partial(_mean_count, family, self.typical_size), uses_theta=True)
         predictors = dict(zip(self.latent_quantities, map(Quantity.linked, range(2))))
-        return predictors | {"presence": presence, "positive": positive, "response": Quantity.product(presence, positive)}
+        return predictors | {
+            "presence": presence,
+            "positive": positive,
+            "response": Quantity.product(presence, positive),
+        }
 
     def units(self, find: Find, crs: Any, all_terms: bool) -> Mapping[str, str | None]:
         units = self.positive.units(find, crs, all_terms)
@@ -96,7 +100,9 @@ class DeltaOutcome(ResponseOutcome):
         if sources[0].part == sources[1].part:
             # Through a shared component, presence raises the amount's mean (by Stein's lemma).
             covariances = joint.parts[sources[0].part].covariances[:, sources[0].view, sources[1].view]
-            amount = replace(amount, means=amount.means + covariances * (1 - presence - sd**2 / presence.clip(1e-300)))
+            amount = replace(
+                amount, means=amount.means + covariances * (1 - presence - sd**2 / presence.clip(1e-300))
+            )
         return presence, amount
 
     def observation(self, joint: Joint, sources: Sequence[ViewIndex], inputs: np.ndarray) -> Marginals:

@@ -35,7 +35,7 @@ class Plotter:
             return self.priors(ax=ax)
         every = quantity is None and outcome.default is None and threshold is None
         statistics = ["mean", "sd", *["exceedance"] * (threshold is not None)]
-        quantities: Sequence[str | None] = list(outcome.quantities) if every else [quantity]
+        quantities: Sequence[str | None] = outcome.main_quantities if every else [quantity]
         return rasters.draw_maps(self._fitted, quantities, statistics, threshold, ax, options)
 
     def mean(self, quantity: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:

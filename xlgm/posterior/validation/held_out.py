@@ -13,7 +13,6 @@ import xarray as xr
 from ...errors import InputError, NumericalError, describe_rows, warn
 from ...inference.theta.result import Trouble
 from ...model.blocks.observations import Observations
-from ...model.families import Family
 from ...parallel import map_tasks
 from ..arguments import check_count
 from ..estimand import Estimand, Request
@@ -58,8 +57,6 @@ class Folds:
 
 @dataclass(frozen=True, eq=False)
 class ObservationFolds(Folds):
-    family: Family
-
     unscored_cause = "a class there is in no other fold"
 
     def without(self, held: np.ndarray) -> Fitted:
@@ -76,7 +73,9 @@ class ObservationFolds(Folds):
         def piece(chosen: np.ndarray) -> Columns:
             assert responses is not None
             data = responses[held[chosen]]
-            forecast = family_forecast(self.family, predictor[position[chosen]], joint.parts[0].thetas, data)
+            forecast = family_forecast(
+                fitted.likelihood.family, predictor[position[chosen]], joint.parts[0].thetas, data
+            )
             return self.scorer(forecast, data.value, self.uniforms[held[chosen]])
 
         return in_pieces(piece, np.flatnonzero(valid.mask), len(held))

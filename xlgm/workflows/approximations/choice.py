@@ -75,12 +75,17 @@ class Chooser:
         self, predictors: Sequence[LinearPredictor], data: Observations, solver: str = "auto"
     ) -> None:
         self._by_output, self._cells = by_output(predictors), data.rows.cells
-        self._outputs, self._rows, self._iterative = len(self._by_output), data.rows.at_cells, solver == "iterative"
+        self._outputs, self._rows, self._iterative = (
+            len(self._by_output),
+            data.rows.at_cells,
+            solver == "iterative",
+        )
         self._planner = LatticePlanner(self._rows, data.places.grid, self._cells)
         components = components_in(predictors)
         fields = [component for component in components if isinstance(component, Field)]
         self._fields = [
-            [part for part in components_in(members) if isinstance(part, Field)] for members in self._by_output
+            [part for part in components_in(members) if isinstance(part, Field)]
+            for members in self._by_output
         ]
         for field in fields:
             if isinstance(field.approximation, SPDE) and (reason := why_no_spde(field)):
@@ -226,7 +231,9 @@ class Chooser:
         if finer:
             return LeastChoice(spacings, floor.refinements + 1)
         aligned = all(map(self._planner.is_aligned, spacings.values()))
-        poor = worst_error > _POOR and self.sites <= _STILL_VECCHIA and not (aligned or self._has_large_polygons)
+        poor = (
+            worst_error > _POOR and self.sites <= _STILL_VECCHIA and not (aligned or self._has_large_polygons)
+        )
         return LeastChoice(neighbours=self._neighbours[0]) if poor else None
 
     def _finer(self, field: Field, spacing: float, theta: Theta, accuracy: Accuracy) -> float:

@@ -17,7 +17,6 @@ from ...geo.domains import Raster
 from ...inference.theta.correction import LinearCorrection
 from ...inference.theta.mode import Mode
 from ...model.approximations import FittedVecchia
-from ...model.blocks.observations import Observations
 from ...model.components import Nugget
 from ...model.hyperparameters import Theta, ThetaSpace
 from ...model.variables import Rows
