@@ -63,7 +63,8 @@ def without_remainder(rows: Rows) -> Rows:
 
 def tangent_at(rows: Rows, link: Link, predictor: LinearPredictor, solver: Solver, at: Predictive) -> Tangent:
     """Under the posterior ``at`` one θ. A polygon with a cell that cannot be predicted gets NaN."""
-    assert (cells := rows.cells) is not None
+    cells = rows.cells
+    assert cells is not None
     names = [part.name for part in predictor.components if not isinstance(part, Nugget)]
     features = {name: solver.terms[name].features(cells.rows) for name in names}
     fixed = Coefficients(predictor.fixed_name, predictor.coefficients)

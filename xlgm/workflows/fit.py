@@ -72,7 +72,7 @@ def _require_responses(responses: Any, shared: Sequence[Component]) -> None:
         name for name in responses if not isinstance(name, str) or not name or "." in name or name in taken
     ]:
         raise InputError(
-            f"A response cannot be named {list_some(bad)}. Its name is text with no dot, and none of {list_some(taken)}."
+            f"A response cannot be named {list_some(bad)}. It needs text with no dot, and none of {list_some(taken)}."
         )
     if any(isinstance(component, Nugget) for component in shared):
         raise InputError(
@@ -157,7 +157,7 @@ def _in_crs_of(frame: xr.Dataset, block: Block) -> Block:
         return block
     if places.crs is None or crs is None:
         raise InputError(
-            f"Its Dataset has {describe_crs(places.crs)}, and the fitted one {describe_crs(crs)}. State the CRS of both."
+            f"Its Dataset has {describe_crs(places.crs)}, and the fitted one {describe_crs(crs)}. Give both a CRS."
         )
     axes = {"site_x", "site_y", *(places.grid.coordinate_names if places.grid else ())}
     if used := axes & set(block.data.rows.at_cells.columns):

@@ -125,7 +125,7 @@ def _direct_part(predictors: _Predictors, optimum: Optimum, options: Options) ->
 
 def _over_theta(optimum: Optimum, options: Options) -> Integrated:
     with optimum.surface.workers:
-        return integrate(optimum.surface, optimum.mode, options.integration, options.seed)
+        return integrate(optimum.surface, optimum.mode, options.integration, options.seed, optimum.others)
 
 
 def _refined_as_needed(predictors: _Predictors, optimum: Optimum, options: Options) -> Part:
@@ -139,7 +139,9 @@ def _refined_as_needed(predictors: _Predictors, optimum: Optimum, options: Optio
     elif error.in_theta:
         return _by_ep(predictors, optimum, start, options, f"ep ({why})")
     with optimum.surface.workers:
-        integrated = integrate(optimum.surface, optimum.mode, options.integration, options.seed)
+        integrated = integrate(
+            optimum.surface, optimum.mode, options.integration, options.seed, optimum.others
+        )
         if not (error.in_latent or error.in_theta):
             return Part(predictors, problem, integrated, {"method": "laplace"})
         integrated = refine_support(optimum.surface, integrated, problem.corrections)
@@ -156,5 +158,5 @@ def _by_ep(
     surface = options.surface(with_ep(laplace.surface.problem), start or laplace.surface.start)
     with surface.workers:
         mode = find_mode(surface, laplace.mode.point, laplace.mode.curvature)
-        integrated = integrate(surface, mode, options.integration, options.seed)
+        integrated = integrate(surface, mode, options.integration, options.seed, laplace.others)
     return Part(predictors, surface.problem, integrated, {"method": description}, "ep")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -49,6 +50,8 @@ class Optimum(NamedTuple):
     mode: Mode
     #: If the gradient was sampled, its last evaluation. The surface then has no log posterior to give.
     check: GradientCheck | None = None
+    #: Lower modes that have notable mass.
+    others: Sequence[Mode] = ()
 
     def corrected(self, correction: LinearCorrection, options: Options, **changes: Any) -> Optimum:
         """With a correction to the log likelihood, and any other ``changes`` to the problem."""
@@ -56,7 +59,7 @@ class Optimum(NamedTuple):
         problem = replace(problem, corrections=(*problem.corrections, correction), **changes)
         surface = options.surface(problem, self.surface.start)
         with surface.workers:
-            return Optimum(surface, mode_after(surface, self.mode, correction))
+            return Optimum(surface, mode_after(surface, self.mode, correction), others=self.others)
 
 
 def _with_mirrored(surface: Surface, modes: list[Mode]) -> list[Mode]:
@@ -227,7 +230,10 @@ class ModeSearch:
                     mode, *self.lower_modes = _with_mirrored(surface, find_modes(surface, self._starts))
                 else:
                     mode = find_mode(surface, self._mode.point, self._mode.curvature)
-        self._optimum, self._mode, self._pseudo = Optimum(surface, mode, check), mode, surface.start
+        others = [
+            other for other in self.lower_modes if other.log_posterior > mode.log_posterior - _FAR_BELOW / 2
+        ]
+        self._optimum, self._mode, self._pseudo = Optimum(surface, mode, check, others), mode, surface.start
 
     def _reference(self, optimum: Optimum, all_sites: bool) -> ExactReference:
         pseudo = optimum.surface.start or self._pseudo_at(self._space.theta(optimum.mode.point))

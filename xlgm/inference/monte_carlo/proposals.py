@@ -123,7 +123,7 @@ class ThetaProposal(StudentProposal):
     def of(cls, space: ThetaSpace, posterior: ThetaPosterior) -> ThetaProposal:
         points = space.unbounded(posterior.values)
         weights = posterior.weights * np.isfinite(points).all(axis=1)
-        if posterior.design not in ("grid", "metropolis") or not weights.any():
+        if posterior.design not in ("grid", "importance", "metropolis") or not weights.any():
             return cls(posterior.mode, posterior.axes)
         points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
         centred = points - weights @ points

@@ -28,6 +28,8 @@ _PROBING_ROUNDS = 3
 _DISTRUST, _DISTRUST_PENALTY = 12.0, 15.0
 # The most evaluations by dimension, and for each hyperparameter beyond those listed.
 _MOST_POINTS, _POINTS_PER_AXIS = {1: 6, 2: 14, 3: 20, 4: 30, 5: 40, 6: 56}, 10
+# Where evaluations are cheap, there may be this many times as many.
+_MOST_EFFORT = 4.0
 # Probing stops at the first `Uncertainty.error`, and the user is told of one above the second.
 _WANTED_ERROR, _NOTABLE_ERROR = 0.05, 0.2
 # The user is also told of a point this far above the mode, or of this chi-square for each point.
@@ -36,7 +38,7 @@ _NOTABLE_RISE, _NOTABLE_MISFIT = 0.25, 3.3
 _NOTABLE_FAR_MASS, _FAR = 0.02, 0.75 * REACH
 # A failure matters unless its drop was expected to be this much deeper than the posterior's mean drop.
 _NEGLIGIBLE_DROP = 6.0
-_HINT = "Use integration='grid' or 'metropolis'."
+_HINT = "Use integration='grid', 'importance' or 'metropolis'."
 _HIGHER_PEAK = Trouble("The hyperparameters' posterior has a higher peak than the one that was found.", _HINT)
 _POOR_FIT = Trouble("The hyperparameters' posterior is too far from Gaussian for a composite design.", _HINT)
 
@@ -96,12 +98,14 @@ def _corners(count: int) -> np.ndarray:
     return 1.0 - 2.0 * (np.bitwise_count(runs[:, None] & columns) % 2)
 
 
-def _explore(surface: Surface, mode: Mode, keep: bool) -> _Exploration:
+def _explore(surface: Surface, mode: Mode, keep: bool, affordable: float) -> _Exploration:
     count, explored = len(mode.point), _Exploration(surface, mode, keep)
     corners = _CORNER * _corners(count)
-    left = _MOST_POINTS.get(count, _POINTS_PER_AXIS * count) - len(explored.x) - len(corners)
-    for round_ in range(_PROBING_ROUNDS):
-        probes = explored.uncertainty().probes(math.ceil(left / (_PROBING_ROUNDS - round_)), _WANTED_ERROR)
+    usual = _MOST_POINTS.get(count, _POINTS_PER_AXIS * count)
+    effort = min(max(affordable / usual, 1.0), _MOST_EFFORT)
+    left, rounds = round(effort * usual) - len(explored.x) - len(corners), _PROBING_ROUNDS + int(effort - 1)
+    for round_ in range(rounds):
+        probes = explored.uncertainty().probes(math.ceil(left / (rounds - round_)), _WANTED_ERROR / effort)
         explored.add(probes)
         left -= len(probes)
         if round_ == 0:
@@ -112,8 +116,9 @@ def _explore(surface: Surface, mode: Mode, keep: bool) -> _Exploration:
     return explored
 
 
-def composite_design(surface: Surface, mode: Mode, keep: bool) -> IntegrationPoints:
-    space, explored = surface.space, _explore(surface, mode, keep)
+def composite_design(surface: Surface, mode: Mode, keep: bool, affordable: float = 0) -> IntegrationPoints:
+    """It takes more than the usual number of evaluations if more are ``affordable``."""
+    space, explored = surface.space, _explore(surface, mode, keep, affordable)
     surrogate, frame = explored.surrogate, explored.surrogate.frame
     sample = surrogate.transport(normal_scores(len(space), 13))
     weights = sample.weights

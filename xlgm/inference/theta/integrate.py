@@ -14,6 +14,7 @@ from ...solvers.interface import PseudoObservations
 from .composite import composite_design
 from .compress import NARROW, compress
 from .grid import MOST_GRID_DIMENSIONS, adaptive_grid, check_own_grid, own_grid
+from .importance import importance_design
 from .metropolis import metropolis
 from .mode import Mode
 from .result import NOT_CONVERGED, IntegrationPoints, Marginal, ThetaPosterior, Trouble
@@ -23,8 +24,10 @@ MOST_HYPERPARAMETERS = 40
 MOST_COMPOSITE_DIMENSIONS = 17
 # About how many evaluations each rule takes, and the seconds of one core that "auto" may spend on them.
 _GRID_POINTS = {1: 20, 2: 70, 3: 400, 4: 2_500}
-_METROPOLIS_POINTS = 6_000
+_IMPORTANCE_POINTS, _METROPOLIS_POINTS = 2_000, 6_000
 _GRID_BUDGET = 4.0
+# A joint model has more rows and hyperparameters than its responses, and should take little longer than they do.
+_JOINT_BUDGET = 0.7
 _METROPOLIS_BUDGET = 40.0
 # Past this many seconds an evaluation, maps use fewer θ points.
 _COSTLY = 0.04
@@ -66,7 +69,7 @@ def check_integration(integration: Any, space: ThetaSpace) -> None:
     if isinstance(integration, Mapping):
         check_own_grid(integration, space)
         return
-    require_choice("integration", integration, ("auto", "grid", "ccd", "mode", "metropolis"))
+    require_choice("integration", integration, ("auto", "grid", "ccd", "mode", "importance", "metropolis"))
     limits = {"grid": MOST_GRID_DIMENSIONS, "ccd": MOST_COMPOSITE_DIMENSIONS}
     most = limits.get(integration, MOST_HYPERPARAMETERS)
     if len(space) > most:
@@ -77,25 +80,41 @@ def check_integration(integration: Any, space: ThetaSpace) -> None:
         )
 
 
-def choose_rule(problem: ThetaProblem) -> str:
+def _can_sample(problem: ThetaProblem) -> bool:
+    return _IMPORTANCE_POINTS * problem.seconds < _METROPOLIS_BUDGET
+
+
+def choose_rule(problem: ThetaProblem, several_modes: bool = False) -> str:
     """The most faithful rule that is affordable."""
     count, seconds = len(problem.space), problem.seconds_with_maps
+    if problem.solver.is_stacked:
+        if (several_modes and _can_sample(problem)) or count > MOST_COMPOSITE_DIMENSIONS:
+            return "importance"
+        return "grid" if count <= 3 and _GRID_POINTS[count] * seconds <= _JOINT_BUDGET else "ccd"
     if count <= MOST_GRID_DIMENSIONS and _GRID_POINTS[count] * seconds <= _GRID_BUDGET * count / 2:
         return "grid"
     can_sample = count > 3 and _METROPOLIS_POINTS * seconds < _METROPOLIS_BUDGET
     return "metropolis" if can_sample or count > MOST_COMPOSITE_DIMENSIONS else "ccd"
 
 
-def integrate(surface: Surface, mode: Mode, integration: Any, seed: int) -> Integrated:
+def integrate(
+    surface: Surface, mode: Mode, integration: Any, seed: int, others: Sequence[Mode] = ()
+) -> Integrated:
+    """``others`` are lower modes, which only importance sampling takes in."""
     problem, space = surface.problem, surface.space
     rule = "own grid" if isinstance(integration, Mapping) else integration
-    rule = "fixed" if not len(space) else choose_rule(problem) if rule == "auto" else rule
+    rule = "fixed" if not len(space) else choose_rule(problem, bool(others)) if rule == "auto" else rule
     if rule == "own grid":
         design = own_grid(surface, check_own_grid(integration, space))
     elif rule == "grid":
         design = adaptive_grid(surface, mode, keep=problem.solver.rows <= 5_000)
     elif rule == "ccd":
-        design = composite_design(surface, mode, keep=len(space) <= 3 or problem.solver.rows <= 20_000)
+        is_joint, keep = problem.solver.is_stacked, len(space) <= 3 or problem.solver.rows <= 20_000
+        design = composite_design(surface, mode, keep, is_joint * _JOINT_BUDGET / problem.seconds_with_maps)
+        if design.troubles and is_joint and integration == "auto" and _can_sample(problem):
+            rule, design = "importance", importance_design(surface, [mode, *others], seed)
+    elif rule == "importance":
+        design = importance_design(surface, [mode, *others], seed)
     elif rule == "metropolis":
         design = metropolis(surface, mode, seed)
     else:

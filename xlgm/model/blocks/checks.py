@@ -95,6 +95,7 @@ def _warn_of_longitude_jump(formula: Formula, data: Observations) -> None:
 
 def _warn_of_constant_comparisons(design: Design, data: Observations) -> None:
     """Such as ``I(net == 1)``, where ``net`` holds the labels of its codes."""
+    columns = data.rows.at_cells.columns
     for term in design.formula.terms:
         if term.degree != 1 or not any(map(has_equality_test, term.factors)):
             continue
@@ -102,7 +103,7 @@ def _warn_of_constant_comparisons(design: Design, data: Observations) -> None:
         for name in design.names_of(term):
             if not np.ptp(design.fitted.matrix[:, design.names.index(name)]):
                 classes = "".join(
-                    f" {variable!r} holds the classes {list_some(distinct_levels(data.rows.at_cells.columns[variable], order))}."
+                    f" {variable!r} holds the classes {list_some(distinct_levels(columns[variable], order))}."
                     for variable, order in data.factors.items()
                     if variable in variables
                 )

@@ -122,7 +122,8 @@ class _CellReader:
     """Reads rasters at each pair of a ``row`` and a ``cell`` of its polygon that has a weight."""
 
     def __init__(self, data: Observations, layout: PolygonCells, population: str | None) -> None:
-        assert isinstance(regions := data.places.domain, Regions)
+        regions = data.places.domain
+        assert isinstance(regions, Regions)
         self._data, self._layout, self._grid = data, layout, data.places.grid
         self._position = dict(zip(data.sizes, np.unravel_index(data.index, tuple(data.sizes.values()))))
         self.polygon = regions.place[self._position[regions.dim]]
@@ -252,7 +253,8 @@ def _warn_of_overlaps(data: Observations) -> None:
     """Of distinct polygons that are observed at the same time, judged by one point of each."""
     import shapely
 
-    assert isinstance(regions := data.places.domain, Regions)
+    regions = data.places.domain
+    assert isinstance(regions, Regions)
     layer, position = np.divmod(data.index, regions.size)
     polygon, shapes = regions.place[position], regions.polygons.shapes
     inner, outer = shapely.STRtree(shapes).query(shapely.points(regions.polygons.inner_points), "intersects")
@@ -264,7 +266,7 @@ def _warn_of_overlaps(data: Observations) -> None:
         overlapping := np.isin(polygon, [inner[shared > _NOTABLE_OVERLAP], outer[shared > _NOTABLE_OVERLAP]])
     ).any():
         warn(
-            f"The polygons in {describe_rows(overlapping, data.index)} overlap. Each is fitted to all its own cells, as "
-            "an independent observation. If they count the same events, as a province and its districts do, keep one "
-            "level only, or the intervals will be too narrow."
+            f"The polygons in {describe_rows(overlapping, data.index)} overlap. Each is fitted to all its own cells, "
+            "as an independent observation. If they count the same events, as a province and its districts do, keep "
+            "one level only, or the intervals will be too narrow."
         )

@@ -26,7 +26,8 @@ def parts_of(block: Block) -> tuple[Block, ...]:
     """The blocks that are fitted for a declared one."""
     if (declared := block.presence) is None:
         return (block,)
-    assert isinstance(block.family, Delta) and (responses := block.data.responses) is not None
+    responses = block.likelihood.data
+    assert isinstance(block.family, Delta)
     first, second = (f"{block.prefix}{part}" for part in PARTS)
     is_present = responses.value > 0
     trials = replace(responses, value=1.0 * is_present, size=np.ones(len(is_present)))

@@ -54,9 +54,8 @@ class Responses:
     censoring: np.ndarray | None = None
 
     def __getitem__(self, index: Any) -> Self:
-        return replace(
-            self, **{name: array[index] for name, array in vars(self).items() if array is not None}
-        )
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: array[index] for name, array in arrays.items() if array is not None})
 
     def reported(self, values: np.ndarray, limits: np.ndarray | None) -> Self:
         """With other true values, as they would be reported between the lower and upper ``limits``."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...caching import cached_property
 from ..hyperparameters import Theta
 from .base import Family, Responses
 
@@ -65,6 +66,16 @@ class StackedResponses(Responses):
     #: The number of each row's block.
     block: np.ndarray
 
+    @cached_property
+    def by_block(self) -> dict[int, tuple[Any, Responses]]:
+        """Each block's rows, as an index of arrays that broadcast against the values, and its responses."""
+        parts = {}
+        for number in np.unique(self.block):
+            rows: Any = np.flatnonzero(self.block == number)
+            rows = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+            parts[int(number)] = (..., rows, *[slice(None)] * (self.value.ndim - 1)), self[rows]
+        return parts
+
     @classmethod
     def of(cls, parts: Sequence[Responses]) -> StackedResponses:
         def joined(field: str, default: float = 0.0) -> Any:
@@ -118,15 +129,13 @@ class StackedFamily(Family):
     ) -> Any:
         """The ``outputs`` arrays that ``compute(family, predictor, data, theta)`` gives on each block's rows."""
         assert isinstance(data, StackedResponses)
-        predictor = np.broadcast_arrays(predictor, data.value)[0]
+        if np.shape(predictor) != data.value.shape:
+            predictor = np.broadcast_arrays(predictor, data.value)[0]
         results = np.empty((outputs, *predictor.shape))
-        for number, family in enumerate(self.families):
-            if len(rows := np.flatnonzero(data.block == number)):
-                # The rows lie along the last axis, or the one before it if the data have a further axis.
-                at = (..., rows, *[slice(None)] * (data.value.ndim - 1))
-                values = compute(family, predictor[at], data[rows], theta)
-                for result, value in zip(results, values if outputs > 1 else [values]):
-                    result[at] = value
+        for number, (rows, responses) in data.by_block.items():
+            values = compute(self.families[number], predictor[rows], responses, theta)
+            for result, value in zip(results, values if outputs > 1 else [values]):
+                result[rows] = value
         return tuple(results) if outputs > 1 else results[0]
 
     def rough_predictor(self, data: Responses) -> np.ndarray:

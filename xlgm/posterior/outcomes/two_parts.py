@@ -18,7 +18,7 @@ from ...model.units import Find
 from ..joint import Joint, ViewIndex
 from ..marginals import ByCdf, Marginals, Normals
 from ..quantities import Quantity
-from .new_observation import new_observation
+from .new_observation import LogNormals, new_observation
 from .response import ResponseOutcome
 
 
@@ -26,14 +26,16 @@ def _mean_count(family: Family, size: float, predictor: np.ndarray, theta: Theta
     return family.moments(predictor, np.asarray(size), theta)[0] / size
 
 
-def with_zeros(presence: np.ndarray, amounts: ByCdf) -> ByCdf:
+def with_zeros(presence: np.ndarray, amounts: ByCdf | LogNormals) -> ByCdf:
     """An observation that is one of the ``amounts`` with the probability ``presence``, and else zero."""
     mean, sd = amounts.moments()
 
     def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         positive = np.zeros(len(rows))
-        if (above := values > 0).any():
+        if (above := values > 0).any() and isinstance(amounts, ByCdf):
             positive[above] = amounts.cdf_at(values[above], rows[above])
+        elif isinstance(amounts, LogNormals):
+            positive[above] = amounts.predictor[rows[above]].cdf(np.log(values[above]))
         return (values >= 0) * (1 - presence[rows] * (1 - positive))
 
     with np.errstate(over="ignore", invalid="ignore"):
