@@ -15,6 +15,7 @@ from .model.approximations import PredictiveProcess as PredictiveProcess
 from .model.approximations import Tapered as Tapered
 from .model.approximations import Vecchia as Vecchia
 from .model.components import AR1 as AR1
+from .model.components import BYM2 as BYM2
 from .model.components import IID as IID
 from .model.components import Besag as Besag
 from .model.components import Exponential as Exponential

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
     from .model.components import Component
     from .model.families import Family
     from .model.nonlinear import NonLinear
@@ -34,6 +36,16 @@ class RasterAccessor:
         from .geo.writers.geotiff import to_geotiff
 
         return to_geotiff(self._obj, path, **options)
+
+    def to_geopandas(self) -> GeoDataFrame:
+        """What lies on the regions, or else on the sites, as a GeoDataFrame that any GIS format takes.
+
+        Each quantile and threshold gets a column, such as ``rate_exceedance_1``. Other dimensions, such as the
+        year, repeat the rows, and become a column.
+        """
+        from .geo.writers.geodataframe import to_geopandas
+
+        return to_geopandas(self._obj)
 
 
 @xr.register_dataset_accessor("lgm")
@@ -94,7 +106,8 @@ class DatasetAccessor(RasterAccessor):
         family
             A family such as ``xlgm.Binomial(trials="examined")``, or its name for the defaults.
         latent
-            A list of components; by default ``[xlgm.Matern()]``, and ``[]`` for a plain GLM.
+            A list of components; by default ``[xlgm.Matern()]``, or ``[xlgm.BYM2()]`` for a response on
+            regions. ``[]`` gives a plain GLM.
         predictor
             A `NonLinear` function of coefficients, components and covariates, added to the rest.
         coefficient_prior
@@ -205,6 +218,7 @@ class DatasetAccessor(RasterAccessor):
         latent
             One list of components for all parameters, or a mapping by parameter. The default is a `Nugget`
             with a component that suits the groups: `Besag` on a grid, `Matern` at sites, `RandomWalk` in time.
+            On regions it is `BYM2`, which holds its own nugget.
         covariates
             By parameter, a formula for its mean, such as ``"~ elevation"``; by default a constant.
         coefficient_prior

@@ -66,7 +66,9 @@ def test_new_files_hold_only_what_the_page_lists(name, tmp_path):
     with h5py.File(post.save(tmp_path / "fit.nc")) as file:
         manifest = json.loads(file["manifest"][...].tobytes())
     for node in objects_in(manifest):
-        assert set(node) - {"kind"} == schema[node["kind"]] - OPTIONAL_KEYS, node["kind"]
+        # Vecchia's approximation always has neighbours, which Besag's model has only on regions.
+        absent = set() if "vecchia" in node["kind"] else OPTIONAL_KEYS
+        assert set(node) - {"kind"} == schema[node["kind"]] - absent, node["kind"]
 
 
 def test_estimates_hold_only_what_the_page_lists():

@@ -11,13 +11,14 @@ import xarray as xr
 
 from ..caching import cached_property
 from ..errors import InputError, suggest
+from ..geo.crs import transform
 from ..geo.domains import Domain, Raster, Regions, Sites, Unlocated, find_domains
 from ..geo.domains.coordinate_planes import without_other_grids
 from ..geo.domains.regions import REGION_SUFFIX
 from ..geo.domains.sites import SITE_SUFFIX
 from ..geo.labels import find_crs
 from ..geo.readers.decoding import decode
-from .variables import MOST_COPIED_BYTES
+from .variables import MOST_COPIED_BYTES, flatten
 
 
 def _is_large_and_unread(variable: xr.Variable) -> bool:
@@ -60,6 +61,11 @@ class Places:
     @property
     def regions(self) -> Regions | None:
         return next((domain for domain in self.domains if isinstance(domain, Regions)), None)
+
+    @property
+    def in_regions(self) -> bool:
+        """Whether the places are the regions."""
+        return isinstance(self.domain, Regions)
 
     @property
     def at_points(self) -> bool:
@@ -124,7 +130,10 @@ class Places:
 
     def find(self, name: str) -> xr.Variable | None:
         """The variable that ``name`` means at these places, or None."""
-        if (key := self.own_key(name)) is None:
+        key = self.own_key(name)
+        if isinstance(self.domain, Sites) and (of_regions := self.of_regions(name, self)) is not None:
+            return of_regions
+        if key is None:
             return None
         grid = self.grid
         if grid is not None and key in grid.coordinate_names and (coordinates := self.domain.coordinates()):
@@ -140,6 +149,33 @@ class Places:
             variable = variable.squeeze(leftover)
         return self.read_here(variable) if self.at_points else variable
 
+    def of_regions(self, name: str, target: Places) -> xr.Variable | None:
+        """The regions' variable ``name`` at other places, each of which takes the value of the polygon that holds it.
+
+        None if the regions have no such variable, or the target has its own.
+        """
+        if (regions := self.regions) is None or (key := self.on(regions).own_key(name)) is None:
+            return None
+        own = target.own_key(name)
+        if regions.dim not in self.ds[key].dims or (
+            own is not None and regions.dim not in target.ds[own].dims
+        ):
+            return None
+        if not (coordinates := target.domain.coordinates()):
+            return None
+        variable = regions.by_polygon(name, self.on(regions).require(name))
+        sizes = dict(zip(target.dims, target.domain.shape))
+        x, y = transform(flatten(coordinates[0], sizes), flatten(coordinates[1], sizes), target.crs, self.crs)
+        polygon = xr.Variable(target.dims, regions.polygons.locate(x, y).reshape(target.domain.shape))
+        return target._picked(variable, {regions.dim: polygon}, polygon >= 0)
+
+    def is_gridded(self, name: str) -> bool:
+        """Whether ``name`` means a raster here. The grid's coordinates are not one."""
+        key, grid = self.own_key(name), self.grid
+        if key is None or grid is None or key in grid.coordinate_names:
+            return False
+        return bool(set(grid.dims) & set(self.ds[key].dims))
+
     def require(self, name: str) -> xr.Variable:
         if (variable := self.find(name)) is not None:
             return variable
@@ -147,7 +183,7 @@ class Places:
             key := self.key(name) or self.key(name + SITE_SUFFIX) or self.key(name + REGION_SUFFIX)
         ) is not None:
             in_regions = self.regions is not None and self.regions.dim in self.ds[key].dims
-            needed = "in the regions" if self.domain is self.regions else "at the sites"
+            needed = "in the regions" if self.in_regions else "at the sites"
             raise InputError(
                 f"{name!r} is known only {'in the regions' if in_regions else 'at the sites'}, and is needed "
                 f"{needed if self.at_points else 'on the grid'}."
@@ -160,14 +196,23 @@ class Places:
         matched, positions = np.ones(self.domain.size, bool), {}
         if self.grid is not None and set(self.grid.dims) & set(variable.dims):
             row, column, matched = self.grid.cell_of(*self.domain.centres())
-            positions = {dim: at for dim, at in zip(self.grid.dims, (row, column)) if dim in variable.dims}
+            along = zip(self.grid.dims, (row, column))
+            positions = {dim: xr.Variable(site, at) for dim, at in along if dim in variable.dims}
+        return self._picked(variable, positions, xr.Variable(site, matched))
+
+    def _picked(
+        self, variable: xr.Variable, positions: dict[str, xr.Variable], matched: xr.Variable
+    ) -> xr.Variable:
+        """The values at these positions and in each site's own layer; missing where they are not ``matched``."""
         for dim in variable.dims:
             labels = self.ds.variables.get(f"{dim}{self.domain.suffix}") if self.domain.suffix else None
-            if site not in variable.dims and dim not in positions and labels is not None:
-                positions[str(dim)] = self.ds.get_index(dim).get_indexer(labels.values)
+            if self.dims[0] not in variable.dims and dim not in positions and labels is not None:
+                positions[str(dim)] = xr.Variable(
+                    self.dims, self.ds.get_index(dim).get_indexer(labels.values)
+                )
                 matched = matched & (positions[str(dim)] >= 0)
         if not positions:
             return variable
-        picked = variable.isel({dim: xr.Variable(site, at) for dim, at in positions.items()})
-        picked = picked if matched.all() else picked.where(xr.Variable(site, matched))
+        picked = variable.isel(positions)
+        picked = picked if matched.all() else picked.where(matched)
         return xr.Variable(picked.dims, picked.data, variable.attrs)

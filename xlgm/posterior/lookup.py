@@ -71,6 +71,8 @@ class VariableLookup:
         for predictor in fitted.predictors:
             self._of_predictors += predictor.design.formula.variables
             self._of_predictors += [name for term in predictor.components for name in term.variables]
+        # What a place may take from the region that holds it: covariates, but no exposure and no time.
+        self._of_regions = set(self._of_predictors) - set(time_variables(fitted.components))
         self.axes, self._namesakes = _coordinate_axes(fitted.observations)
         #: What ``at`` gave, and the fitted times where the target has none.
         self.fixed = self._read_at(at)
@@ -191,12 +193,15 @@ class VariableLookup:
             source, variable = self._rasters, self._rasters.find(name)
             if variable is not None and not set(variable.dims) & set(self._places.dims):
                 return None
+        if variable is None and name in self._of_regions and not self._places.in_regions:
+            source = self._places if self._places.regions else self._fitted.places
+            variable = source.of_regions(name, self._places)
         if variable is None:
             return None
         for dim in [str(dim) for dim in variable.dims if dim not in self._places.dims]:
             if dim in self.fixed:
                 variable = _selected(name, variable, source.ds.get_index(dim), self.fixed[dim])
-            elif source is self._rasters and dim in source.ds.variables:
+            elif source is not self._places and dim in source.ds.variables:
                 self._raster_coords[dim] = source.ds.variables[dim]
         return variable
 

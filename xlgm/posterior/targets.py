@@ -16,7 +16,7 @@ import xarray as xr
 
 from ..errors import InputError, list_some, require_choice
 from ..geo.crs import is_geographic, transform, wrap_longitudes
-from ..geo.domains import find_raster
+from ..geo.domains import Regions, find_raster
 from ..geo.domains.sites import site_layout
 from ..geo.labels import is_grid_mapping, point_pairs
 from ..geo.polygons import as_window, contains
@@ -32,6 +32,7 @@ from .estimand import FITTED_ROW, INSIDE, Estimand, Request, ValidRows, warn_of_
 from .fitted import Fitted
 from .lean import described_variable
 from .lookup import VariableLookup, coordinate_pairs
+from .region_targets import as_regions, require_values_in_regions
 
 X, Y = "x coordinate", "y coordinate"
 
@@ -143,13 +144,18 @@ def read_target(
 ) -> TargetLayout:
     """Check the arguments of `Posterior.predict` and its like, and find each variable that they need."""
     fit, outcome = fitted.places, fitted.outcome
-    at_observations = isinstance(target, str) and target == "sites"
+    own = ("sites", "regions") if fit.in_regions else ("sites",)
+    at_observations = isinstance(target, str) and target in own
     at_observations |= target is None and (fit.grid is None or not fit.dims)
     places = fit if at_observations else _places_of(target, fit)
     lookup = VariableLookup(fitted, places, at, at_observations)
     request = lookup.checked(request)
     groups = [name for name in lookup.groups if lookup.find(name) is not None]
     required, spatial = request.needs(fitted, groups, at_observations)
+    if places.in_regions and not at_observations:
+        require_values_in_regions(
+            fitted, places, request, [name for name in required if name not in lookup.fixed]
+        )
     axes = {name: lookup.axes[name] for name in required if name in lookup.axes and name not in lookup.fixed}
     inputs = lookup.inputs([name for name in required if name not in axes])
     inputs |= _coordinates(places, fit.crs, needed=spatial or bool(axes) or within is not None)
@@ -203,18 +209,21 @@ def _meridian(fit: Places) -> float | None:
 def _places_of(target: Any, fit: Places) -> Places:
     if target is None:
         return fit.on_grid()
+    if (regions := as_regions(target, fit)) is not None:
+        return regions
     if isinstance(target, xr.DataArray):
         target = target.to_dataset(name=target.name or "target")
     if isinstance(target, pd.DataFrame | os.PathLike) or (isinstance(target, str) and os.path.isfile(target)):
         target = _table_as_dataset(target, fit)
     if not isinstance(target, xr.Dataset):
         raise InputError(
-            f"The target must be left out, 'sites', a Dataset, or a table of sites, not {target!r:.80}."
+            f"The target must be left out, 'sites', 'regions', a Dataset, or a table of sites, not {target!r:.80}."
         )
     if (grid := find_raster(target)) is not None:
         # Its sites play no part, and their coordinates may be lazy.
         site_dims = {target[x].dims[0] for x, _ in point_pairs(target)}
-        return Places(target.drop_dims(site_dims), (grid,), grid)
+        regions = () if (found := Regions.find(target)) is None else (found,)
+        return Places(target.drop_dims(site_dims), (*regions, grid), grid)
     places = Places.of(target)
     return places.on(next(iter(places.domains), None))
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..geo.domains import Raster
 from ..model.approximations import Circulant, FittedSPDE, FittedVecchia, KnotsAndTaper
-from ..model.components import AR1, IID, Besag, Component, Field, Nugget, RandomWalk, Spatial
+from ..model.components import AR1, BYM2, IID, Besag, Component, Field, Nugget, RandomWalk, Spatial
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
 from .terms.base import Term
@@ -71,9 +71,14 @@ def _effect(component: IID | AR1 | RandomWalk, context: BindingContext) -> list[
 
 
 @bind.register(Besag)
-def _besag(component: Besag, context: BindingContext) -> list[Term]:
+@bind.register(BYM2)
+def _areal(component: Besag | BYM2, context: BindingContext) -> list[Term]:
     typical_weight = np.sqrt(np.mean(context.rows.numbers(component.by) ** 2)) or 1.0
     time = context.time_process(component, _START_SD * context.predictor.spread / typical_weight)
+    if isinstance(component, BYM2) or component.neighbours is not None:
+        from .terms.regions import RegionMesh
+
+        return [LatticeTerm(component, RegionMesh(component, context.rows), time)]
     return [LatticeTerm(component, BesagMesh(component, context.require_grid("Besag"), context.rows), time)]
 
 

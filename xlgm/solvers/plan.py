@@ -72,7 +72,7 @@ def choose_core(placement: Placement, rows: int, solver: str) -> type[Core]:
         from .cores.tapered import TaperedCore
 
         return TaperedCore
-    if _goes_iterative([term for term in placement.core if term.mesh], rows, solver):
+    if _goes_iterative([term for term in placement.core if term.on_lattice], rows, solver):
         from .cores.iterative import IterativeCore
 
         return IterativeCore
@@ -143,7 +143,8 @@ def _dense_or_sparse(terms: Sequence[Term], features: Features, rows: int) -> Pl
     border, fields = _of_form(terms, Form.COLUMNS), _of_form(terms, Form.COVARIANCE)
     markov = _of_form(terms, Form.PRECISION)
     # The iterative core needs its lattices first.
-    sparse = sorted((term for term in markov if not term.other_forms), key=lambda term: not term.over_space)
+    sparse = [term for term in markov if not term.other_forms]
+    sparse.sort(key=lambda term: (not term.over_space, term.mesh is not None and not term.on_lattice))
 
     def sites(kernels: Sequence[Term]) -> int:
         return len(distinct_rows(np.hstack([features[term.name] for term in kernels]))[0])

@@ -23,12 +23,20 @@ _BYTES_A_CHARACTER = 32
 class ArrayWriter:
     def __init__(self, file: h5netcdf.File) -> None:
         self._file = file
+        # By the array's id. Holding the array keeps that id from going to another.
+        self._written: dict[int, tuple[Any, str]] = {}
 
     def add(self, values: Any, label: str) -> str:
-        """The name of the new variable, which starts with ``label``. Lazy values are written chunk by chunk."""
+        """The name of the new variable, which starts with ``label``. Lazy values are written chunk by chunk.
+
+        An array that several entries hold, as they do the regions' polygons, is written once.
+        """
+        if id(values) in self._written:
+            return self._written[id(values)][1]
         stem = re.sub("[^A-Za-z0-9]+", "_", label)[:40].strip("_") or "array"
         name = f"{stem}_{len(self._file.variables)}"
         self._write(name, values)
+        self._written[id(values)] = values, name
         return name
 
     def add_manifest(self, tree: Any) -> None:

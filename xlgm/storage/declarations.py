@@ -12,6 +12,8 @@ from ..errors import InputError
 from ..model import approximations, components, families, priors
 from ..model.blocks.footprints import Footprint, WindowFootprint
 from ..model.families.point_process import EventsAndAreas, PointProcess
+from ..model.neighbours import RegionGraph, StatedNeighbours
+from .record import OPTIONAL_KEYS
 
 
 class StoredClass(NamedTuple):
@@ -54,10 +56,13 @@ DECLARATIONS = {
     "component_ar1": _public(components.AR1, f"{_COMPONENT} variable rho replicate"),
     "component_random_walk": _public(components.RandomWalk, f"{_COMPONENT} variable order replicate period"),
     "component_nugget": _public(components.Nugget, f"{_COMPONENT} ratio"),
-    "component_besag": _public(components.Besag, f"{_COMPONENT} over boundary"),
+    "component_besag": _public(components.Besag, f"{_COMPONENT} over boundary neighbours"),
+    "component_bym2": _public(components.BYM2, f"{_COMPONENT} over share neighbours"),
     "component_matern": _public(components.Matern, f"{_FIELD} nu range"),
     "component_exponential": _public(components.Exponential, f"{_FIELD} scale"),
     "component_spherical": _public(components.Spherical, f"{_FIELD} range"),
+    "neighbours_stated": _internal(StatedNeighbours, first="first", second="second", size="size", ids="ids"),
+    "neighbours_graph": _internal(RegionGraph, polygons="packed", pairs="pairs", rule="rule"),
     "approximation_circulant": _public(approximations.Circulant),
     "approximation_spde": _public(approximations.SPDE, "resolution"),
     "approximation_vecchia": _public(approximations.Vecchia, "neighbours"),
@@ -103,7 +108,8 @@ KIND_OF_CLASS = {stored.make: kind for kind, stored in DECLARATIONS.items()}
 def arguments_of(declaration: Any) -> dict[str, Any]:
     """By stored key."""
     fields = DECLARATIONS[KIND_OF_CLASS[type(declaration)]].fields
-    return {key: getattr(declaration, field) for key, field in fields.items()}
+    arguments = {key: getattr(declaration, field) for key, field in fields.items()}
+    return {key: value for key, value in arguments.items() if value is not None or key not in OPTIONAL_KEYS}
 
 
 def declare(kind: str, arguments: Mapping[str, Any]) -> Any:

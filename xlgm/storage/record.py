@@ -51,7 +51,7 @@ RECORD_KEYS = {
 }
 
 #: The keys that are left out where they do not apply.
-OPTIONAL_KEYS = {"own_raster", "own_checks", "censoring"}
+OPTIONAL_KEYS = {"own_raster", "own_checks", "censoring", "neighbours"}
 
 #: By kind and key, the values that this release understands, where a value chooses what it does.
 #: Solvers are not here, since they can be added from outside the package.

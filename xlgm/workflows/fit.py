@@ -13,15 +13,17 @@ import xarray as xr
 from ..errors import InputError, require_choice
 from ..inference.latent.laplace import Laplace
 from ..model.blocks.block import Block, read_block
+from ..model.blocks.checks import require_in_regions
 from ..model.blocks.observations import Observations
 from ..model.blocks.stack import stack
-from ..model.components import Component, Matern, as_components
+from ..model.components import BYM2, Component, Matern, as_components
 from ..model.families import Family, Likelihood, Responses, as_family
 from ..model.families.derivative_check import warn_of_wrong_derivatives
 from ..model.formula.parsing import parse_formula
 from ..model.hyperparameters import Theta, ThetaSpace
 from ..model.nonlinear import BoundNonLinear, NonLinear
 from ..model.places import Places
+from ..model.regions import with_regions
 from ..model.variables import snapshot
 from ..posterior.fitted import Fitted, Part, Simulator
 from ..posterior.outcomes.response import ResponseOutcome
@@ -117,16 +119,26 @@ def fit(
     require_choice("missing", missing, ("raise", "drop"))
     if not isinstance(predictor, NonLinear | None):
         raise InputError(f"predictor= takes xlgm.NonLinear(function, coefficients), not {predictor!r}.")
-    names, components = Places.of(ds).names, as_components([Matern()] if latent is None else latent)
+    places = Places.of(ds)
+    names, components = places.names, None if latent is None else as_components(latent)
     parsed, family = parse_formula(formula, names), as_family(family)
+    if places.regions is not None and parsed.response_variables:
+        places = places.where_lies(parsed.response_variables[0])
+    components = with_regions(_default_latent(places) if components is None else components, places)
     nonlinear = None if predictor is None else predictor.bind(components, names)
     options = Options(integration, solver, seed, progress, method)
     needed = replace(parsed, variables=(*parsed.variables, *(nonlinear.variables if nonlinear else ())))
     block = read_block(family, snapshot(ds), needed, components, missing)
+    block = replace(block, data=require_in_regions(block.data, components, missing))
     block = replace(block, formula=parsed, components=components, coefficient_prior=coefficient_prior)
     if block.family.is_users_own:
         warn_of_wrong_derivatives(block.likelihood)
     return as_posterior(assemble(*infer_blocks(Model((block,), (), nonlinear, missing, options))))
+
+
+def _default_latent(places: Places) -> tuple[Component, ...]:
+    """``places`` are seen from the response's domain, if the Dataset has regions."""
+    return (BYM2() if places.in_regions else Matern(),)
 
 
 def infer_blocks(model: Model) -> tuple[Model, Part, Observations]:

@@ -14,10 +14,11 @@ from ..errors import InputError, describe_rows, list_some, require_choice, sugge
 from ..inference.groups.dependence import Dependence
 from ..inference.groups.results import Status
 from ..inference.latent.method import Given
-from ..model.blocks.checks import freeze_design, require_complete, without_repeated_cells
+from ..model.blocks.checks import freeze_design, require_complete, require_in_regions, without_repeated_cells
 from ..model.blocks.observations import Observations, ordered_sizes, read_rows
 from ..model.coefficients import coefficient_prior as resolve_coefficient_prior
 from ..model.components import (
+    BYM2,
     Besag,
     Component,
     Matern,
@@ -35,6 +36,7 @@ from ..model.hyperparameters import ThetaSpace
 from ..model.places import Places
 from ..model.predictor import LinearPredictor
 from ..model.priors import Flat
+from ..model.regions import refuse_rasters_in_regions, with_regions
 from ..model.variables import flatten, snapshot
 from ..parallel import compute, map_tasks, worker_count
 from ..posterior.fitted import Fitted, Part
@@ -193,6 +195,11 @@ def _parameters(
         if not str(name).startswith(prefixes):
             raise InputError(f"integration names {name!r}, which starts with none of {list_some(prefixes)}.")
     latents = _by_parameter("latent", settings.latent, model)
+    latents = [
+        as_components(default_latent(model, places, sizes) if each is None else each) for each in latents
+    ]
+    # All parameters together, so that the regions' neighbours are found once.
+    settled = iter(with_regions([component for latent in latents for component in latent], places))
     texts = _by_parameter("covariates", settings.covariates, model)
     priors = _by_parameter("coefficient_prior", settings.coefficient_prior, model)
     for name, latent, text, prior in zip(as_identifiers(model.parameters), latents, texts, priors):
@@ -201,7 +208,7 @@ def _parameters(
             raise InputError(
                 f"The covariates of {name!r} take no response: write '~ elevation', not {text!r}."
             )
-        components = as_components(default_latent(model, places, sizes) if latent is None else latent)
+        components = tuple(next(settled) for _ in latent)
         named = tuple(replace(component, name=f"{name}.{component.name}") for component in components)
         parameters.append(_Parameter(name, formula, named, Flat() if prior is None else prior))
     return parameters
@@ -217,6 +224,10 @@ def default_latent(model: GroupModel, places: Places, sizes: Mapping[str, int]) 
     if len(ordered) == 1:
         cyclic = ordered[0] == model.split_by and sizes[ordered[0]] > 2
         walk = RandomWalk(ordered[0], period=period_of(places.ds, ordered[0]) if cyclic else None)
+    if places.regions is not None and places.in_regions:
+        # BYM2 holds a nugget for each polygon. It holds no trend that all polygons have in common.
+        several_a_polygon = math.prod(sizes.values()) > len(places.regions.polygons)
+        return [BYM2(over=walk), *([walk] if walk else []), *([Nugget()] if several_a_polygon else [])]
     if places.dims:
         return [(Besag if places.domain.has_cells else Matern)(over=walk), Nugget()]
     return [walk, Nugget()] if walk else [Nugget()]
@@ -228,6 +239,7 @@ def _read_groups(
     components = [component for parameter in parameters for component in parameter.components]
     needed = [name for parameter in parameters for name in parameter.formula.variables]
     needed += [name for component in components for name in component.variables]
+    refuse_rasters_in_regions(places, needed)
     data = read_rows(places, sizes, needed, "a group", [component.group for component in components])
     status = flatten(places.ds["status"].variable, sizes)
     estimated = (status == 0) & flatten(places.ds["estimate"].notnull().all("parameter").variable, sizes)
@@ -245,7 +257,8 @@ def _read_groups(
     data = data.subset(estimated, "no estimate")
     first = flatten(places.ds["estimate"].isel(parameter=0).variable, sizes)[data.index]
     data = without_repeated_cells(data, [first])
-    return require_complete(data, needed, any(component.spatial for component in components), missing)
+    data = require_complete(data, needed, any(component.spatial for component in components), missing)
+    return require_in_regions(data, components, missing)
 
 
 def _designs(
@@ -327,5 +340,5 @@ def _group_index(model: GroupModel, places: Places, sizes: Mapping[str, int]) ->
     ds = places.ds
     labels = {dim: {dim: ds[dim].values} for dim in sizes if dim not in places.dims}
     if model.groups:
-        labels[next(iter(sizes))] = {name: ds[name].values for name in model.groups}
+        labels[next(iter(sizes))] = {name: ds[places.own_key(name)].values for name in model.groups}
     return GroupIndex(sizes, places.domain, labels)

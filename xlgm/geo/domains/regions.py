@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -12,22 +14,35 @@ import xarray as xr
 from pyproj import CRS
 
 from ...caching import cached_property
+from ...errors import InputError
 from ..crs import as_crs, degrees_in_unit, embed, is_geographic, radius_km, same_crs, wrap_longitudes
 from ..labels import Labelled, find_crs, variables_of
-from ..polygon_coordinate import PACKED, distinct_polygons, polygon_variables
+from ..polygon_coordinate import PACKED, distinct_polygons, pack, polygon_variables
 from .base import Domain
 from .raster import Raster, find_raster
 
 REGION_DIM = "region"
 REGION_SUFFIX = "_in_regions"
 _POINTS_AT_ONCE = 2**18
+# A fit looks at its regions through many Datasets, which then share the work on the geometry.
+_IN_USE: WeakValueDictionary[tuple[str | None, bytes], Polygons] = WeakValueDictionary()
 
 
 class Polygons:
-    """Distinct, valid polygons, which finds the one that a point lies in."""
+    """Distinct, valid polygons, and the search for the one that a point lies in."""
 
     def __init__(self, shapes: np.ndarray, crs: CRS | None) -> None:
         self.shapes, self.crs = shapes, crs
+
+    @classmethod
+    def of(cls, name: Hashable, packed: xr.Variable) -> tuple[np.ndarray, Polygons]:
+        """Each position's number among the distinct polygons of a packed coordinate, and those polygons."""
+        place, digests = pd.factorize(np.asarray(packed.values, object))
+        crs = packed.attrs.get("crs")
+        key = crs, hashlib.blake2b("".join(digests).encode()).digest()
+        if (polygons := _IN_USE.get(key)) is None or (place < 0).any():
+            polygons = _IN_USE[key] = cls(distinct_polygons(name, packed)[1], as_crs(crs))
+        return place, polygons
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -66,7 +81,8 @@ class Polygons:
     def _tree_of_points(self) -> Any:
         from scipy.spatial import KDTree
 
-        return KDTree(embed(*self.inner_points.T, self.crs))
+        x, y = self.inner_points.T
+        return KDTree(embed(x, y, self.crs))
 
     def at_inner_points(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The number of the polygon whose inner point each point is, up to rounding, or −1."""
@@ -149,15 +165,22 @@ class Regions(Domain):
         return (self.variable.size,)
 
     @cached_property
-    def _read(self) -> tuple[np.ndarray, Polygons]:
+    def packed(self) -> xr.Variable:
+        """The polygons as a packed coordinate, valid and in `crs`."""
+        if PACKED in self.variable.attrs and same_crs(as_crs(self.variable.attrs.get("crs")), self.crs):
+            return self.variable
         import geopandas
 
         from ..polygons import valid_polygons
 
         place, shapes = distinct_polygons(self.name, self.variable)
-        if PACKED not in self.variable.attrs or not same_crs(self.own_crs, self.crs):
-            shapes = valid_polygons(geopandas.GeoSeries(shapes, crs=self.own_crs), self.crs)
-        return place, Polygons(shapes, self.crs)
+        return pack(
+            self.dim, valid_polygons(geopandas.GeoSeries(shapes, crs=self.own_crs), self.crs), self.crs
+        )[place]
+
+    @cached_property
+    def _read(self) -> tuple[np.ndarray, Polygons]:
+        return Polygons.of(self.name, self.packed)
 
     @property
     def place(self) -> np.ndarray:
@@ -177,6 +200,20 @@ class Regions(Domain):
     def first_positions(self) -> np.ndarray:
         """For each of the `polygons`, the first position that has it."""
         return np.unique(self.place, return_index=True)[1]
+
+    def is_by_polygon(self, variable: xr.Variable) -> bool:
+        """Whether all positions that share a polygon have the same value."""
+        repeats = len(self.polygons) < self.size
+        return not repeats or variable.isel({self.dim: self.first_positions[self.place]}).equals(variable)
+
+    def by_polygon(self, name: str, variable: xr.Variable) -> xr.Variable:
+        """A variable along `dim`, with one value for each of the `polygons`."""
+        if not self.is_by_polygon(variable):
+            raise InputError(
+                f"{name!r} differs between rows of one polygon, so other places in it have no one value. Use the "
+                f"regions themselves, as in predict('regions'), or fix it with at={{{name!r}: ...}}."
+            )
+        return variable.isel({self.dim: self.first_positions})
 
     def coordinates(self) -> tuple[xr.Variable, xr.Variable]:
         """A point inside each polygon."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError, describe_rows, list_some, warn
+from ..components import Areal, Component
 from ..formula.design import Design
 from ..formula.parsing import Formula, has_equality_test, variables_in
 from ..levels import distinct_levels, is_missing
@@ -44,6 +45,21 @@ def require_complete(data: Observations, names: Sequence[str], spatial: bool, mi
             raise InputError(f"{subject} is missing or not finite in {where}. Supply the values, {_OR_DROP}")
         complete &= ~gap
     return keep_some(data, complete, _INCOMPLETE, "No observation is complete.")
+
+
+def require_in_regions(data: Observations, components: Sequence[Component], missing: str) -> Observations:
+    """Refuse, or drop and count, rows that lie in none of the regions that a component is on."""
+    for component in components:
+        if isinstance(component, Areal) and component.graph is not None:
+            outside = component.graph.locate(data.rows) < 0
+            problem = f"{component.name!r} has a value for each region, and no region holds"
+            if outside.any() and not outside.all() and missing == "raise":
+                where = describe_rows(outside, data.index)
+                raise InputError(f"{problem} {where}. Correct the coordinates or the polygons, {_OR_DROP}")
+            data = keep_some(
+                data, ~outside, "no region", f"{problem} any observation. Check the CRS of both."
+            )
+    return data
 
 
 def without_repeated_cells(data: Observations, values: Sequence[np.ndarray]) -> Observations:

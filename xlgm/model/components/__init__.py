@@ -10,12 +10,14 @@ from ...errors import InputError
 from ..hyperparameters import Hyperparameter
 from .base import Component, Scales
 from .effects import AR1, IID, Indexed, Nugget, RandomWalk
-from .spatial import Besag, Exponential, Field, Matern, RangeField, Spatial, Spherical
+from .spatial import BYM2, Areal, Besag, Exponential, Field, Matern, RangeField, Spatial, Spherical
 
 __all__ = [
     "AR1",
+    "BYM2",
     "FIXED",
     "IID",
+    "Areal",
     "Besag",
     "Component",
     "Exponential",

@@ -1,4 +1,4 @@
-"""Spatial components: the three stationary fields, and Besag's lattice model."""
+"""Spatial components: the three stationary fields, and the models of neighbours: Besag's and BYM2."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import numpy as np
 from ...errors import InputError, require_choice
 from ..approximations import Approximation
 from ..hyperparameters import REAL, Hyperparameter, Setting, Theta, check_setting
-from ..priors import Normal, PCRange, PCRangeMixture, Prior
+from ..neighbours import RegionGraph, as_neighbours
+from ..priors import Normal, PCRange, PCRangeMixture, Prior, Uniform
 from .base import Component, Scales
 from .effects import AR1, RandomWalk
 
@@ -53,10 +54,34 @@ class Spatial(Component):
 
 
 @dataclass(frozen=True, repr=False)
-class Besag(Spatial):
-    """A first-order Markov field on the grid's cells, with precision Q / sd².
+class Areal(Spatial):
+    """A Markov field on areas, which knows their ``neighbours`` and no distances.
 
-    Q has −1 for each pair of cells that share an edge.
+    `with_regions` settles those into a `RegionGraph` before a fit.
+    """
+
+    _: KW_ONLY
+    neighbours: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "neighbours", as_neighbours(self.neighbours))
+
+    @property
+    def is_markov(self) -> bool:
+        return True
+
+    @property
+    def graph(self) -> RegionGraph | None:
+        return self.neighbours if isinstance(self.neighbours, RegionGraph) else None
+
+
+@dataclass(frozen=True, repr=False)
+class Besag(Areal):
+    """A first-order Markov field on the grid's cells or on regions, with precision Q / sd².
+
+    Q has −1 for each pair of neighbours. On regions the field sums to zero in each connected group of them, and
+    an island has an independent effect with that sd.
 
     Parameters
     ----------
@@ -65,6 +90,9 @@ class Besag(Spatial):
     boundary
         ``"free"``: Q's diagonal counts each cell's neighbours, and the field sums to zero.
         ``"zero"``: the field is zero on the cells around the grid.
+    neighbours
+        As for `BYM2`, which puts the field on the regions. By default it lies on them, with ``"queen"``, if the
+        response does or there is no grid. Otherwise it lies on the cells, and those that share an edge are neighbours.
     by, over, name
         As for `Matern`.
     """
@@ -75,14 +103,51 @@ class Besag(Spatial):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("boundary", self.boundary, ("free", "zero"))
+        if self.boundary == "zero" and self.neighbours is not None:
+            raise InputError("Besag's boundary='zero' is for a grid, and regions have no cells around them.")
 
     @property
     def default_name(self) -> str:
         return "besag"
 
+
+@dataclass(frozen=True, repr=False)
+class BYM2(Areal):
+    """An effect for each region: sd · (√share · u + √(1 − share) · v), as in Riebler et al. (2016).
+
+    v is independent and standard normal. u is a Besag field that sums to zero in each connected group of regions,
+    and is scaled so that its variances there have the geometric mean 1. On an island u is standard normal
+    (Freni-Sterrantino et al. 2018).
+
+    Parameters
+    ----------
+    sd
+        The typical sd of a region's effect: a number (fixed), a prior, or nothing for the default prior.
+    share
+        The spatial part of the variance, between 0 and 1. Its default prior is uniform.
+    neighbours
+        ``"queen"`` (a common point), ``"rook"`` (a common edge), a libpysal graph, a square matrix, or a table
+        of pairs. Its pairs name regions by any column that identifies them, or by their positions from 0.
+    by, over, name
+        As for `Matern`. Under ``over``, u sums to zero at each time, so add a component for the common trend.
+    """
+
+    _: KW_ONLY
+    share: Setting = None
+    neighbours: Any = "queen"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_setting("BYM2", "share", self.share, (0.0, 1.0))
+
     @property
-    def is_markov(self) -> bool:
-        return True
+    def default_name(self) -> str:
+        return "bym2"
+
+    def hyperparameters(self, scales: Scales) -> list[Hyperparameter]:
+        sd, *in_time = super().hyperparameters(scales)
+        setting = Uniform(0, 1) if self.share is None else self.share
+        return [sd, Hyperparameter(f"{self.name}.share", setting, 0.5, (0.0, 1.0)), *in_time]
 
 
 @dataclass(frozen=True, repr=False)

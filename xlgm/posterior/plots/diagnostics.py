@@ -73,7 +73,11 @@ def draw_residuals(fitted: Fitted, checks: xr.Dataset, ax: Any) -> np.ndarray:
     if mapped:
         others = [dim for dim in pit.dims if dim not in places.dims]
         # Scaled so that each place has unit variance, however many observations it has.
-        pooled = scores.sum(others, min_count=1) / np.sqrt(scores.count(others).clip(min=1))
+        total, count = scores.sum(others), scores.count(others)
+        if places.regions is not None and places.in_regions:
+            place = places.regions.place
+            total, count = (sums.copy(data=np.bincount(place, sums.values)[place]) for sums in (total, count))
+        pooled = total / np.sqrt(count.where(count > 0))
         style = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
         draw_layer(axes[2], places, pooled.transpose(*places.dims).values, "residuals by place", style)
     return axes

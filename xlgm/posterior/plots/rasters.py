@@ -1,4 +1,4 @@
-"""Maps: a layer on the grid or at the sites, with the observations and outlines on it."""
+"""Maps: a layer on the grid, at the sites or in the regions, with the observations and outlines on it."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ..fitted import Fitted
 from ..maps import predict
 from ..targets import TargetLayout, read_target
 from .canvas import MAIN, SECOND, colour_bar, label, panels, pyplot
+from .choropleth import corners, draw_choropleth, shown_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,6 +65,8 @@ def map_panels(ax: Any, count: int, places: Places, columns: int = 3) -> np.ndar
 
 def _positions(places: Places) -> tuple[np.ndarray, np.ndarray]:
     x, y = (axis.values for axis in places.domain.coordinates() or ())
+    if places.regions is not None and places.in_regions:
+        return corners(places.regions)
     if places.at_points and is_geographic(places.crs):
         x = wrap_longitudes(x, central_longitude(x[np.isfinite(x)]))
     return x, y
@@ -80,6 +83,9 @@ def draw_layer(ax: Axes, places: Places, values: np.ndarray, title: str, style: 
     if (mesh := places.domain.mesh(values)) is not None:
         artist, values = ax.pcolormesh(*mesh, **{"rasterized": True, **style}), mesh[2]
         names = places.domain.require_cells("A map").coordinate_names
+    elif places.regions is not None and places.in_regions:
+        artist, names = draw_choropleth(ax, places.regions, values, style), ("x", "y")
+        values = artist.get_array().filled(np.nan)
     else:
         dots = {"s": float(np.clip(6000 / len(x), 3, 40)), "edgecolors": "0.3", "linewidths": 0.3}
         artist, names = ax.scatter(x.ravel(), y.ravel(), c=values.ravel(), **{**dots, **style}), ("x", "y")
@@ -112,7 +118,7 @@ def _overlay(ax: Axes, places: Places, fit: Places, sites: bool, regions: Any) -
         rings = [shapely.get_coordinates(outline) for outline in outlines]
         rings = [ring + [near(ring[0, 0]) - ring[0, 0], 0] for ring in rings]  # noqa: RUF005
         ax.add_collection(LineCollection(rings, colors="0.1", linewidths=0.5))
-    if sites and places.domain.has_cells and fit.at_points:
+    if sites and places.domain.has_cells and fit.at_points and not fit.in_regions:
         x, y = transform(*fit.domain.centres(), fit.crs, places.crs)
         size = float(np.clip(2500 / len(x), 0.3, 14))
         ax.scatter(near(x), y, s=size, c="white", edgecolors="black", linewidths=min(0.4, size / 10))
@@ -131,13 +137,16 @@ def draw_maps(
     pyplot()
     style = {key: value for key, value in options.items() if key not in (*_ASKED, "sites", "regions")}
     full = one_slice(fitted, options)
-    places, when, layers = full.places, _when(full, options.get("at")), []
+    places, layers = full.places, []
+    shown, which = shown_rows(full)
+    when = _when(full, options.get("at")) + which
     for layout, name in [full.narrowed(quantity) for quantity in quantities]:
         levels = [layout.estimand.one_threshold(name, threshold)] if "exceedance" in statistics else []
         maps = predict(fitted, layout, (), {name: levels}, None, None).compute()
         for statistic in statistics:
             title = f"P({name} > {levels[0]:g})" if statistic == "exceedance" else f"{name}: {statistic}"
-            layers.append((_last(maps[f"{name}_{statistic}"], places), title + when, _STYLES[statistic]))
+            values = _last(maps[f"{name}_{statistic}"], places)
+            layers.append((np.where(shown, values, np.nan), title + when, _STYLES[statistic]))
     axes = map_panels(ax, len(layers), places, len(statistics))
     for panel, (values, title, default) in zip(axes, layers):
         draw_layer(panel, places, values, title, style if "norm" in style else default | style)
@@ -154,9 +163,12 @@ def draw_smoothing(fitted: Fitted, parameter: str | None, ax: Any, style: Mappin
     places, sizes, raw = data.places, data.sizes, xr.DataArray(data.spread(estimates.astype(float)))
     maps = predict(fitted, layout, [0.025, 0.975], (), None, None).compute()
     smoothed = maps[f"{name}_mean"].broadcast_like(raw).transpose(*raw.dims)
-    titles = [f"{name}: {kind}{_when(layout, None) * bool(places.dims)}" for kind in ("raw", "smoothed")]
+    shown, which = shown_rows(layout)
+    titles = [
+        f"{name}: {kind}{_when(layout, None) * bool(places.dims)}{which}" for kind in ("raw", "smoothed")
+    ]
     if places.dims:
-        layers = [_last(layer, places) for layer in (raw, smoothed)]
+        layers = [np.where(shown, _last(layer, places), np.nan) for layer in (raw, smoothed)]
         low, high = np.nanquantile(layers, [0.005, 0.995])
         axes = map_panels(ax, 2, places)
         scaled = style if "norm" in style else {"vmin": low, "vmax": high, **style}

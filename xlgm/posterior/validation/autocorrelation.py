@@ -68,7 +68,13 @@ def _examine(fitted: Fitted, part: Part, output: int) -> list[Finding] | None:
         f"beyond what the model allows (p ≤ {p_value:.2g}), so its intervals are likely too narrow."
     )
     advice = "Add a field, such as xlgm.Matern(), to latent=, or a covariate that explains the pattern."
-    if any(not component.by for component in spatial):
+    if fitted.places.in_regions and all(component.by for component in spatial):
+        advice = "Add xlgm.BYM2() to latent=, or a covariate that explains the pattern."
+    elif fitted.places.in_regions and has_besag(components):
+        advice = (
+            "Check the neighbours, let a fixed sd or share be estimated, or add a covariate for the pattern."
+        )
+    elif any(not component.by for component in spatial):
         advice = (
             "Add a second field for that scale, such as xlgm.Matern(name='second'), or a covariate that explains "
             "the pattern. If you fixed the range, let it be estimated."

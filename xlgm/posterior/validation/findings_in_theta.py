@@ -130,7 +130,8 @@ def _too_few_places(fitted: Fitted) -> list[Finding]:
     names = [free.name for _, free in _with_proper_priors(fitted) if free.name.rpartition(".")[0] in owners]
     if not names or (places := len(distinct_rows(fitted.observations.rows.points)[0])) >= _FEWEST_PLACES:
         return []
-    message = f"There are only {places} distinct sites, so the priors largely decide {' and '.join(names)}."
+    kind = "regions" if fitted.places.in_regions else "sites"
+    message = f"There are only {places} distinct {kind}, so the priors largely decide {' and '.join(names)}."
     return [Finding("priors", message, "Give those priors that you believe, or fix them from other surveys.")]
 
 

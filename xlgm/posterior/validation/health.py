@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from ..fitted import Fitted
 from . import findings_in_crs as in_crs
 from . import findings_in_data as in_data
+from . import findings_in_regions as in_regions
 from . import findings_in_solver as in_solver
 from . import findings_in_theta as in_theta
 from .autocorrelation import residuals
@@ -84,11 +85,13 @@ _IN_EVERY_FIT = {
     "nugget": nugget,
     "solver": in_solver.solver,
     "crs": in_crs.distortion,
+    "neighbours": in_regions.neighbours,
 }
 _EXAMINATIONS = _IN_EVERY_FIT | {
     "replicates": _of_outcome("replicates"),
     "dependence": _of_outcome("dependence"),
     "priors": in_theta.priors,
+    "noise": in_regions.noise,
     "range": in_theta.ranges,
     "signal": in_theta.signal,
     "dispersion": in_data.dispersion,

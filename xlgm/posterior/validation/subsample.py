@@ -11,7 +11,7 @@ import numpy as np
 from ...geo.domains import Raster
 from ...linalg.dense import distinct_rows
 from ...model.coefficients import CoefficientPrior
-from ...model.components import Besag, Component, Field
+from ...model.components import Areal, Component, Field
 from ...model.hyperparameters import Hyperparameter, Theta
 from ...model.predictor import LinearPredictor
 from ...model.variables import Rows
@@ -80,8 +80,8 @@ def estimated_in(part: Part, fields: Sequence[Field]) -> list[Hyperparameter]:
 
 
 def has_besag(components: Sequence[Component]) -> bool:
-    """Besag's model lives on the whole grid, so a sample of rows makes it no cheaper."""
-    return any(isinstance(component, Besag) for component in components)
+    """Besag's model, alone or in BYM2, lives on all cells or regions, so a sample of rows makes it no cheaper."""
+    return any(isinstance(component, Areal) for component in components)
 
 
 def times_of(components: Sequence[Component], rows: Rows) -> np.ndarray:

@@ -56,7 +56,7 @@ class IterativeCore(MarkovCore):
     def __init__(self, inputs: CoreInputs) -> None:
         super().__init__(inputs)
         self.seed, self.careful, size = inputs.seed, True, self.nodes.size
-        lattices: list[LatticeTerm] = [term for term in inputs.terms if term.mesh]
+        lattices: list[LatticeTerm] = [term for term in inputs.terms if term.on_lattice]
         layers = [
             LatticeLayers(term.size // (len(down) * len(across)), down, across, min(term.mesh.reach, 2))
             for term in lattices

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...linalg.dense import distinct_rows
 from ...model.hyperparameters import Theta
+from ...model.neighbours import REGION
 from ...model.variables import Rows
 from ..terms.base import MarkovTerm, Stencil
 from .pattern import Pairs, pairs_in_rows
@@ -57,6 +58,7 @@ class MapPairs:
         """Each place at each time."""
         steps = max(map(len, times.values()), default=1)
         columns = {name: values.repeat(steps * len(places)) for name, values in self.example.columns.items()}
+        columns.pop(REGION, None)
         columns |= {name: np.resize(values, steps).repeat(len(places)) for name, values in times.items()}
         x, y = np.tile(places, (steps, 1)).T
         return Rows(len(x), columns, x, y, self.example.crs)

@@ -15,6 +15,7 @@ from ...linalg.dense import Cholesky
 from ...linalg.sparse import bilinear_forms, weighted_gram
 from ...linalg.sparse.products import paired_dots
 from ...model.hyperparameters import Theta
+from ...parallel import require_memory
 from ..interface import (
     Core,
     CoreFactor,
@@ -113,6 +114,10 @@ class SparseCore(MarkovCore):
         self.description = f"sparse Cholesky on {self.nodes.size:,} nodes"
         self.seconds = analysis.flops / 3e10 + 1.5e-8 * analysis.nonzeros + 5e-4
         self.bytes = float(analysis.factor_bytes + 8 * analysis.nonzeros)
+        # The plan has judged lattices by their sides, which regions do not have.
+        if any(term.mesh and not term.on_lattice for term in self.nodes.terms):
+            job = f"The sparse factor of {self.nodes.size:,} nodes"
+            require_memory(self.bytes, job, "Use fewer regions or times, or leave out over=.")
 
     @cached_property
     def map_pattern(self) -> SymmetricPattern:

@@ -149,10 +149,14 @@ class MarkovTerm(Term):
     noisy: bool = False
     #: Whether its stencils interpolate in space, so that maps reach all its nodes.
     over_space: bool = False
-    #: Its lattice, if it is a `LatticeTerm`.
+    #: Its lattice or its regions, if it is a `LatticeTerm`.
     mesh: Mesh | None = None
     #: Whether a new row reaches so many nodes that their pairs are better kept out of the fit's own pattern.
     wide_stencils: bool = False
+
+    @property
+    def on_lattice(self) -> bool:
+        return self.mesh is not None and self.mesh.is_lattice
 
     def values(self, theta: Theta) -> np.ndarray:
         """The precision at ``entries``."""

@@ -40,6 +40,11 @@ class BesagMesh(Mesh):
         self._boundaries = component.boundary, "wrapped" if grid.wraps else component.boundary
         (down, down_values), (across, across_values) = map(_line, grid.shape, self._boundaries)
         self.intrinsic = component.boundary == "free" and component.over is None
+        if self.intrinsic:
+            self.pins, self.constraints = (
+                np.array([self.size // 2]),
+                sparse.csr_array(np.ones((1, self.size))),
+            )
         # Under over= the mean over the cells changes in time, so it is not constrained to zero. A small ridge
         # gives it a proper prior, without which it could not be forecast.
         ridge = 0.0 if self.intrinsic or component.boundary == "zero" else 1 / max(grid.shape) ** 2

@@ -1,4 +1,4 @@
-"""A Markov field on a spatial lattice, alone or changing in time."""
+"""A Markov field on a spatial lattice or on regions, alone or changing in time."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ class Mesh:
 
     size: int
     entries: tuple[np.ndarray, np.ndarray]
-    intrinsic: bool = False
+    #: Whether its nodes lie in rows and columns, as `axes` and the iterative solver need.
+    is_lattice: bool = True
+    pins: np.ndarray = np.empty(0, int)
+    constraints: sparse.csr_array | None = None
     noisy: bool = False
     ripple_size: float = 0.0
     #: How many independent fields on the same nodes add up to this one.
@@ -59,6 +62,13 @@ class Mesh:
 
     def perturber(self, theta: Theta) -> Perturber:
         raise NotImplementedError
+
+    def sampler(self, theta: Theta) -> Sampler:
+        """Draws of the nodes from the prior, for times that were not fitted."""
+        from ..cores.pattern import SymmetricPattern
+
+        factor = SymmetricPattern(*self.entries, self.size).factorize(self.values(theta))
+        return lambda rng, count: factor.sample(rng.standard_normal((self.size, count)))
 
     def locate(self, rows: Rows) -> np.ndarray:
         """The rows' places, as the other methods take them."""
@@ -117,9 +127,10 @@ class LatticeTerm(MarkovTerm):
         self.size = mesh.size * (time.size if time else 1)
         self.noisy, self.description = mesh.noisy, mesh.description
         self.latent_places, self._by_place = np.empty(0, np.int64), False
-        if mesh.intrinsic:
-            self.pins = np.array([mesh.size // 2])
-            self.constraints = sparse.csr_array(np.ones((1, mesh.size)))
+        if mesh.constraints is not None:
+            steps = time.size if time else 1
+            self.pins = (mesh.size * np.arange(steps)[:, None] + mesh.pins).ravel()
+            self.constraints = sparse.csr_array(sparse.block_diag([mesh.constraints] * steps))
 
     def share_within_cells(self, features: np.ndarray, everywhere: bool) -> None:
         """Choose the ``latent_places`` among the fitted rows': all, or those with several rows."""
@@ -159,7 +170,8 @@ class LatticeTerm(MarkovTerm):
     def log_determinant(self, theta: Theta) -> float:
         spatial = self.mesh.log_determinant(theta)
         if self.time:
-            return self.time.size * spatial + self.mesh.size * self.time.log_determinant(theta)
+            rank = self.mesh.size - len(self.mesh.pins)
+            return self.time.size * spatial + rank * self.time.log_determinant(theta)
         return spatial - 2 * (self.size - len(self.pins)) * math.log(theta[f"{self.name}.sd"])
 
     def stencil(self, theta: Theta, features: np.ndarray) -> Stencil:
@@ -170,7 +182,9 @@ class LatticeTerm(MarkovTerm):
         return Stencil(spatial.nodes, spatial.weights * temporal)
 
     def perturber(self, theta: Theta, strength: np.ndarray) -> Perturber:
-        """Made from the mesh's own, which needs no factorisation."""
+        """Made from the mesh's own, which on a lattice needs no factorisation."""
+        if not self.mesh.is_lattice:
+            return super().perturber(theta, strength)
         in_space = self.mesh.perturber(theta)
         if (time := self.time) is not None:
             in_time = time.precision_root(theta, strength)
@@ -255,9 +269,7 @@ class LatticeTerm(MarkovTerm):
         places, temporal = self._split(features)
         if not time or not (new := time.residual_variance(theta, temporal) > 0).any():
             return within
-        from ..cores.pattern import SymmetricPattern
-
-        factor = SymmetricPattern(*self.mesh.entries, self.mesh.size).factorize(self.mesh.values(theta))
+        in_space = self.mesh.sampler(theta)
         times, slots = np.unique(temporal[new, 1], return_inverse=True)
         size = self.mesh.size
         stencil = Stencil(slots[:, None], temporal[new, -1:]).times(self.mesh.stencil(places[new]), size)
@@ -265,7 +277,7 @@ class LatticeTerm(MarkovTerm):
 
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:
             out = within(rng, count) if within else np.zeros((len(features), count))
-            white = np.array([factor.sample(rng.standard_normal((size, count))).ravel() for _ in times])
+            white = np.array([in_space(rng, count).ravel() for _ in times])
             out[new] += projector @ time.residuals(theta, 1j * times, white).reshape(-1, count)
             return out
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...errors import InputError, describe_rows, list_some, suggest, warn
@@ -207,7 +208,7 @@ def by_labels(
     replicates: Sequence[str],
     timed: bool,
 ) -> Grouping:
-    """One group for each label, in sorted order, on the dimension ``site``.
+    """One group for each label, in sorted order, on the dimension ``site``; or in the regions' order, on theirs.
 
     ``replicates`` are the columns that say when each row was observed. If there are none, one is sought.
     """
@@ -232,6 +233,8 @@ def by_labels(
                 where = describe_rows(observed, np.flatnonzero(label_codes < 0))
                 raise InputError(f"The group {name!r} is missing in {where}. Fill it in, or drop those rows.")
         codes = np.unique(codes * (label_codes.max() + 2) + label_codes, return_inverse=True)[1]
+    if places.in_regions:
+        codes = pd.factorize(codes)[0]
     rows = np.flatnonzero(np.min(keys, axis=0) >= 0)
     if not len(rows):
         raise InputError(f"No row has a label in {list_some(names)}.")
@@ -245,7 +248,11 @@ def by_labels(
     lazy = {name for name, variable in variables.items() if variable.chunks is not None}
     panels, order = _padded(columns, lazy, rows, starts)
     kept = _constant_within(places, sizes, labels, response, rows, starts)
-    return Grouping((SITE_DIM,), panels, order, kept, sizes, timeline)
+    return Grouping((_dim_of_groups(places),), panels, order, kept, sizes, timeline)
+
+
+def _dim_of_groups(places: Places) -> str:
+    return places.dims[0] if places.in_regions else SITE_DIM
 
 
 def _padded(
@@ -282,9 +289,10 @@ def _constant_within(
     """The Dataset with one row for each group, in the columns that do not vary within any."""
     ds, label_dims = places.ds, {dim for label in labels.values() for dim in label.dims}
     kept = ds.drop_dims([dim for dim in ds.dims if dim in sizes or dim == SITE_DIM])
-    left_out = {SITE_DIM, *(places.key(name + end) for name in response for end in ("", SITE_SUFFIX))}
+    suffix = places.domain.suffix or SITE_SUFFIX
+    left_out = {SITE_DIM, *(places.key(name + end) for name in response for end in ("", suffix))}
     columns = {key: var for key, var in ds.variables.items() if var.dims and set(var.dims) <= label_dims}
-    columns |= {name: label for name, label in labels.items() if not places.key(name + SITE_SUFFIX)}
+    columns |= {name: label for name, label in labels.items() if not places.key(name + suffix)}
     group = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(rows)))
     for key, variable in columns.items():
         if (key in left_out and key not in labels) or key in kept.variables:
@@ -297,7 +305,7 @@ def _constant_within(
         constant = values[np.where(first < len(rows), first, starts)]
         varying = np.unique(group[known][values[known] != constant[group[known]]])
         if not len(varying) or key in labels:
-            column = {key: xr.Variable(SITE_DIM, constant, variable.attrs)}
+            column = {key: xr.Variable(_dim_of_groups(places), constant, variable.attrs)}
             kept = kept.assign_coords(column) if key in ds.coords else kept.assign(column)
         elif key in ("site_x", "site_y") and 2 * len(varying) < len(starts):
             warn(

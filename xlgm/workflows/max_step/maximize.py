@@ -33,6 +33,7 @@ from ...model.formula.parsing import Formula, parse_formula, variables_in
 from ...model.levels import distinct_levels
 from ...model.places import Places
 from ...model.priors import Prior
+from ...model.regions import refuse_rasters_in_regions
 from ...model.variables import clean_column, declared_classes
 from ...parallel import compute, require_memory
 from .chunks import run_now
@@ -168,6 +169,7 @@ def _find_groups(
 def _find_variables(places: Places, formula: Formula, free: GroupParameters) -> dict[str, xr.Variable]:
     """The model's variables, with any text cleaned. Numbers stay lazy."""
     size = [free.family.size_source] if isinstance(free.family.size_source, str) else []
+    refuse_rasters_in_regions(places, [*formula.variables, *size])
     variables = {}
     for name in dict.fromkeys([*formula.response_variables, *formula.variables, *size]):
         variable = places.require(name).to_base_variable()
