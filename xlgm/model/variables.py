@@ -24,6 +24,8 @@ from .dates import days_since_1970, is_cftime
 from .levels import is_missing
 
 MOST_COPIED_BYTES = 2**28
+#: The start of the name of a column that numbers each row's polygon. See `RegionGraph.column`.
+REGION = "number of the region"
 _NUMBER = int | float | np.number
 
 
@@ -63,6 +65,7 @@ class Rows:
         columns = {}
         for name in dict.fromkeys(name for rows in parts for name in rows.columns):
             filler = next(rows.columns[name][:1] for rows in parts if name in rows.columns)
+            filler = np.full(1, np.nan) if name.startswith(REGION) else filler
             pieces = [rows.columns.get(name, filler.repeat(rows.size)) for rows in parts]
             if any(piece.dtype == object for piece in pieces):
                 pieces = [pd.Series(piece).to_numpy(object) for piece in pieces]

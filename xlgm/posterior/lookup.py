@@ -71,6 +71,8 @@ class VariableLookup:
         for predictor in fitted.predictors:
             self._of_predictors += predictor.design.formula.variables
             self._of_predictors += [name for term in predictor.components for name in term.variables]
+        # What a place may take from the region that holds it: covariates, but no exposure and no time.
+        self._of_regions = set(self._of_predictors) - set(time_variables(fitted.components))
         self.axes: dict[str, int] = {}
         self._namesakes: set[str] = set()
         for axes, namesakes in (_coordinate_axes(block.observations) for block in fitted.by_block):
@@ -194,39 +196,23 @@ class VariableLookup:
             here = [fit for fit in self._fitted.responses.values() if self._places.own_domain(fit.places)]
             kept = (omitted_raster(fit, name, self.fixed) for fit in here or [self._fitted])
             return next((variable for variable in kept if variable is not None), None)
-        if variable is None and (variable := self._of_polygons(name)) is not None:
-            return variable
         if variable is None and self._rasters is not None and name not in self._namesakes:
             source, variable = self._rasters, self._rasters.find(name)
             if variable is not None and not set(variable.dims) & set(self._places.dims):
                 return None
+        if variable is None and name in self._of_regions and not self._places.in_regions:
+            fits = [self._fitted, *self._fitted.blocks]
+            for source in [self._places] if self._places.regions else [fit.places for fit in fits]:
+                if (variable := source.of_regions(name, self._places)) is not None:
+                    break
         if variable is None:
             return None
         for dim in [str(dim) for dim in variable.dims if dim not in self._places.dims]:
             if dim in self.fixed:
                 variable = _selected(name, variable, source.ds.get_index(dim), self.fixed[dim])
-            elif source is self._rasters and dim in source.ds.variables:
+            elif source is not self._places and dim in source.ds.variables:
                 self._raster_coords[dim] = source.ds.variables[dim]
         return variable
-
-    def _of_polygons(self, name: str) -> xr.Variable | None:
-        """A column of polygons that were fitted at the cells. Each place takes that of the polygon that it is in."""
-        here = self._places
-        for block in (block for block in self._fitted.by_block if block.observations.rows.cells):
-            own, regions = block.places, block.places.regions
-            if name not in block.observations.rows.columns or regions is None or not here.dims:
-                continue
-            if regions.dim not in (variable := own.require(name)).dims:
-                continue
-            by_polygon = variable.isel({regions.dim: regions.first_positions})
-            if by_polygon.isel({regions.dim: regions.place}).equals(variable):
-                polygon = regions.polygons.locate(*transform(*here.domain.centres(), here.crs, own.crs))
-                index = xr.Variable(here.dims, polygon.reshape(here.domain.shape))
-                variable = by_polygon.isel({regions.dim: index}).where(index >= 0)
-                for dim in (str(dim) for dim in variable.dims if dim in self.fixed):
-                    variable = _selected(name, variable, own.ds.get_index(dim), self.fixed[dim])
-                return variable
-        return None
 
     def require(self, name: str) -> xr.Variable:
         if (variable := self.find(name)) is None:

@@ -16,13 +16,15 @@ from ..errors import InputError, require_choice
 from ..parallel import as_task, map_tasks, require_memory, share, unwrap, worker_count
 from ..solvers.predictive import Predictive
 from .arguments import as_levels
-from .estimand import Estimand, ValidRows, warn_of_unknown
+from .by_response import drawn_together, merged, predicted_apart
+from .estimand import Estimand, Request, ValidRows, warn_of_unknown
 from .fitted import Fitted
 from .heavy_tails import highest_level, undetermined
 from .joint import Joint
 from .marginals import Marginals
 from .outcomes.base import OBSERVATION
-from .targets import RowReader, TargetLayout, X, Y
+from .polygon_targets import PolygonReader
+from .targets import RowReader, TargetLayout, X, Y, read_target
 
 # Rows at a time: for mixtures in closed form, and for quantities that need a sample in each row.
 _TILE_ROWS = 1 << 15
@@ -78,7 +80,7 @@ def plan_bands(estimand: Estimand, quantiles: Any, exceedance: Any) -> list[MapV
 class Mapper:
     """Turns flat inputs into the layers of all bands, stacked as (layers, rows)."""
 
-    reader: RowReader
+    reader: RowReader | PolygonReader
     estimand: Estimand
     bands: Sequence[MapVariable]
     #: Whether a last layer holds the Max step's status.
@@ -135,6 +137,35 @@ def _statistics(marginals: Marginals, bands: Sequence[MapVariable]) -> np.ndarra
         statistic = marginals.quantiles if band.statistic == "quantile" else marginals.exceedance
         layers.extend(statistic(band.levels))
     return np.array(layers)
+
+
+def predict_at(
+    fitted: Fitted,
+    target: Any,
+    request: Request,
+    at: Any,
+    within: Any,
+    quantiles: Any,
+    exceedance: Any,
+    chunks: Any,
+    progress: bool | None,
+) -> xr.Dataset:
+    if len(apart := predicted_apart(fitted, target)) < 2 or request.derived:
+        fitted = drawn_together(fitted, target, "derived=")
+        return predict(
+            fitted, read_target(fitted, target, request, at, within), quantiles, exceedance, chunks, progress
+        )
+    results = {}
+    for name, response in apart.items():
+        own = exceedance
+        if isinstance(exceedance, Mapping):
+            # A name that no response has is left in, to be refused.
+            owners = {key: (fitted.outcome.owner_of(key) or [name])[0] for key in exceedance}
+            own = {key: levels for key, levels in exceedance.items() if owners[key] == name}
+        results[name] = predict(
+            response, read_target(response, target, request, at, within), quantiles, own, chunks, progress
+        )
+    return merged(results, prefix=False)
 
 
 def predict(

@@ -13,6 +13,7 @@ import xarray as xr
 from ..errors import InputError, require_choice
 from . import display, maps, summaries
 from . import draws as drawing
+from .by_response import drawn_together
 from .estimand import Request
 from .fitted import Fitted
 from .targets import read_target
@@ -127,8 +128,10 @@ class Posterior:
         progress
             Whether to show a progress bar; by default only on long, interactive work.
         """
-        layout = read_target(self._fitted, target, Request(terms, derived, observation), at, within)
-        return maps.predict(self._fitted, layout, quantiles, exceedance, chunks, progress)
+        request = Request(terms, derived, observation)
+        return maps.predict_at(
+            self._fitted, target, request, at, within, quantiles, exceedance, chunks, progress
+        )
 
     def sample(
         self,
@@ -144,8 +147,9 @@ class Posterior:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Joint draws of each quantity on the dimension ``draw``. Other arguments are those of `predict`."""
-        layout = read_target(self._fitted, target, Request(terms, derived, observation), at, within)
-        return drawing.sample(self._fitted, layout, draws, seed, progress)
+        fitted = drawn_together(self._fitted, target, "sample()")
+        layout = read_target(fitted, target, Request(terms, derived, observation), at, within)
+        return drawing.sample(fitted, layout, draws, seed, progress)
 
     def aggregate(
         self,
@@ -175,10 +179,11 @@ class Posterior:
         Parameters
         ----------
         regions
-            A file of polygons, a GeoDataFrame or shapely geometries, in any CRS.
+            A file of polygons, a GeoDataFrame or shapely geometries, in any CRS; or ``"regions"`` for the
+            Dataset's own. Polygons that were fitted at the cells then keep their own nuggets.
         weights
             A variable of the grid or a DataArray on it, such as people in each cell; missing is zero. By
-            default each cell's area, in the CRS's units squared, or in km² on longitude and latitude. There
+            default the fit's ``population``, or else each cell's area, in the CRS's units squared, or in km² on longitude and latitude. There
             is a warning if the CRS distorts those areas enough to matter.
         how
             ``"mean"``, or ``"total"`` for the sum of weight × quantity.
@@ -192,7 +197,7 @@ class Posterior:
             ``"area"`` leaves unassigned the part of a cell that lies in no polygon. ``"full"`` shares all of
             such a cell's weight among the polygons that touch it.
         target, at, terms, derived
-            As in `predict`. The target must be a grid.
+            As in `predict`. The target is a grid, or for a response on regions may be those.
         draws, seed
             How many joint draws to make, and from which seed.
         return_draws
@@ -206,13 +211,14 @@ class Posterior:
             region's weight on cells with a prediction; and ``share_on_grid``, of its area.
             ``attrs["unassigned"]`` is the share of the grid's weight that no region gets.
         """
-        from .decisions.regions import AggregateOptions, aggregate
+        from .decisions.region_table import AggregateOptions
+        from .decisions.regions import aggregate
 
-        layout = read_target(self._fitted, target, Request(terms, derived, noisy=True), at)
+        of_map = target, at, terms, derived
         settings = AggregateOptions(
-            weights, how, quantity, probability, exceedance, border, at, draws, seed, progress
+            weights, how, quantity, probability, exceedance, border, *of_map, draws, seed, progress
         )
-        table, values = aggregate(self._fitted, layout, regions, settings)
+        table, values = aggregate(self._fitted, regions, settings)
         return (table, values) if return_draws else table
 
     def excursion(
@@ -261,9 +267,10 @@ class Posterior:
         """
         from .decisions.excursions import ExcursionOptions, excursion
 
-        layout = read_target(self._fitted, target, Request(terms, derived), at, within)
+        fitted = drawn_together(self._fitted, target, "excursion()")
+        layout = read_target(fitted, target, Request(terms, derived), at, within)
         settings = ExcursionOptions(probability, quantity, side, simultaneous, draws, seed, progress)
-        return excursion(self._fitted, layout, threshold, settings)
+        return excursion(fitted, layout, threshold, settings)
 
     def design(
         self,

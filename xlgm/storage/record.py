@@ -54,6 +54,7 @@ RECORD_KEYS = {
 #: By kind, the keys that are left out where they do not apply.
 OPTIONAL_KEYS = {
     "block": {"own_raster", "presence"},
+    "component_besag": {"neighbours"},
     "rows": {"cells"},
     "responses": {"censoring"},
     "model_blocks": {"dataset"},

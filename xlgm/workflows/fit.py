@@ -10,13 +10,13 @@ import xarray as xr
 
 from ..errors import InputError, list_some, require_choice
 from ..geo.crs import describe_crs, same_crs
-from ..geo.domains import Regions
 from ..model.blocks.block import Block, Presence, read_block
+from ..model.blocks.checks import require_in_regions
 from ..model.blocks.loadings import require_identified
 from ..model.blocks.polygons import is_at_cells, read_polygons
 from ..model.blocks.two_parts import parts_of
 from ..model.blocks.weights import weighted
-from ..model.components import FIXED, Component, Matern, Nugget, as_components
+from ..model.components import BYM2, FIXED, Areal, Component, Matern, Nugget, as_components
 from ..model.families import Binomial, Family, Poisson, as_family
 from ..model.families.delta import Delta
 from ..model.families.derivative_check import warn_of_wrong_derivatives
@@ -24,6 +24,7 @@ from ..model.formula.parsing import Formula, parse_formula
 from ..model.joint import Response, split_latent
 from ..model.nonlinear import NonLinear
 from ..model.places import Places
+from ..model.regions import with_regions
 from ..model.variables import snapshot
 from ..posterior.posterior import Posterior
 from .model import Model
@@ -45,6 +46,8 @@ def fit_joint(
     require_choice("missing", missing, ("raise", "drop"))
     shared, frame, blocks = as_components([Matern()] if shared is None else shared), snapshot(ds), []
     _require_responses(responses, shared)
+    if any(isinstance(component, Areal) for component in shared):
+        shared = _settled(shared, frame, list(responses.values()))
     for name, response in responses.items():
         own = frame if response.data is None else snapshot(response.data)
         response = replace(response, latent=()) if response.latent is None else response
@@ -89,13 +92,11 @@ def _read(
         raise InputError(
             f"predictor= takes xlgm.NonLinear(function, coefficients), not {response.predictor!r}."
         )
-    places, family = Places.of(ds), as_family(response.family)
-    formula = parse_formula(response.formula, places.names)
-    if formula.response_variables:
-        places = places.where_lies(formula.response_variables[0])
+    (places, formula), family = _places_of(ds, response), as_family(response.family)
     latent = response.latent
     latent = _default_latent(places, formula, family, response.population) if latent is None else latent
     own, loadings = split_latent(latent, shared, is_first)
+    own = with_regions(own, places)
     nonlinear = response.predictor and response.predictor.bind(own, places.names)
     presence = _presence(family, formula, latent, shared, places) if isinstance(family, Delta) else None
 
@@ -118,6 +119,7 @@ def _read(
         block = read_polygons(ds, needed, family, components, response.population, missing)
     else:
         block = read_block(family, ds, needed, components, missing)
+        block = replace(block, data=require_in_regions(block.data, components, missing))
     block = block if response.weights is None else weighted(block, response.weights, missing)
     block = replace(
         block, formula=formula, components=own, loadings=loadings, nonlinear=nonlinear, presence=presence
@@ -130,10 +132,29 @@ def _read(
 def _default_latent(
     places: Places, formula: Formula, family: Family, population: str | None
 ) -> list[Component]:
-    if not isinstance(places.domain, Regions):
-        return [Matern()]
+    if not is_at_cells(places, formula, (), population):
+        return [BYM2() if places.in_regions else Matern()]
     # These families have no spread of their own, so a field alone would have to match every count.
-    return [Matern(), Nugget()] if isinstance(family, Poisson | Binomial) else [Matern()]
+    return [Matern(), Nugget()] if isinstance(family.uncensored, Poisson | Binomial) else [Matern()]
+
+
+def _settled(
+    shared: Sequence[Component], frame: xr.Dataset, responses: Sequence[Response]
+) -> tuple[Component, ...]:
+    """Shared components lie on the fitted Dataset's regions, or else on those of the first response that has any."""
+    seen = [
+        _places_of(frame if response.data is None else response.data, response)[0] for response in responses
+    ]
+    own = [places for places, response in zip(seen, responses) if response.data is None]
+    places = [*sorted(own, key=lambda places: not places.in_regions), Places.of(frame), *seen]
+    return with_regions(shared, next((found for found in places if found.regions), places[0]))
+
+
+def _places_of(ds: xr.Dataset, response: Response) -> tuple[Places, Formula]:
+    """The Dataset as its response sees it."""
+    places = Places.of(ds)
+    formula = parse_formula(response.formula, places.names)
+    return places.where_lies(formula.response_variables[0]) if formula.response_variables else places, formula
 
 
 def _presence(
@@ -148,7 +169,7 @@ def _presence(
         raise InputError(
             f"Delta's formula is for presence, and needs no response: write '~{stated.text.partition('~')[2]}'."
         )
-    return Presence.of(formula, stated, own, loadings)
+    return Presence.of(formula, stated, with_regions(own, places), loadings)
 
 
 def _in_crs_of(frame: xr.Dataset, block: Block) -> Block:

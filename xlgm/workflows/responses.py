@@ -12,7 +12,6 @@ from ..geo.crs import transform
 from ..model.blocks.block import Block
 from ..model.blocks.footprints import PolygonFootprint
 from ..model.blocks.observations import Observations
-from ..model.blocks.polygons import is_gridded
 from ..model.blocks.two_parts import parts_of
 from ..model.families.delta import Delta
 from ..model.families.stacked import prefixed
@@ -94,7 +93,7 @@ def _mapped_places(frame: xr.Dataset, responses: Sequence[Fitted]) -> Places:
         if (grid := places.grid) is None:
             continue
         names = [*response.observations.rows.at_cells.columns, *response.outcome.observation_variables]
-        if lacking := [name for name in names if is_gridded(own, name) and places.key(name) is None]:
+        if lacking := [name for name in names if own.is_gridded(name) and places.key(name) is None]:
             at_cells = own.with_sites("cell", *transform(*grid.centres(), places.crs, own.crs))
             rasters = {
                 name: at_cells.require(name).unstack(cell=dict(zip(grid.dims, grid.shape)))
@@ -105,5 +104,6 @@ def _mapped_places(frame: xr.Dataset, responses: Sequence[Fitted]) -> Places:
                 {dim: own.ds[dim] for dim in layers - set(places.ds.dims)}
             )
             places = replace(places, ds=ds)
-    first = next((domain for response in responses if (domain := places.own_domain(response.places))), None)
+    at_points = sorted(responses, key=lambda response: response.places.in_regions)
+    first = next((domain for response in at_points if (domain := places.own_domain(response.places))), None)
     return places.on(first or next(iter(places.domains), None))

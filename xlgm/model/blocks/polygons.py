@@ -17,7 +17,7 @@ from ...geo.domains import Regions
 from ...geo.polygon_cells import PolygonCells, cells_on_grid, cells_within
 from ...parallel import require_memory
 from ..cells import Cells
-from ..components import Component, Field, Nugget
+from ..components import Areal, Component, Field, Nugget
 from ..families import Family
 from ..formula.parsing import Formula, variables_made_factors
 from ..levels import is_missing
@@ -36,11 +36,6 @@ _NEAR, _SMALL_GAP = 2.5, 0.1
 _SLIVER, _NOTABLE_OVERLAP = 0.01, 0.1
 
 
-def is_gridded(places: Places, name: str) -> bool:
-    key, grid = places.own_key(name), places.grid
-    return grid is not None and key is not None and bool(set(places.ds[key].dims) & set(grid.dims))
-
-
 def is_at_cells(
     places: Places, formula: Formula, components: Sequence[Component], population: str | None
 ) -> bool:
@@ -54,7 +49,7 @@ def is_at_cells(
         return False
     names = [*formula.variables, *(name for component in components for name in component.variables)]
     has_field = any(isinstance(component, Field) for component in components)
-    return population is not None or has_field or any(is_gridded(places, name) for name in names)
+    return population is not None or has_field or any(map(places.is_gridded, names))
 
 
 def read_polygons(
@@ -70,7 +65,7 @@ def read_polygons(
     names = [*formula.variables, *(name for component in components for name in component.variables)]
     groups = [*(component.group for component in components), *variables_made_factors(formula)]
     footprint = PolygonFootprint(population, family.size_field == "exposure" and family.size_source == 1)
-    data = with_cells(data, names, groups, footprint, missing)
+    data = with_cells(data, names, groups, components, footprint, missing)
     assert data.rows.cells is not None and data.responses is not None
     if footprint.gives_exposure:
         data = replace(data, responses=replace(data.responses, size=data.rows.cells.totals))
@@ -82,13 +77,20 @@ def with_cells(
     data: Observations,
     names: Sequence[str],
     groups: Sequence[str | None],
+    components: Sequence[Component],
     footprint: PolygonFootprint,
     missing: str,
 ) -> Observations:
-    """The rows with their cells, which have the named variables. Rows with no cell are refused or left out."""
+    """The rows with their cells, which have the named variables. Rows with no cell are refused or left out.
+
+    For polygons that are only to be predicted, ``missing`` is ``"predict"``: small gaps are filled, and no row is refused.
+    """
     places, regions = data.places, data.places.domain
     assert isinstance(regions, Regions)
-    gridded = [name for name in dict.fromkeys(names) if is_gridded(places, name)]
+    axes = places.grid.coordinate_names if places.grid else ()
+    gridded = [
+        name for name in dict.fromkeys(names) if places.is_gridded(name) or places.own_key(name) in axes
+    ]
     others = [name for name in dict.fromkeys(names) if name not in gridded]
     of_rows = read_rows(places, data.sizes, others, "the response", groups)
     rows = data.rows.with_columns(of_rows.rows[data.index].columns)
@@ -108,10 +110,15 @@ def with_cells(
     row = reader.row[kept]
     columns = {name: values[kept] for name, values in columns.items()}
     columns |= {name: data.rows.columns[name][row] for name in others}
+    for graph in (part.graph for part in components if isinstance(part, Areal) and part.graph):
+        # A cell at a border takes its own polygon's effect, wherever its centre lies.
+        if graph.packed.equals(regions.packed[regions.first_positions]):
+            columns[graph.column] = reader.polygon[row].astype(float)
     at_cells = Rows(len(kept), columns, layout.x[reader.cell[kept]], layout.y[reader.cell[kept]], places.crs)
     starts = np.r_[np.searchsorted(row, np.flatnonzero(populated)), len(row)]
 
-    _warn_of_parts_off_grid(data, layout.share_covered[reader.polygon], populated)
+    if missing != "predict":
+        _warn_of_parts_off_grid(data, layout.share_covered[reader.polygon], populated)
     data = _without_empty(data, populated, footprint, missing)
     factors = {name: order for name, order in factors.items() if order is not None}
     rows = replace(data.rows, cells=Cells.of(at_cells, starts, weights[kept]))
@@ -138,7 +145,7 @@ class _CellReader:
     def _people(self, name: str) -> np.ndarray:
         """From a raster, or else from each polygon's own total, spread evenly. Missing is none."""
         places = self._data.places
-        if is_gridded(places.on_grid(), name):
+        if places.on_grid().is_gridded(name):
             values, shares = self.read(name, False), self._layout.shares[self.cell]
         else:
             total = read_rows(places, self._data.sizes, [name], "the response", []).rows.columns[name]
@@ -205,14 +212,21 @@ class _CellReader:
         apart = 2.0 * math.hypot(*self._grid.shape)
         cells = np.divmod(self._layout.index[self.cell], self._grid.shape[1])
         points = np.column_stack([*cells, *(apart * at[self.row] for at in layers)])
+        if gaps.all():
+            raise InputError(
+                f"{name!r} is missing in every cell of the polygons. Check that they lie on its raster."
+            )
         distance, nearest = KDTree(points[~gaps]).query(points[gaps])
         far = (distance >= apart) | ((distance > _NEAR) & (shares[self.row[gaps]] > _SMALL_GAP))
-        if (refused := np.isin(np.arange(size), self.row[gaps][far])).any():
+        refused = np.isin(np.arange(size), self.row[gaps][far])
+        if refused.any() and missing == "raise":
             raise InputError(
                 f"{name!r} is missing for up to {shares[refused].max():.0%} of the population of the polygons in "
                 f"{describe_rows(refused, index)}. Fill the gaps, or pass missing='drop' to leave those cells out."
             )
         values[gaps] = values[~gaps][nearest]
+        if missing == "predict":
+            return refused[self.row]
         _warn_of_gaps(name, shares, index, "Each such cell takes the value of the nearest cell that has one.")
         return np.zeros(len(gaps), bool)
 

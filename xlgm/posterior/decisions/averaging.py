@@ -81,7 +81,8 @@ def split_noise(
     """The layout's estimand without its noise terms, and those by predictor. The request must have been ``noisy``."""
     whole, estimand, noise = layout.estimand, copy.copy(layout.estimand), {}
     estimand.noisy_sources = []
-    if fitted.outcome.keeps_nugget:
+    if fitted.outcome.keeps_nugget or FITTED_ROW in layout.inputs:
+        # Fitted groups and regions keep their own nuggets.
         return estimand, {}
     # Whatever terms= picks, the terms that are noise are those that a plain map leaves out.
     plain = Estimand(fitted, Request(), layout.inputs)
@@ -90,15 +91,11 @@ def split_noise(
         mapped, noisy = (
             whole.views[part][sources[output].view] for sources in (whole.sources, whole.noisy_sources)
         )
-        # Fitted regions keep their own nuggets.
-        own = FITTED_ROW in layout.inputs
-        structured = (
-            mapped.terms if own else mapped.terms & plain.views[part][plain.sources[output].view].terms
-        )
+        structured = mapped.terms & plain.views[part][plain.sources[output].view].terms
         estimand.sources.append(ViewIndex(part, len(estimand.views[part])))
         estimand.views[part].append(mapped._replace(terms=structured))
         view = noisy._replace(terms=noisy.terms - structured)
-        if not own and (names := sorted(view.terms | view.fresh)):
+        if names := sorted(view.terms | view.fresh):
             features = targets[part].features
             first, index = distinct_rows(np.hstack([features[name] for name in names]))
             noise[output] = NoiseTerms(part, view, {name: features[name][first] for name in names}, index)

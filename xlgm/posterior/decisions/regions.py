@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from ...errors import describe_rows, require_choice, warn
+from ...errors import InputError, describe_rows, require_choice, warn
 from ...geo.crs import transform
 from ...geo.domains import Raster
 from ...geo.polygons import as_frame, read_regions
+from ...model.components import AR1, RandomWalk
 from ...parallel import require_memory
 from ..arguments import as_levels, check_count, check_probability
 from ..draws import DrawBatch, JointDraws
+from ..estimand import Request
 from ..fitted import Fitted
-from ..marginals import Sampled
+from ..lookup import time_variables
 from ..quantities import Quantity
-from ..targets import TargetLayout
+from ..targets import TargetLayout, read_target
 from . import distorted_areas
-from .averaging import NoiseTerms, split_noise
+from .averaging import NoiseTerms, average, split_noise
+from .fitted_polygons import draw_fitted_polygons
+from .region_table import AggregateOptions, RegionDraws, own_regions, tabulated
 from .weights import row_weights
 
 if TYPE_CHECKING:
@@ -34,38 +37,121 @@ _ROUNDING = 1e-6
 _SLIVER = 0.01
 
 
-class AggregateOptions(NamedTuple):
-    """The arguments of `Posterior.aggregate` that the layout does not hold."""
-
-    weights: Any
-    how: str
-    quantity: str | None
-    probability: float
-    exceedance: Any
-    border: str
-    at: Mapping[str, Any] | None
-    draws: int
-    seed: int
-    progress: bool | None
+def _weighted_sums(
+    quantity: Quantity, matrix: Any, noise: Mapping[int, NoiseTerms], batch: DrawBatch
+) -> np.ndarray:
+    return matrix @ average(quantity, noise, batch)
 
 
-def _weighted_sums(quantity: Quantity, matrix: Any, noise: NoiseTerms | None, batch: DrawBatch) -> np.ndarray:
-    return matrix @ (noise.average(quantity, batch) if noise else quantity(batch.predictors, batch.theta))
-
-
-def aggregate(
-    fitted: Fitted, layout: TargetLayout, regions: Any, settings: AggregateOptions
-) -> tuple[GeoDataFrame, xr.DataArray]:
+def aggregate(fitted: Fitted, regions: Any, settings: AggregateOptions) -> tuple[GeoDataFrame, xr.DataArray]:
     """The table, and the draws behind it."""
     require_choice("how", settings.how, ("mean", "total"))
     require_choice("border", settings.border, ("area", "full"))
-    probability = check_probability("probability", settings.probability)
-    draws = check_count("draws", settings.draws, 2)
-    layout, name = layout.narrowed(settings.quantity)
+    probability, draws = (
+        check_probability("probability", settings.probability),
+        check_count("draws", settings.draws, 2),
+    )
+    settings, asked = settings._replace(probability=probability, draws=draws), settings.quantity
+    are_own = isinstance(regions, str) and regions == "regions"
+    fitted, settings = _for_one_response(fitted, settings, are_own)
+    if settings.weights is None:
+        settings = settings._replace(weights=fitted.outcome.default_weights)
+    at_cells, target = fitted.observations.rows.cells is not None, settings.target
+    with_nuggets = are_own and at_cells and target is None and settings.terms is None
+    if target is None and fitted.places.in_regions and (with_nuggets or not at_cells):
+        target = "regions"
+    request = Request(settings.terms, settings.derived, noisy=True)
+    layout, name = read_target(fitted, target, request, None if with_nuggets else settings.at).narrowed(
+        settings.quantity
+    )
     thresholds = as_levels("exceedance", settings.exceedance, optional=True)
     if settings.how == "mean":
         layout.estimand.check_thresholds(name, thresholds)
-    grid, frame = layout.places.domain.require_cells("aggregate"), as_frame(regions)
+    if with_nuggets:
+        drawn = draw_fitted_polygons(fitted, layout, name, settings)
+    else:
+        if are_own and fitted.places.regions is None:
+            raise InputError(
+                "aggregate('regions') needs a Dataset with regions. Pass the polygons, or use add_regions."
+            )
+        frame = own_regions(fitted.places, distinct=True) if are_own else as_frame(regions)
+        drawn = (_of_regions if layout.places.in_regions else _of_cells)(
+            fitted, layout, name, frame, settings
+        )
+    return tabulated(drawn, asked or name, thresholds, settings)
+
+
+def _for_one_response(
+    fitted: Fitted, settings: AggregateOptions, are_own: bool
+) -> tuple[Fitted, AggregateOptions]:
+    """A quantity of one response needs only that response's variables, and has its polygons and its population."""
+    if (owner := fitted.outcome.owner_of(settings.quantity)) is None:
+        return fitted, settings
+    response, places = fitted.responses[owner[0]], fitted.places
+    is_areal = response.places.in_regions and (are_own or response.observations.rows.cells is None)
+    if is_areal or (
+        response.places.grid is not None and settings.weights is None and response.outcome.default_weights
+    ):
+        return response, settings._replace(quantity=owner[1])
+    if settings.target is None and places.grid is not None:
+        settings = settings._replace(target=places.ds)
+    if are_own and response.places.regions is None:
+        return fitted, settings
+    return response, settings._replace(quantity=owner[1])
+
+
+def _of_regions(
+    fitted: Fitted, layout: TargetLayout, name: str, frame: GeoDataFrame, settings: AggregateOptions
+) -> RegionDraws:
+    """From values that lie on regions. Each gives its weight to the polygons by the share of its area in them."""
+    import shapely
+
+    regions = layout.places.regions
+    assert regions is not None
+    shapes, own = read_regions(frame, regions.crs).geometry.to_numpy(), regions.polygons.shapes
+    outer, inner = shapely.STRtree(own).query(shapes, "intersects")
+    common = shapely.area(shapely.intersection(shapes[outer], own[inner]))
+    shares = common / shapely.area(own)[inner]
+    # Boundaries that were digitised separately must not move a region's people to its neighbours.
+    shares = np.where(shares > 1 - _SLIVER, 1.0, shares * ~np.isin(inner, inner[shares > 1 - _SLIVER]))
+    fractions = sparse.csr_array((shares, (outer, inner)), (len(shapes), len(own)))[:, regions.place]
+    weights = row_weights(layout, fitted.places, settings.weights, settings.at).reshape(-1, regions.size)
+    labels, blocks = layout.slice_labels(), [fractions * of_slice for of_slice in weights]
+    # Rows of one polygon at several times are kept apart, as they are along a dimension.
+    times = [
+        name for name in _times(fitted) if name in layout.inputs and layout.inputs[name].dims == regions.dims
+    ]
+    if times and len(own) < regions.size:
+        labels[times[0]], codes = np.unique(layout.inputs[times[0]].values, return_inverse=True)
+        blocks = [
+            sparse.vstack([block * (codes == code) for code in range(codes.max() + 1)]) for block in blocks
+        ]
+    matrix = sparse.block_diag(blocks, format="csr")
+    (values, weight), total = _draw_regions(fitted, layout, name, matrix, settings), matrix.sum(axis=1)
+    predicted = np.divide(weight, total, out=np.full(len(total), np.nan), where=total > 0).clip(max=1)
+    covered = (np.bincount(outer, common, len(shapes)) / shapely.area(shapes)).clip(max=1)
+    broken, shape = (weight > 0) & ~np.isfinite(values).all(axis=1), (-1, len(shapes))
+    _warn_of_gaps(
+        covered, predicted.reshape(shape), broken.reshape(shape), name, settings.how, "the fitted regions"
+    )
+    columns = {
+        "weight": weight,
+        "share_predicted": predicted,
+        "share_on_grid": np.resize(covered, len(weight)),
+    }
+    left = weights.sum(axis=0) @ (1 - fractions.sum(axis=0).clip(max=1)) / (weights.sum() or 1.0)
+    return RegionDraws(frame, labels, values, columns, float(left))
+
+
+def _times(fitted: Fitted) -> list[str]:
+    along = [part.variable for part in fitted.components if isinstance(part, AR1 | RandomWalk)]
+    return [*time_variables(fitted.components), *along]
+
+
+def _of_cells(
+    fitted: Fitted, layout: TargetLayout, name: str, frame: GeoDataFrame, settings: AggregateOptions
+) -> RegionDraws:
+    grid, draws = layout.places.domain.require_cells("aggregate"), settings.draws
     shapes = read_regions(frame, grid.crs).geometry.to_numpy()
     weights = row_weights(layout, fitted.places, settings.weights, settings.at).reshape(-1, grid.size)
     if settings.how == "total" and settings.weights is None and fitted.outcome.is_per_area(name):
@@ -89,18 +175,8 @@ def aggregate(
     _warn_of_gaps(on_grid, predicted.reshape(shape), broken.reshape(shape), name, settings.how)
     _warn_of_distortion(fitted, grid, shapes, fractions, name, settings)
 
-    columns = _statistics(values, probability, thresholds)
-    columns |= {"weight": weight, "share_predicted": predicted, "share_on_grid": np.tile(on_grid, shape[0])}
-    table = _table(frame, labels, {key: column.reshape(shape).T.ravel() for key, column in columns.items()})
-    table.attrs = {
-        "quantity": name,
-        "how": settings.how,
-        "probability": probability,
-        "unassigned": unassigned,
-    }
-    by_region = values.reshape(*shape, draws).T.reshape(draws, len(frame), *map(len, labels.values()))
-    coords = {"draw": np.arange(draws), "region": frame.index.to_numpy(), **labels}
-    return table, xr.DataArray(by_region, coords, list(coords), name)
+    columns = {"weight": weight, "share_predicted": predicted, "share_on_grid": np.tile(on_grid, shape[0])}
+    return RegionDraws(frame, labels, values, columns, unassigned)
 
 
 def _draw_regions(
@@ -112,7 +188,7 @@ def _draw_regions(
     matrix.eliminate_zeros()
     weight, values = matrix.sum(axis=1), np.full((matrix.shape[0], draws), np.nan)
     if (usable := weight > 0).any():
-        estimand, noise = split_noise(fitted, layout, valid.targets[0].features)
+        estimand, noise = split_noise(fitted, layout, valid.targets)
         sums = partial(_weighted_sums, estimand.quantities[name], matrix[np.flatnonzero(usable)], noise)
         job = JointDraws(estimand, valid.targets, sums)
         values[usable] = job.run(fitted, draws, settings.seed, settings.progress)
@@ -154,17 +230,22 @@ def _unassigned(weights: np.ndarray, covered: np.ndarray, given: bool) -> float:
 
 
 def _warn_of_gaps(
-    on_grid: np.ndarray, predicted: np.ndarray, broken: np.ndarray, name: str, how: str
+    on_grid: np.ndarray,
+    predicted: np.ndarray,
+    broken: np.ndarray,
+    name: str,
+    how: str,
+    cells: str = "the grid",
 ) -> None:
     """``predicted`` and ``broken`` are (slices, regions)."""
     effect = "Their totals leave that out" if how == "total" else "Their means are of the rest"
     if (off := on_grid == 0).any():
         hint = " Check their CRS." if off.all() else ""
-        warn(f"The regions in {describe_rows(off)} lie off the grid, so their figures are NaN.{hint}")
+        warn(f"The regions in {describe_rows(off)} lie off {cells}, so their figures are NaN.{hint}")
     if (partly := ~off & (on_grid < 1 - _SLIVER)).any():
         warn(
             f"The regions in {describe_rows(partly)} have up to {1 - on_grid[partly].min():.0%} of their area "
-            f"off the grid. {effect}; see the column share_on_grid."
+            f"off {cells}. {effect}; see the column share_on_grid."
         )
     if (empty := ~off & np.isnan(predicted).any(axis=0)).any():
         warn(f"The regions in {describe_rows(empty)} have no weight, so their figures are NaN.")
@@ -203,34 +284,3 @@ def _warn_of_distortion(
         distorted_areas.warn_of_totals(grid, cells)
     elif by_area:
         distorted_areas.warn_of_means(grid, shapes, fractions)
-
-
-def _statistics(values: np.ndarray, probability: float, thresholds: Sequence[float]) -> dict[str, np.ndarray]:
-    with np.errstate(invalid="ignore", over="ignore"):
-        # With Weibull's plotting positions, a further draw falls in the interval with the stated probability.
-        levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
-        lower, median, upper = np.quantile(values, levels, axis=1, method="weibull")
-        columns = {"mean": values.mean(axis=1), "sd": values.std(axis=1, ddof=1)}
-    columns |= {"lower": lower, "median": median, "upper": upper}
-    sample = Sampled(values)
-    return columns | {f"exceedance_{level:.12g}": sample.exceedance([level])[0] for level in thresholds}
-
-
-def _table(frame: GeoDataFrame, labels: Mapping[str, np.ndarray], columns: dict[str, Any]) -> GeoDataFrame:
-    """A row for each region and slice, with the region's own columns first and its geometry last."""
-    table, geometry = frame.copy(), frame.active_geometry_name
-    if labels:
-        slices = pd.MultiIndex.from_product(list(labels.values()), names=list(labels)).to_frame(index=False)
-        columns = {dim: np.tile(slices[dim].to_numpy(), len(frame)) for dim in labels} | columns
-        table = table.iloc[np.repeat(np.arange(len(frame)), len(slices))]
-        table = table.reset_index(drop=True) if frame.index.equals(pd.RangeIndex(len(frame))) else table
-    # A GeoPackage does not tell letter cases apart.
-    taken = {name.casefold() for name in columns}
-    for column in [name for name in table.columns if str(name).casefold() in taken]:
-        new = f"{column}_region"
-        while new in table.columns:
-            new += "_"
-        warn(f"The regions have a column {column!r}, as the result does. Theirs is kept as {new!r}.")
-        table = table.rename(columns={column: new})
-    table = table.assign(**columns)
-    return table[[*(name for name in table.columns if name != geometry), geometry]]

@@ -22,7 +22,7 @@ def row_weights(layout: TargetLayout, fit: Places, weights: Any, at: Mapping[str
     if weights is None:
         return flatten(places.domain.areas(), layout.sizes)
     label = f"The weights {weights!r}" if isinstance(weights, str) else "The weights"
-    array = _weights_array(places, fit, weights)
+    array = weights_array(places, fit, weights)
     if array.dtype.kind not in "fiub":
         raise InputError(f"{label} must be numbers, not {array.dtype}.")
     wanted = {**(at or {}), **layout.slice_labels()}
@@ -47,7 +47,7 @@ def row_weights(layout: TargetLayout, fit: Places, weights: Any, at: Mapping[str
     return np.nan_to_num(values)
 
 
-def _weights_array(places: Places, fit: Places, weights: Any) -> xr.DataArray:
+def weights_array(places: Places, fit: Places, weights: Any) -> xr.DataArray:
     if isinstance(weights, str):
         source = places if places.key(weights) or not places.domain.has_cells else fit.on_grid()
         variable = source.require(weights)
