@@ -17,7 +17,7 @@ import xarray as xr
 
 from ..caching import cached_property
 from ..errors import InputError, list_some, warn
-from .families import FAMILIES, Family, Responses
+from .families import FAMILIES, Censored, Family, Responses
 from .families.custom import CustomFamily, code_not_stored
 from .families.group_parameters import GroupParameters
 from .formula.design import Columns
@@ -68,6 +68,9 @@ def _family_record(family: Family | CustomFamily) -> dict[str, Any]:
             name: value.item() if isinstance(value, np.generic) else value
             for name, value in family.arguments.items()
         }
+        if isinstance(family, Censored):
+            limits = {side: arguments[side] for side in ("below", "above")}
+            return _family_record(family.wrapped) | {"censored": limits}
         return {"name": family.name, "arguments": arguments}
     return {
         "custom": True,
@@ -86,7 +89,8 @@ def _read_family(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Fam
                 f"The estimates were made with the family {name!r}, which is not defined. If it is your own, "
                 "import its class first."
             )
-        return FAMILIES[name](**record["arguments"])
+        family = FAMILIES[name](**record["arguments"])
+        return Censored(family, **record["censored"]) if "censored" in record else family
     given, parameters = functions.get(name), record["parameters"]
     if not isinstance(given, CustomFamily):
         size, discrete = record["size"], record["discrete"]

@@ -31,6 +31,9 @@ class TransformedResponse:
         if data.responses is None:
             return cls(response.expr, names[0])
         values, raw = data.responses.value, data.rows.columns[names[0]]
+        if (censoring := data.responses.censoring) is not None and not censoring.all():
+            # A censored row's own value is not used.
+            values, raw = values[censoring == 0], raw[censoring == 0]
         if raw.dtype.kind not in "fiu" or np.array_equal(values, raw):
             return None
         return cls(response.expr, names[0], (values.min(), values.max()), (raw.min(), raw.max()))

@@ -124,6 +124,11 @@ def _moved_priors(old: Fitted, new: Fitted) -> list[str]:
 
 def _simulator(fitted: Fitted) -> Simulator:
     refit = require_refit(fitted, "calibrate()")
+    if (responses := fitted.observations.responses) is not None and responses.weight is not None:
+        raise InputError(
+            "calibrate() has no meaning with weights=, since simulated observations do not repeat as weighted rows "
+            "do. Calibrate the same model without them."
+        )
     if flat := fitted.improper_priors:
         raise InputError(
             f"calibrate() draws from the priors, and that of {list_some(flat)} is improper. Refit with proper "

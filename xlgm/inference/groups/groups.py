@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ...caching import cached_property
+from ...model.families import Responses
 from . import stacks
 
 
@@ -24,12 +25,14 @@ class Groups:
     matrix: np.ndarray
     offset: np.ndarray
     size: np.ndarray
+    #: As in `Responses`.
+    censoring: np.ndarray = field(default_factory=lambda: np.zeros((1, 1), np.int8))
 
     def __len__(self) -> int:
         return len(self.value)
 
     def _arrays(self) -> list[np.ndarray]:
-        return [self.value, self.present, self.matrix, self.offset, self.size]
+        return [self.value, self.present, self.matrix, self.offset, self.size, self.censoring]
 
     def __getitem__(self, index: Any) -> Groups:
         if isinstance(index, np.ndarray) and index.dtype == bool and index.all():
@@ -65,6 +68,10 @@ class Groups:
             return np.full(len(self), self.value.shape[1])
         return np.broadcast_to(self.present, self.value.shape).sum(axis=1)
 
+    @property
+    def responses(self) -> Responses:
+        return Responses(self.value, self.size, censoring=self.censoring if self.censoring.any() else None)
+
     def masked(self, values: np.ndarray) -> np.ndarray:
         """Finite values on (groups, replicates), with zero for the absent."""
         values = values if np.shape(values) == self.value.shape else np.broadcast_to(values, self.value.shape)
@@ -89,7 +96,9 @@ class Groups:
         # A constant matrix needs no filling, which would give each group its own copy.
         constant = (self.matrix == self.matrix.flat[:1]).all() and np.isfinite(self.matrix).all()
         matrix = self.matrix if constant else fill(self.matrix)
-        return Groups(fill(self.value), self.present, matrix, fill(self.offset), fill(self.size))
+        return Groups(
+            fill(self.value), self.present, matrix, fill(self.offset), fill(self.size), fill(self.censoring)
+        )
 
     def centred(self) -> tuple[Groups, np.ndarray]:
         """With every column but the first, the intercept, centred in each group; and the centres."""

@@ -78,7 +78,7 @@ def find_influence(
     """For estimates on centred covariates, which are reported uncentred if ``centres`` are given."""
     design = _CovariateTerms.of(groups, fit, blocking, centres)
     if problem.is_regression and problem.free.names:
-        sums, autocorrelation = _of_regression(groups, fit, blocking, design)
+        sums, autocorrelation = _of_regression(groups, problem.regressand(groups), fit, blocking, design)
     else:
         sums, autocorrelation = _of_scores(problem, groups, fits, blocking, design, centres)
     if centres is not None:
@@ -139,13 +139,13 @@ def _uncentred(covariance: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 
 def _of_regression(
-    groups: Groups, fit: LeastSquares, blocking: Blocking, design: _CovariateTerms
+    groups: Groups, target: np.ndarray, fit: LeastSquares, blocking: Blocking, design: _CovariateTerms
 ) -> Influence:
     """Least squares and the log variance, without an array for each parameter and replicate."""
     columns = groups.matrix.shape[2]
     sums = np.empty((len(groups), columns + 1, blocking.count))
     autocorrelation = np.empty(sums.shape[:2])
-    residuals = groups.masked(groups.value - groups.location(fit.coefficients[:, None])[:, 0])
+    residuals = groups.masked(target - groups.location(fit.coefficients[:, None])[:, 0])
     if columns:
         weights = groups.matrix @ fit.unscaled * design.correction[..., None]
         sums[:, :-1] = blocking.sums(residuals, weights)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.families.base import Derivatives, Responses
+from ...model.families.base import Derivatives
 from ...model.families.group_parameters import GroupParameters
 from ...model.hyperparameters import REAL, Hyperparameter
 from ...model.priors import Flat, Normal, Prior
@@ -110,7 +110,7 @@ class GroupObjective:
     def _likelihood(self, groups: Groups, values: np.ndarray) -> np.ndarray:
         free = [values[..., index, None] for index in range(self.columns, values.shape[2])]
         location = groups.location(values[..., : self.columns])
-        data = Responses(groups.value[:, None], groups.size[:, None])
+        data = groups.responses[:, None]
         terms = self.free.family.group_log_kernel(location, data, self.free.theta(free))
         if groups.complete:
             return np.einsum("gkt->gk", terms)
@@ -169,7 +169,7 @@ class GroupObjective:
         groups, columns = self.groups[batch], self.columns
         free = [values[:, index, None] for index in range(columns, values.shape[1])]
         location = groups.location(values[:, None, :columns])[:, 0]
-        data, theta = Responses(groups.value, groups.size), self.free.theta(free)
+        data, theta = groups.responses, self.free.theta(free)
         analytic = self.free.family.group_derivatives(location, data, theta, self.free.names)
         first, second = analytic or self._differences(batch, groups, [location, *free])
         gradient[:, :columns] = groups.project(first[0])
@@ -186,7 +186,7 @@ class GroupObjective:
         """Central differences of each observation's log density, with steps that follow the curvature."""
         if self.steps is None:
             self.steps = np.full((len(self.groups), len(arguments)), np.nan)
-        steps, data = self.steps[batch], Responses(groups.value, groups.size)
+        steps, data = self.steps[batch], groups.responses
         sizes = np.column_stack([np.abs(argument).max(axis=1) for argument in arguments])
         largest = 0.02 * np.maximum(sizes, 1)
         largest[:, 0] = np.maximum(largest[:, 0], 0.02 * np.ptp(groups.value, axis=1))

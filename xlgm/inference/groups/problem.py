@@ -64,6 +64,10 @@ class GroupProblem:
         """Whether least squares is all there is to do."""
         return self.family.group_is_least_squares and not self.prior.touches(self.count)
 
+    def regressand(self, groups: Groups) -> np.ndarray:
+        """What least squares fits."""
+        return np.log(groups.value) if self.family.normal_in_logs else groups.value
+
     def events(self, groups: Groups) -> np.ndarray | None:
         """For counts: how many events each group has, or how many non-events if those are fewer."""
         if not self.family.group_counts_events:
@@ -83,16 +87,18 @@ class GroupProblem:
 
     def screen(self, groups: Groups) -> tuple[np.ndarray, LeastSquares]:
         """The status of groups that no search could fit, and every group's least squares."""
-        fit, status = groups.least_squares(groups.value), np.zeros(len(groups), np.int8)
+        target = self.regressand(groups)
+        fit, status = groups.least_squares(target), np.zeros(len(groups), np.int8)
         informed = [index for index, prior in self.priors.items() if prior.proper]
         scale = self.free.scale_parameter(self.columns)
         # Without a proper prior, only the data keep a scale parameter from zero.
         may_collapse = scale is not None and scale[0] not in informed
         if may_collapse:
             if not self.is_regression:
-                value = groups.value if groups.complete else np.where(groups.present, groups.value, np.nan)
+                measured = groups.present & (groups.censoring == 0)
+                value = groups.value if measured.all() else np.where(measured, groups.value, np.nan)
                 status[self.family.group_too_tied(value, groups.count)] = Status.TOO_MANY_TIES
-            largest = groups.count * np.maximum(np.abs(groups.value[:, 0]), np.abs(groups.value[:, -1])) ** 2
+            largest = groups.count * np.maximum(np.abs(target[:, 0]), np.abs(target[:, -1])) ** 2
             status[fit.squares <= 1e-26 * largest] = Status.NO_VARIATION
         if not any(index < self.columns for index in informed):
             status[~stacks.all_finite(fit.coefficients)] = Status.COLLINEAR_COVARIATES
@@ -100,6 +106,9 @@ class GroupProblem:
         if may_collapse and self.moments and self.columns and not self.prior.touches(self.columns):
             # With fewer, the coefficients' t distribution has no variance.
             needed = max(needed, self.columns + 3)
+        if groups.censoring.any():
+            # Where all lie beyond their limits, the likelihood has no peak.
+            status[groups.total(groups.censoring == 0) == 0] = Status.IMPROPER_LIKELIHOOD
         status[groups.count < needed] = Status.TOO_FEW_REPLICATES
         return status, fit
 
@@ -119,8 +128,8 @@ class GroupProblem:
     def _regression(self, groups: Groups, fit: LeastSquares) -> Fits:
         status = np.zeros(len(groups), np.int8)
         if not self.free.names:
-            variance = self.family.moments(np.zeros(()), groups.size, self.free.fixed)[1]
-            weighted = groups.least_squares(groups.value, 1 / variance + np.zeros((1, 1)))
+            variance = self.family.noise_variance(groups.size, self.free.fixed)
+            weighted = groups.least_squares(self.regressand(groups), 1 / variance + np.zeros((1, 1)))
             return Fits(weighted.coefficients, weighted.unscaled, status)
         mean = np.empty((len(groups), self.count))
         covariance = np.zeros((len(groups), self.count, self.count))

@@ -96,6 +96,16 @@ def tilted_moments(likelihood: Likelihood, conditional: Conditional, theta: Thet
     return moments
 
 
+def log_cavity_likelihood(likelihood: Likelihood, conditional: Conditional) -> np.ndarray:
+    """Each row's likelihood averaged over its cavity, as a logarithm and less its part of the constant."""
+    share = 1 - conditional.pseudo.precision[0, 0] * conditional.variance
+    with np.errstate(all="ignore"):
+        log_cavity_mass = (
+            conditional.slope_at_mean[0] ** 2 * conditional.variance / share - np.log(share)
+        ) / 2
+        return tilted_moments(likelihood, conditional, conditional.prior.theta)[0] - log_cavity_mass
+
+
 class ExpectationPropagation(LikelihoodMethod):
     name = "ep"
     passes = 6.0

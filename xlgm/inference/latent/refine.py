@@ -29,7 +29,7 @@ _THETA_TOLERANCE = 0.08
 class LaplaceError(NamedTuple):
     """How far the posterior mean lies from Laplace's, in posterior sds."""
 
-    #: The root mean square over the rows.
+    #: The root mean square over the rows, or over the censored ones if that is more.
     latent: float
     #: The worst of the coefficients and the precision-weighted mean predictor, which totals follow.
     total: float
@@ -86,6 +86,12 @@ def measure_error(
         error = _latent_error(conditional, conditional, by_ep.conditional)
         ratio = np.maximum(by_ep.conditional.variance, 1e-300) / np.maximum(conditional.variance, 1e-300)
         error = error._replace(latent=math.hypot(error.latent, math.sqrt(np.mean(np.log(ratio) ** 2)) / 2))
+        if (censoring := laplace.likelihood.data.censoring) is not None and censoring.any():
+            # The error gathers at the censored rows, where the many measured ones would hide it.
+            shifts = (by_ep.conditional.mean - conditional.mean)[0] ** 2 / np.maximum(
+                conditional.variance, 1e-300
+            )
+            error = error._replace(latent=max(error.latent, math.sqrt(shifts[censoring != 0].mean())))
         if not with_theta:
             return error, by_ep.conditional.pseudo
     if not len(problem.space):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from ...errors import InputError, describe_rows, list_some
 from ..families import Censored, Complaints, Family, Responses
 from ..formula.design import Columns, evaluate_response
 from ..formula.parsing import Formula
-from ..places import Places
 from ..variables import as_numbers
+from .observations import LIMIT_COLUMNS, Observations
 
 #: The sign of `Responses.censoring` for each limit.
 SIDES = {"below": -1, "above": 1}
@@ -26,8 +27,8 @@ class Limits:
     sources: Mapping[str, str | float]
 
     @classmethod
-    def of(cls, family: Family, formula: Formula, places: Places) -> Limits | None:
-        """None unless the family is `Censored`."""
+    def of(cls, family: Family, formula: Formula, find: Callable[[str], Any]) -> Limits | None:
+        """None unless the family is `Censored`. ``find`` gives None for a name that is no variable's."""
         if not isinstance(family, Censored):
             return None
         if len(names := formula.response_variables) != 1:
@@ -39,7 +40,7 @@ class Limits:
         for side, given in (("below", family.below), ("above", family.above)):
             if given is not None:
                 sources[side] = given
-            elif places.own_key(default := f"{names[0]}_{side}") is not None:
+            elif find(default := f"{names[0]}_{side}") is not None:
                 sources[side] = default
         if not sources:
             raise InputError(
@@ -89,6 +90,12 @@ class Limits:
             values = np.choose(censoring + 1, [limits[0], values, limits[1]])
         return Responses(values, size, censoring=censoring), limits
 
+    def censor(self, data: Observations, formula: Formula, family: Family, size: np.ndarray) -> Observations:
+        """The rows with their responses and `Observations.limits`."""
+        responses, limits = self.apply(formula, data.rows.columns, family, size, data.index)
+        columns = dict(zip(LIMIT_COLUMNS, _with_limits_of_measured_rows(limits, responses)))
+        return replace(data, rows=data.rows.with_columns(columns), responses=responses)
+
     def _transformed(
         self, formula: Formula, reported: np.ndarray, limits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +130,7 @@ def _reaches(values: np.ndarray, limits: np.ndarray, sign: int) -> np.ndarray:
     return np.isfinite(limits) & ((sign * values >= sign * limits) | rounded)
 
 
-def with_limits_of_measured_rows(limits: np.ndarray, responses: Responses) -> np.ndarray:
+def _with_limits_of_measured_rows(limits: np.ndarray, responses: Responses) -> np.ndarray:
     """A table with cells such as <0.4 gives no limit for the measured rows, which had one too.
 
     If no measured row has one, each takes the nearest of the stated limits that it passed.

@@ -21,9 +21,9 @@ from ..formula.parsing import Formula, variables_made_factors
 from ..levels import codes_of
 from ..places import Places
 from ..variables import loaded
-from .censoring import SIDES, Limits, with_limits_of_measured_rows
+from .censoring import SIDES, Limits
 from .checks import keep_some, require_complete, without_repeated_cells
-from .observations import FIT_FEWER, LIMIT_COLUMNS, Observations, ordered_sizes, read_rows
+from .observations import FIT_FEWER, Observations, ordered_sizes, read_rows
 
 
 def read_observations(
@@ -39,7 +39,7 @@ def read_observations(
     spatial = any(component.spatial for component in components)
 
     as_written = Places.of(ds).where_lies(names[0])
-    limits = Limits.of(family, formula, as_written)
+    limits = Limits.of(family, formula, as_written.own_key)
     places = with_numeric_response(as_written, formula, quiet=limits is not None)
     sizes = ordered_sizes([places.require(name) for name in names], places)
     needed = [*names, *size_names, *(limits.variables if limits else ()), *covariates]
@@ -53,15 +53,11 @@ def read_observations(
     require_memory(data.rows.size * row_bytes, f"A fit to {data.rows.size:,} observations", FIT_FEWER)
     data = require_complete(data, size_names, False, missing)
 
+    size_values = data.rows.numbers(size)
     if limits:
-        responses, bounds = limits.apply(
-            formula, data.rows.columns, family, data.rows.numbers(size), data.index
-        )
-        _check_censoring(limits, data, responses, as_written, family.discrete)
-        columns = dict(zip(LIMIT_COLUMNS, with_limits_of_measured_rows(bounds, responses)))
-        data = replace(data, rows=data.rows.with_columns(columns))
-    else:
-        responses = Responses(evaluate_response(formula, data.rows.columns), data.rows.numbers(size))
+        data = limits.censor(data, formula, family, size_values)
+        _check_censoring(limits, data, as_written, family.discrete)
+    responses = data.responses or Responses(evaluate_response(formula, data.rows.columns), size_values)
     complaints, values = Complaints(response, str(size), data.index), responses.value
     complaints.refuse(~np.isfinite(values), values, f"The response {response!r} is not finite")
     family.check(responses, complaints)
@@ -84,14 +80,12 @@ def _warn_of_limits_without_values(limits: Limits, data: Observations, absent: n
             )
 
 
-def _check_censoring(
-    limits: Limits, data: Observations, responses: Responses, as_written: Places, counts: bool
-) -> None:
+def _check_censoring(limits: Limits, data: Observations, as_written: Places, counts: bool) -> None:
     """Against itself, and against any cells such as <0.4 in the response's own column."""
-    censoring, name = responses.censoring, limits.variable
-    assert censoring is not None
+    assert data.responses is not None and data.responses.censoring is not None
+    censoring, name = data.responses.censoring, limits.variable
     for side, sign in SIDES.items():
-        if (censoring == sign).all() and not np.ptp(responses.value):
+        if (censoring == sign).all() and not np.ptp(data.responses.value):
             raise InputError(
                 f"Every value of {name!r} is at or {side} the limit {limits.sources[side]!r}, so none is measured. "
                 f"The limit may be on the wrong side, or not in the units of {name!r}."

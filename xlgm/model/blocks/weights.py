@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import InputError, describe_rows, list_some, warn
 from ..families import Complaints
+from ..families.point_process import EventsAndAreas
 from ..variables import as_numbers, clean_column, loaded
 from .block import Block
 from .checks import keep_some
@@ -51,6 +52,8 @@ def weighted(block: Block, name: str, missing: str) -> Block:
         raise InputError(nothing)
     _warn_of_sampling_weights(name, counted)
 
+    if isinstance(block.family, EventsAndAreas):
+        block = replace(block, family=block.family.with_weights(weight[is_element]))
     responses = replace(data.responses, weight=None if (counted == 1).all() else weight)
     data = keep_some(replace(data, responses=responses), ~absent, "missing weight", nothing)
     return replace(block, data=keep_some(data, weight[~absent] > 0, "zero weight", nothing))

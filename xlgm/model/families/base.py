@@ -58,6 +58,11 @@ class Responses:
             self, **{name: array[index] for name, array in vars(self).items() if array is not None}
         )
 
+    @property
+    def totals(self) -> np.ndarray:
+        """Each value times its weight."""
+        return self.value if self.weight is None else self.value * self.weight
+
     def reported(self, values: np.ndarray, limits: np.ndarray | None) -> Self:
         """With other true values, as they would be reported between the lower and upper ``limits``."""
         if limits is None:

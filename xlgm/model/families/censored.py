@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ..hyperparameters import Theta
-from .base import Family, Responses, as_family
+from ..hyperparameters import Hyperparameter, Theta
+from .base import Complaints, Family, GroupParameter, GroupStart, Responses, as_family
 from .wrapper import Wrapper
 
 
@@ -87,6 +87,12 @@ class Censored(Wrapper):
     def predictor_shift(self, theta: Theta) -> Any:
         return self.wrapped.predictor_shift(theta)
 
+    def hyperparameters(self, data: Responses) -> list[Hyperparameter]:
+        if self.atom is not None and data.censoring is not None:
+            # Any true zeros are among the values under a limit.
+            data = replace(data, value=np.where(data.censoring < 0, self.atom, data.value))
+        return self.wrapped.hyperparameters(data)
+
     def _with_tails(
         self, measured: Any, of_tail: Callable[..., Any], predictor: np.ndarray, data: Responses, theta: Theta
     ) -> Any:
@@ -145,6 +151,30 @@ class Censored(Wrapper):
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         return self.wrapped.draw(rng, predictor, size, theta)
+
+    @property
+    def has_replicates(self) -> bool:  # type: ignore[override]
+        return self.wrapped.has_replicates
+
+    @property
+    def group_check(self) -> Callable[[Responses, Complaints], None] | None:
+        return self.wrapped.group_check
+
+    def group_parameter(self, field: str, domain: tuple[float, float]) -> GroupParameter:
+        return self.wrapped.group_parameter(field, domain)
+
+    def group_too_tied(self, value: np.ndarray, count: np.ndarray) -> np.ndarray | bool:
+        return self.wrapped.group_too_tied(value, count)
+
+    def group_rough_predictors(self, value: np.ndarray, size: np.ndarray) -> list[np.ndarray]:
+        return self.wrapped.group_rough_predictors(value, size)
+
+    def group_starts(self, residual_sd: np.ndarray, names: Sequence[str]) -> list[GroupStart]:
+        return self.wrapped.group_starts(residual_sd, names)
+
+    def group_log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        measured = self.wrapped.group_log_kernel(predictor, data, theta)
+        return self._with_tails(measured, self.wrapped.log_tail, predictor, data, theta)
 
 
 def _where_measured(data: Responses, values: Any) -> Any:

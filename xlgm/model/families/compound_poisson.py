@@ -18,7 +18,6 @@ from .tails import log_gamma_tail
 # Terms that are this much below the largest, in logarithm, end a series.
 _NEGLIGIBLE = 30.0
 _ROWS_AT_ONCE, _TERMS_AT_ONCE = 4096, 8
-_MOST_TABULATED_COUNT = 2048
 #: Floats can still tell neighbouring terms apart at a rate of this logarithm.
 MOST_LOG_RATE = 50.0
 # The knots of the distribution function's table, on the scale of `_stabilised`, and the margin that is not used.
@@ -64,22 +63,25 @@ def _log_series(log_term: Callable[[np.ndarray, np.ndarray], Any], centre: np.nd
     return total + np.log(stride)
 
 
-def log_density_at_mean(rate: np.ndarray, shape: Any) -> np.ndarray:
-    """The log density of the sum's logarithm, where the sum equals its mean. The arrays are flat."""
-    table = np.empty(0)
+def log_density_at_mean(rate: np.ndarray, shapes: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """The log density of the sum's logarithm, where the sum equals its mean.
 
-    def errors(counts: np.ndarray, shapes: Any) -> Any:
-        return _stirling_error(counts) + _stirling_error(counts * shapes)
+    The arrays are flat, and ``which`` numbers each rate's shape. Rates that share one share its gamma functions.
+    """
+    table, shape = np.empty((len(shapes), 0)), shapes[which]
+
+    def errors(counts: np.ndarray, of_shape: np.ndarray) -> Any:
+        return _stirling_error(counts) + _stirling_error(counts * of_shape)
 
     def log_term(counts: np.ndarray, rows: np.ndarray) -> Any:
         nonlocal table
-        shapes = shape[rows] if np.ndim(shape) else shape
-        deviance = (1 + shapes) * _half_deviance(counts, rate[rows])
-        if np.ndim(shape) or not (most := counts.max()) <= _MOST_TABULATED_COUNT:
-            return -deviance - errors(counts, shapes)
-        if most > len(table):
-            table = errors(np.arange(1, 2 * most + 32), shape)
-        return -deviance - table[counts.astype(np.intp) - 1]
+        logs, most = -(1 + shape[rows]) * _half_deviance(counts, rate[rows]), counts.max()
+        if not most <= table.shape[1]:
+            if not most * len(shapes) <= _TERMS_AT_ONCE * len(rate):
+                return logs - errors(counts, shape[rows])
+            added = errors(np.arange(table.shape[1] + 1, most + 2 * _TERMS_AT_ONCE), shapes[:, None])
+            table = np.hstack([table, added])
+        return logs - table.take(counts.astype(np.intp) + (which[rows] * table.shape[1] - 1))
 
     return _log_series(log_term, rate, shape) + np.log(shape) / 2 - math.log(2 * math.pi)
 

@@ -31,11 +31,12 @@ class GroupParameters:
             field = hyperparameter.name.removeprefix("family.")
             parameter = family.group_parameter(field, hyperparameter.domain)
             # What the user set, since the hyperparameter has the default prior in place of None.
-            setting = getattr(family, field, None)
+            setting = getattr(family.uncensored, field, None)
             if isinstance(setting, Prior):
                 raise InputError(
-                    f"{type(family).__name__}({field}={setting!r}) states one prior for all the data, but in "
-                    f"the Max step each group has its own. Pass prior={{{parameter.name!r}: ...}}, on that scale."
+                    f"{type(family.uncensored).__name__}({field}={setting!r}) states one prior for all the data, "
+                    "but in the Max step each group has its own. "
+                    f"Pass prior={{{parameter.name!r}: ...}}, on that scale."
                 )
             if setting is None:
                 self._free[hyperparameter.name] = parameter

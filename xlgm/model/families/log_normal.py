@@ -105,6 +105,10 @@ class LogNormal(Family):
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, size: np.ndarray, theta: Theta) -> Any:
         return np.maximum(np.exp(_LOGS.draw(rng, predictor, size, theta)), np.finfo(float).tiny)
 
+    @property
+    def group_is_least_squares(self) -> bool:
+        return True
+
     def group_parameter(self, field: str, domain: tuple[float, float]) -> GroupParameter:
         return _LOGS.group_parameter(field, domain)
 

@@ -66,9 +66,9 @@ def _log_highest(value: np.ndarray, theta: Theta) -> np.ndarray:
     log_amount, shape = _log_amount(value), _shape(theta)
     rate = np.exp(np.clip(_log_rate(log_amount, theta), -600, compound_poisson.MOST_LOG_RATE))
     positive, logs = np.broadcast_to(value > 0, rate.shape), np.zeros(rate.shape)
-    shape = np.broadcast_to(shape, rate.shape)[positive] if np.ndim(shape) else shape
+    which = np.broadcast_to(np.arange(np.size(shape)).reshape(np.shape(shape)), rate.shape)[positive]
     with np.errstate(all="ignore"):
-        logs[positive] = compound_poisson.log_density_at_mean(rate[positive], shape)
+        logs[positive] = compound_poisson.log_density_at_mean(rate[positive], np.ravel(shape), which)
     return logs - log_amount
 
 

@@ -162,4 +162,7 @@ def survey_moments(
     target = estimand.valid_rows(criterion.rows).targets[number]
     shared = solver, count, target, estimand.views[number][view]
     points = [(point, slopes if gram else None) for point, slopes in zip(part.support, criterion.slopes)]
-    return map_tasks(_moments_at, shared, points, label="Covariances", progress=progress)
+    mixture = map_tasks(_moments_at, shared, points, label="Covariances", progress=progress)
+    if (shift := criterion.shift) is None:
+        return mixture
+    return [moments._replace(cell_mean=moments.cell_mean + shift(moments.theta)) for moments in mixture]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError, warn
+from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from ..arguments import check_count
 from ..estimand import Request, ValidRows
@@ -50,6 +51,8 @@ class Criterion:
     variances: np.ndarray
     #: The derivative of the sum with respect to the predictor's variance in each cell, as (θ points, cells).
     slopes: np.ndarray
+    #: What is added to the predictor before the function is applied.
+    shift: Callable[[Theta], Any] | None
 
     @property
     def current(self) -> float:
@@ -101,7 +104,7 @@ def criterion_of(fitted: Fitted, options: DesignOptions, progress: bool | None) 
     if options.weights is None and layout.places.domain.has_cells:
         warn_of_criterion(layout.places.domain, cells)
     joint = estimand.joint([target[chosen] for target in valid.targets], fitted.predictives(progress))
-    mixture, weights = joint.marginal(source), weights[chosen] / inclusion / weights.sum()
+    mixture, weights = joint.marginal(source, quantity.shift), weights[chosen] / inclusion / weights.sum()
     if threshold is None:
         variances = Linked(mixture, quantity.link).moments()[1] ** 2
     else:
@@ -117,4 +120,6 @@ def criterion_of(fitted: Fitted, options: DesignOptions, progress: bool | None) 
     function = LinkVariance(quantity.link) if threshold is None else ExceedanceVariance(threshold)
     means, sds = mixture.means[:, chosen], mixture.sds[:, chosen]
     slopes = weights * function.slope(means, positive_sd(means, sds**2))
-    return Criterion(layout, source, function, rows[cells[chosen]], weights, variances[chosen], slopes)
+    return Criterion(
+        layout, source, function, rows[cells[chosen]], weights, variances[chosen], slopes, quantity.shift
+    )

@@ -58,11 +58,15 @@ def compare_surveys(
         for name, table in tables.items()
     ]
     rows, current = [], criterion.current
+    if (limits := fitted.observations.limits) is not None:
+        # New measurements are taken to have the limits that are typical of the data.
+        limits = np.quantile(limits, 0.5, axis=1, method="lower")
     for plan, mixture in _with_moments(fitted, criterion, plans, progress):
         # A large survey averages over its own sites, and needs fewer simulations.
         count = simulations or int(np.clip(6000 / plan.rows.size, 24, 400))
         data = _simulate(family, plan.size, mixture, -(-count // _GROUPS) * _GROUPS, options.seed)
-        likelihood = Likelihood(family, Responses(data.ravel(), np.tile(plan.size, len(data))))
+        responses = Responses(data.ravel(), np.tile(plan.size, len(data)))
+        likelihood = Likelihood(family, responses.reported(responses.value, limits))
         updates = map_tasks(_update, (likelihood, len(data)), mixture, label="Simulating", progress=progress)
         with single_threaded_blas():
             shares = _share_left(criterion.function, mixture, updates)

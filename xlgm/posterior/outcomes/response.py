@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -79,6 +79,9 @@ class ResponseOutcome(Outcome):
         return self.footprint.has_residual(data)
 
     def observed(self, data: Observations, part: Part, output: int) -> Likelihood:
+        if not self.rows_are_observations and data.responses is not None:
+            # An event's weight is a number of events.
+            data = replace(data, responses=replace(data.responses, value=data.responses.totals, weight=None))
         return self.footprint.observed(data, self.family)
 
     def planned_family(self) -> Family:
@@ -109,7 +112,7 @@ class ResponseOutcome(Outcome):
         return units | {self.default: response if is_mean else None}
 
     def transformed_response(self, quantity: str, data: Observations) -> TransformedResponse | None:
-        on_its_scale = quantity in ("response", "observation") and self.default == "response"
+        on_its_scale = quantity in ("response", "observation", "geometric") and self.default == "response"
         return TransformedResponse.of(self.formula, data) if on_its_scale else None
 
     @property

@@ -14,6 +14,7 @@ from ...inference.latent.refine import LaplaceError, measure_error
 from ...inference.theta.mode import Mode
 from ...linalg.dense import distinct_rows
 from ...model.components import Nugget
+from ...model.families import Likelihood
 from ...parallel import single_threaded_blas
 from ..fitted import Fitted, Part, conditional_at
 from ..nested import NestedPredictive
@@ -28,12 +29,12 @@ _LATENT_ERROR, _OTHER_ERROR = 0.15, 0.4
 def separation(fitted: Fitted) -> list[Finding] | None:
     """Whether some change of the coefficients raises the likelihood for ever (Albert and Anderson 1984)."""
     likelihood = fitted.likelihood
-    if likelihood is None or not (likelihood.family.discrete or likelihood.family.atom == 0):
+    if likelihood is None or (signs := _open_sides(likelihood)) is None:
         return None
-    part, predictor, data = fitted.parts[0], fitted.predictors[0], likelihood.data
-    signs = 1.0 * (data.value >= data.size) * (likelihood.family.size_field == "trials") - (data.value == 0)
+    part, predictor, censored = fitted.parts[0], fitted.predictors[0], likelihood.data.censoring is not None
     if abs(signs.sum()) == len(signs):
         cause = "Every trial is positive" if signs[0] > 0 else "Every observation is zero"
+        cause = "Every observation is censored" if censored else cause
         message = f"{cause}, so the data only bound the level, and the prior decides it."
         advice = "Check the response. If it is right, state what you know in coefficient_prior."
         return [Finding("separation", message, advice, serious=True)]
@@ -42,7 +43,7 @@ def separation(fitted: Fitted) -> list[Finding] | None:
     matrix, mixture = predictor.design.fitted.matrix, part.integrated.coefficients
     # The search is needed only if a coefficient's posterior sd, times its column's range, is large.
     spreads = np.sqrt(mixture.weights @ mixture.variances) * np.ptp(matrix, axis=0)
-    if not signs.any() or not (spreads > 1.5).any():
+    if not signs.any() or not (spreads > 1.5 * predictor.spread).any():
         return []
     basis = predictor.coefficients.basis
     if (direction := _separating(matrix @ basis, signs)) is None:
@@ -50,11 +51,21 @@ def separation(fitted: Fitted) -> list[Finding] | None:
     effects = np.abs(basis @ direction) * np.ptp(matrix, axis=0)
     names = np.array(predictor.coefficient_names)[effects > 1e-4 * effects.max()]
     message = (
-        f"The outcomes are separated by {list_some(names)}, as when a class has only zeros. The data bound that "
-        "effect on one side only, so the prior decides its size."
+        f"The outcomes are separated by {list_some(names)}, as when a class has only "
+        f"{'censored values' if censored else 'zeros'}. The data bound that effect on one side only, so the "
+        "prior decides its size."
     )
     advice = "Merge the class with another, drop the term, or state what you know in coefficient_prior."
     return [Finding("separation", message, advice, serious=True)]
+
+
+def _open_sides(likelihood: Likelihood) -> np.ndarray | None:
+    """1 or −1 where a row's likelihood rises for ever with the predictor or against it; None if no row's can."""
+    family, data = likelihood.family, likelihood.data
+    if not (family.discrete or family.atom == 0):
+        return None if data.censoring is None else data.censoring.astype(float)
+    signs = 1.0 * (data.value >= data.size) * (family.size_field == "trials") - (data.value == 0)
+    return signs if data.censoring is None else np.where(data.censoring, data.censoring, signs)
 
 
 def _separating(columns: np.ndarray, signs: np.ndarray) -> np.ndarray | None:
@@ -90,10 +101,14 @@ def dispersion(fitted: Fitted) -> list[Finding] | None:
         return None
 
     def piece(chosen: np.ndarray) -> dict[str, np.ndarray]:
-        forecast, observed = cavities.forecast(chosen)[0], likelihood.data.value[chosen]
-        return dict(zip(("pit", "tail"), pit_and_tail(forecast, observed, rng.random(len(chosen)))))
+        forecast, data, uniforms = (
+            cavities.forecast(chosen)[0],
+            likelihood.data[chosen],
+            rng.random(len(chosen)),
+        )
+        return dict(zip(("pit", "tail"), pit_and_tail(forecast, data.value, uniforms, data.censoring)))
 
-    columns, family = in_pieces(piece, rows, fitted.observations.rows.size), likelihood.family
+    columns, family = in_pieces(piece, rows, fitted.observations.rows.size), likelihood.family.uncensored
     spread = math.sqrt(np.mean(special.ndtri(columns["pit"][rows].clip(1e-5, 1 - 1e-5)) ** 2))
     if spread > 1.1 and special.chdtrc(count, count * spread**2) < 1e-3:
         remedies = {"poisson": "Use xlgm.NegativeBinomial", "binomial": "Use xlgm.BetaBinomial"}
@@ -114,7 +129,7 @@ def dispersion(fitted: Fitted) -> list[Finding] | None:
         )
         advice = (
             "Look for mistakes among the outliers of loo(). If they are real, use a family with heavier tails, such "
-            "as StudentT or NegativeBinomial, or for amounts with many zeros Hurdle."
+            "as StudentT or NegativeBinomial, or for amounts with many zeros Tweedie or Hurdle."
         )
         return [Finding("dispersion", message, advice)]
     return []
@@ -180,7 +195,7 @@ def total(fitted: Fitted) -> list[Finding] | None:
         pieces = data.size > 0
         mapped = data.size[pieces] @ np.exp(conditional.mean[0] + conditional.variance / 2)[pieces]
     # At the fit's own solution the slope of each row's log likelihood is its count less its expected count.
-    expected = max(float(data.value.sum() - conditional.slope_at_mean.sum()), 1.0)
+    expected = max(float(data.totals.sum() - conditional.slope_at_mean.sum()), 1.0)
     if mapped < expected + max(3 * math.sqrt(expected), 0.1 * expected):
         return []
     message = (

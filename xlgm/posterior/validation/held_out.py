@@ -66,7 +66,7 @@ class ObservationFolds(Folds):
         return self.refit(self.data.subset(~np.isin(np.arange(self.data.rows.size), held)))
 
     def score(self, fitted: Fitted, held: np.ndarray) -> Columns:
-        rows, responses = self.data.rows[held], self.data.responses
+        rows, responses, limits = self.data.rows[held], self.data.responses, self.data.limits
         estimand = Estimand(fitted, Request(observation=True), rows.columns)
         if not (valid := estimand.valid_rows(rows)).mask.any():
             return {}
@@ -77,7 +77,8 @@ class ObservationFolds(Folds):
             assert responses is not None
             data = responses[held[chosen]]
             forecast = family_forecast(self.family, predictor[position[chosen]], joint.parts[0].thetas, data)
-            return self.scorer(forecast, data.value, self.uniforms[held[chosen]])
+            bounds = None if limits is None else limits[:, held[chosen]]
+            return self.scorer(forecast, data.value, self.uniforms[held[chosen]], data.censoring, bounds)
 
         return in_pieces(piece, np.flatnonzero(valid.mask), len(held))
 

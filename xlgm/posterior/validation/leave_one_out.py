@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 from ...errors import InputError, describe_rows, warn
-from ...inference.latent.ep import ExpectationPropagation
+from ...inference.latent.ep import ExpectationPropagation, log_cavity_likelihood
 from ...inference.latent.method import Method
 from ...inference.theta.integrate import Support
 from ...model.families import Likelihood
@@ -60,9 +60,11 @@ def _points(part: Part, likelihood: Likelihood, thorough: bool) -> tuple[Sequenc
     return points, ExpectationPropagation(likelihood) if part.marginal_method == "ep" else method
 
 
-def _at_theta(shared: tuple[Solver, Method | None, Likelihood | None], support: Support) -> np.ndarray:
-    """The predictor's mean and sd at the rows: with each row's own observation, then without."""
-    (solver, method, nested), conditional = shared, None
+def _at_theta(
+    shared: tuple[Solver, Method | None, Likelihood | None, Likelihood], support: Support
+) -> np.ndarray:
+    """The predictor's mean and sd at the rows: with each row's own observation, then without. Then any `row_logs`."""
+    (solver, method, nested, likelihood), conditional = shared, None
     if method is not None:
         # A point at which the method fails keeps the pseudo-observations that it started from.
         with suppress(ArithmeticError), np.errstate(all="ignore"):
@@ -74,7 +76,8 @@ def _at_theta(shared: tuple[Solver, Method | None, Likelihood | None], support: 
     share = 1 - conditional.pseudo.precision[0, 0] * variance
     cavity_variance = variance / np.where(share > _LEAST_CAVITY_SHARE, share, np.nan)
     cavity_mean = mean - cavity_variance * conditional.slope_at_mean[0]
-    return np.array([mean, np.sqrt(variance), cavity_mean, np.sqrt(cavity_variance)])
+    row_logs = [] if likelihood.data.weight is None else [log_cavity_likelihood(likelihood, conditional)]
+    return np.array([mean, np.sqrt(variance), cavity_mean, np.sqrt(cavity_variance), *row_logs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,18 +90,20 @@ class Cavities:
     cavity: Normals
     #: An observation is influential if reweighting leaves a smaller effective share of the θ points.
     least_share: float
+    #: With weights: at each θ, the log likelihood of each whole row given the others, up to a constant.
+    row_logs: np.ndarray | None = None
 
     @classmethod
     def of(
         cls, part: Part, likelihood: Likelihood, thorough: bool, progress: bool | None = False
     ) -> Cavities:
         points, method = _points(part, likelihood, thorough)
-        shared, seconds = (part.solver, method, part.nested_likelihood), part.solver.seconds
+        shared, seconds = (part.solver, method, part.nested_likelihood, likelihood), part.solver.seconds
         fits = map_tasks(_at_theta, shared, points, seconds=seconds, label="Leaving out", progress=progress)
         moments, weights = np.swapaxes(fits, 0, 1), np.array([point.weight for point in points])
-        posterior, cavity = Normals(weights, *moments[:2]), Normals(weights, *moments[2:])
+        posterior, cavity = Normals(weights, *moments[:2]), Normals(weights, *moments[2:4])
         least = _INFLUENTIAL_ON_SUPPORT if method is None else _INFLUENTIAL_ON_GRID
-        return cls(likelihood, [point.theta for point in points], posterior, cavity, least)
+        return cls(likelihood, [point.theta for point in points], posterior, cavity, least, *moments[4:])
 
     @property
     def proper(self) -> np.ndarray:
@@ -107,16 +112,23 @@ class Cavities:
     def forecast(self, rows: np.ndarray) -> tuple[Forecast, np.ndarray]:
         """Also the effective share of the θ points' weight that reweighting leaves."""
         family, data, cavity = self.likelihood.family, self.likelihood.data[rows], self.cavity[rows]
-        logs = np.repeat(np.log(cavity.weights)[:, None], len(rows), axis=1)
-        for index, theta in enumerate(self.thetas):
-            logs[index] -= log_density(family, cavity.components(np.array([index])), [theta], data)
+        densities = np.array(
+            [
+                log_density(family, cavity.components(np.array([index])), [theta], data)
+                for index, theta in enumerate(self.thetas)
+            ]
+        )
+        logs = np.log(cavity.weights)[:, None] - (
+            densities if self.row_logs is None else self.row_logs[:, rows]
+        )
+        predicted = special.logsumexp(special.log_softmax(logs, axis=0) + densities, axis=0)
         shares = np.maximum(special.softmax(logs, axis=0), 1e-12)
         mixture = Reweighted(cavity.weights, cavity.means, cavity.sds, shares)
-        forecast = family_forecast(family, mixture, self.thetas, data, -special.logsumexp(logs, axis=0))
+        forecast = family_forecast(family, mixture, self.thetas, data, predicted)
         return forecast, 1 / (1 / cavity.weights @ shares**2)
 
     def waic(self, rows: np.ndarray) -> np.ndarray:
-        """The log of the posterior mean density, less the posterior variance of the log density."""
+        """The log of the posterior mean density, less the posterior variance of the log density times any weight."""
         family, data, posterior = self.likelihood.family, self.likelihood.data[rows], self.posterior[rows]
         fitted = log_density(family, posterior, self.thetas, data)
 
@@ -127,13 +139,13 @@ class Cavities:
 
             return average_over(family, gap, posterior, self.thetas, data)
 
-        return fitted - (moment(2) - moment(1) ** 2)
+        return fitted - (1 if data.weight is None else data.weight) * (moment(2) - moment(1) ** 2)
 
 
 def _score(shared: tuple[Cavities, Scorer, np.ndarray], rows: np.ndarray) -> Columns:
     cavities, scorer, uniforms = shared
-    (forecast, kept), likelihood = cavities.forecast(rows), cavities.likelihood
-    columns = scorer(forecast, likelihood.data.value[rows], uniforms[rows])
+    (forecast, kept), data = cavities.forecast(rows), cavities.likelihood.data[rows]
+    columns = scorer(forecast, data.value, uniforms[rows], data.censoring)
     return columns | {"influential": 1.0 * (kept < cavities.least_share), "waic": cavities.waic(rows)}
 
 

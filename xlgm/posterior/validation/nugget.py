@@ -43,13 +43,13 @@ def nugget(fitted: Fitted) -> list[Finding] | None:
         return []
     try:
         with single_threaded_blas(), np.errstate(all="ignore"):
-            starts = screen(model := NuggetModel.of(sample, place, fields, family))
+            starts = screen(model := NuggetModel.of(sample, place, fields, likelihood))
             if starts is not None and not sample.has_all_rows:
                 sample, place = _sample_of_places(fitted, fields, _LARGEST_SAMPLE)
                 if not (sample.has_all_rows or family.quadratic) and _has_dispersion(part, family):
                     # The dispersion stays fixed, so a sample that happens to have more would seem to need a nugget.
                     return None
-                starts = screen(model := NuggetModel.of(sample, place, fields, family))
+                starts = screen(model := NuggetModel.of(sample, place, fields, likelihood))
             gain = None if starts is None else evidence_gain(model, *starts)
     except (XlgmError, ArithmeticError, np.linalg.LinAlgError):
         # A sample may not determine an effect that all the rows do, and a diagnostic must not end a fit.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.components import IID, Component, Field, Nugget
-from ...model.families import Family
+from ...model.families import Likelihood
 from ...model.hyperparameters import Hyperparameter, Theta, default_sd_prior
 from ...solvers.conditional import Conditional, Solver
 from ...solvers.interface import PseudoObservations
@@ -74,11 +74,16 @@ class NuggetModel:
     fitted_theta: Theta
     unit: float
     typical_sd: float
+    #: The number of observations, which counts each row by its weight.
+    count: float
 
     @classmethod
-    def of(cls, sample: Subsample, place: np.ndarray, fields: Sequence[Field], family: Family) -> NuggetModel:
+    def of(
+        cls, sample: Subsample, place: np.ndarray, fields: Sequence[Field], likelihood: Likelihood
+    ) -> NuggetModel:
         """``place`` numbers each row's place."""
         part, index, components = sample.part, sample.index, sample.predictor.components
+        family, weights = likelihood.family, likelihood.data.weight
         support, theta = part.likeliest, part.space.theta(part.theta.mode)
         full = support.pseudo
         pseudo = PseudoObservations(full.anchor[:, index], full.slope[:, index], full.precision[..., index])
@@ -92,7 +97,8 @@ class NuggetModel:
             effect, sample = IID(_PLACE), replace(sample, rows=sample.rows.with_columns({_PLACE: place}))
         unit = float(np.median(pseudo.precision[pseudo.precision > 0]) ** -0.5)
         solver = sample.solver([*components, effect], theta | {f"{_PLACE}.sd": unit}, sample.has_all_rows)
-        return cls(solver, pseudo, fields, free, theta, unit, sample.predictor.spread)
+        count = len(index) if weights is None else float(weights[index].sum())
+        return cls(solver, pseudo, fields, free, theta, unit, sample.predictor.spread, count)
 
     @property
     def start(self) -> np.ndarray:
@@ -128,7 +134,7 @@ class NuggetModel:
         log_prior = sum(
             free.log_prior(free.to_value(z)) + free.log_jacobian(z) for free, z in zip(self.free, point)
         )
-        return conditional, conditional.log_normaliser + self.solver.rows * math.log(ratio) / 2 + log_prior
+        return conditional, conditional.log_normaliser + self.count * math.log(ratio) / 2 + log_prior
 
     def expand(self, point: np.ndarray, floor: float = -math.inf) -> _Quadratic | None:
         """The quadratic around a point, unless the log posterior there is under ``floor``."""

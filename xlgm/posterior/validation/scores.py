@@ -30,6 +30,8 @@ _LONG_NAMES = {
     "log_density": "log predictive density",
     "crps": "continuous ranked probability score",
     "waic": "WAIC's estimate of the log predictive density",
+    "weight": "frequency weight",
+    "censoring": "-1 where the true value is at most the observed one, 1 where it is at least that",
 }
 
 
@@ -39,6 +41,14 @@ class Forecast(NamedTuple):
     distribution: ByCdf | Normals
     log_density: np.ndarray
     below: np.ndarray
+
+    def with_tails(self, data: Responses) -> Forecast:
+        """For a forecast that took each value as measured: with a censored one's probability for its density."""
+        if data.censoring is None:
+            return self
+        tail = np.where(data.censoring < 0, self.distribution.cdf(data.value), 1 - self.below)
+        logs = np.log(np.maximum(tail, _LEAST_DENSITY))
+        return self._replace(log_density=np.where(data.censoring == 0, self.log_density, logs))
 
 
 def log_density(family: Family, predictor: Normals, thetas: Sequence[Theta], data: Responses) -> np.ndarray:
@@ -67,17 +77,25 @@ def family_forecast(
 
 
 def pit_and_tail(
-    forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray
+    forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray, censoring: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The randomised PIT (Czado, Gneiting and Held 2009), and the probability of a value as far out."""
     below, through = forecast.below, forecast.distribution.cdf(observed)
+    if censoring is not None:
+        below, through = np.where(censoring < 0, 0.0, below), np.where(censoring > 0, 1.0, through)
     return np.clip(below + uniforms * (through - below), 0, 1), np.minimum(through, 1 - below)
 
 
 def ranked_probability(
-    distribution: ByCdf | Normals, observed: np.ndarray, quantiles: np.ndarray
+    distribution: ByCdf | Normals,
+    observed: np.ndarray,
+    quantiles: np.ndarray,
+    limits: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The CRPS, ∫ (F(x) − [observed ≤ x])² dx. Between nodes, the normal score of F is taken to be a line."""
+    """The CRPS, ∫ (F(x) − [observed ≤ x])² dx. Between nodes, the normal score of F is taken to be a line.
+
+    With ``limits`` of censoring the integral runs between them, which keeps the score proper.
+    """
     discrete, (low, median, high) = distribution.discrete, quantiles
     least = 2.0 if discrete else 0.05 * (high - low) + 1e-6 * np.abs(observed - median)
     left, right = np.maximum(median - low, least), np.maximum(high - median, least)
@@ -88,6 +106,7 @@ def ranked_probability(
     # A node on each side of zero, where many families' support begins.
     zeros = [np.clip(zero, nodes.min(axis=0), nodes.max(axis=0)) for zero in (0, -1e-9 * left)]
     nodes = np.vstack([nodes, *zeros])
+    nodes = nodes if limits is None else np.clip(nodes, *limits)
     nodes = np.sort(np.floor(nodes) if discrete else nodes, axis=0)
     scores = special.ndtri(np.clip([distribution.cdf(node) for node in nodes], 1e-9, 1 - 1e-9))
     widths, shares = np.diff(nodes, axis=0), (_BETWEEN[1:] + _BETWEEN[:-1])[:, None, None] / 2
@@ -109,17 +128,25 @@ class Scorer:
         check_probability("level", self.level)
         check_probability("outlier_level", self.outlier_level)
 
-    def __call__(self, forecast: Forecast, observed: np.ndarray, uniforms: np.ndarray) -> Columns:
+    def __call__(
+        self,
+        forecast: Forecast,
+        observed: np.ndarray,
+        uniforms: np.ndarray,
+        censoring: np.ndarray | None = None,
+        limits: np.ndarray | None = None,
+    ) -> Columns:
+        """``censoring`` is as in `Responses`, and ``limits`` as in `Observations`."""
         ends, distribution = [(1 - self.level) / 2, (1 + self.level) / 2], forecast.distribution
         wanted = list(dict.fromkeys(np.round([*ends, *[0.025, 0.5, 0.975] * self.with_crps], 12).tolist()))
         quantiles = distribution.quantiles(wanted)
-        pit, tail = pit_and_tail(forecast, observed, uniforms)
+        pit, tail = pit_and_tail(forecast, observed, uniforms, censoring)
         columns = dict(zip(("predicted_mean", "predicted_sd"), distribution.moments()))
         columns |= {"lower": quantiles[0], "upper": quantiles[1], "log_density": forecast.log_density}
         columns |= {"pit": pit, "outlier": 1.0 * (tail < (1 - self.outlier_level) / 2)}
         if self.with_crps:
             spread = quantiles[[wanted.index(probability) for probability in (0.025, 0.5, 0.975)]]
-            columns["crps"] = ranked_probability(distribution, observed, spread)
+            columns["crps"] = ranked_probability(distribution, observed, spread, limits)
         return columns
 
 
@@ -139,17 +166,31 @@ def scattered(pieces: Sequence[np.ndarray], results: Sequence[Columns], size: in
     return joined
 
 
-def _scores(columns: Mapping[str, np.ndarray], observed: np.ndarray) -> Columns:
-    """Over the observations that every scheme predicted."""
+def _scores(
+    columns: Mapping[str, np.ndarray], observed: np.ndarray, data: Observations, level: float
+) -> Columns:
+    """Averages, by any weights, over the observations that every scheme predicted."""
+    assert data.responses is not None
     scored = np.isfinite(np.atleast_2d(columns["pit"])).all(axis=0)
-    kept, observed = {name: values[..., scored] for name, values in columns.items()}, observed[scored]
-    scores: Columns = {name: kept[name].mean(-1) for name in ("log_density", "waic", "crps") if name in kept}
-    scores["mse"] = ((kept["predicted_mean"] - observed) ** 2).mean(axis=-1)
+    responses, predicted = data.responses, columns["predicted_mean"]
+    covered = (columns["lower"] <= observed) & (observed <= columns["upper"])
+    if (limits := data.limits) is not None:
+        # No error can be seen beyond a limit. There the randomised PIT stands for the value that was not measured.
+        predicted = np.clip(predicted, *limits)
+        covered = np.where(responses.censoring == 0, covered, np.abs(columns["pit"] - 0.5) <= level / 2)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        weights = None if responses.weight is None else responses.weight[scored]
+        return np.average(values[..., scored], axis=-1, weights=weights)
+
+    scores: Columns = {
+        name: mean(columns[name]) for name in ("log_density", "waic", "crps") if name in columns
+    }
+    scores["mse"] = mean((predicted - observed) ** 2)
     scores["rmse"] = np.sqrt(scores["mse"])
-    scores["coverage"] = ((kept["lower"] <= observed) & (observed <= kept["upper"])).mean(axis=-1)
-    scores["width"] = (kept["upper"] - kept["lower"]).mean(axis=-1)
-    scores |= {f"below_{share:02}": (kept["pit"] < share / 100).mean(axis=-1) for share in (5, 50, 95)}
-    return scores | {"count": np.full_like(scores["mse"], len(observed))}
+    scores["coverage"], scores["width"] = mean(covered), mean(columns["upper"] - columns["lower"])
+    scores |= {f"below_{share:02}": mean(columns["pit"] < share / 100) for share in (5, 50, 95)}
+    return scores | {"count": np.full_like(scores["mse"], scored.sum())}
 
 
 def as_result(
@@ -165,7 +206,12 @@ def as_result(
         flag = name in ("outlier", "influential")
         variables[name] = data.spread(values == 1, False, lead) if flag else data.spread(values, dims=lead)
         variables[name].attrs = {"long_name": _LONG_NAMES[name]} if name in _LONG_NAMES else {}
-    scores = _scores(columns, observed)
+    assert data.responses is not None
+    for name, given in (("weight", data.responses.weight), ("censoring", data.responses.censoring)):
+        if given is not None:
+            variables[name] = data.spread(given.astype(float))
+            variables[name].attrs = {"long_name": _LONG_NAMES[name]}
+    scores = _scores(columns, observed, data, scorer.level)
     variables |= {**(extra or {}), "scores": xr.Variable((*lead, "score"), np.array(list(scores.values())).T)}
     coords = {"score": list(scores)} | ({"scheme": list(schemes)} if schemes else {})
     result = as_dataset(data, variables, coords)

@@ -75,6 +75,8 @@ class Residuals:
             for effects in draw(rng, count)[0].T:
                 latent.append(effects + walks)
                 values.append(family.draw(rng, fixed + latent[-1], data.size, theta))
+        if (limits := fitted.observations.limits) is not None:
+            values = [np.clip(value, *limits[:, sample.index]) for value in values]
         centre = fixed
         if family.discrete:
             # A small count's transform is far from its predictor, so the expected count is transformed alike.

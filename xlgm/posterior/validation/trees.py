@@ -81,8 +81,9 @@ def _about_data(
         alike = np.flatnonzero(codes == code)
         theta = space.named(values[alike[0]])
         with np.errstate(all="ignore"):
-            logs[alike] = family.log_density(flat[alike], likelihood.data, theta)
+            logs[alike] = likelihood.log_rows(flat[alike], theta)
             new[alike] = family.draw(rng, flat[alike], likelihood.data.size, theta)
+    new = likelihood.data.reported(new, data.limits).value
     name = fitted.predictors[0].design.formula.response_variables[0].replace("/", "∕")
 
     def group(array: np.ndarray) -> xr.Dataset:

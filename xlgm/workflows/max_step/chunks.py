@@ -19,6 +19,7 @@ from ...inference.groups.influence import Blocking
 from ...inference.groups.pooling import Pool, choose_sample, estimate_pool
 from ...inference.groups.problem import GroupProblem
 from ...inference.groups.step import fit_chunk, result_type, screen, sorting_keys
+from ...model.blocks.censoring import Limits
 from ...model.families import Complaints, Responses
 from ...model.formula.design import evaluate_response
 from ...model.formula.parsing import Formula
@@ -80,14 +81,13 @@ class MaxStepInputs:
     def groups(self, chunk: GroupChunk) -> Groups:
         """Evaluate the formula. A replicate is present if it has its response, covariates and size."""
         shape, source = (len(chunk.positions), chunk.length), self.problem.family.size_source
-        flat = chunk.flat(self.formula.response_variables, shape)
-        value = evaluate_response(self.formula, flat).reshape(shape)
         count = max([len(chunk.columns[name]) for name in self.formula.variables], default=1)
         rows = self.design.at(chunk.flat(self.formula.variables, (count, shape[1])), count * shape[1])
         matrix = rows.matrix.reshape(count, shape[1], self.problem.columns)
         offset = rows.offset.reshape(count, -1) if self.formula.offsets else np.zeros((1, 1))
         size = as_numbers(source, chunk.columns[source]) if isinstance(source, str) else float(source)
         size = np.atleast_2d(size)
+        value, censoring = self._values(chunk, np.broadcast_to(size, shape))
         present = np.isfinite(value)
         if not (known := np.isfinite(np.einsum("gtp->gt", matrix) + offset + size)).all():
             present &= known
@@ -96,7 +96,19 @@ class MaxStepInputs:
         self._check(chunk, value, np.broadcast_to(size, shape), present)
         if self.problem.family.group_counts_events:
             present &= size > 0
-        return Groups(value, present, matrix, offset, size)
+        return Groups(value, present, matrix, offset, size, censoring)
+
+    def _values(self, chunk: GroupChunk, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The response, and where it is censored."""
+        family, names, shape = self.problem.family, self.formula.response_variables, size.shape
+        if (limits := Limits.of(family, self.formula, chunk.columns.get)) is None:
+            return evaluate_response(self.formula, chunk.flat(names, shape)).reshape(shape), np.zeros(
+                (1, 1), np.int8
+            )
+        columns, labels = chunk.flat([*names, *limits.variables], shape), np.ravel(self._elements(chunk))
+        responses = limits.apply(self.formula, columns, family, size.ravel(), labels)[0]
+        assert responses.censoring is not None
+        return responses.value.reshape(shape), responses.censoring.reshape(shape)
 
     def _elements(self, chunk: GroupChunk) -> np.ndarray:
         """Each value's flat position in the response."""
