@@ -12,6 +12,7 @@ import numpy as np
 
 from ..inference.groups.dependence import Dependence
 from ..inference.latent.laplace import Laplace
+from ..inference.latent.method import LikelihoodMethod
 from ..inference.theta.integrate import Integrated, Support
 from ..inference.theta.result import Marginal, ThetaPosterior, Trouble
 from ..inference.theta.surface import ThetaProblem
@@ -95,6 +96,12 @@ class Part:
         return self.marginal_method == "nested"
 
     @property
+    def likelihood(self) -> Likelihood:
+        """That of all the solver's rows. The Smooth step has none."""
+        assert isinstance(self.problem.method, LikelihoodMethod)
+        return self.problem.method.likelihood
+
+    @property
     def nested_likelihood(self) -> Likelihood | None:
         """The likelihood that corrects the marginals, under ``method="nested"``."""
         method = self.problem.method
@@ -176,6 +183,14 @@ class Refit(Protocol):
 
     def __call__(self, data: Any, /) -> Fitted:
         """Fit it to other data."""
+
+    def jointly(self, data: Sequence[Observations], /) -> Fitted:
+        """Fit a joint model to other data of each response."""
+        raise NotImplementedError
+
+    def without_datasets(self) -> Refit:
+        """For workers, which need the rows alone."""
+        return self
 
     def add_to_record(self, fit: Record, grid: bool) -> Record:
         """The record of a fit, with what it takes to fit the model again."""
@@ -272,6 +287,11 @@ class Fitted:
 
     def predictives(self, progress: bool | None = False) -> list[Sequence[Predictive]]:
         return [part.predictives(progress) for part in self.parts]
+
+    @property
+    def has_observations(self) -> bool:
+        """Whether any response has single observations with a density."""
+        return any(block.likelihood is not None for block in self.by_block)
 
     @property
     def likelihood(self) -> Likelihood | None:

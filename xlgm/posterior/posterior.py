@@ -183,8 +183,8 @@ class Posterior:
             Dataset's own. Polygons that were fitted at the cells then keep their own nuggets.
         weights
             A variable of the grid or a DataArray on it, such as people in each cell; missing is zero. By
-            default the fit's ``population``, or else each cell's area, in the CRS's units squared, or in km² on longitude and latitude. There
-            is a warning if the CRS distorts those areas enough to matter.
+            default the fit's ``population``, or else each cell's area, in the CRS's units squared, or in km² on
+            longitude and latitude. There is a warning if the CRS distorts those areas enough to matter.
         how
             ``"mean"``, or ``"total"`` for the sum of weight × quantity.
         quantity

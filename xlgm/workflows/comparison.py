@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, list_some, warn
+from ..posterior.by_response import pooled_checks
 from ..posterior.display import EvidenceKind
 from ..posterior.fitted import Fitted
 from ..posterior.outcomes.groups import COMPARED_ESTIMATES
@@ -52,13 +53,16 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
         _require_same_data(fitted)
         if evidence:
             _add_evidences(table, fitted)
-        if all(fit.likelihood and is_direct(fit.parts[0]) for fit in fitted.values()):
+        if all(fit.has_observations and all(map(is_direct, fit.parts)) for fit in fitted.values()):
             results = {name: fit.loo() for name, fit in fits.items()}
         elif not evidence:
             raise InputError(
                 "These fits have no loo(). Compare the results of their cross_validate() instead."
             )
-    elif all(isinstance(fit, xr.Dataset) and {"scores", "observed"} <= set(fit) for fit in fits.values()):
+    elif all(
+        isinstance(fit, xr.Dataset) and {"scores", "observed"} <= set(pooled_checks(fit))
+        for fit in fits.values()
+    ):
         results = dict(fits)
     else:
         raise InputError(
@@ -66,6 +70,7 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
         )
     if results is None:
         return table.sort_values("log_evidence", ascending=False, kind="stable")
+    results = {name: pooled_checks(result) for name, result in results.items()}
     return _score_table(results).join(table).sort_values("elpd", ascending=False, kind="stable")
 
 

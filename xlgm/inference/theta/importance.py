@@ -1,4 +1,4 @@
-"""Adaptive importance sampling of θ (Cappé et al. 2008), for a posterior that has several modes or is far from Gaussian.
+"""Adaptive importance sampling of θ (Cappé et al. 2008), for a posterior with several modes or far from Gaussian.
 
 Each round draws quasi-random points from a mixture of t distributions that is fitted to all earlier points. A
 mixture follows curved ridges, as when two noises can stand in for each other.
@@ -89,7 +89,7 @@ def _fitted(points: np.ndarray, log_weights: np.ndarray, fallback: np.ndarray) -
 
 
 def _pooled(rounds: Sequence[np.ndarray]) -> np.ndarray:
-    """Each round's log weights sum to an estimate of the evidence. Later rounds have better proposals and count more."""
+    """Each round's log weights sum to an estimate of the evidence. Later ones have better proposals and count more."""
     shares = np.arange(len(rounds)) + 1e-3
     log_weights = np.concatenate(
         [logs + math.log(share) for logs, share in zip(rounds, shares / shares.sum())]

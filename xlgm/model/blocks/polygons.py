@@ -83,7 +83,7 @@ def with_cells(
 ) -> Observations:
     """The rows with their cells, which have the named variables. Rows with no cell are refused or left out.
 
-    For polygons that are only to be predicted, ``missing`` is ``"predict"``: small gaps are filled, and no row is refused.
+    Under ``missing="predict"``, for polygons that are not fitted, small gaps are filled and no row is refused.
     """
     places, regions = data.places, data.places.domain
     assert isinstance(regions, Regions)

@@ -149,6 +149,10 @@ def survey_moments(
     fitted: Fitted, criterion: Criterion, plans: Sequence[Rows], progress: bool | None, gram: bool = False
 ) -> list[SurveyMoments]:
     """One for each θ of the mixture, for all the plans' rows one after another."""
+    if fitted.parts[0].solver.is_stacked:
+        raise InputError(
+            "A design takes no response that shares components with others. Fit that response alone."
+        )
     rows, (number, view) = _joined(fitted, plans), criterion.source
     part, count = fitted.parts[number], rows.size - fitted.observations.rows.size
     needed = 24.0 * len(part.support) * count * (count + (count if gram else criterion.rows.size))
@@ -162,4 +166,7 @@ def survey_moments(
     target = estimand.valid_rows(criterion.rows).targets[number]
     shared = solver, count, target, estimand.views[number][view]
     points = [(point, slopes if gram else None) for point, slopes in zip(part.support, criterion.slopes)]
-    return map_tasks(_moments_at, shared, points, label="Covariances", progress=progress)
+    mixture = map_tasks(_moments_at, shared, points, label="Covariances", progress=progress)
+    if (shift := criterion.shift) is None:
+        return mixture
+    return [moments._replace(cell_mean=moments.cell_mean + shift(moments.theta)) for moments in mixture]

@@ -46,8 +46,8 @@ class RegionDraws(NamedTuple):
 
 
 def own_regions(places: Places, distinct: bool) -> GeoDataFrame:
-    """The Dataset's regions with their columns; if ``distinct``, each polygon once, with the columns that describe it."""
-    from ...geo.writers.frames import to_geopandas
+    """The Dataset's regions with their columns; if ``distinct``, each polygon once, with those that describe it."""
+    from ...geo.writers.geodataframe import to_geopandas
 
     regions, ds = places.regions, places.ds
     assert regions is not None

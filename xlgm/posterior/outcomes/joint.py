@@ -117,4 +117,4 @@ class JointOutcome(Outcome):
         }
 
     def planned_family(self) -> Family:
-        raise InputError(f"A design {self.why_no_likelihood('')}")
+        raise InputError("A design is for one response, and takes no joint model. Fit that response alone.")

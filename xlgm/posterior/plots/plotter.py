@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from ...errors import require_choice
 from ..arguments import check_probability
+from ..by_response import pooled_checks
 from ..fitted import Fitted
 from . import diagnostics, parameters, rasters
 from .canvas import pyplot
@@ -96,11 +98,15 @@ class Plotter:
         seed: int = 0,
         ax: Axes | None = None,
     ) -> Axes:
-        """`Posterior.variogram`, with its band. After Max-and-Smooth, that of a parameter; by default the first."""
+        """`Posterior.variogram`, with its band. Of several parameters, responses or parts, by default the first."""
         from ..validation.variogram import variogram
 
         pyplot()
-        return diagnostics.draw_variogram(variogram(self._fitted, bins, max_distance, seed), parameter, ax)
+        fitted = self._fitted
+        if blocks := {block.predictors[0].prefix[:-1]: block for block in fitted.blocks}:
+            require_choice("parameter", name := parameter or next(iter(blocks)), blocks)
+            fitted, parameter = blocks[name], None
+        return diagnostics.draw_variogram(variogram(fitted, bins, max_distance, seed), parameter, ax)
 
     def smoothing(self, parameter: str | None = None, *, ax: Any = None, **style: Any) -> np.ndarray:
         """After Max-and-Smooth, a parameter's raw estimates beside the smoothed ones, on one scale."""
@@ -108,4 +114,4 @@ class Plotter:
 
     def _checks(self, checks: xr.Dataset | None) -> xr.Dataset:
         pyplot()
-        return self._loo() if checks is None else checks
+        return pooled_checks(self._loo() if checks is None else checks)

@@ -62,7 +62,7 @@ def _examine(fitted: Fitted, part: Part, output: int) -> list[Finding] | None:
     p_value, scale = result
     if p_value > max(_LEVEL / len(fitted.predictors), 1 / (_SIMULATIONS + 1)):
         return []
-    whose = f" of {predictor.prefix.removesuffix('.')!r}" * bool(predictor.prefix)
+    whose = f" of {predictor.prefix.removesuffix('.')!r}" * fitted.outcome.rows_are_estimates
     message = (
         f"The residuals{whose} are spatially correlated, most clearly within a distance of about {scale:.2g}, "
         f"beyond what the model allows (p ≤ {p_value:.2g}), so its intervals are likely too narrow."

@@ -39,6 +39,7 @@ def noise(fitted: Fitted) -> list[Finding] | None:
     if likelihood is None or not components:
         return None
     rivals = {"family.sd", "family.scale", "family.cv", "family.dispersion"}
+    rivals = {part.predictors[0].prefix + name for name in rivals}
     rivals = free & (rivals | {f"{nugget.name}.sd" for nugget in part.components_of(Nugget) if not nugget.by})
     bym2 = components[0]
     assert bym2.graph is not None

@@ -58,7 +58,11 @@ def _components(fitted: Fitted, kind: type[Spatial]) -> list[tuple[Part, Any]]:
 def convergence(fitted: Fitted) -> list[Finding]:
     general = "Try more informative priors, a simpler model, or another integration= or solver=."
     findings = [Finding("convergence", text, advice or general, True) for text, advice in fitted.troubles]
-    return [*_copied_rows(fitted), *findings] if findings else []
+    return (
+        [*(found for block in fitted.by_block for found in _copied_rows(block)), *findings]
+        if findings
+        else []
+    )
 
 
 def _copied_rows(fitted: Fitted) -> list[Finding]:
@@ -161,7 +165,7 @@ def signal(fitted: Fitted) -> list[Finding] | None:
 def _is_small(fitted: Fitted, part: Part, component: Spatial) -> bool:
     """Whether its sd is small beside the predictor's spread. Under weak data it may be zero, but also large."""
     spread = next(predictor.spread for predictor in part.predictors if component in predictor.components)
-    plausible = Scales(fitted.observations.rows, spread).typical_effect(component.by)
+    plausible = Scales(fitted.observations.rows.at_cells, spread).typical_effect(component.by)
     return bool(_quantiles(part, f"{component.name}.sd", [0.5])[0] < _SMALL_SD * plausible)
 
 

@@ -22,15 +22,15 @@ MOST_FOLDS = 2_000
 
 
 def assign_folds(
-    data: Observations, folds: Any, blocks: Any, rng: np.random.Generator
+    data: Observations, folds: Any, blocks: Any, rng: np.random.Generator, fewest: int = 2
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's fold, counted from 0, and the folds' labels."""
+    """Each row's fold, counted from 0, and the folds' labels, of which a variable must have the ``fewest``."""
     if not isinstance(blocks, bool) and not (isinstance(blocks, Real) and 0 < float(blocks) < math.inf):
         raise InputError(f"blocks must be True, False or a positive distance, not {blocks!r}.")
     if isinstance(folds, str | xr.DataArray):
         if blocks:
             raise InputError("blocks= needs a number of folds, as in cross_validate(5, blocks=True).")
-        codes, labels = _by_labels(data, folds)
+        codes, labels = _by_labels(data, folds, fewest)
     elif isinstance(folds, Integral):
         codes, labels = _by_number(data, check_count("folds", folds, 2), blocks, rng), np.arange(int(folds))
     else:
@@ -45,7 +45,7 @@ def assign_folds(
     return codes, labels
 
 
-def _by_labels(data: Observations, folds: str | xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+def _by_labels(data: Observations, folds: str | xr.DataArray, fewest: int) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(folds, str):
         name, variable = folds, data.places.require(folds)
     else:
@@ -64,7 +64,7 @@ def _by_labels(data: Observations, folds: str | xr.DataArray) -> tuple[np.ndarra
             f"The fold {name!r} is missing in {describe_rows(gaps, data.index)}. Give each a label."
         )
     levels = distinct_levels(values)
-    if len(levels) < 2:
+    if len(levels) < fewest:
         raise InputError(f"{name!r} has only the value {list_some(levels)}, and two folds are needed.")
     codes = codes_of(values, levels)
     return codes, values[np.unique(codes, return_index=True)[1]]

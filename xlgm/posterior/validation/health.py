@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..fitted import Fitted
 from . import findings_in_crs as in_crs
@@ -74,15 +74,32 @@ def _of_outcome(topic: str) -> Callable[[Fitted], list[Finding] | None]:
     return lambda fitted: fitted.outcome.findings(topic, fitted.observations)
 
 
+def _by_block(examine: Callable[[Fitted], list[Finding] | None]) -> Callable[[Fitted], list[Finding] | None]:
+    """For what concerns one response's observations. Among several, each finding says whose it is."""
+
+    def of_all(fitted: Fitted) -> list[Finding] | None:
+        if not fitted.blocks:
+            return examine(fitted)
+        results = {block.predictors[0].prefix[:-1]: examine(block) for block in fitted.blocks}
+        findings = [
+            replace(finding, message=f"In {name!r}: {finding.message}")
+            for name, result in results.items()
+            for finding in result or ()
+        ]
+        return None if all(result is None for result in results.values()) else findings
+
+    return of_all
+
+
 # An examination gives its findings, or None where it has no meaning. Those that every fit runs must be cheap.
 _IN_EVERY_FIT = {
     "convergence": in_theta.convergence,
     "bounds": in_theta.bounds,
     "lattice": in_theta.lattice,
-    "separation": in_data.separation,
+    "separation": _by_block(in_data.separation),
     "groups": _of_outcome("groups"),
-    "total": in_data.total,
-    "nugget": nugget,
+    "total": _by_block(in_data.total),
+    "nugget": _by_block(nugget),
     "solver": in_solver.solver,
     "crs": in_crs.distortion,
     "neighbours": in_regions.neighbours,
@@ -91,11 +108,11 @@ _EXAMINATIONS = _IN_EVERY_FIT | {
     "replicates": _of_outcome("replicates"),
     "dependence": _of_outcome("dependence"),
     "priors": in_theta.priors,
-    "noise": in_regions.noise,
+    "noise": _by_block(in_regions.noise),
     "range": in_theta.ranges,
     "signal": in_theta.signal,
-    "dispersion": in_data.dispersion,
-    "residuals": residuals,
+    "dispersion": _by_block(in_data.dispersion),
+    "residuals": _by_block(residuals),
     "approximation": in_data.approximation,
     "release": in_solver.earlier_release,
 }

@@ -35,6 +35,9 @@ def nugget(fitted: Fitted) -> list[Finding] | None:
     fields = [field for field in part.components_of(Field) if not field.by]
     if likelihood is None or not estimated_in(part, fields) or has_besag(fitted.components):
         return None
+    if part.solver.is_stacked or fitted.observations.rows.cells is not None:
+        # The score test is of one response's rows, each at a point.
+        return None
     sample, place = _sample_of_places(fitted, fields, _affordable_places(part))
     if (places := place.max() + 1) < _FEWEST_PLACES:
         return None
@@ -43,13 +46,13 @@ def nugget(fitted: Fitted) -> list[Finding] | None:
         return []
     try:
         with single_threaded_blas(), np.errstate(all="ignore"):
-            starts = screen(model := NuggetModel.of(sample, place, fields, family))
+            starts = screen(model := NuggetModel.of(sample, place, fields, likelihood))
             if starts is not None and not sample.has_all_rows:
                 sample, place = _sample_of_places(fitted, fields, _LARGEST_SAMPLE)
                 if not (sample.has_all_rows or family.quadratic) and _has_dispersion(part, family):
                     # The dispersion stays fixed, so a sample that happens to have more would seem to need a nugget.
                     return None
-                starts = screen(model := NuggetModel.of(sample, place, fields, family))
+                starts = screen(model := NuggetModel.of(sample, place, fields, likelihood))
             gain = None if starts is None else evidence_gain(model, *starts)
     except (XlgmError, ArithmeticError, np.linalg.LinAlgError):
         # A sample may not determine an effect that all the rows do, and a diagnostic must not end a fit.

@@ -15,11 +15,18 @@ def require_likelihood(fitted: Fitted, method: str, after_smoothing: str = "") -
 
 
 def require_linear(fitted: Fitted, method: str) -> None:
-    if fitted.linearisation is not None:
-        raise InputError(
-            f"{method} would test the tangent of the non-linear predictor, and not the predictor itself. Use "
-            "cross_validate(), which linearises each fold afresh."
+    for block in fitted.by_block:
+        is_mean_of_cells = (
+            block.observations.rows.cells
+            and block.likelihood
+            and block.likelihood.family.link_name != "identity"
         )
+        if block.linearisation is not None or is_mean_of_cells:
+            predictor = "polygons' means over their cells" if is_mean_of_cells else "non-linear predictor"
+            raise InputError(
+                f"{method} would test the tangent of the {predictor}, and not the predictor itself. Use "
+                "cross_validate(), which linearises each fold afresh."
+            )
 
 
 def is_direct(part: Part) -> bool:

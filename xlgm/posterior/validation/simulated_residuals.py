@@ -11,8 +11,8 @@ from ...errors import InputError
 from ...model.components import RandomWalk
 from ...model.families import Responses
 from ...model.hyperparameters import Theta
-from ...solvers.interface import PseudoObservations, View
-from ...solvers.predictive import TargetFeatures
+from ...solvers.assembly import whole_view
+from ...solvers.interface import PseudoObservations
 from ..fitted import Fitted, Part, conditional_at
 from .subsample import Subsample, across_scales, separated_in_time, times_of
 
@@ -38,8 +38,9 @@ def _walks(sample: Subsample) -> np.ndarray | float:
     if not (names := {component.name for component in components if isinstance(component, RandomWalk)}):
         return 0.0
     predictive = conditional_at(part.solver, part.likeliest).predictive()
-    target = TargetFeatures({name: part.solver.features[name][sample.index] for name in names})
-    return predictive.moments(target, [View(sample.output, frozenset(names))])[0][0]
+    target = part.solver.fitted[sample.index + part.rows_of(sample.predictor).start]
+    view = whole_view(sample.predictor, sample.output)._replace(terms=frozenset(names))
+    return predictive.moments(target, [view])[0][0]
 
 
 def spread_of_thetas(part: Part, count: int) -> list[Theta]:
@@ -65,8 +66,9 @@ class Residuals:
         family, data, fixed, walks = likelihood.family, likelihood.data, sample.fixed_effects, _walks(sample)
         drawn = [term for term in sample.predictor.components if not isinstance(term, RandomWalk)]
         solver, zeros = sample.solver(drawn, thetas[0], free_coefficients=False), np.zeros(sample.rows.size)
-        view = View(0, frozenset(component.name for component in drawn))
-        target, latent, values = TargetFeatures(solver.features), [], []
+        (whole,) = solver.predictors
+        view = whole._replace(terms=whole.terms - {sample.predictor.fixed_name})
+        target, latent, values = solver.fitted[:], [], []
         for position, theta in enumerate(thetas):
             if not position or theta != thetas[position - 1]:
                 # The prior is the conditional on no information.
@@ -75,6 +77,8 @@ class Residuals:
             for effects in draw(rng, count)[0].T:
                 latent.append(effects + walks)
                 values.append(family.draw(rng, fixed + latent[-1], data.size, theta))
+        if (limits := fitted.observations.limits) is not None:
+            values = [np.clip(value, *limits[:, sample.index]) for value in values]
         centre = fixed
         if family.discrete:
             # A small count's transform is far from its predictor, so the expected count is transformed alike.

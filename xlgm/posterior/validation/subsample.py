@@ -21,6 +21,8 @@ from ..fitted import Fitted, Part
 from ..lookup import time_variables
 
 _PATCH_ROWS = 30
+# Polygons keep a sample of this many cells in all, and of no fewer than this in each.
+_CELLS, _FEWEST_CELLS = 1500, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,10 @@ class Subsample:
 
     @classmethod
     def of(cls, fitted: Fitted, part: Part, output: int, index: np.ndarray) -> Subsample:
-        return cls(part, output, index, fitted.observations.rows[index], fitted.places.grid)
+        rows = fitted.observations.rows[index]
+        if rows.cells is not None:
+            rows = replace(rows, cells=rows.cells.thinned(max(_CELLS // rows.size, _FEWEST_CELLS)))
+        return cls(part, output, index, rows, fitted.places.grid)
 
     @property
     def predictor(self) -> LinearPredictor:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,7 @@ from ...inference.monte_carlo.proposals import Proposals, States, ThetaProposal
 from ...model.families import Likelihood
 from ...parallel import map_tasks, require_memory
 from ..arguments import check_count
+from ..by_response import merged
 from ..fitted import Fitted, Part
 from .findings_in_data import laplace_error, relies_on_laplace
 from .scope import require_direct, require_likelihood, require_linear
@@ -28,11 +30,13 @@ from .scores import as_dataset
 DIMS = ("chain", "draw")
 _WORST_PARETO_K = 0.7
 _WORST_SCALE_REDUCTION = 1.05
+# Added to the seed for each further part, so that the parts' draws are independent.
+_OTHER_SEEDS = 2**32
 _EXACT_ALREADY = "Given those, the Smooth step is exact, so use to_arviz() or sample()."
 
 
 def _require_room(fitted: Fitted, count: int) -> None:
-    cells = math.prod(fitted.observations.sizes.values()) * len(fitted.predictors)
+    cells = sum(math.prod(block.observations.sizes.values()) for block in fitted.by_predictor)
     require_memory(56.0 * count * cells, f"{count:,} draws at {cells:,} observations", "Ask for fewer draws.")
 
 
@@ -81,8 +85,9 @@ def _about_data(
         alike = np.flatnonzero(codes == code)
         theta = space.named(values[alike[0]])
         with np.errstate(all="ignore"):
-            logs[alike] = family.log_density(flat[alike], likelihood.data, theta)
+            logs[alike] = likelihood.log_rows(flat[alike], theta)
             new[alike] = family.draw(rng, flat[alike], likelihood.data.size, theta)
+    new = likelihood.data.reported(new, data.limits).value
     name = fitted.predictors[0].design.formula.response_variables[0].replace("/", "∕")
 
     def group(array: np.ndarray) -> xr.Dataset:
@@ -99,41 +104,91 @@ def _about_data(
     }
 
 
-def _sampled_tree(
+class _PartDraws(NamedTuple):
+    """All are (chain, draw, ...): the free hyperparameters, and the first predictor at the solver's rows."""
+
+    scalars: Mapping[str, np.ndarray]
+    values: np.ndarray
+    predictor: np.ndarray
+
+
+def _tree_of_blocks(
     fitted: Fitted,
-    proposals: Proposals,
-    states: np.ndarray,
-    values: np.ndarray,
+    parts: Sequence[_PartDraws],
     groups: Mapping[str, xr.Dataset],
     attrs: Mapping[str, Any],
     seed: int,
 ) -> xr.DataTree:
-    rows, names = fitted.observations.rows.size, proposals.problem.space.names
-    scalars = dict(zip(fitted.predictors[0].coefficient_names, np.moveaxis(states[..., rows:], 2, 0)))
+    """Among several blocks, each variable that lies at the observations is named after its own."""
+    scalars = {name: values for draws in parts for name, values in draws.scalars.items()}
+    by_group: dict[str, dict[str, xr.Dataset]] = {}
+    shape = parts[0].predictor.shape[:2]
+    for block, (part, _) in zip(fitted.by_block, fitted.outputs):
+        draws = parts[fitted.parts.index(part)]
+        predictor, likelihood = draws.predictor[..., block.own_rows], block.likelihood
+        own = {} if likelihood is None else _about_data(block, likelihood, predictor, draws.values, seed)
+        fields = dict.fromkeys(block.outcome.latent_quantities, predictor)
+        if not fitted.blocks:
+            return _tree(fitted, scalars, fields, {**groups, **own}, attrs, shape)
+        name = block.predictors[0].prefix[:-1].replace(".", "_").replace("/", "∕")
+        own = {group: ds.rename(dict.fromkeys(ds.data_vars, name)) for group, ds in own.items()}
+        fields = {f"{name}_{quantity}": values for quantity, values in fields.items()}
+        for group, node in _tree(block, {}, fields, own, attrs, shape).children.items():
+            by_group.setdefault(group, {})[name] = node.to_dataset()
+    tree = {group: merged(results, prefix=False) for group, results in by_group.items()}
+    variables = {name.replace("/", "∕"): (DIMS, values) for name, values in scalars.items()}
+    tree["posterior"] = tree["posterior"].assign(variables)[[*variables, *tree["posterior"].data_vars]]
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **tree, **groups})
+
+
+def _sampled(part: Part, proposals: Proposals, states: np.ndarray, values: np.ndarray) -> _PartDraws:
+    rows, names = part.solver.rows, part.space.names
+    scalars = dict(zip(part.coefficient_names, np.moveaxis(states[..., rows + part.own_coefficients], 2, 0)))
     scalars |= dict(zip(names, np.moveaxis(values, 2, 0)))
     if proposals.theta is None:
         values = np.tile([proposals.support[0].theta[name] for name in names], (*states.shape[:2], 1))
-    groups = {**groups, **_about_data(fitted, proposals.likelihood, states[..., :rows], values, seed)}
-    return _tree(fitted, scalars, {"predictor": states[..., :rows]}, groups, attrs, states.shape[:2])
+    return _PartDraws(scalars, values, states[..., :rows])
 
 
-def _proposals(fitted: Fitted, method: str, best: bool) -> Proposals:
+def _proposals(fitted: Fitted, method: str, best: bool) -> list[Proposals]:
     """From the fit's own approximation; or with ``best``, from EP where Laplace's would seldom be accepted."""
-    likelihood, part = require_likelihood(fitted, method, _EXACT_ALREADY), fitted.parts[0]
-    require_direct(part, method)
+    if not fitted.has_observations:
+        require_likelihood(fitted.by_block[0], method, _EXACT_ALREADY)
     require_linear(fitted, method)
-    problem, posterior = part.problem, part.theta
-    theta = None if posterior.design in ("fixed", "mode") else ThetaProposal.of(problem.space, posterior)
-    by_laplace = theta is not None and relies_on_laplace(part)
-    if by_laplace and (part.marginal_method == "ep" or (best and laplace_error(part, False).latent > 0.05)):
-        problem = replace(problem, method=ExpectationPropagation(likelihood))
-    return Proposals(problem, likelihood, part.integrated.support, theta)
+    by_part = []
+    for part in fitted.parts:
+        require_direct(part, method)
+        problem, posterior = part.problem, part.theta
+        theta = None if posterior.design in ("fixed", "mode") else ThetaProposal.of(problem.space, posterior)
+        by_laplace = theta is not None and relies_on_laplace(part)
+        if by_laplace and (
+            part.marginal_method == "ep" or (best and laplace_error(part, False).latent > 0.05)
+        ):
+            problem = replace(problem, method=ExpectationPropagation(part.likelihood))
+        by_part.append(Proposals(problem, part.likelihood, part.integrated.support, theta))
+    return by_part
 
 
-def importance_sample(fitted: Fitted, draws: int, seed: int, progress: bool | None) -> xr.DataTree:
-    draws, seed = check_count("draws", draws, 50), check_count("seed", seed, 0)
-    proposals = _proposals(fitted, "importance_sample()", best=False)
-    _require_room(fitted, draws)
+def _of_parts(fitted: Fitted, results: Sequence[Mapping[str, xr.Dataset]]) -> dict[str, xr.Dataset]:
+    """Independent parts are sampled apart, so each has its own statistics, named after its first block."""
+    if len(results) == 1:
+        return dict(results[0])
+    names = [part.predictors[0].prefix[:-1].replace(".", "_") for part in fitted.parts]
+    return {
+        group: merged({name: own[group] for name, own in zip(names, results)}, prefix=True)
+        for group in results[0]
+    }
+
+
+def _worst(by_part: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    rules: dict[str, Any] = {"log_evidence": sum, "pareto_k": max, "r_hat": max}
+    names = dict.fromkeys(name for attrs in by_part for name in attrs)
+    return {name: rules.get(name, min)(attrs[name] for attrs in by_part if name in attrs) for name in names}
+
+
+def _importance_part(
+    part: Part, proposals: Proposals, draws: int, seed: int, progress: bool | None
+) -> tuple[_PartDraws, dict[str, xr.Dataset], dict[str, float]]:
     sample = importance.importance_sample(proposals, draws, seed, progress)
     raw = special.softmax(sample.log_weights)
     smoothed, shape = importance.pareto_smoothed(sample.log_weights)
@@ -155,7 +210,37 @@ def importance_sample(fitted: Fitted, draws: int, seed: int, progress: bool | No
     chosen = importance.resample(np.random.default_rng([seed, 2]), smoothed)[None]
     weights = xr.Dataset({"log_weight": ("proposal", sample.log_weights), "weight": ("proposal", smoothed)})
     groups = {"sample_stats": xr.Dataset({"proposal": (DIMS, chosen)}), "proposals": weights}
-    return _sampled_tree(fitted, proposals, sample.states[chosen], sample.values[chosen], groups, attrs, seed)
+    return _sampled(part, proposals, sample.states[chosen], sample.values[chosen]), groups, attrs
+
+
+def _sampled_tree(
+    fitted: Fitted, by_part: Sequence[Proposals], sample: Callable[..., Any], seed: int
+) -> xr.DataTree:
+    seeds = [seed + _OTHER_SEEDS * number for number in range(len(by_part))]
+    parts, groups, attrs = zip(
+        *(sample(part, own, seed=first) for part, own, first in zip(fitted.parts, by_part, seeds))
+    )
+    return _tree_of_blocks(fitted, parts, _of_parts(fitted, groups), _worst(attrs), seed)
+
+
+def importance_sample(fitted: Fitted, draws: int, seed: int, progress: bool | None) -> xr.DataTree:
+    draws, seed = check_count("draws", draws, 50), check_count("seed", seed, 0)
+    by_part = _proposals(fitted, "importance_sample()", best=False)
+    _require_room(fitted, draws)
+    return _sampled_tree(fitted, by_part, partial(_importance_part, draws=draws, progress=progress), seed)
+
+
+def _mcmc_part(
+    part: Part, proposals: Proposals, draws: int, chains: int, warmup: int, seed: int, progress: bool | None
+) -> tuple[_PartDraws, dict[str, xr.Dataset], dict[str, float]]:
+    sample, rows = run_chains(proposals, draws, chains, warmup, seed, progress), part.solver.rows
+    rates = {"acceptance_rate": sample.jump_rate, "gradient_acceptance_rate": sample.gradient_rate}
+    attrs = {name: float(rate.mean()) for name, rate in rates.items()}
+    # θ, the coefficients, and the predictor at some 50 rows.
+    watched = [sample.values, sample.states[..., rows:], sample.states[..., : rows : 1 + rows // 50]]
+    attrs |= _mixing(np.concatenate(watched, axis=2))
+    groups = {"sample_stats": xr.Dataset({name: (DIMS, rate) for name, rate in rates.items()})}
+    return _sampled(part, proposals, sample.states, sample.values), groups, attrs
 
 
 def mcmc(
@@ -164,17 +249,10 @@ def mcmc(
     draws, chains = check_count("draws", draws), check_count("chains", chains)
     seed = check_count("seed", seed, 0)
     warmup = min(50 + draws // 10, 500) if warmup is None else check_count("warmup", warmup, 0)
-    proposals = _proposals(fitted, "mcmc()", best=True)
+    by_part = _proposals(fitted, "mcmc()", best=True)
     _require_room(fitted, draws * chains)
-    sample = run_chains(proposals, draws, chains, warmup, seed, progress)
-    rates = {"acceptance_rate": sample.jump_rate, "gradient_acceptance_rate": sample.gradient_rate}
-    attrs = {name: float(rate.mean()) for name, rate in rates.items()}
-    rows = fitted.observations.rows.size
-    # θ, the coefficients, and the predictor at some 50 rows.
-    watched = [sample.values, sample.states[..., rows:], sample.states[..., : rows : 1 + rows // 50]]
-    attrs |= _mixing(np.concatenate(watched, axis=2))
-    groups = {"sample_stats": xr.Dataset({name: (DIMS, rate) for name, rate in rates.items()})}
-    return _sampled_tree(fitted, proposals, sample.states, sample.values, groups, attrs, seed)
+    sample = partial(_mcmc_part, draws=draws, chains=chains, warmup=warmup, progress=progress)
+    return _sampled_tree(fitted, by_part, sample, seed)
 
 
 def _mixing(values: np.ndarray) -> dict[str, float]:
@@ -222,15 +300,25 @@ def to_arviz(fitted: Fitted, draws: int, chains: int, seed: int, progress: bool 
     shape = check_count("chains", chains), check_count("draws", draws)
     _require_room(fitted, chains * draws)
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(len(fitted.parts))
-    scalars: dict[str, np.ndarray] = {}
-    predictors = []
+    parts, predictors = [], []
     for part, stream in zip(fitted.parts, seeds):
         states, values, smooth = _draw_part(part, chains * draws, stream, progress)
         *fields, coefficients = np.split(states, part.solver.rows * (1 + np.arange(part.solver.outputs)), 1)
-        for name, column in [*zip(part.coefficient_names, coefficients.T), *smooth.items()]:
-            scalars[name] = column.reshape(shape)
+        columns = dict(zip(part.coefficient_names, coefficients.T[part.own_coefficients])) | smooth
         predictors += [field.reshape(*shape, -1) for field in fields]
-    outcome, likelihood = fitted.outcome, fitted.likelihood
+        parts.append(
+            _PartDraws(
+                {name: column.reshape(shape) for name, column in columns.items()}, values, predictors[-1]
+            )
+        )
+    if not (outcome := fitted.outcome).rows_are_estimates:
+        return _tree_of_blocks(fitted, parts, {}, {}, seed)
     named = {name: outcome.quantities[name](predictors) for name in outcome.latent_quantities}
-    groups = {} if likelihood is None else _about_data(fitted, likelihood, predictors[0], values, seed)
-    return _tree(fitted, scalars, named, groups, {}, shape)
+    return _tree(
+        fitted,
+        {name: values for part in parts for name, values in part.scalars.items()},
+        named,
+        {},
+        {},
+        shape,
+    )

@@ -16,6 +16,7 @@ from ...linalg.dense import distinct_rows
 from ...parallel import single_threaded_blas
 from ...solvers.interface import PseudoObservations
 from ..arguments import check_count
+from ..by_response import merged
 from ..fitted import Fitted
 from .scope import require_direct
 from .simulated_residuals import Residuals, sample_rows, spread_of_thetas
@@ -41,6 +42,10 @@ def variogram(fitted: Fitted, bins: int, max_distance: Any, seed: int) -> xr.Dat
     is_number = isinstance(max_distance, Real) and not isinstance(max_distance, bool)
     if max_distance is not None and not (is_number and float(max_distance) > 0):
         raise InputError(f"max_distance must be a positive number, not {max_distance!r}.")
+    if fitted.blocks:
+        names = [block.predictors[0].prefix[:-1].replace(".", "_") for block in fitted.blocks]
+        results = [variogram(block, bins, max_distance, seed) for block in fitted.blocks]
+        return merged(dict(zip(names, results)), prefix=True)
     index = sample_rows(fitted, _MOST_ROWS, rng)
     samples = [Subsample.of(fitted, part, output, index) for part, output in fitted.outputs]
     for sample in samples:
@@ -65,7 +70,7 @@ def variogram(fitted: Fitted, bins: int, max_distance: Any, seed: int) -> xr.Dat
         },
         {"observations": len(index)},
     )
-    if not samples[0].predictor.prefix:
+    if not fitted.outcome.rows_are_estimates:
         return result.isel(parameter=0)
     names = [sample.predictor.prefix.removesuffix(".") for sample in samples]
     in_order = [name for name in fitted.outcome.quantities if name in names]
