@@ -7,7 +7,7 @@ the mode would leave out the uncertainty within the polygon, so that the map's m
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,19 @@ def polygon_predictor(link: Link, cells: Cells, predictors: np.ndarray) -> np.nd
     return link.forward(cells.matrix(cells.shares) @ link.inverse(_clipped(link, predictors)))
 
 
+def _excess_of_mean(
+    link: Link, mean: np.ndarray, linear: np.ndarray, rest: np.ndarray, precision: Any
+) -> np.ndarray:
+    """On the link's scale, by how much the cells' means would add up to more than their polygon's.
+
+    An observation ties the ``rest`` to the ``linear`` part, which Gaussian cells cannot show. So their sum has too
+    large a variance, and under a curved link another mean.
+    """
+    kept = np.clip(1 - rest * precision, 0, 1)
+    curvature = np.log(link_slope(link, mean + 0.01) / link_slope(link, mean - 0.01)) / 0.02
+    return curvature * (linear * (1 - kept**2) + rest * (1 - kept)) / 2
+
+
 def without_remainder(rows: Rows) -> Rows:
     """With the tangent at cells that are all alike, which under the identity link is exact."""
     assert rows.cells is not None
@@ -61,8 +74,13 @@ def without_remainder(rows: Rows) -> Rows:
     return rows.with_columns(dict.fromkeys(COLUMNS, np.zeros(rows.size)))
 
 
-def tangent_at(rows: Rows, link: Link, predictor: LinearPredictor, solver: Solver, at: Predictive) -> Tangent:
-    """Under the posterior ``at`` one θ. A polygon with a cell that cannot be predicted gets NaN."""
+def tangent_at(
+    rows: Rows, link: Link, predictor: LinearPredictor, solver: Solver, at: Predictive, precision: Any = 0.0
+) -> Tangent:
+    """Under the posterior ``at`` one θ. A polygon with a cell that cannot be predicted gets NaN.
+
+    ``precision`` is that of the polygons' folded pseudo-observations, if they are fitted.
+    """
     cells = rows.cells
     assert cells is not None
     names = [part.name for part in predictor.components if not isinstance(part, Nugget)]
@@ -83,12 +101,14 @@ def tangent_at(rows: Rows, link: Link, predictor: LinearPredictor, solver: Solve
     draws = mean + np.hstack([deviations, -deviations])
     values = polygon_predictor(link, cells, draws)
     slopes = cells.shares * np.mean(link_slope(link, draws) / link_slope(link, values)[cells.owners], axis=1)
-    rest = values - cells.matrix(slopes) @ draws
+    linear = cells.matrix(slopes) @ draws
+    rest = values - linear
+    excess = _excess_of_mean(link, values.mean(axis=1), linear.var(axis=1), rest.var(axis=1), precision)
     remainder = remainder_of(predictor)
     within = remainder.variance_within(at.theta, remainder.features(rows))
     per_variance = within / (within**2 + _LEAST_VARIANCE**2)
-    from_variance = values.mean(axis=1) - polygon_predictor(link, cells, mean[:, 0])
+    from_variance = values.mean(axis=1) + excess - polygon_predictor(link, cells, mean[:, 0])
     gains = np.clip([from_variance * per_variance, rest.std(axis=1) * per_variance], -1, 1)
-    columns = [*([rest.mean(axis=1), rest.std(axis=1)] - gains * within), *gains]
+    columns = [*([rest.mean(axis=1) + excess, rest.std(axis=1)] - gains * within), *gains]
     rows = replace(rows, cells=replace(cells, slopes=slopes)).with_columns(dict(zip(COLUMNS, columns)))
     return Tangent(rows, mean[:, 0], np.sqrt(np.mean(deviations**2, axis=1)))

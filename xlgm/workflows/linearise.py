@@ -80,9 +80,9 @@ class PolygonTangent:
 
     def propose(self, part: Part, conditional: Conditional) -> float:
         link, last = self._declared.block.family.link_function, self._proposal
-        self._proposal = new = tangent_at(
-            self._rows, link, part.predictors[0], part.solver, conditional.predictive()
-        )
+        (predictor,), at = part.predictors, conditional.predictive()
+        precision = conditional.factorization.folded[0, 0, part.rows_of(predictor)]
+        self._proposal = new = tangent_at(self._rows, link, predictor, part.solver, at, precision)
         if not new.sd.any():
             return 0.0 if last else math.inf
         return math.sqrt(np.mean(((new.mean - last.mean) / new.sd.clip(1e-150)) ** 2)) if last else math.inf

@@ -17,6 +17,7 @@ from ...model.components import Nugget
 from ...model.conform import conformed
 from ...model.links import Link
 from ...model.variables import Rows
+from ...solvers import batched
 from ...solvers.interface import View
 from ...solvers.predictive import TargetFeatures
 from ..draws import DrawBatch, JointDraws
@@ -44,21 +45,26 @@ class _Sums:
     reported: Cells | None
     #: For each polygon of ``reported``, its position among the fitted ones.
     positions: np.ndarray
-    #: The polygons' own noise: their nuggets and the remainder of their tangent.
+    #: The polygons' nuggets, and the ``remainder`` of their tangent.
     noise: TargetFeatures
-    view: View
+    remainder: str
 
-    def _own_effects(self, batch: DrawBatch, predictor: np.ndarray) -> np.ndarray | float:
-        """Draws of that noise, given the polygon's observation and the predictor that its cells give it."""
-        predictive = batch.predictives[0][batch.points[0, 0]]
-        variance = predictive.shared_residuals(self.noise, [self.view])[0, 0][:, None]
-        slope, precision = 0.0, 0.0
-        if self.noise.fitted_row is not None and (self.noise.fitted_row >= 0).any():
-            pseudo = predictive.fitted_pseudo(self.noise)
-            precision = pseudo.precision[0, 0][:, None]
-            slope = pseudo.slope[0][:, None] - precision * (predictor - pseudo.anchor[0][:, None])
-        sd = np.sqrt(np.maximum(variance * (1 - variance * precision), 0))
-        return variance * slope + sd * batch.rng.standard_normal(predictor.shape)
+    def _own_effects(self, batch: DrawBatch, predictor: np.ndarray) -> np.ndarray:
+        """Draws of the nuggets, and what conditions them and the remainder on each polygon's observation.
+
+        The remainder needs no draw of its own, since the ``predictor`` that the cells give already holds it.
+        """
+        predictive, names = batch.predictives[0][batch.points[0, 0]], frozenset(self.noise.features)
+        views = [View(0, names), View(0, names - {self.remainder})]
+        variance, of_nuggets = batched.diagonal(predictive.shared_residuals(self.noise, views))[..., None]
+        nuggets = np.sqrt(of_nuggets) * batch.rng.standard_normal(predictor.shape)
+        pseudo = predictive.fitted_pseudo(self.noise)
+        precision = pseudo.precision[0, 0][:, None]
+        slope = pseudo.slope[0][:, None] - precision * (predictor + nuggets - pseudo.anchor[0][:, None])
+        slope += np.sqrt(np.maximum(precision * (1 - variance * precision), 0)) * batch.rng.standard_normal(
+            slope.shape
+        )
+        return nuggets + variance * slope
 
     def _shifts(self, at_cells: np.ndarray, predictor: np.ndarray, goal: np.ndarray) -> np.ndarray:
         """What is added to all cells of a polygon to take its predictor to the goal."""
@@ -137,8 +143,6 @@ def draw_fitted_polygons(
         [part.name for part in predictor.components if isinstance(part, Nugget)],
     )
     features = {name: part.solver.terms[name].features(rows) for name in (*names, predictor.remainder_name)}
-    # Draws at the cells hold the remainder themselves, so it is only needed to bring them to an observation.
-    features[predictor.remainder_name][:, -1] = fitted_row >= 0
     noise = TargetFeatures(features, np.where(fitted_row >= 0, fitted_row + fitted.own_rows.start, -1))
     sorter = np.argsort(data.index)
     positions = sorter[np.searchsorted(data.index, reported.index, sorter=sorter)]
@@ -150,7 +154,7 @@ def draw_fitted_polygons(
         None if shown is cells else shown,
         positions,
         noise,
-        View(0, frozenset(features)),
+        predictor.remainder_name,
     )
     drawn = JointDraws(estimand, valid.targets, sums).run(
         fitted, settings.draws, settings.seed, settings.progress

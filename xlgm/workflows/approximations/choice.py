@@ -244,7 +244,7 @@ class Chooser:
             (_AIM / max(accuracy.shares.get(name, 0), 1e-9)) ** (1 / power) for name, power in powers.items()
         ]
         wanted = spacing * min(*factors, 0.88)
-        return min(spacing, self._planner.affordable(field, wanted, theta, self._outputs))
+        return min(spacing, self._planner.affordable(field, wanted, theta, self._outputs, refining=True))
 
     def _after_vecchia(self, neighbours: int, worst_error: float) -> LeastChoice | None:
         more = [count for count in self._neighbours if count > neighbours]

@@ -125,8 +125,13 @@ class LatticePlanner:
         cheap = self._spacing_for(max(100.0, _CHEAP_NODES / len(self._times(field)) ** 2 / (1 + len(others))))
         return float(np.clip(cheap, fine, coarse))
 
-    def affordable(self, field: Field, spacing: float, theta: Theta, outputs: int) -> float:
-        """The spacing nearest to this one that is affordable, and on a raster no finer than its cells."""
+    def affordable(
+        self, field: Field, spacing: float, theta: Theta, outputs: int, refining: bool = False
+    ) -> float:
+        """The spacing nearest to this one that is affordable, and on a raster no finer than its cells.
+
+        Polygons do not fix the field at each cell, so there ``refining`` may divide the cells.
+        """
         layers = len(self._times(field)) * outputs * (1 if (field.smoothness or 1) % 1 == 0 else 2)
         most = max(MOST_NODES / layers**1.5, 300.0)
         if field.over:
@@ -137,6 +142,9 @@ class LatticePlanner:
         spacing = max(spacing, self._spacing_for(most), self._least_spacing)
         if self._raster is not None:
             cell = float(self._raster.cell_size)
+            if refining and self.cells is not None and spacing < cell:
+                divided = cell / math.ceil(cell / spacing)
+                return divided if self.nodes(divided) <= most else cell / math.floor(cell / spacing)
             affordable = layers == 1 or self.nodes(cell) <= 2 * most
             full = self.rows.size > self.nodes(cell) / 10
             if spacing < 1.5 * cell and (affordable or spacing < cell) and (full or spacing > cell / 1.5):
