@@ -16,13 +16,17 @@ def regions(count, seed=0, archipelago=False):
     """Voronoi cells, smaller in towns. An archipelago is cut by straits into islands and small groups."""
     rng = np.random.default_rng(seed)
     points, towns = rng.random((count, 2)), rng.random((30, 2))
-    points[::3] = (towns[rng.integers(30, size=len(points[::3]))] + rng.normal(0, 0.02, points[::3].shape)) % 1
+    points[::3] = (
+        towns[rng.integers(30, size=len(points[::3]))] + rng.normal(0, 0.02, points[::3].shape)
+    ) % 1
     cells = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(points), ordered=True))
     cells = shapely.clip_by_rect(cells, 0, 0, 1, 1)
     if archipelago:
         side = np.sqrt(count / 6)
         blocks = np.floor(points * side) / side
-        cells = shapely.transform(cells, lambda xy: xy + np.repeat(blocks, shapely.get_num_coordinates(cells), 0))
+        cells = shapely.transform(
+            cells, lambda xy: xy + np.repeat(blocks, shapely.get_num_coordinates(cells), 0)
+        )
     waves = np.sin(points @ rng.normal(0, 12, (2, 40)) + rng.uniform(0, 2 * np.pi, 40))
     covariate, expected = rng.normal(size=count), rng.lognormal(2, 0.8, count)
     truth = 0.2 * covariate + 0.4 * waves.mean(axis=1) * np.sqrt(80) + rng.normal(0, 0.15, count)

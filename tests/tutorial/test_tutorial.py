@@ -81,6 +81,17 @@ def test_rasters_equal_the_converted_files(upstream, name, files, classes):
         assert bool(ds[layer].attrs.get("categorical")) == (layer in classes.split())
 
 
+def test_scotland_equals_the_converted_file(upstream):
+    found = tutorial.open_dataset("scotland").lgm.to_geopandas()
+    expected = geopandas.read_file(upstream / "scotland_lip.geojson")
+    assert found.crs == expected.crs
+    assert list(found.name) == list(expected.name)
+    assert_allclose(found[["cases", "expected", "aff"]], expected[["cases", "expected", "aff"]])
+    # The converted file lacks one of Aberdeen's two parts.
+    differing = found.symmetric_difference(expected).area > 0.01 * expected.area
+    assert list(found.name[differing]) == ["aberdeen"]
+
+
 def test_gorilla_classes_keep_their_names(upstream):
     ds = tutorial.open_dataset("gorillas")
     for layer, code, label in pd.read_csv(upstream / "gorillas_codes.csv").itertuples(index=False):

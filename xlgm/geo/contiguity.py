@@ -7,6 +7,7 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from .crs import degrees_in_unit, is_geographic
 
@@ -14,6 +15,7 @@ from .crs import degrees_in_unit, is_geographic
 SLIVER = 0.015
 # Outlines that meet at a corner stay within a sliver's width of each other for a few such widths. An edge is longer.
 _EDGE_IN_WIDTHS = 5
+_CORNER_IN_SCATTERS = 4
 _PROBES = (np.arange(8) + 0.5) / 8
 
 
@@ -40,7 +42,9 @@ def contiguous_pairs(shapes: np.ndarray, crs: CRS | None, rule: str) -> np.ndarr
     left, right = first[rest], second[rest]
     if rule == "queen":
         found = shapely.intersects(shapes[left], shapes[right])
-        found[~found] = _is_gap_empty(tree, left[~found], right[~found], shapes[left[~found]])
+        found[~found] = _is_loose_corner(
+            tree, shapely.shortest_line(shapes[left[~found]], shapes[right[~found]])
+        )
     else:
         found = shapely.relate_pattern(shapes[left], shapes[right], "F***1****")
     for one, other in ((left, right), (right, left)):
@@ -82,13 +86,24 @@ def _incidences(shapes: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]
     return sparse.csr_array((ones, (owner, vertex[start]))), sparse.csr_array((ones, (owner, edge)))
 
 
+def _is_loose_corner(tree: shapely.STRtree, gaps: np.ndarray) -> np.ndarray:
+    """Whether each short line between two polygons is no longer than the scatter of the vertices at its ends.
+
+    Where those coincide, it is a short edge between two other polygons, and no fault.
+    """
+    if not len(gaps):
+        return np.zeros(0, bool)
+    lengths = shapely.length(gaps)
+    around = tree.geometries[np.unique(tree.query(gaps, "dwithin", lengths)[1])]
+    vertices = KDTree(shapely.get_coordinates(shapely.extract_unique_points(around)))
+    nearest = vertices.query(shapely.get_coordinates(gaps), 3)[0].reshape(-1, 2, 3)
+    return (nearest[..., 1].min(axis=1) > 0) & (lengths <= _CORNER_IN_SCATTERS * nearest[..., 2].max(axis=1))
+
+
 def _is_gap_empty(
     tree: shapely.STRtree, one: np.ndarray, other: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
-    """Whether no third polygon lies half-way from ``starts``, which are parts of ``one``, to ``other``.
-
-    So two polygons at the ends of a very short edge of two others are not neighbours.
-    """
+    """Whether no third polygon lies half-way from ``starts``, which are parts of ``one``, to ``other``."""
     gaps = shapely.shortest_line(starts, tree.geometries[other])
     gap, polygon = tree.query(shapely.centroid(gaps), "dwithin", shapely.length(gaps) / 100)
     return ~np.isin(np.arange(len(gaps)), gap[(polygon != one[gap]) & (polygon != other[gap])])

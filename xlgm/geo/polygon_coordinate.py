@@ -19,6 +19,7 @@ import xarray as xr
 from pyproj import CRS
 
 from ..errors import InputError, describe_rows
+from .crs import as_crs
 
 #: The attribute with the compressed polygons. It holds 32-bit words, which every format stores exactly.
 PACKED = "xlgm_polygons"
@@ -48,6 +49,14 @@ def geometry_dimension(variable: xr.Variable) -> int | None:
         return None
     first = next((value for value in np.asarray(variable.values).flat if value is not None), None)
     return int(shapely.get_dimensions(first)) if isinstance(first, shapely.Geometry) else None
+
+
+def own_crs(obj: xr.Dataset | xr.DataArray, name: Hashable) -> CRS | None:
+    """The CRS that a variable of geometries states for itself."""
+    variable, index = obj[name].variable, obj.xindexes.get(name)
+    return as_crs(
+        getattr(index, "crs", None) or variable.attrs.get("crs") or getattr(variable.data, "crs", None)
+    )
 
 
 def digests(wkbs: np.ndarray) -> np.ndarray:

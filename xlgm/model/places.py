@@ -40,7 +40,7 @@ class Places:
         domains = find_domains(ds)
         for domain in domains:
             ds = domain.with_coordinates(ds)
-        return cls(ds, domains, Unlocated(find_crs(ds)))
+        return cls(ds, domains, Unlocated(find_crs(ds) or next((domain.crs for domain in domains), None)))
 
     @property
     def crs(self) -> Any:

@@ -28,7 +28,7 @@ def _examples_of(fitted: Fitted) -> dict[str, np.ndarray]:
     """One value of each variable and dimension, to show what kind it had at the fit."""
     ds = fitted.places.ds
     labels = [*(name for name in ds.dims if name in ds.variables), *fitted.outcome.group_variables]
-    examples = {str(name): ds[name].values.ravel()[:1] for name in labels}
+    examples = {str(name): ds[fitted.places.own_key(str(name))].values.ravel()[:1] for name in labels}
     examples |= fitted.outcome.observation_examples
     return examples | {name: column[:1].copy() for name, column in fitted.observations.rows.columns.items()}
 
@@ -45,7 +45,11 @@ def _coordinate_axes(observations: Observations) -> tuple[dict[str, int], set[st
     pairs += [(str(x), str(y)) for x, y in point_pairs(ds) if in_degrees(ds, (x, y)) == geographic]
     axes, namesakes = {name: axis for pair in pairs for axis, name in enumerate(pair)}, set()
     for name, axis in axes.items():
-        if name in rows.columns and places.at_points and places.key(name + SITE_SUFFIX):
+        if (
+            name in rows.columns
+            and places.at_points
+            and places.key(name + (places.domain.suffix or SITE_SUFFIX))
+        ):
             column, position = rows.columns[name], (rows.x, rows.y)[axis]
             slack = 0.0 if places.grid is None else abs(places.grid.spacing[axis])
             gap = np.inf if position is None or column.dtype.kind not in "fiu" else abs(column - position)
@@ -102,8 +106,8 @@ class VariableLookup:
 
     def _apply_fixed(self) -> None:
         # A fixed label picks a raster's layer, in place of each site's own.
-        ds = self._places.ds
-        if overridden := [name + SITE_SUFFIX for name in self.fixed if name in ds.dims]:
+        ds, suffix = self._places.ds, self._places.domain.suffix or SITE_SUFFIX
+        if overridden := [name + suffix for name in self.fixed if name in ds.dims]:
             self._places = replace(self._places, ds=ds.drop_vars(overridden, errors="ignore"))
         self._rasters = None if self._at_observations else self._fitted_rasters()
 

@@ -123,7 +123,10 @@ class TargetLayout:
         return {dim: coords[dim].values if dim in coords else np.arange(self.sizes[dim]) for dim in dims}
 
     def wrap(self, variables: Mapping[str, xr.Variable], coords: Mapping[str, Any] = {}) -> xr.Dataset:
-        return labelled(self.places, self.sizes, variables, {**self.added_coords, **coords})
+        results = labelled(self.places, self.sizes, variables, {**self.added_coords, **coords})
+        # A label of the regions' rows, such as the year, no longer holds once ``at`` has fixed that variable.
+        fixed = [name for name, values in self.inputs.items() if self.places.in_regions and not values.ndim]
+        return results.drop_vars([name for name in fixed if name in results.coords and results[name].ndim])
 
 
 def labelled(
@@ -222,8 +225,7 @@ def _places_of(target: Any, fit: Places) -> Places:
     if (grid := find_raster(target)) is not None:
         # Its sites play no part, and their coordinates may be lazy.
         site_dims = {target[x].dims[0] for x, _ in point_pairs(target)}
-        regions = () if (found := Regions.find(target)) is None else (found,)
-        return Places(target.drop_dims(site_dims), (*regions, grid), grid)
+        return Places(target.drop_dims(site_dims), (*filter(None, [Regions.find(target)]), grid), grid)
     places = Places.of(target)
     return places.on(next(iter(places.domains), None))
 

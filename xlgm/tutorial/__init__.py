@@ -27,6 +27,7 @@ _DATASETS: dict[str, Callable[[], xr.Dataset]] = {
     "loaloa": real.loaloa,
     "pcod": real.pcod,
     "rongelap": real.rongelap,
+    "scotland": real.scotland,
     "seasonal_t2m_europe": real.seasonal_t2m_europe,
     "swiss_rain": real.swiss_rain,
 }
@@ -48,8 +49,8 @@ def open_dataset(name: str) -> xr.Dataset:
     ----------
     name : str
         "simulated_survey" and "simulated_cube" work offline. "benin", "gambia", "gorillas", "heaton",
-        "loaloa", "pcod", "rongelap", "seasonal_t2m_europe" and "swiss_rain" are real, and downloaded once,
-        or read from the folder of upstream files that the environment variable ``XLGM_DATA`` names.
+        "loaloa", "pcod", "rongelap", "scotland", "seasonal_t2m_europe" and "swiss_rain" are real, and downloaded
+        once, or read from the folder of upstream files that the environment variable ``XLGM_DATA`` names.
         "hadisst" is read only from that folder.
 
     Examples

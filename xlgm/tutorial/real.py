@@ -13,6 +13,7 @@ import xarray as xr
 from ..geo.marking import attach_crs
 from ..geo.polygons import read_regions
 from ..geo.readers.assemble import add_sites, from_sites, open_grid
+from ..geo.readers.regions import from_regions
 from .sources import fetch, read_r_objects
 
 if TYPE_CHECKING:
@@ -61,6 +62,31 @@ def rongelap() -> xr.Dataset:
 def rongelap_border() -> GeoDataFrame:
     (island,) = read_r_objects("geoRglm_rongelap.rda", "rongelap")
     return _polygon(island["borders"][:, 0], island["borders"][:, 1], None)
+
+
+def scotland() -> xr.Dataset:
+    import geopandas
+    import shapely
+
+    (source,) = read_r_objects("SpatialEpi_scotland.rda", "scotland")
+    # Upstream's outlines are in kilometres of the British National Grid, and have no holes.
+    outlines = {
+        str(area.ID[0]): shapely.MultiPolygon([shapely.Polygon(1000 * part.coords) for part in area.Polygons])
+        for area in source["spatial.polygon"].polygons
+    }
+    table = (
+        source["data"]
+        .set_axis(["name", "cases", "expected", "aff"], axis=1)
+        .astype({"name": str, "cases": int})
+    )
+    return _credited(
+        from_regions(
+            geopandas.GeoDataFrame(table, geometry=[outlines[name] for name in table.name], crs=27700)
+        ),
+        "Lip cancer in men in 56 districts of Scotland, 1975-1980",
+        "Kemp, Boyle, Smans and Muir (1985); Clayton and Kaldor (1987)",
+        "GPL-2, as the R package SpatialEpi",
+    )
 
 
 def _packed_raster(packed: Any) -> xr.DataArray:

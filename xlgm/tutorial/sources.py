@@ -59,6 +59,9 @@ _ON_GITHUB = {
         "inst/extdata/under_5_population.tif": "f8b288dd304379d9dc43fb304d8c9a7f585f67e7232a0654987b72b6b583ff8f",
         "inst/extdata/child_stunting.csv": "34421909dff516c6d595e06d373a3bd496ad00d861aa3a780ff0ecb5838dc903",
     },
+    ("cran/SpatialEpi", "728593ca35cfd606a89439b2e522dd38fdb7c4a0"): {
+        "data/scotland.rda": "0e3e15e30a67941c87ff18f83351a6a3a2be0b2220bbd515222b8c9cda255dc0",
+    },
     ("cran/sdmTMB", "6fb90212ef9ef53ab84e8b5b8849087bf5654683"): {
         "data/pcod.rda": "b38b59dafb75b10c5008d01f8dcf9aace4002edf3a5e1f4699f760a63d75ec6c",
         "data/qcs_grid.rda": "a158d1d3241cfca62b8652c90177ba2789316e812460cf9004f437406ff10a54",

@@ -17,7 +17,7 @@ from ...caching import cached_property
 from ...errors import InputError
 from ..crs import as_crs, degrees_in_unit, embed, is_geographic, radius_km, same_crs, wrap_longitudes
 from ..labels import Labelled, find_crs, variables_of
-from ..polygon_coordinate import PACKED, distinct_polygons, pack, polygon_variables
+from ..polygon_coordinate import PACKED, distinct_polygons, own_crs, pack, polygon_variables
 from .base import Domain
 from .raster import Raster, find_raster
 
@@ -148,9 +148,9 @@ class Regions(Domain):
         if PACKED in variable.attrs:
             variable = variable.copy(deep=False, data=np.asarray(variable.values, object))
             variable.attrs[PACKED] = np.asarray(variable.attrs[PACKED], "<i4")  # Zarr gives a list.
-        own = getattr(index, "crs", None) or variable.attrs.get("crs") or getattr(variable.data, "crs", None)
-        crs = grid.crs if grid is not None else find_crs(obj) or as_crs(own)
-        return cls(name, variable, as_crs(own) or crs, crs, grid, hasattr(index, "crs"))
+        own = own_crs(obj, name)
+        crs = grid.crs if grid is not None else find_crs(obj) or own
+        return cls(name, variable, own or crs, crs, grid, hasattr(index, "crs"))
 
     @property
     def dim(self) -> str:

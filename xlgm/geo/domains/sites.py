@@ -11,6 +11,7 @@ from pyproj import CRS
 from ...errors import InputError
 from ..crs import as_crs, embed, is_geographic, transform
 from ..labels import Labelled, find_crs, in_degrees, point_pairs, require_crs_units, variables_of
+from ..polygon_coordinate import geometry_dimension, own_crs
 from ..readers.mistakes import require_degrees
 from .base import Domain
 from .raster import find_raster
@@ -84,7 +85,7 @@ def find_sites(ds: Labelled) -> Sites | None:
     """The Dataset's ``site_x`` and ``site_y``, or the stations of a CF file. Missing coordinates are NaN."""
     pairs = point_pairs(ds)
     if not pairs:
-        return None
+        return _vector_cube_sites(ds)
     crs = find_crs(ds)
     # Stations may carry both kinds of coordinates; those of the Dataset's kind need no reprojection.
     pair = min(pairs, key=lambda pair: in_degrees(ds, pair) != is_geographic(crs))
@@ -105,6 +106,19 @@ def find_sites(ds: Labelled) -> Sites | None:
     if is_geographic(crs) and (grid := find_raster(ds)) is not None:
         x = grid.own_longitudes(x)
     return Sites(str(x_variable.dims[0]), x, y, crs)
+
+
+def _vector_cube_sites(ds: Labelled) -> Sites | None:
+    """A dimension whose labels are shapely's points, as xvec makes it."""
+    variables = variables_of(ds)
+    dim = next((dim for dim in ds.dims if dim in variables and geometry_dimension(variables[dim]) == 0), None)
+    if dim is None:
+        return None
+    import shapely
+
+    own, points = own_crs(ds, dim), np.asarray(variables[dim].values, object)
+    crs = find_crs(ds) or own
+    return Sites(str(dim), *transform(shapely.get_x(points), shapely.get_y(points), own or crs, crs), crs)
 
 
 def _numbers(name: object, variable: xr.Variable) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..labels import GRID_MAPPING, find_crs
 from ..marking import attach_crs
 from ..polygon_coordinate import pack
 from ..polygons import as_frame, valid_polygons
+from .cell_text import looks_like_limit
 from .keys import join_by_key
 from .tables import LIMIT_OF, Table, as_variable, find_column, read_described_table
 
@@ -27,6 +27,8 @@ def from_regions(
     polygons: Any, *, table: Any = None, on: str | tuple[str, str] | None = None, crs: Any = None
 ) -> xr.Dataset:
     """A Dataset with polygons and their columns on the dimension ``region``, in their order.
+
+    The columns that identify a row, such as a code, a name and a year, are coordinates, so results keep them.
 
     Parameters
     ----------
@@ -74,7 +76,7 @@ def add_regions(
             ".rio.write_crs(), or take the polygons' away with .set_crs(None, allow_override=True)."
         )
     shapes = valid_polygons(frame, target)
-    polygon, columns = _columns(frame, table, on)
+    polygon, columns, keys = _columns(frame, table, on)
     coordinate = pack(REGION_DIM, shapes, target)[polygon]
     ds = _without_namesake(ds)
     taken = {*ds.variables, *ds.dims, REGION_DIM, _POLYGON, GRID_MAPPING, "site_x", "site_y"}
@@ -85,7 +87,38 @@ def add_regions(
             raise InputError(f"The column {name!r} would be stored as {stored!r}, which exists. Rename one.")
         if stored == name or LIMIT_OF not in variable.attrs:
             variables[stored] = variable
-    return attach_crs(ds.assign_coords({_POLYGON: coordinate}).assign(variables), target, grid)
+    labels = {
+        name: variables.pop(name) for name in _labels(variables, pd.factorize(coordinate.values)[0], keys)
+    }
+    return attach_crs(ds.assign_coords({_POLYGON: coordinate, **labels}).assign(variables), target, grid)
+
+
+def _labels(variables: dict[str, xr.Variable], place: np.ndarray, keys: list[str]) -> list[str]:
+    """The columns that say which row is which. As coordinates, they reach every result.
+
+    They are the key and any text that names each polygon, and the fewest that tell one polygon's rows apart.
+    """
+    table = pd.DataFrame({name: variable.values for name, variable in variables.items()}, range(len(place)))
+    rows, names, within = np.bincount(place), [], []
+    for name, column in table.items():
+        values, pairs = column.nunique(), (~pd.MultiIndex.from_arrays([place, column]).duplicated()).sum()
+        is_text = variables[str(name)].dtype == object and not any(
+            map(looks_like_limit, map(str, column.unique()))
+        )
+        if str(name).removesuffix(REGION_SUFFIX) in keys or (is_text and values == pairs == len(rows)):
+            names.append(str(name))
+        elif pairs > len(rows) and values <= 2 * rows.max():
+            within.append(str(name))
+
+    def suffice(chosen: list[str]) -> bool:
+        return not pd.MultiIndex.from_arrays([place, *(table[name] for name in chosen)]).has_duplicates
+
+    if not suffice(within):
+        return names
+    for name in within[::-1]:
+        if suffice(fewer := [other for other in within if other != name]):
+            within = fewer
+    return names + within
 
 
 def _without_namesake(ds: xr.Dataset) -> xr.Dataset:
@@ -110,6 +143,13 @@ def _with_crs(frame: Any, crs: Any) -> Any:
     return frame.set_crs(crs, allow_override=True)
 
 
+def _own_table(frame: Any, *keys: str) -> Table:
+    """The polygons' columns. Codes that are text with leading zeros stay so."""
+    texts = (name for name, dtype in frame.dtypes.items() if pd.api.types.is_string_dtype(dtype))
+    codes = [str(name) for name in texts if frame[name].astype(str).str.fullmatch(r"0\d+").any()]
+    return read_described_table(frame, labels=[*keys, *codes])
+
+
 def _variables(table: Table, rows: np.ndarray) -> dict[str, xr.Variable]:
     """The table's columns at these rows, where −1 is a missing value."""
     frame = pd.DataFrame(table.frame).reset_index(drop=True)
@@ -120,14 +160,14 @@ def _variables(table: Table, rows: np.ndarray) -> dict[str, xr.Variable]:
     return variables
 
 
-def _columns(frame: Any, table: Any, on: Any) -> tuple[np.ndarray, dict[str, xr.Variable]]:
-    """Each position's row of ``frame``, and the columns of both it and the table."""
+def _columns(frame: Any, table: Any, on: Any) -> tuple[np.ndarray, dict[str, xr.Variable], list[str]]:
+    """Each position's row of ``frame``, the columns of both it and the table, and the one that joined them."""
     if table is None:
         if on is not None:
             raise InputError(f"on={on!r} names the column that joins table=, and there is no table.")
-        return np.arange(len(frame)), _variables(read_described_table(frame), np.arange(len(frame)))
+        return np.arange(len(frame)), _variables(_own_table(frame), np.arange(len(frame))), []
     keys = _key_names(frame, table, on)
-    own, joined = read_described_table(frame, labels=keys[:1]), read_described_table(table, labels=keys[1:])
+    own, joined = _own_table(frame, keys[0]), read_described_table(table, labels=keys[1:])
     if len(joined.frame) == 0:
         raise InputError("The table has no rows.")
     if keys[0].strip().casefold() not in (name.casefold() for name in own.frame.columns):
@@ -146,15 +186,14 @@ def _columns(frame: Any, table: Any, on: Any) -> tuple[np.ndarray, dict[str, xr.
                 f"{name + REGION_SUFFIX!r}, and is the one that {name!r} means in a model."
             )
             columns[name + REGION_SUFFIX] = variable
-    return polygon, columns
+    return polygon, columns, [own_key]
 
 
 def _key_names(frame: Any, table: Any, on: Any) -> list[str]:
     """The key's name among the polygons, and in the table."""
     if on is None:
-        source = os.fspath(table) if isinstance(table, str | os.PathLike) else "the table"
         raise InputError(
-            f"Name the column that joins {source} to the polygons with on=. They have {list_some(frame.columns, 20)}."
+            f"Name the column that joins the table to the polygons with on=. They have {list_some(frame.columns, 20)}."
         )
     names = list(on) if isinstance(on, tuple | list) else [on, on]
     if len(names) != 2 or not all(isinstance(name, str) for name in names):

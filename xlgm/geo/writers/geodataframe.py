@@ -26,20 +26,18 @@ _AS_COLUMNS = ("quantile", "threshold", "parameter", "other_parameter", "coeffic
 def to_geopandas(obj: Labelled) -> GeoDataFrame:
     """A row for each region or site, and for each label of a further dimension that its variables have."""
     import geopandas
-    import shapely
 
-    ds = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj
+    ds = (
+        obj
+        if isinstance(obj, xr.Dataset)
+        else obj.coords.to_dataset().assign({obj.name or "value": obj.variable})
+    )
     if (domain := Regions.find(ds) or Sites.find(ds)) is None:
         raise InputError(
             "to_geopandas() needs regions or sites, and there are none here. For a grid, use to_geotiff()."
         )
-    if isinstance(domain, Regions):
-        shapes, own = domain.shapes, {domain.name}
-    else:
-        shapes, own = (
-            np.where(np.isnan(domain.x + domain.y), None, shapely.points(domain.x, domain.y)),
-            {"site_x", "site_y"},
-        )
+    own = {domain.name} if isinstance(domain, Regions) else {"site_x", "site_y"}
+    shapes = domain.shapes if isinstance(domain, Regions) else _points(domain)
     variables = {
         str(name): variable.to_base_variable()
         for name, variable in [*ds.coords.variables.items(), *ds.data_vars.variables.items()]
@@ -70,6 +68,14 @@ def to_geopandas(obj: Labelled) -> GeoDataFrame:
         for (name, variable), array in zip(columns.items(), arrays)
     }
     return geopandas.GeoDataFrame(table, geometry=np.repeat(shapes, rows // domain.size), crs=domain.crs)
+
+
+def _points(sites: Sites) -> np.ndarray:
+    import shapely
+
+    points = shapely.points(sites.x, sites.y)
+    points[np.isnan(sites.x + sites.y)] = None
+    return points
 
 
 def _columns(ds: xr.Dataset, name: str, variable: xr.Variable) -> Iterator[tuple[str, xr.Variable]]:

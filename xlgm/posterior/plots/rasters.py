@@ -34,7 +34,7 @@ def one_slice(fitted: Fitted, asked: Mapping[str, Any]) -> TargetLayout:
     """The layout of a map. Of the fitted times it takes the last, unless ``at`` names another."""
     target, at, terms, within, derived = map(asked.get, _ASKED)
     layout = read_target(fitted, target, Request(terms, derived), at, within)
-    if last := {name: coord.values[-1:] for name, coord in layout.added_coords.items()}:
+    if last := {name: coord.values[-1:] for name, coord in layout.added_coords.items() if name in coord.dims}:
         layout = read_target(fitted, target, Request(terms, derived), {**(at or {}), **last}, within)
     if layout.places.domain.coordinates() is None:
         raise InputError("There are no coordinates here, so there is no map to draw.")

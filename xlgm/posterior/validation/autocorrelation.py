@@ -72,7 +72,8 @@ def _examine(fitted: Fitted, part: Part, output: int) -> list[Finding] | None:
         advice = "Add xlgm.BYM2() to latent=, or a covariate that explains the pattern."
     elif fitted.places.in_regions and has_besag(components):
         advice = (
-            "Check the neighbours, let a fixed sd or share be estimated, or add a covariate for the pattern."
+            "Look for a covariate that explains the pattern, and check the neighbours. A pattern that is smoother "
+            "than a Besag field does this too, and matters most in regions with few data."
         )
     elif any(not component.by for component in spatial):
         advice = (

@@ -39,7 +39,7 @@ class _Laplacian:
         self.matrix = sparse.diags_array(degree) - graph.adjacency
         degree[self.roots] += 1
         grounded = sparse.coo_array(sparse.diags_array(degree) - graph.adjacency)
-        self._pattern, self._values = SymmetricPattern(*grounded.coords, graph.size), grounded.data
+        self._pattern, self._values = SymmetricPattern(grounded.row, grounded.col, graph.size), grounded.data
 
     def factorize(self) -> Any:
         return self._pattern.factorize(self._values)

@@ -214,7 +214,7 @@ def by_labels(
     """
     if not (names := as_names("groups", groups)):
         raise InputError("groups= needs a column's name. To make each element a group, pass replicates=().")
-    labels = {name: places.require(name) for name in names}
+    labels, seen_from = {name: places.require(name) for name in names}, places
     sizes = _response_sizes({**variables, **labels}, response)
 
     def flat(variable: xr.Variable) -> Any:
@@ -233,8 +233,13 @@ def by_labels(
                 where = describe_rows(observed, np.flatnonzero(label_codes < 0))
                 raise InputError(f"The group {name!r} is missing in {where}. Fill it in, or drop those rows.")
         codes = np.unique(codes * (label_codes.max() + 2) + label_codes, return_inverse=True)[1]
-    if places.in_regions:
-        codes = pd.factorize(codes)[0]
+    if places.regions is not None and places.in_regions:
+        place = flat(xr.Variable(places.dims, places.regions.place))
+        labelled = np.min(keys, axis=0) >= 0
+        if pd.Series(place[labelled]).groupby(codes[labelled]).nunique().max() == 1:
+            codes = pd.factorize(codes)[0]
+        else:
+            places = places.on(None)  # Groups of several polygons have no outline.
     rows = np.flatnonzero(np.min(keys, axis=0) >= 0)
     if not len(rows):
         raise InputError(f"No row has a label in {list_some(names)}.")
@@ -242,7 +247,7 @@ def by_labels(
     starts = np.flatnonzero(np.diff(codes[rows], prepend=-1))
     columns, timeline = {name: flat(variable) for name, variable in variables.items()}, None
     if timed:
-        timeline = timeline_of_table(places, sizes, replicates, [*names, *response], rows, starts)
+        timeline = timeline_of_table(seen_from, sizes, replicates, [*names, *response], rows, starts)
     if timeline is not None:
         columns[RANK] = timeline.rank
     lazy = {name for name, variable in variables.items() if variable.chunks is not None}
