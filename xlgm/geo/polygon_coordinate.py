@@ -19,6 +19,7 @@ import xarray as xr
 from pyproj import CRS
 
 from ..errors import InputError, describe_rows
+from ..parallel import memory_limit
 from .crs import as_crs
 
 #: The attribute with the compressed polygons. It holds 32-bit words, which every format stores exactly.
@@ -80,7 +81,13 @@ def pack(dim: str, shapes: np.ndarray, crs: CRS | None) -> xr.Variable:
 def _unpacked(content: bytes) -> tuple[pd.Index, np.ndarray]:
     import shapely
 
-    plain = zlib.decompressobj().decompress(content)
+    # A small stream can expand to any size, so it stops where the polygons could not be held anyway.
+    stream = zlib.decompressobj()
+    plain = stream.decompress(content, int(memory_limit() / 4))
+    if not stream.eof:
+        raise InputError(
+            "The regions' polygons are cut short, or too large for this machine. Read them again."
+        )
     count = int.from_bytes(plain[:8], "little")
     ends = 8 * (count + 1) + np.cumsum([0, *np.frombuffer(plain, "<i8", count, 8)])
     wkbs = np.array([plain[start:end] for start, end in pairwise(ends)], object)
