@@ -1,10 +1,21 @@
 """Censored responses: tail probabilities, the Meuse cadmium, scores, and mistakes in the limits."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from family_cases import CASES, NAMES, assert_recovers, declare, log_density, reference, simulate, theta_of
+from family_cases import (
+    CASES,
+    EVERY_LINK,
+    assert_recovers,
+    declare,
+    log_density,
+    reference,
+    simulate,
+    theta_of,
+)
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 from textbook import assert_summaries_agree, distances, krige, matern, on_plane, survey
@@ -25,9 +36,9 @@ def censored_at(limit, size, side):
 
 
 @pytest.mark.parametrize("side", [-1, 1])
-@pytest.mark.parametrize("name", NAMES)
-def test_likelihood_is_the_probability_beyond_the_limit(name, side):
-    rng, family, theta = np.random.default_rng(0), declare(name), theta_of(CASES[name][0])
+@pytest.mark.parametrize(("name", "link"), EVERY_LINK)
+def test_likelihood_is_the_probability_beyond_the_limit(name, link, side):
+    rng, family, theta = np.random.default_rng(0), declare(name, link), theta_of(CASES[name][0])
     predictor = rng.uniform(-1.5, 1, 60)
     limit, expected = simulate(family, predictor, 9, rng).astype(float), reference(family, predictor, 9)
     data, censored = censored_at(limit, 9, side), xlgm.Censored(family)
@@ -289,6 +300,44 @@ def test_max_step_maximises_each_cells_censored_likelihood(tmp_path):
 def test_mistakes_are_named(laboratory, formula, family, limits, message):
     with pytest.raises(xlgm.InputError, match=message):
         on_plane(laboratory[0]).lgm.fit(formula, xlgm.Censored(family, **limits), [])
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Family):
+    """A user's family, which has no tails of its own."""
+
+    link: str = "log"
+    links = ("log",)
+
+    def log_kernel(self, predictor, data, theta):
+        return -predictor - data.value * np.exp(-predictor)
+
+    def derivatives(self, predictor, data, theta):
+        return data.value * np.exp(-predictor) - 1, data.value * np.exp(-predictor)
+
+    def cdf(self, predictor, data, theta):
+        return -np.expm1(-data.value * np.exp(-predictor))
+
+
+def test_a_users_own_family_can_be_censored(tmp_path):
+    ds = on_plane(survey(50).assign(wait=lambda rows: np.exp(2 * rows.value)))
+    own, gamma = (
+        ds.lgm.fit("wait ~ z", xlgm.Censored(family, below=0.2, above=2), [FIELD])
+        for family in (Exponential(), xlgm.Gamma(cv=1))
+    )
+    assert_summaries_agree(own.summary(), gamma.summary(), 1e-4)
+    own.save(tmp_path / "fit.nc")
+    loaded = xlgm.load(tmp_path / "fit.nc", functions={"Exponential": Exponential})
+    assert_summaries_agree(loaded.summary(), own.summary(), 1e-9)
+
+
+def test_a_hurdles_zeros_may_lie_under_the_limit():
+    table, known = survey(200, sd=0), {"presence": 0.6, "reference": 1.0}
+    table["r"] = simulate(xlgm.Hurdle(), table.truth.to_numpy(), 1, np.random.default_rng(1))
+    post = on_plane(table).lgm.fit(
+        "r ~ z", xlgm.Censored(xlgm.Hurdle(**known), below=0.1), [], integration="ccd"
+    )
+    assert_recovers(post, {"Intercept": -0.3, "z": 0.5, "family.cv": 0.7})
 
 
 def test_doubtful_tables_get_a_warning():

@@ -139,6 +139,18 @@ def test_awkward_amounts_give_a_finite_fit(kind):
     assert low < table.catch.mean() < high if kind != "all zeros" else not post.check().ok
 
 
+def test_the_max_steps_table_is_the_series():
+    rng = np.random.default_rng(0)
+    data, theta = (
+        responses(np.exp(rng.normal(0, 6, 200))),
+        {"dispersion": 2.0, "power": rng.uniform(1.01, 1.99, (200, 1))},
+    )
+    found, expected = (
+        method(0.0, data, theta_of(theta)) for method in (TWEEDIE.group_log_kernel, TWEEDIE.log_kernel)
+    )
+    assert_allclose(found, expected, rtol=1e-13, atol=1e-5)
+
+
 def test_dry_cells_get_a_status_in_the_max_step():
     values = 1e4 * simulate(TWEEDIE, np.zeros((6, 120)), 1, np.random.default_rng(0))
     values[0] = 0

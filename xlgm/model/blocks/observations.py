@@ -19,6 +19,8 @@ from ..variables import Rows, clean_column, declared_classes, flatten, loaded, w
 _FEWEST_TO_SORT = 20_000
 #: The columns that hold each row's limits of censoring, on the scale of its response.
 LIMIT_COLUMNS = ("lower limit of censoring", "upper limit of censoring")
+#: The column of a point pattern that holds the log effort at each event, if it has an effort; NaN in the other rows.
+LOG_EFFORT = "log effort at the event"
 FIT_FEWER = "Select a part of the data, coarsen them, or fit a sample of them."
 
 

@@ -12,6 +12,7 @@ from ..families.point_process import EventsAndAreas
 from ..variables import as_numbers, clean_column, loaded
 from .block import Block
 from .checks import keep_some
+from .observations import LOG_EFFORT
 
 # Fractional weights whose mean is further from 1 than this factor look like sampling weights.
 _NEAR_ONE = 1.25
@@ -52,8 +53,13 @@ def weighted(block: Block, name: str, missing: str) -> Block:
         raise InputError(nothing)
     _warn_of_sampling_weights(name, counted)
 
-    if isinstance(block.family, EventsAndAreas):
-        block = replace(block, family=block.family.with_weights(weight[is_element]))
+    if (
+        isinstance(block.family, EventsAndAreas)
+        and (efforts := data.rows.columns.get(LOG_EFFORT)) is not None
+    ):
+        known = np.isfinite(efforts) & (weight > 0)
+        mean = float(np.average(efforts[known], weights=weight[known])) if known.any() else 0.0
+        block = replace(block, family=replace(block.family, log_effort=mean))
     responses = replace(data.responses, weight=None if (counted == 1).all() else weight)
     data = keep_some(replace(data, responses=responses), ~absent, "missing weight", nothing)
     return replace(block, data=keep_some(data, weight[~absent] > 0, "zero weight", nothing))

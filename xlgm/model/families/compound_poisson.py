@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,12 @@ _NEGLIGIBLE = 30.0
 _ROWS_AT_ONCE, _TERMS_AT_ONCE = 4096, 8
 #: Floats can still tell neighbouring terms apart at a rate of this logarithm.
 MOST_LOG_RATE = 50.0
-# The knots of the distribution function's table, on the scale of `_stabilised`, and the margin that is not used.
-_SPACING, _MARGIN = 0.15, 8
-_RATE_KNOTS, _VALUE_KNOTS = np.arange(-20, 27, _SPACING), np.arange(-26, 42, _SPACING)
+# The knots of the distribution function's table, on the scale of `_stabilised`, and those of the density's.
+_RATE_KNOTS, _VALUE_KNOTS = np.arange(-20, 27, 0.15), np.arange(-26, 42, 0.15)
+_LOG_RATE_KNOTS, _LOG_SHAPE_KNOTS = np.arange(-9, 8, 0.02), np.arange(-4.5, 2.9, 0.04)
 _COUNTS_IN_TABLE = 300
+# So many knots at a table's edges are not used, since the spline is poor there.
+_MARGIN = 12
 
 
 def _stirling_error(count: Any) -> Any:
@@ -118,13 +120,31 @@ def _cdf_table(shape: float) -> np.ndarray:
     return ndimage.spline_filter(poisson.T @ special.gammainc(counts * shape, value) + np.exp(-rate)[:, None])
 
 
-def tabulated_cdf(log_rate: np.ndarray, log_value: np.ndarray, shape: float) -> np.ndarray:
-    """The distribution function to about 1e-6, far faster than by its series. NaN outside the table."""
+@cache
+def _density_table() -> np.ndarray:
     from scipy import ndimage
 
-    pairs = (log_rate, _RATE_KNOTS), (log_value, _VALUE_KNOTS)
-    positions = np.array([(_stabilised(logs) - knots[0]) / _SPACING for logs, knots in pairs])
-    table, cdf = _cdf_table(shape), np.full(len(log_rate), np.nan)
+    rate, which = np.meshgrid(np.exp(_LOG_RATE_KNOTS), np.arange(len(_LOG_SHAPE_KNOTS)), indexing="ij")
+    logs = log_density_at_mean(rate.ravel(), np.exp(_LOG_SHAPE_KNOTS), which.ravel())
+    return ndimage.spline_filter(logs.reshape(rate.shape))
+
+
+def _interpolated(table: np.ndarray, *axes: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """From cubic spline coefficients, given the points and the knots along each axis. NaN outside the table."""
+    from scipy import ndimage
+
+    positions = np.array([(points - knots[0]) / (knots[1] - knots[0]) for points, knots in axes])
     inside = ((positions > _MARGIN) & (positions < np.array(table.shape)[:, None] - _MARGIN)).all(axis=0)
-    cdf[inside] = ndimage.map_coordinates(table, positions[:, inside], prefilter=False).clip(0, 1)
-    return cdf
+    values = ndimage.map_coordinates(table, np.where(inside, positions, _MARGIN), prefilter=False)
+    return np.where(inside, values, np.nan)
+
+
+def tabulated_cdf(log_rate: np.ndarray, log_value: np.ndarray, shape: float) -> np.ndarray:
+    """The distribution function to about 1e-6, far faster than by its series. NaN outside the table."""
+    axes = (_stabilised(log_rate), _RATE_KNOTS), (_stabilised(log_value), _VALUE_KNOTS)
+    return _interpolated(_cdf_table(shape), *axes).clip(0, 1)
+
+
+def tabulated_log_density(log_rate: np.ndarray, log_shape: np.ndarray) -> np.ndarray:
+    """Likewise `log_density_at_mean`."""
+    return _interpolated(_density_table(), (log_rate, _LOG_RATE_KNOTS), (log_shape, _LOG_SHAPE_KNOTS))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -59,20 +59,12 @@ class EventsAndAreas(Poisson):
     #: The mean of log(effort) over the events.
     log_effort: float = 0.0
     description: str = "PointProcess()"
-    #: That of each event as it was read, or NaN, so that weights can enter the mean. It is not stored.
-    log_efforts: np.ndarray | None = field(default=None, compare=False)
 
     name = ""
     quantity = "intensity"
 
     def __repr__(self) -> str:
         return self.description
-
-    def with_weights(self, weight: np.ndarray) -> EventsAndAreas:
-        """With the mean of log(effort) by these weights of the events."""
-        if self.log_efforts is None or not (known := np.isfinite(self.log_efforts) & (weight > 0)).any():
-            return self
-        return replace(self, log_effort=float(np.average(self.log_efforts[known], weights=weight[known])))
 
     def rough_predictor(self, data: Responses) -> np.ndarray:
         return np.full(data.value.shape, self.typical_predictor(data)[0])

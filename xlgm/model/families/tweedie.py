@@ -61,14 +61,21 @@ def _log_ratio(predictor: np.ndarray, value: np.ndarray, theta: Theta) -> np.nda
     return -rate * np.where(value > 0, upward + downward, np.exp((2 - power) * excess))
 
 
-def _log_highest(value: np.ndarray, theta: Theta) -> np.ndarray:
+def _log_highest(value: np.ndarray, theta: Theta, tabulated: bool = False) -> np.ndarray:
     """The log density where the mean equals the value."""
-    log_amount, shape = _log_amount(value), _shape(theta)
-    rate = np.exp(np.clip(_log_rate(log_amount, theta), -600, compound_poisson.MOST_LOG_RATE))
-    positive, logs = np.broadcast_to(value > 0, rate.shape), np.zeros(rate.shape)
-    which = np.broadcast_to(np.arange(np.size(shape)).reshape(np.shape(shape)), rate.shape)[positive]
+    log_amount, shapes = _log_amount(value), _shape(theta)
+    log_rate = np.clip(_log_rate(log_amount, theta), -600, compound_poisson.MOST_LOG_RATE)
+    rows, logs = np.broadcast_to(value > 0, log_rate.shape), np.zeros(log_rate.shape)
+    which = np.broadcast_to(np.arange(np.size(shapes)).reshape(np.shape(shapes)), rows.shape)
     with np.errstate(all="ignore"):
-        logs[positive] = compound_poisson.log_density_at_mean(rate[positive], np.ravel(shape), which)
+        if tabulated:
+            logs[rows] = compound_poisson.tabulated_log_density(
+                log_rate[rows], np.log(np.ravel(shapes))[which[rows]]
+            )
+            rows = np.isnan(logs)
+        logs[rows] = compound_poisson.log_density_at_mean(
+            np.exp(log_rate[rows]), np.ravel(shapes), which[rows]
+        )
     return logs - log_amount
 
 
@@ -207,3 +214,7 @@ class Tweedie(Family):
         # The dispersion has a unit, which the relative residuals do not show.
         choices = range(-18, 19, 3) if "log_dispersion" in names else [0]
         return [(0.0, {"log_dispersion": float(choice), "logit_power": 0.0}) for choice in choices]
+
+    def group_log_kernel(self, predictor: np.ndarray, data: Responses, theta: Theta) -> np.ndarray:
+        # Every trial point of every group has a θ of its own, so the series would take most of the time.
+        return _log_ratio(predictor, data.value, theta) + _log_highest(data.value, theta, tabulated=True)
