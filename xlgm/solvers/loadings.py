@@ -44,7 +44,7 @@ def without_loadings(
     """Plain views of the named terms, and the matrix that combines them into these views; None if they are these."""
     if not any(view.loadings for view in views):
         return views, None
-    loaded = sorted({term for view in views for term, _ in view.loadings} & names)
+    loaded = sorted({term for view in views for term, _ in view.loadings if term in view.terms} & names)
     sums = [(view.terms & names).difference(loaded) for view in views]
     parts = [frozenset([term]) for term in loaded] + [part for part in dict.fromkeys(sums) if part]
     mixing = np.zeros((len(views), max(len(parts), 1)))

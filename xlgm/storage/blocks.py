@@ -82,7 +82,7 @@ def _responses_from(block: Record) -> Responses | None:
     if (record := block["responses"]) is None:
         return None
     return Responses(
-        record["values"], record["sizes"], weight=block["weights"], censoring=record.get("censoring")
+        record["values"], record["sizes"], weight=block.get("weights"), censoring=record.get("censoring")
     )
 
 

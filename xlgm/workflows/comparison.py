@@ -170,6 +170,12 @@ def _common_kind(fits: Mapping[str, Fitted]) -> EvidenceKind:
     return kind
 
 
+def _varying(result: xr.Dataset, name: str, default: float) -> np.ndarray | None:
+    """A variable that results may lack, unless it has its ``default`` at every observation."""
+    values = result[name].fillna(default).values if name in result.data_vars else None
+    return None if values is None or (values == default).all() else values
+
+
 def _score_table(results: Mapping[str, Any]) -> pd.DataFrame:
     smoothed = {
         name: result.sel(scheme="smoothed") if "scheme" in result.dims else result
@@ -181,6 +187,8 @@ def _score_table(results: Mapping[str, Any]) -> pd.DataFrame:
         unscored = [result["pit"].isnull().values for result in (expected, other)]
         agreed = {
             "data": _same(expected["observed"].values, other["observed"].values),
+            "weights": _same(*(_varying(result, "weight", 1) for result in (expected, other))),
+            "censoring": _same(*(_varying(result, "censoring", 0) for result in (expected, other))),
             "folds": folds[0].equals(folds[1]),
             "level": expected.attrs.get("level") == other.attrs.get("level"),
             "observations that could be predicted": _same(*unscored),
@@ -191,6 +199,7 @@ def _score_table(results: Mapping[str, Any]) -> pd.DataFrame:
             )
     scored = expected["pit"].notnull().values
     logs = np.array([result["log_density"].values[scored] for result in smoothed.values()])
+    logs = logs * (expected["weight"].values[scored] if "weight" in expected.data_vars else 1)
     with np.errstate(invalid="ignore"):
         gaps = logs - logs[logs.sum(axis=1).argmax()]
         totals = {"elpd": logs.sum(axis=1), "elpd_difference": gaps.sum(axis=1)}

@@ -43,7 +43,7 @@ def test_family_is_the_distribution_that_scipy_has(name, link):
     mean, variance = family.moments(predictor, data.size, theta)
     for found, wanted in zip((mean, variance), expected.stats()):
         assert_allclose(*np.broadcast_arrays(found, wanted), rtol=1e-8)
-    if name != "gev":  # whose predictor is its location
+    if name not in ("gev", "log_normal"):  # whose predictors are a location, and the mean of the logarithm
         mapped = family.link_function.inverse(predictor) * (size if family.discrete else 1)
         assert_allclose(*np.broadcast_arrays(mean, mapped))
 

@@ -34,7 +34,9 @@ def test_survey_gives_back_its_parameters(name, link):
     own = {key: value for key, value in CASES[name][0].items() if key != "reference"}
     assert_recovers(post, {"Intercept": -0.3, "z": 0.5, "village.sd": 0.5} | theta_of(own))
     assert_covers(
-        post.predict("sites", quantiles=[0.025, 0.975]), INVERSE[link](table.truth), family.quantity
+        post.predict("sites", quantiles=[0.025, 0.975]),
+        INVERSE[link](table.truth),
+        family.unshifted_quantity or family.quantity,
     )
     some = table[:40]
     high = post.predict(some, observation=True, quantiles=[0.8]).observation_quantile.values.ravel()
@@ -56,6 +58,8 @@ def test_family_works_cell_by_cell(name):
             expected = truth
         elif parameter == "log_variance":
             expected = 2 * np.log(CASES[name][0]["sd"])
+        elif parameter == "logit_power":
+            expected = np.log((CASES[name][0]["power"] - 1) / (2 - CASES[name][0]["power"]))
         else:
             value = CASES[name][0][own or scale]
             expected = {"log": np.log(value), "logit": np.log(value / abs(1 - value))}.get(scale, value)

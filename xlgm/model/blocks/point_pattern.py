@@ -23,7 +23,7 @@ from ..levels import is_missing
 from ..places import Places
 from ..variables import Rows, flatten
 from .checks import require_complete
-from .observations import Observations, ordered_sizes, read_rows
+from .observations import LOG_EFFORT, Observations, ordered_sizes, read_rows
 from .ties import overdispersion_by_ties
 from .window import Window, read_surface, read_window
 
@@ -52,12 +52,17 @@ def read_point_pattern(
     events = require_complete(pieces.fill_edges(events, cells), names, True, missing)
     cells, layers = window.cells_of(events), _layers_of(events, window.grid)
 
-    log_effort = 0.0 if effort is None else _log_effort(sites.read_here(effort), events, pieces.effort)
+    logs = np.zeros(1) if effort is None else _log_efforts(sites.read_here(effort), events, pieces.effort)
+    log_effort = float(np.nanmean(logs)) if np.isfinite(logs).any() else 0.0
     overdispersion = process.overdispersion or overdispersion_by_ties(events.rows, cells, layers, window.grid)
     description = f"{events.rows.size:,} events, window of area {pieces.area:.6g} {area_unit(places.crs)}"
     description += f", overdispersion {overdispersion:.3g}" if overdispersion != 1 else ""
     family = EventsAndAreas(log_effort=log_effort, description=f"PointProcess({description})")
-    return pieces.after_events(events, cells, overdispersion), family
+    data = pieces.after_events(events, cells, overdispersion)
+    if effort is not None:
+        column = np.r_[logs, np.full(data.rows.size - len(logs), np.nan)]
+        data = replace(data, rows=data.rows.with_columns({LOG_EFFORT: column}))
+    return data, family
 
 
 def _require_point_pattern(places: Places, formula: Formula, components: Sequence[Component]) -> Grid:
@@ -179,8 +184,8 @@ class _Pieces:
         return replace(events, index=index, rows=rows, responses=responses)
 
 
-def _log_effort(at_sites: xr.Variable, events: Observations, on_pieces: np.ndarray) -> float:
-    """The mean log effort at the events, once the effort is checked."""
+def _log_efforts(at_sites: xr.Variable, events: Observations, on_pieces: np.ndarray) -> np.ndarray:
+    """The log effort at each event, once the effort is checked."""
     if (on_pieces < 0).any():
         raise InputError(f"effort must not be negative, but holds {list_some(on_pieces[on_pieces < 0], 3)}.")
     if at_sites.ndim > 1:
@@ -192,4 +197,4 @@ def _log_effort(at_sites: xr.Variable, events: Observations, on_pieces: np.ndarr
         raise InputError(
             f"The effort is zero where events were seen, in {describe_rows(unseen, events.index)}."
         )
-    return float(np.nanmean(np.log(effort))) if np.isfinite(effort).any() else 0.0
+    return np.log(effort)

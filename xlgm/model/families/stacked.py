@@ -71,9 +71,10 @@ class StackedResponses(Responses):
         """Each block's rows, as an index of arrays that broadcast against the values, and its responses."""
         parts = {}
         for number in np.unique(self.block):
-            rows: Any = np.flatnonzero(self.block == number)
-            rows = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-            parts[int(number)] = (..., rows, *[slice(None)] * (self.value.ndim - 1)), self[rows]
+            chosen: Any = self.block == number
+            if chosen.ndim == 1 and np.ptp(rows := np.flatnonzero(chosen)) < len(rows):
+                chosen = slice(rows[0], rows[-1] + 1)
+            parts[int(number)] = (..., chosen), self[chosen]
         return parts
 
     @classmethod

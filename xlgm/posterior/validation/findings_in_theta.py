@@ -72,6 +72,14 @@ def _copied_rows(fitted: Fitted) -> list[Finding]:
         return []
     if not any(map(likelihood.family.owns, fitted.parts[0].space.names)):
         return []
+    if (weight := likelihood.data.weight) is not None and weight.mean() > 1.001:
+        message = (
+            "A weight above 1 stands for equal readings at one place, which says that there is no noise."
+        )
+        advice = (
+            "Give the family's spread a fixed value, or divide weights that are no frequencies by their mean."
+        )
+        return [Finding("convergence", message, advice, serious=True)]
     table = pd.DataFrame(dict(enumerate([data.rows.x, data.rows.y, *data.rows.columns.values()])))
     copies = table.duplicated().to_numpy()
     # Where repeated readings mostly differ, those that agree do so by rounding.

@@ -82,7 +82,7 @@ def _by_block(examine: Callable[[Fitted], list[Finding] | None]) -> Callable[[Fi
             return examine(fitted)
         results = {block.predictors[0].prefix[:-1]: examine(block) for block in fitted.blocks}
         findings = [
-            replace(finding, message=f"In {name!r}: {finding.message}")
+            finding._replace(message=f"In {name!r}: {finding.message}")
             for name, result in results.items()
             for finding in result or ()
         ]

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import special
 
 from ...errors import InputError
+from ...model.blocks.censoring import Limits
 from ...model.blocks.observations import Observations, ordered_sizes, read_rows
 from ...model.blocks.response import with_numeric_response
 from ...model.estimates import PARAMETER_DIMS, GroupModel
@@ -37,10 +38,16 @@ def read_replicates(outcome: GroupOutcome, ds: xr.Dataset) -> Observations:
     sizes = ordered_sizes([places.require(name) for name in formula.response_variables], places)
     needed = [*formula.response_variables, *model.variables]
     labels = outcome.group_variables
-    data = read_rows(places, sizes, [*needed, *labels], "the response", labels)
+    limits = Limits.of(model.family, formula, places.own_key)
+    data = read_rows(
+        places, sizes, [*needed, *labels, *(limits.variables if limits else ())], "the response", labels
+    )
     data = data.subset(~np.any([is_missing(data.rows.columns[name]) for name in needed], axis=0))
     matrix, offset, size = model.design(data.rows.columns, data.rows.size)
-    data = replace(data, responses=Responses(evaluate_response(formula, data.rows.columns), size))
+    if limits:
+        data = limits.censor(data, formula, model.family, size)
+    else:
+        data = replace(data, responses=Responses(evaluate_response(formula, data.rows.columns), size))
     assert data.responses is not None
     return data.subset(np.isfinite(matrix.sum(axis=1) + offset + data.responses.value) & (size > 0))
 
@@ -78,7 +85,7 @@ class ReplicateFolds(Folds):
     def score(self, fitted: Fitted, held: np.ndarray) -> Columns:
         outcome, responses = cast(GroupOutcome, fitted.outcome), self.data.responses
         assert responses is not None
-        groups = outcome.own_rows(self.data.rows)
+        groups, limits = outcome.own_rows(self.data.rows), self.data.limits
         known = np.flatnonzero(groups[held] >= 0)
         inputs = np.full((len(held), outcome.model.coefficient_count + 2), np.nan)
         if len(known):
@@ -95,7 +102,11 @@ class ReplicateFolds(Folds):
             ]
             forecasts.append(climate.forecast(group, data))
             uniforms = self.uniforms[held[chosen]]
-            scores = [self.scorer(forecast, data.value, uniforms) for forecast in forecasts]
+            forecasts = [forecast.with_tails(data) for forecast in forecasts]
+            bounds = None if limits is None else limits[:, held[chosen]]
+            scores = [
+                self.scorer(forecast, data.value, uniforms, data.censoring, bounds) for forecast in forecasts
+            ]
             return {name: np.array([scheme[name] for scheme in scores]) for name in scores[0]}
 
         return in_pieces(piece, np.flatnonzero(np.isfinite(inputs).all(axis=1)), len(held))

@@ -17,6 +17,7 @@ from ...geo.marking import attach_crs
 from ...inference.groups.problem import GroupProblem
 from ...inference.groups.results import Status
 from ...inference.groups.step import result_type
+from ...model.blocks.censoring import Limits
 from ...model.blocks.response import with_numeric_response
 from ...model.dates import holds_dates
 from ...model.estimates import (
@@ -26,7 +27,7 @@ from ...model.estimates import (
     PARAMETER_DIMS,
     describe_model,
 )
-from ...model.families import Family
+from ...model.families import Censored, Family
 from ...model.families.custom import CustomFamily
 from ...model.families.group_parameters import GroupParameters
 from ...model.formula.parsing import Formula, parse_formula, variables_in
@@ -106,7 +107,8 @@ def maximize(
     parsed = parse_formula(formula, places.names)
     if not parsed.response_variables:
         raise InputError(f"The formula {formula!r} needs a response before '~', as in 'rain ~ 1'.")
-    places = with_numeric_response(places.where_lies(parsed.response_variables[0]), parsed)
+    places = places.where_lies(parsed.response_variables[0])
+    places = with_numeric_response(places, parsed, quiet=isinstance(free.family, Censored))
     variables = _find_variables(places, parsed, free)
     timed = dependence == "auto"
     grouping = _find_groups(places, variables, parsed.response_variables, replicates, groups, timed)
@@ -169,6 +171,8 @@ def _find_groups(
 def _find_variables(places: Places, formula: Formula, free: GroupParameters) -> dict[str, xr.Variable]:
     """The model's variables, with any text cleaned. Numbers stay lazy."""
     size = [free.family.size_source] if isinstance(free.family.size_source, str) else []
+    if limits := Limits.of(free.family, formula, places.own_key):
+        size += limits.variables
     refuse_rasters_in_regions(places, [*formula.variables, *size])
     variables = {}
     for name in dict.fromkeys([*formula.response_variables, *formula.variables, *size]):
