@@ -22,7 +22,7 @@ class PolygonCells(NamedTuple):
 
     starts: np.ndarray
     #: Each cell's flat position on its grid, and its centre.
-    index: np.ndarray
+    position: np.ndarray
     x: np.ndarray
     y: np.ndarray
     #: The share of the cell that lies inside the polygon, and the area of that.

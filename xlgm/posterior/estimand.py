@@ -119,9 +119,9 @@ class ValidRows(NamedTuple):
 
     def has(self, outputs: Sequence[int]) -> np.ndarray:
         """Which of the valid rows have these predictors."""
-        return (
-            np.ones(len(self.inputs), bool) if self.known is None else self.known[list(outputs)].all(axis=0)
-        )
+        if self.known is None:
+            return np.ones(len(self.inputs), bool)
+        return np.logical_and.reduce(self.known[list(outputs)])
 
 
 class _Terms(NamedTuple):
@@ -259,9 +259,10 @@ class Estimand:
                 features[own.part][name], finite[name] = _made_finite(values)
                 if term.at_cells and rows.cells is not None:
                     finite[name] = np.logical_and.reduceat(finite[name], rows.cells.starts[:-1])
-        known = np.array(
-            [np.all([np.ones(rows.size, bool), *map(finite.get, own.terms)], axis=0) for own in self._terms]
-        )
+        known = np.ones((len(self._terms), rows.size), bool)
+        for of_predictor, own in zip(known, self._terms):
+            for name in own.terms:
+                of_predictor &= finite[name]
         usable = known.all(axis=0)
         if self._has_blocks:
             usable = np.any([known[list(self.outputs_of(name))].all(axis=0) for name in self.names], axis=0)

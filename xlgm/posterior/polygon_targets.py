@@ -30,7 +30,8 @@ def read_again(fitted: Fitted, index: np.ndarray, footprint: PolygonFootprint, m
     data, (predictor,) = fitted.observations, fitted.predictors
     axes = data.places.domain.coordinates()
     assert axes is not None
-    rows = Rows(len(index), {}, *(flatten(axis, data.sizes)[index] for axis in axes), data.places.crs)
+    x, y = (flatten(axis, data.sizes)[index] for axis in axes)
+    rows = Rows(len(index), {}, x, y, data.places.crs)
     names = [name for name in data.rows.at_cells.columns if not name.startswith(REGION)]
     names += [name for name in fitted.outcome.observation_variables if name in data.rows.columns]
     groups = [

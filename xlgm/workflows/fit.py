@@ -44,10 +44,11 @@ def fit_joint(
     ds: xr.Dataset, responses: Any, shared: Any, coefficient_prior: Any, missing: str, options: Options
 ) -> Posterior:
     require_choice("missing", missing, ("raise", "drop"))
-    shared, frame, blocks = as_components([Matern()] if shared is None else shared), snapshot(ds), []
+    shared, frame = as_components([Matern()] if shared is None else shared), snapshot(ds)
     _require_responses(responses, shared)
     if any(isinstance(component, Areal) for component in shared):
         shared = _settled(shared, frame, list(responses.values()))
+    blocks: list[Block] = []
     for name, response in responses.items():
         own = frame if response.data is None else snapshot(response.data)
         response = replace(response, latent=()) if response.latent is None else response
@@ -97,7 +98,7 @@ def _read(
     latent = _default_latent(places, formula, family, response.population) if latent is None else latent
     own, loadings = split_latent(latent, shared, is_first)
     own = with_regions(own, places)
-    nonlinear = response.predictor and response.predictor.bind(own, places.names)
+    nonlinear = None if response.predictor is None else response.predictor.bind(own, places.names)
     presence = _presence(family, formula, latent, shared, places) if isinstance(family, Delta) else None
 
     variables, components = formula.variables + (nonlinear.variables if nonlinear else ()), list(own)

@@ -16,7 +16,7 @@ from ..model.formula.parsing import DIALECT_KEY, Formula, formula_scope, parse_f
 from ..model.hyperparameters import Theta
 from ..model.places import Places
 from ..model.variables import snapshot
-from ..posterior.fitted import Fitted, Simulator
+from ..posterior.fitted import Fitted, Refit, Simulator
 from ..posterior.outcomes.base import Outcome
 from ..posterior.outcomes.groups import GroupOutcome
 from ..posterior.validation.held_out import Folds
@@ -36,7 +36,7 @@ _SAVED_ARGUMENTS = ("formula", "replicates", "groups", "approximation", "center"
 
 
 @dataclass(frozen=True, eq=False)
-class TwoSteps:
+class TwoSteps(Refit):
     """``arguments`` are those of `maximize`. Calling it fits the same model to other data."""
 
     ds: xr.Dataset

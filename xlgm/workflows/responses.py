@@ -71,8 +71,12 @@ def _response(block: Block, parts: Sequence[Part], refit: Refit | None) -> Fitte
         typical_size = float(np.median(block.likelihood.data.size))
         outcome = DeltaOutcome(block.formula, block.family, block.footprint, presence, positive, typical_size)
         return Fitted(seen, outcome, block.data, refit, blocks=views)
-    kind = PolygonOutcome if isinstance(block.footprint, PolygonFootprint) else ResponseOutcome
-    single = kind(block.formula, prefixed(block.family, block.prefix), block.footprint)
+    family, footprint = prefixed(block.family, block.prefix), block.footprint
+    single = (
+        PolygonOutcome(block.formula, family, footprint)
+        if isinstance(footprint, PolygonFootprint)
+        else ResponseOutcome(block.formula, family, footprint)
+    )
     return Fitted(seen, single, block.data, refit, linearisation_of(seen[0], block))
 
 

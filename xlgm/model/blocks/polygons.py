@@ -120,9 +120,9 @@ def with_cells(
     if missing != "predict":
         _warn_of_parts_off_grid(data, layout.share_covered[reader.polygon], populated)
     data = _without_empty(data, populated, footprint, missing)
-    factors = {name: order for name, order in factors.items() if order is not None}
+    classes = {name: order for name, order in factors.items() if order is not None}
     rows = replace(data.rows, cells=Cells.of(at_cells, starts, weights[kept]))
-    return replace(data, rows=rows, factors={**data.factors, **factors})
+    return replace(data, rows=rows, factors={**data.factors, **classes})
 
 
 class _CellReader:
@@ -183,7 +183,9 @@ class _CellReader:
     def read(self, name: str, labels: bool) -> np.ndarray:
         assert self._grid is not None
         variable = self._data.places.on_grid().require(name)
-        positions = dict(zip(self._grid.dims, np.divmod(self._layout.index[self.cell], self._grid.shape[1])))
+        positions = dict(
+            zip(self._grid.dims, np.divmod(self._layout.position[self.cell], self._grid.shape[1]))
+        )
         positions |= {dim: at[self.row] for dim, at in self._layers(name, variable).items()}
         # Only the box round the polygons is read from a lazy raster.
         box = {
@@ -210,7 +212,7 @@ class _CellReader:
             return gaps
         layers = self._layers(name, self._data.places.on_grid().require(name)).values()
         apart = 2.0 * math.hypot(*self._grid.shape)
-        cells = np.divmod(self._layout.index[self.cell], self._grid.shape[1])
+        cells = np.divmod(self._layout.position[self.cell], self._grid.shape[1])
         points = np.column_stack([*cells, *(apart * at[self.row] for at in layers)])
         if gaps.all():
             raise InputError(

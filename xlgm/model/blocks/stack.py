@@ -63,7 +63,7 @@ def _scopes(block: Block) -> list[str]:
 
 
 def _flattened(prior: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, setting in prior.items():
         nested = _flattened(setting) if isinstance(setting, Mapping) else None
         flat |= (
@@ -100,7 +100,8 @@ def require_known_coefficients(members: Sequence[Member]) -> None:
 
 def shared_hyperparameters(members: Sequence[Member], shared: Sequence[Component]) -> list[Hyperparameter]:
     """Those of the shared components, each scaled to the rows that have it, and the loadings."""
-    hyperparameters, loadings = [], []
+    hyperparameters: list[Hyperparameter] = []
+    loadings: list[Hyperparameter] = []
     for component in shared:
         users = [member for member in members if component.name in member.predictor.term_names]
         if not users:

@@ -69,7 +69,7 @@ class StackedResponses(Responses):
     @cached_property
     def by_block(self) -> dict[int, tuple[Any, Responses]]:
         """Each block's rows, as an index of arrays that broadcast against the values, and its responses."""
-        parts = {}
+        parts: dict[int, tuple[Any, Responses]] = {}
         for number in np.unique(self.block):
             chosen: Any = self.block == number
             if chosen.ndim == 1 and np.ptp(rows := np.flatnonzero(chosen)) < len(rows):
