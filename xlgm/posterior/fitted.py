@@ -186,7 +186,7 @@ class Refit(Protocol):
 
     def jointly(self, data: Sequence[Observations], /) -> Fitted:
         """Fit a joint model to other data of each response."""
-        raise NotImplementedError
+        raise InputError("This model has only one response.")
 
     def without_datasets(self) -> Refit:
         """For workers, which need the rows alone."""
