@@ -4,7 +4,7 @@ import geopandas
 import numpy as np
 import shapely
 import xarray as xr
-from scipy import special
+from scipy import optimize, special
 from scipy.spatial.distance import cdist
 
 
@@ -52,14 +52,12 @@ class Districts:
             value, slope = log_likelihood(basis @ white)
             return value - np.square(white).sum(axis=0) / 2, basis.T @ slope - white
 
-        from scipy.optimize import minimize
-
         def loss(white):
             value, slope = log_posterior(white[:, None])
             return -value[0], -slope[:, 0]
 
         start = np.linalg.lstsq(basis, self.predictor)[0]
-        mode = minimize(loss, start, jac=True, method="L-BFGS-B").x[:, None]
+        mode = optimize.minimize(loss, start, jac=True, method="L-BFGS-B").x[:, None]
         steps_along = 1e-5 * np.eye(len(mode))
         hessian = (log_posterior(mode - steps_along)[1] - log_posterior(mode + steps_along)[1]) / 2e-5
         values, vectors = np.linalg.eigh(hessian + hessian.T)

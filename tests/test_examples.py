@@ -13,6 +13,8 @@ ROOT = Path(__file__).resolve().parents[1]
 OFFLINE = {"demo", "saturation", "distance_sampling"}
 # Minutes of work, which benchmarks/examples.py runs.
 LONG = {"heaton"}
+# These take a folder of files that `xlgm.tutorial` does not download.
+FROM_FOLDER = {"galicia", "madagascar"}
 
 
 @pytest.fixture(autouse=True)
@@ -27,6 +29,8 @@ def scratch(tmp_path, monkeypatch):
 def test_example(name, request, monkeypatch, capsys):
     if name not in OFFLINE:
         monkeypatch.setenv("XLGM_DATA", str(request.getfixturevalue("data") / "upstream"))
+    if name in FROM_FOLDER:
+        monkeypatch.setattr("sys.argv", [name, str(request.getfixturevalue("data"))])
     source = ROOT / "examples" / f"{name}.py"
     made = runpy.run_path(str(source), run_name="__main__")
     assert capsys.readouterr().out
@@ -39,6 +43,14 @@ def test_example(name, request, monkeypatch, capsys):
         assert made["nests"]["mean"].item() == pytest.approx(647, rel=0.03)
     if name == "distance_sampling":
         assert made["total"]["lower"] < len(made["animals"]) < made["total"]["upper"]
+    if name == "madagascar":
+        assert made["totals"]["mean"].sum() == pytest.approx(1_237_817, rel=0.01)
+    if name == "metals":
+        assert made["scores"].crps["joint"] < 0.7 * made["scores"].crps["alone"]
+    if name == "galicia":
+        assert made["post"].summary().upper["sites.field.loading"] < 0
+    if name == "frequencies":
+        assert made["difference"].abs().max() < 0.01
     if name == "recalibration":
         assert made["scores"].crps["smoothed"] < made["scores"].crps["unsmoothed"]
 

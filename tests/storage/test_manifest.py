@@ -134,7 +134,6 @@ def test_a_strange_manifest_of_format_3_is_called_damaged(tree, tmp_path):
         ('"name": "direct"', '"name": "unheard of"'),
         ('"dialect": 2', '"dialect": 99'),
         ('"link": "logit"', '"link": "unheard of"'),
-        ('"footprint_points"', '"footprint_weighted_cells"'),
     ],
 )
 def test_what_a_later_release_may_add_is_refused(old, new, tmp_path):

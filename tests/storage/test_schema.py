@@ -18,16 +18,10 @@ from xlgm.geo.domains import Domain
 from xlgm.geo.domains.base import DOMAIN_CLASSES
 from xlgm.inference.theta.result import Trouble
 from xlgm.model import approximations, components, families, priors
-from xlgm.model.blocks.block import read_block
-from xlgm.model.blocks.checks import freeze_design
-from xlgm.model.formula.parsing import parse_formula
 from xlgm.storage import container
-from xlgm.storage.blocks import block_from, block_record, design_from, observations_from
 from xlgm.storage.declarations import DECLARATIONS, KIND_OF_CLASS
 from xlgm.storage.format_3 import SCHEMA
 from xlgm.storage.record import OPTIONAL_KEYS, Record
-from xlgm.workflows.fit import Model
-from xlgm.workflows.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlgm.XlgmWarning")
 PAGE = Path(__file__).parents[2] / "docs" / "stored-format.md"
@@ -60,15 +54,16 @@ def test_the_page_lists_the_kinds_and_keys_that_the_reader_knows():
     assert documented_schema() == SCHEMA
 
 
-@pytest.mark.parametrize("name", [*write_stored.FITS, *write_stored.FURTHER_FITS])
+@pytest.mark.parametrize("name", write_stored.ALL_FITS)
 def test_new_files_hold_only_what_the_page_lists(name, tmp_path):
-    post, schema = (write_stored.FITS | write_stored.FURTHER_FITS)[name](), documented_schema()
+    post, schema = write_stored.ALL_FITS[name](), documented_schema()
     with h5py.File(post.save(tmp_path / "fit.nc")) as file:
         manifest = json.loads(file["manifest"][...].tobytes())
     for node in objects_in(manifest):
-        # Vecchia's approximation always has neighbours, which Besag's model has only on regions.
-        absent = set() if "vecchia" in node["kind"] else OPTIONAL_KEYS
-        assert set(node) - {"kind"} == schema[node["kind"]] - absent, node["kind"]
+        keys, listed = set(node) - {"kind"}, schema[node["kind"]]
+        assert listed - OPTIONAL_KEYS.get(node["kind"], set()) <= keys <= listed, node["kind"]
+        if name not in write_stored.LATER_FITS:  # so that earlier releases open them
+            assert not keys & OPTIONAL_KEYS.get(node["kind"], set())
 
 
 def test_estimates_hold_only_what_the_page_lists():
@@ -94,36 +89,6 @@ def test_every_declaration_has_a_kind_and_every_field_a_key():
 @pytest.fixture
 def round_trip(tmp_path):
     return lambda record: container.read(container.write(record, tmp_path / "record.nc"), {})
-
-
-def test_a_record_of_two_blocks_comes_back_and_is_refused_as_a_posterior(round_trip, tmp_path):
-    datasets, field = [survey(), survey().isel(site=slice(25))], xlgm.Matern(sd=1)
-    declared = [
-        ("amount", "value ~ scale(age)", KNOWN_SD, (xlgm.Nugget(),), 1.0),
-        ("presence", "present ~ 1", xlgm.Binomial(), (), priors.Normal(0, 2)),
-    ]
-    blocks, records, designs = [], [], []
-    for position, (ds, (name, text, family, own, loading)) in enumerate(zip(datasets, declared)):
-        block = read_block(family, ds, parse_formula(text, list(ds.variables)), [field], "raise")
-        blocks.append(replace(block, name=name, components=own, loadings={"field": loading}))
-        designs.append(freeze_design(block.formula, block.data, "raise")[0])
-        records.append(block_record(block.data, designs[-1:], position))
-    fit = Record("fit", datasets=datasets, blocks=records, outcome=Record("outcome_responses"), parts=[])
-    back = round_trip(Model(tuple(blocks), (field,), None, "raise", Options()).add_to_record(fit, True))
-
-    assert back["shared"] == [field]
-    for record, block, design, ds in zip(back["blocks"], blocks, designs, datasets, strict=True):
-        data = observations_from(record, back["datasets"])
-        found = block_from(record, data, {})
-        xr.testing.assert_identical(data.places.ds, ds)
-        assert data.places.domain.dims == ("site",)
-        for name in ("name", "family", "footprint", "components", "loadings"):
-            assert getattr(found, name) == getattr(block, name)
-        np.testing.assert_array_equal(data.responses.value, block.data.responses.value)
-        matrix = design_from(record["designs"][0], data, None, 1.0, {}).fitted.matrix
-        np.testing.assert_allclose(matrix, design.fitted.matrix)
-    with pytest.raises(xlgm.InputError, match="later xlgm: it holds several responses"):
-        xlgm.load(tmp_path / "record.nc")
 
 
 def polygons(count):

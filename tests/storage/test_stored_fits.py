@@ -41,7 +41,7 @@ def test_its_maps_are_measured_as_any_new_data():
 
 @pytest.mark.filterwarnings("ignore::xlgm.XlgmWarning")
 @pytest.mark.parametrize(
-    "path", sorted(STORED.parent.glob("format-?/*.nc")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+    "path", sorted(STORED.parent.glob("format-*/*.nc")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
 def test_it_gives_what_it_gave_to_its_release_also_when_saved_again(path, tmp_path):
     post, expected = open_stored(path), json.loads((path.parent / "expected.json").read_text())[path.stem]

@@ -1,6 +1,7 @@
 """Writes the small fits in ``stored/format-<number>/``, with what they give, by the xlgm that is on the path.
 
-Run ``python write_stored.py FOLDER`` once for each new format. The data are simulated.
+Run ``python write_stored.py FOLDER`` once for each new format, or ``python write_stored.py FOLDER NAME ...`` for
+fits with new kinds. The data are simulated.
 """
 
 import json
@@ -8,8 +9,10 @@ import sys
 import warnings
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 import xlgm
@@ -35,6 +38,17 @@ def survey():
 
 def events():
     return survey().drop_vars(["age", "value", "present"])
+
+
+def districts():
+    """Nine squares that cut across the cells, beside a survey with amounts."""
+    rng, corners = np.random.default_rng(2), np.reshape(np.meshgrid(*[np.arange(3) / 3] * 2), (2, -1))
+    table = {"cases": rng.poisson(30 * np.exp(np.sin(4 * corners[0]))), "expected": 30.0}
+    ds = survey().assign(people=(("y", "x"), 100 * rng.random((4, 4))), rain=(("y", "x"), rng.random((4, 4))))
+    ds = ds.assign(amount=np.exp(ds.value) * ds.present, visits=ds.present + 1)
+    return ds.lgm.add_regions(
+        geopandas.GeoDataFrame(table, geometry=shapely.box(*corners, *(corners + 1 / 3)))
+    )
 
 
 def cube():
@@ -76,6 +90,27 @@ FURTHER_FITS = {
         "value ~ year", latent=[xlgm.Besag(sd=0.5)], replicates="year"
     ),
 }
+# Kinds that format 3 gained later, in ``stored/format-3-responses/``.
+LATER_FITS = {
+    "bym2": lambda: districts().lgm.fit(
+        "cases ~ 1", xlgm.Poisson(exposure="expected"), [xlgm.BYM2(share=0.5)]
+    ),
+    "polygons": lambda: districts().lgm.fit("cases ~ rain", "poisson", field(), population="people"),
+    "joint": lambda: survey().lgm.fit_joint(
+        {
+            "value": xlgm.Response("value ~ 1", KNOWN_SD),
+            "cases": xlgm.Response("cases ~ rain", "poisson", data=districts(), population="people"),
+        },
+        field(),
+    ),
+    "delta": lambda: districts().lgm.fit(
+        "amount ~ rain", xlgm.Delta(xlgm.LogNormal(sd=0.3), formula="~ 1"), field()
+    ),
+    "censored": lambda: districts().lgm.fit(
+        "amount ~ 1", xlgm.Censored(xlgm.Tweedie(power=1.5), above=2), field(), weights="visits"
+    ),
+}
+ALL_FITS = FITS | FURTHER_FITS | LATER_FITS
 
 
 def open_stored(path):
@@ -94,8 +129,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", xlgm.XlgmWarning)
     folder = Path(sys.argv[1])
     folder.mkdir()
-    estimates().to_netcdf(folder / "estimates.nc", engine="h5netcdf")
-    for name, fit in (FITS if folder.name in ("format-1", "format-2") else FITS | FURTHER_FITS).items():
-        fit().save(folder / f"{name}.nc")
+    if not (names := sys.argv[2:]):
+        estimates().to_netcdf(folder / "estimates.nc", engine="h5netcdf")
+    for name in names or (FITS if folder.name in ("format-1", "format-2") else ALL_FITS):
+        ALL_FITS[name]().save(folder / f"{name}.nc")
     expected = {path.stem: results(open_stored(path), path.stem) for path in sorted(folder.glob("*.nc"))}
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

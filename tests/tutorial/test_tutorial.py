@@ -40,6 +40,7 @@ def upstream(data, monkeypatch):
         ("swiss_rain", "swiss_rain_maxima.csv", "x_km", "y_km", 21781, 1000),
         ("gorillas", "gorillas.csv", "x", "y", 32632, 1),
         ("pcod", "pcod.csv", "X", "Y", 32609, 1000),
+        ("meuse", "meuse.csv", "x", "y", 28992, 1),
     ],
 )
 def test_surveys_equal_the_converted_files(upstream, tmp_path, name, file, x, y, crs, metres):
@@ -51,7 +52,8 @@ def test_surveys_equal_the_converted_files(upstream, tmp_path, name, file, x, y,
         if values.dtype.kind in "if":
             assert_allclose(found, values, rtol=1e-12)
         else:
-            assert_array_equal(found, pd.to_datetime(values) if column == "date" else values)
+            known = values.notna().to_numpy()
+            assert_array_equal(found[known], (pd.to_datetime(values) if column == "date" else values)[known])
     assert ds.attrs["credit"]
     ds.to_netcdf(tmp_path / "saved.nc")
     assert find_crs(xr.load_dataset(tmp_path / "saved.nc")) == find_crs(ds)
@@ -69,6 +71,7 @@ def test_surveys_equal_the_converted_files(upstream, tmp_path, name, file, x, y,
         ),
         ("swiss_rain", "elevation=swiss_elevation", ""),
         ("pcod", "depth=qcs_depth", ""),
+        ("meuse", "dist", ""),
     ],
 )
 def test_rasters_equal_the_converted_files(upstream, name, files, classes):

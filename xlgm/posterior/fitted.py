@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
+from ..errors import InputError
 from ..inference.groups.dependence import Dependence
 from ..inference.latent.laplace import Laplace
 from ..inference.latent.method import LikelihoodMethod

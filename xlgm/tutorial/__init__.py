@@ -25,6 +25,7 @@ _DATASETS: dict[str, Callable[[], xr.Dataset]] = {
     "hadisst": real.hadisst,
     "heaton": real.heaton,
     "loaloa": real.loaloa,
+    "meuse": real.meuse,
     "pcod": real.pcod,
     "rongelap": real.rongelap,
     "scotland": real.scotland,
@@ -49,8 +50,8 @@ def open_dataset(name: str) -> xr.Dataset:
     ----------
     name : str
         "simulated_survey" and "simulated_cube" work offline. "benin", "gambia", "gorillas", "heaton",
-        "loaloa", "pcod", "rongelap", "scotland", "seasonal_t2m_europe" and "swiss_rain" are real, and downloaded
-        once, or read from the folder of upstream files that the environment variable ``XLGM_DATA`` names.
+        "loaloa", "meuse", "pcod", "rongelap", "scotland", "seasonal_t2m_europe" and "swiss_rain" are real, and
+        downloaded once, or read from the folder of upstream files that the environment variable ``XLGM_DATA`` names.
         "hadisst" is read only from that folder.
 
     Examples

@@ -261,12 +261,35 @@ def gorillas_boundary() -> GeoDataFrame:
     return _polygon(ring["x"], ring["y"], _UTM_32N)
 
 
+def _raster_of_table(cells: pd.DataFrame, x: str, y: str, name: str, step: float, crs: int) -> xr.DataArray:
+    """From a table that lists only the cells with a value."""
+    wide = cells.pivot(index=y, columns=x, values=name)
+    rows, columns = (np.arange(axis.min(), axis.max() + step / 2, step) for axis in wide.axes)
+    return _raster(wide.reindex(index=rows, columns=columns), columns, rows, crs)
+
+
+def meuse() -> xr.Dataset:
+    (table,) = read_r_objects("sp_meuse.rda", "meuse")
+    (cells,) = read_r_objects("sp_meuse.grid.rda", "meuse.grid")
+    table = table.rename(columns={"dist.m": "dist_m"}).reset_index(drop=True)
+    table = table.astype({"ffreq": int, "soil": int, "lime": int, "landuse": object})
+    # Upstream stores the zeros, which lay under the limit of detection, as half of the lowest other value.
+    table["cadmium_censored"] = (table.cadmium == 0.2).astype(int)
+    return _credited(
+        add_sites(open_grid({"dist": _raster_of_table(cells, "x", "y", "dist", 40.0, 28992)}), table),
+        "Heavy metals in the topsoil of the Meuse flood plain",
+        "Ruud van Rijn and Mathieu Rikken (1993); compiled by Edzer Pebesma",
+        "GPL (>= 2), as the R package sp",
+        **dict.fromkeys(("cadmium", "copper", "lead", "zinc"), "mg/kg"),
+    )
+
+
 def pcod() -> xr.Dataset:
     (table,) = read_r_objects("sdmTMB_pcod.rda", "pcod")
     (cells,) = read_r_objects("sdmTMB_qcs_grid.rda", "qcs_grid")
-    depth = cells.pivot(index="Y", columns="X", values="depth")
-    y, x = (np.arange(axis.min(), axis.max() + 1, 2.0) for axis in depth.axes)
-    raster = _raster(depth.reindex(index=y, columns=x), x * 1000, y * 1000, 32609)
+    raster = _raster_of_table(
+        cells.assign(X=cells.X * 1000, Y=cells.Y * 1000), "X", "Y", "depth", 2000.0, 32609
+    )
     table = table.assign(X=table.X * 1000, Y=table.Y * 1000, present=table.present.astype(int))
     return _credited(
         add_sites(open_grid({"depth": raster}), table, x="X", y="Y"),

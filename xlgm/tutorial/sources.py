@@ -62,6 +62,10 @@ _ON_GITHUB = {
     ("cran/SpatialEpi", "728593ca35cfd606a89439b2e522dd38fdb7c4a0"): {
         "data/scotland.rda": "0e3e15e30a67941c87ff18f83351a6a3a2be0b2220bbd515222b8c9cda255dc0",
     },
+    ("cran/sp", "d22a617558085f36a07b5f80ed10bbbf285caade"): {
+        "data/meuse.rda": "851505e553ccc0bb0f3c750fdc7ab8594bc2f45e095f98e66d51e74b9ceda80e",
+        "data/meuse.grid.rda": "d5fc26dde8124570e8c1336cd593f124bea8a9f900a8f6a4027168062ec2ff11",
+    },
     ("cran/sdmTMB", "6fb90212ef9ef53ab84e8b5b8849087bf5654683"): {
         "data/pcod.rda": "b38b59dafb75b10c5008d01f8dcf9aace4002edf3a5e1f4699f760a63d75ec6c",
         "data/qcs_grid.rda": "a158d1d3241cfca62b8652c90177ba2789316e812460cf9004f437406ff10a54",
