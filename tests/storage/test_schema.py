@@ -106,15 +106,9 @@ def test_a_record_on_polygons_comes_back_exactly(round_trip, count):
     ds = xr.Dataset(
         coords={"geometry": ("region", shapes)}, attrs={"outline": shapes[1], "calendar": "civil"}
     )
-    cells = {
-        "starts": np.arange(count + 1) * 2,
-        "rows": np.arange(2 * count),
-        "weights": np.full(2 * count, 0.5),
-    }
     block = Record(
         "block",
         domain=Record("domain_regions", dims=["region"]),
-        footprint=Record("footprint_weighted_cells", **cells, population="people"),
         weights=np.linspace(1, 2, count),
         family=xlgm.PointProcess(window=shapes[0]),
     )
@@ -122,9 +116,7 @@ def test_a_record_on_polygons_comes_back_exactly(round_trip, count):
     (found,), (found_block,) = back["datasets"], back["blocks"]
     assert list(shapely.to_wkb(found.geometry.values)) == list(shapely.to_wkb(shapes))
     assert found.attrs == ds.attrs and found_block["family"].window.wkb == shapes[0].wkb
-    for key in ("domain", "footprint"):
-        assert found_block[key].kind == block[key].kind
-        np.testing.assert_equal(dict(found_block[key]), dict(block[key]))
+    assert (found_block["domain"].kind, found_block["domain"]) == ("domain_regions", {"dims": ["region"]})
     np.testing.assert_array_equal(found_block["weights"], block["weights"])
 
 

@@ -84,7 +84,10 @@ class Gaussians:
         self.new = pd.DataFrame(rng.random((6, 3)), columns=["x", "y", "z"])
 
     def fit(self, approximation="exact", own="exact", **options):
-        latent = [*scaled(self.loading), xlgm.Matern(name="own", sd=0.4, range=0.3, approximation=own)]
+        latent = [
+            *scaled(self.loading),
+            xlgm.Matern(name="own", sd=0.4, range=0.3, approximation=own or "exact"),
+        ]
         responses = {
             "a": Response("a ~ z", xlgm.Gaussian(self.sds[0])),
             "b": Response("b ~ 1", xlgm.Gaussian(self.sds[1]), latent if own else latent[:1]),

@@ -7,7 +7,7 @@ from textbook import assert_maps_agree, assert_summaries_agree, distances, mater
 
 import xlgm
 from xlgm import priors as P
-from xlgm.workflows import linearise
+from xlgm.workflows import system
 
 TABLE = survey(120)
 BINOMIAL = xlgm.Binomial("examined")
@@ -133,7 +133,7 @@ def test_distance_sampling_recovers_the_detection_scale_and_the_abundance():
 
 
 def test_a_search_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(linearise, "_MOST_STEPS", 1)
+    monkeypatch.setattr(system, "_MOST_STEPS", 1)
     with pytest.warns(xlgm.XlgmWarning, match="did not converge"):
         on_plane(rainfall(0)).lgm.fit(
             "count ~ 1", "poisson", [], predictor=xlgm.NonLinear(saturating, SATURATION)

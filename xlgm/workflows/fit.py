@@ -20,6 +20,7 @@ from ..model.components import BYM2, FIXED, Areal, Component, Matern, Nugget, as
 from ..model.families import Binomial, Family, Poisson, as_family
 from ..model.families.delta import Delta
 from ..model.families.derivative_check import warn_of_wrong_derivatives
+from ..model.families.point_process import PointProcess
 from ..model.formula.parsing import Formula, parse_formula
 from ..model.joint import Response, split_latent
 from ..model.nonlinear import NonLinear
@@ -155,7 +156,9 @@ def _places_of(ds: xr.Dataset, response: Response) -> tuple[Places, Formula]:
     """The Dataset as its response sees it."""
     places = Places.of(ds)
     formula = parse_formula(response.formula, places.names)
-    return places.where_lies(formula.response_variables[0]) if formula.response_variables else places, formula
+    if formula.response_variables and not isinstance(as_family(response.family), PointProcess):
+        places = places.where_lies(formula.response_variables[0])
+    return places, formula
 
 
 def _presence(

@@ -11,7 +11,6 @@ from textbook import distances, krige, matern
 
 import xlgm
 from xlgm import priors as P
-from xlgm.model.neighbours import REGION
 from xlgm.model.places import Places
 from xlgm.model.regions import with_regions
 from xlgm.model.variables import Rows
@@ -103,7 +102,7 @@ def test_many_small_components_add_no_dense_columns():
     shapes = np.concatenate([squares(1 + number % 3, 1, 0, 2 * number) for number in range(300)])
     ds = xlgm.from_regions(districts(shapes))
     (component,) = with_regions([bym2], Places.of(ds))
-    mesh = regions.RegionMesh(component, Rows(1, {REGION: np.zeros(1, int)}))
+    mesh = regions.RegionMesh(component, Rows(1, {}, *component.graph.polygons.inner_points[:1].T))
     assert mesh.constraints is None
     assert len(mesh.entries[0]) < 10 * len(shapes)
 
@@ -112,7 +111,9 @@ def test_rows_that_name_their_polygon_are_not_located():
     (component,) = with_regions([bym2], Places.of(xlgm.from_regions(POLYGONS)))
     x, y = component.graph.polygons.inner_points[:3].T
     assert component.graph.locate(Rows(3, {}, x, y)).tolist() == [0, 1, 2]
-    assert component.graph.locate(Rows(3, {REGION: np.array([7, -1, 0])}, x, y)).tolist() == [7, -1, 0]
+    assert component.graph.locate(
+        Rows(3, {component.graph.column: np.array([7, np.nan, 0])}, x, y)
+    ).tolist() == [7, 1, 0]
 
 
 def survey():

@@ -141,12 +141,12 @@ def test_the_gaps_of_a_survey_are_mapped_and_drawn_as_by_kriging(layout):
     mean, posterior, evidence = krige(covariance, 900, table.value[:900], 0.01)
     field = xlgm.Matern(sd=1, range=0.3, approximation=xlgm.Vecchia())
     post = on_plane(table[:900]).lgm.fit("value ~ 0", xlgm.Gaussian(0.1), [field])
-    maps, sds = post.predict(table[900:]), np.sqrt(posterior.diagonal()[900:])
+    maps, sds = post.predict(table[1.15:]), np.sqrt(posterior.diagonal()[1.15:])
     assert post.log_evidence == pytest.approx(evidence, abs=1)
-    assert np.sqrt(np.mean(((maps.predictor_mean - mean[900:]) / sds) ** 2)) < 0.04
+    assert np.sqrt(np.mean(((maps.predictor_mean - mean[1.15:]) / sds) ** 2)) < 0.04
     np.testing.assert_allclose(maps.predictor_sd, sds, rtol=0.03)
-    totals = post.sample(1500, table[900:]).predictor.sum("site")
-    assert float(totals.std()) == pytest.approx(np.sqrt(posterior[900:, 900:].sum()), rel=0.07)
+    totals = post.sample(1500, table[1.15:]).predictor.sum("site")
+    assert float(totals.std()) == pytest.approx(np.sqrt(posterior[1.15:, 900:].sum()), rel=0.07)
 
 
 @pytest.fixture(scope="module")
@@ -211,3 +211,13 @@ def test_a_place_beside_a_lone_site_is_kriged_from_it_however_dense_the_next_clu
     np.testing.assert_allclose(
         post.predict(target).predictor_sd, exact.predict(target).predictor_sd, rtol=0.03
     )
+
+
+@pytest.mark.filterwarnings("ignore::xlgm.XlgmWarning")
+def test_a_place_many_ranges_from_every_site_has_the_prior():
+    """Under ``over`` its tile has no sites at all."""
+    latent = [xlgm.Matern(sd=0.8, range=0.01, over=xlgm.AR1("year", rho=0.5), approximation=xlgm.Vecchia(10))]
+    post = on_plane(survey(300)).lgm.fit("value ~ 0", xlgm.Gaussian(0.3), latent)
+    for places in ({"x": [1.15], "y": [1.15]}, {"x": [1.15, 0.5], "y": [1.15, 0.5]}):
+        found = post.predict(pd.DataFrame(places).assign(year=2003))
+        assert (found.predictor_mean[0], found.predictor_sd[0]) == pytest.approx((0, 0.8))

@@ -204,9 +204,10 @@ class Kriging(Interpolation):
 
     @property
     def stencil(self) -> Stencil:
-        shape = len(self._nodes), max((len(members) for _, members, _ in self._by_tile), default=1)
+        # A tile that lies many ranges from every site has no members, and its rows have no weights.
+        shape = len(self._nodes), max([1, *(len(members) for _, members, _ in self._by_tile)])
         nodes, weights, scale = np.zeros(shape, np.int32), np.zeros(shape), self.features[:, -1:]
-        nodes[:, 0], weights[:, :1] = self._nodes, scale
+        nodes[:, 0], weights[:, :1] = np.maximum(self._nodes, 0), scale * (self._nodes >= 0)[:, None]
         for rows, members, kriging_weights in self._by_tile:
             nodes[rows, : len(members)] = members
             weights[rows, : len(members)] = kriging_weights * scale[rows]
