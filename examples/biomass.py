@@ -7,7 +7,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import rioxarray  # noqa: F401
 import shapely
 import xarray as xr
 
@@ -22,7 +21,7 @@ post = ds.lgm.fit(
 print(post)
 
 # Each cell with a depth is 4 km² of the surveyed area, so these weights turn kg/km² into tonnes.
-sound = shapely.box(*ds.rio.bounds())
+sound = shapely.multipoints([[ds.x.min(), ds.y.min()], [ds.x.max(), ds.y.max()]]).envelope.buffer(2000)
 weights = xr.where(ds.depth.notnull(), 4 / 1000, 0)
 index = post.aggregate(sound, weights=weights, how="total", at={"year": np.unique(ds.year)})
 print(index[["year", "median", "lower", "upper"]].round())

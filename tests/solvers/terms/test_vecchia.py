@@ -215,9 +215,15 @@ def test_a_place_beside_a_lone_site_is_kriged_from_it_however_dense_the_next_clu
 
 @pytest.mark.filterwarnings("ignore::xlgm.XlgmWarning")
 def test_a_place_many_ranges_from_every_site_has_the_prior():
-    """Under ``over`` its tile has no sites at all."""
-    latent = [xlgm.Matern(sd=0.8, range=0.01, over=xlgm.AR1("year", rho=0.5), approximation=xlgm.Vecchia(10))]
-    post = on_plane(survey(300)).lgm.fit("value ~ 0", xlgm.Gaussian(0.3), latent)
-    for places in ({"x": [1.15], "y": [1.15]}, {"x": [1.15, 0.5], "y": [1.15, 0.5]}):
-        found = post.predict(pd.DataFrame(places).assign(year=2003))
-        assert (found.predictor_mean[0], found.predictor_sd[0]) == pytest.approx((0, 0.8))
+    """Under ``over`` its tile may have no sites at all."""
+    latent = [
+        xlgm.Matern(sd=0.8, range=0.002, over=xlgm.AR1("year", rho=0.5), approximation=xlgm.Vecchia(10))
+    ]
+    table = survey(600)
+    table[["x", "y"]] = clusters(np.random.default_rng(0), 600)
+    post = on_plane(table).lgm.fit("value ~ 0", xlgm.Gaussian(0.3), latent)
+    places = np.random.default_rng(1).uniform(table[["x", "y"]].min(), table[["x", "y"]].max(), (2000, 2))
+    places = places[cdist(places, table[["x", "y"]]).min(axis=1) > 0.02]
+    found = post.predict(pd.DataFrame(places, columns=["x", "y"]).assign(year=2003))
+    np.testing.assert_allclose(found.predictor_mean, 0, atol=1e-4)
+    np.testing.assert_allclose(found.predictor_sd, 0.8, atol=1e-4)
