@@ -73,6 +73,12 @@ if __name__ == "__main__":
     parser.add_argument("--sides", type=int, nargs="*", default=[125, 250, 500])
     options = parser.parse_args()
     warnings.simplefilter("ignore", xlgm.XlgmWarning)
+    # These come first, since a child process starts with its parent's peak.
+    for side in options.sides:
+        (share, seconds), peak = in_own_process(coverage, 0, side, 300)
+        report(f"300 districts on {side**2:,} cells", seconds, unit="s")
+        report("  coverage", share)
+        report("  peak memory", peak, unit="GB")
     if options.seeds:
         mean = np.mean([coverage(seed, 30, 80)[0] for seed in range(options.seeds)])
         report(
@@ -80,8 +86,3 @@ if __name__ == "__main__":
         )
     for family in ("poisson", "negative_binomial") if options.data else ():
         madagascar(options.data, family)
-    for side in options.sides:
-        (share, seconds), peak = in_own_process(coverage, 0, side, 300)
-        report(f"300 districts on {side**2:,} cells", seconds, unit="s")
-        report("  coverage", share)
-        report("  peak memory", peak, unit="GB")

@@ -124,8 +124,8 @@ class DatasetAccessor(RasterAccessor):
         method
             ``"laplace"``, ``"ep"``, ``"nested"``, or ``"auto"``: Laplace where that is accurate, else EP.
         integration
-            Over the hyperparameters: ``"grid"``, ``"ccd"``, ``"metropolis"``, ``"mode"`` (plug-in),
-            ``"auto"``, or a mapping from each hyperparameter to grid values.
+            Over the hyperparameters: ``"grid"``, ``"ccd"``, ``"importance"``, ``"metropolis"``, ``"mode"``
+            (plug-in), ``"auto"``, or a mapping from each hyperparameter to grid values.
         solver
             ``"direct"``, ``"iterative"`` or ``"auto"``.
         missing

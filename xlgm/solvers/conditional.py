@@ -270,20 +270,43 @@ class Conditional:
         solver = self.prior.solver
         mean_gradient = self.slope_at_mean + (adjoint.slope_at_mean if adjoint else 0.0)
         mean_varies = any(term.mean_varies for term in solver.border)
+        loaded, loadings = self.prior.core, solver.loadings.values(self.prior.theta)
+        by_loading = None
+        if isinstance(loaded, LoadedPrior) and len(solver.loadings.names) == 1 and all(loadings):
+            by_loading = self._gradient_in_scale_of_core(adjoint) / loaded.loadings
 
         def score(prior: LatentPrior) -> float:
-            if solver.loadings.values(prior.theta) != solver.loadings.values(self.prior.theta):
-                # A loading changes how the rows see the terms, so its derivative takes a factorisation.
+            if by_loading is None and solver.loadings.values(prior.theta) != loadings:
+                # The derivative in the loading of one among several terms takes a factorisation.
                 moved = prior.condition(self.pseudo)
                 return moved.log_normaliser + (
                     float(np.vdot(adjoint.pseudo.slope, moved.mean)) if adjoint else 0
                 )
             total = of_core(prior.core) + (prior.log_determinant - np.vdot(prior.precision, moments)) / 2
+            if by_loading is not None and isinstance(prior.core, LoadedPrior):
+                total += by_loading @ prior.core.loadings
             if noise_gradient is not None and prior.noise is not None:
                 total += noise_gradient @ prior.noise[0] / 2
             return float(total + (np.vdot(mean_gradient, prior.mean) if mean_varies else 0.0))
 
         return score
+
+    def _core_at_rows(self) -> np.ndarray:
+        return self._core.at_rows[0, :, 0] - self.prior.columns[0] @ self._border
+
+    def _gradient_in_scale_of_core(self, adjoint: Conditional | None) -> np.ndarray:
+        """That of `score`, in a factor that multiplies the core's value at each row."""
+        factorization, slope, core = self.factorization, self.slope_at_mean[0], self._core_at_rows()
+        columns, residual = (
+            matrix[0] @ factorization.border_root
+            for matrix in (self.prior.columns, factorization.column_residual)
+        )
+        # The core's covariance with the predictor is the predictor's variance, less the border's part of it.
+        with_predictor = factorization.structured_variance - np.vecdot(columns, residual)
+        gradient = slope * core - factorization.folded[0, 0] * with_predictor
+        if adjoint is not None:
+            gradient += adjoint.slope_at_mean[0] * core + slope * adjoint._core_at_rows()
+        return gradient
 
     def predictive(self) -> Predictive:
         """What it takes to predict and draw at any rows, apart from the data."""

@@ -168,7 +168,24 @@ def test_a_grid_that_cuts_off_the_posterior_warns():
 )
 def test_analytic_gradient_is_the_slope_of_the_log_posterior(formula, family, latent, method, monkeypatch):
     monkeypatch.setattr("xlgm.inference.latent.ep._CONVERGED", 1e-6)
-    problem = DS.lgm.fit(formula, family, latent, integration="mode", method=method)._fitted.parts[0].problem
+    assert_gradient_is_the_slope(DS.lgm.fit(formula, family, latent, integration="mode", method=method))
+
+
+@pytest.mark.parametrize("method", ["laplace", "ep"])
+@pytest.mark.parametrize(
+    "shared",
+    [[xlgm.Matern()], [xlgm.Matern(approximation=xlgm.SPDE(0.1))], [xlgm.Matern(), xlgm.IID("group")]],
+    ids=["exact", "lattice", "two"],
+)
+def test_so_is_the_gradient_in_loadings(shared, method, monkeypatch):
+    monkeypatch.setattr("xlgm.inference.latent.ep._CONVERGED", 1e-6)
+    counts = xlgm.Response("count ~ z", "poisson", [xlgm.Nugget()])
+    responses = {"value": xlgm.Response("value ~ z"), "count": counts}
+    assert_gradient_is_the_slope(DS.lgm.fit_joint(responses, shared, integration="mode", method=method))
+
+
+def assert_gradient_is_the_slope(post):
+    problem = post._fitted.parts[0].problem
     point = problem.start + 0.2
 
     def log_posterior(z):
