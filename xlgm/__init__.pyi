@@ -23,6 +23,7 @@ from .model.components import Matern as Matern
 from .model.components import Nugget as Nugget
 from .model.components import RandomWalk as RandomWalk
 from .model.components import Spherical as Spherical
+from .model.components import Spline as Spline
 from .model.families import GEV as GEV
 from .model.families import Beta as Beta
 from .model.families import BetaBinomial as BetaBinomial

@@ -15,7 +15,7 @@ from ..errors import InputError, list_some, suggest
 from .priors import Flat, MultivariateNormal, Normal
 
 # Default prior sds, in units of the predictor's plausible variation.
-_SLOPE_SD = 5.0
+SLOPE_SD = 5.0
 _LEVEL_SD = 10.0
 # Keeps the default proper for collinear columns.
 _RIDGE = 1e-6
@@ -159,7 +159,7 @@ def _default_root(
     # A constant column is zero once centred. This gives it the prior of a column uncorrelated with the rest.
     gram[np.diag_indices_from(gram)] = 1 + _RIDGE
     # With no intercept the slopes must carry the level too.
-    sd = _SLOPE_SD * (spread if intercept is not None else math.hypot(spread, level))
+    sd = SLOPE_SD * (spread if intercept is not None else math.hypot(spread, level))
     root = np.zeros((len(gram), len(default)))
     root[:, slopes] = np.linalg.cholesky(gram).T * scales / sd
     targets = np.zeros(len(gram))

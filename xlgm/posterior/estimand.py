@@ -255,7 +255,8 @@ class Estimand:
                     unknown |= (design := design_at(own.design, linearised)).unknown
                     values = term.features_of(design)
                 else:
-                    values = term.features(linearised.at_cells if term.at_cells else linearised)
+                    values = term.features(at := linearised.at_cells if term.at_cells else linearised)
+                    unknown |= term.unknown_classes(at)
                 features[own.part][name], finite[name] = _made_finite(values)
                 if term.at_cells and rows.cells is not None:
                     finite[name] = np.logical_and.reduceat(finite[name], rows.cells.starts[:-1])

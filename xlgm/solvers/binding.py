@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..geo.domains import Raster
 from ..model.approximations import Circulant, FittedSPDE, FittedVecchia, KnotsAndTaper
-from ..model.components import AR1, BYM2, IID, Besag, Component, Field, Nugget, RandomWalk, Spatial
+from ..model.components import AR1, BYM2, IID, Besag, Component, Field, Nugget, RandomWalk, Spatial, Spline
 from ..model.predictor import LinearPredictor
 from ..model.variables import Rows
 from .terms.base import Term
@@ -25,6 +25,7 @@ from .terms.cycle import chain_of
 from .terms.field import FieldKernel
 from .terms.lattice import LatticeTerm
 from .terms.spde import SpdeMesh
+from .terms.spline import SplineTerm
 from .terms.within_cells import WithinCells
 
 # The sd of the first field of a Besag walk, in units of the predictor's plausible variation. It is wide because
@@ -70,6 +71,11 @@ def _effect(component: IID | AR1 | RandomWalk, context: BindingContext) -> list[
     if component.order == 2:
         return [SecondOrderWalk(component, context.rows)]
     return [chain_of(component, context.rows, component.name)]
+
+
+@bind.register(Spline)
+def _spline(component: Spline, context: BindingContext) -> list[Term]:
+    return [SplineTerm(component)]
 
 
 @bind.register(Besag)

@@ -14,6 +14,7 @@ from ..model.blocks.footprints import Footprint, PolygonFootprint, WindowFootpri
 from ..model.families.point_process import EventsAndAreas, PointProcess
 from ..model.joint import Scaled
 from ..model.neighbours import RegionGraph, StatedNeighbours
+from ..model.spline_basis import CubicAxis, CyclicAxis, SplineBasis
 from .record import OPTIONAL_KEYS
 
 
@@ -56,6 +57,12 @@ DECLARATIONS = {
     "component_iid": _public(components.IID, f"{_COMPONENT} variable"),
     "component_ar1": _public(components.AR1, f"{_COMPONENT} variable rho replicate"),
     "component_random_walk": _public(components.RandomWalk, f"{_COMPONENT} variable order replicate period"),
+    "component_spline": _public(components.Spline, f"{_COMPONENT} covariates period basis"),
+    "spline_basis": _internal(
+        SplineBasis, axes="axes", levels="levels", bends="bends", centres="centres", lines="lines"
+    ),
+    "spline_axis_cubic": _internal(CubicAxis, start="start", width="width", knots="knots"),
+    "spline_axis_cyclic": _internal(CyclicAxis, period="period", harmonics="harmonics"),
     "component_nugget": _public(components.Nugget, f"{_COMPONENT} ratio"),
     "component_besag": _public(components.Besag, f"{_COMPONENT} over boundary neighbours"),
     "component_bym2": _public(components.BYM2, f"{_COMPONENT} over share neighbours"),

@@ -12,7 +12,13 @@ import xarray as xr
 from ..errors import InputError, suggest
 from ..model.blocks.block import Block
 from ..model.blocks.observations import Observations
-from ..model.blocks.stack import Member, independent_groups, member_of, require_known_coefficients
+from ..model.blocks.stack import (
+    Member,
+    independent_groups,
+    member_of,
+    require_known_coefficients,
+    with_shared_bases,
+)
 from ..model.blocks.two_parts import parts_of, with_finite_terms
 from ..model.components import Component
 from ..model.families import Likelihood
@@ -47,9 +53,10 @@ class Model:
         declared = [with_finite_terms(_at_first_tangent(block), self.missing) for block in self.blocks]
         blocks = [part for block in declared for part in parts_of(block)]
         members = [member_of(block, self.shared, self.missing) for block in blocks]
+        members, shared = with_shared_bases(members, self.shared)
         require_known_coefficients(members)
         groups = [[members[number] for number in group] for group in independent_groups(blocks, self.shared)]
-        spaces = [hyperparameter_space(group, self.shared) for group in groups]
+        spaces = [hyperparameter_space(group, shared) for group in groups]
         fits = list(map(infer_members, groups, spaces, _options_for(spaces, self.options)))
         fitted = {member.block.name: member.block for group, _ in fits for member in group}
         model = replace(self, blocks=tuple(fitted.get(block.name, block) for block in declared))

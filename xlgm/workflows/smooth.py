@@ -37,6 +37,7 @@ from ..model.places import Places
 from ..model.predictor import LinearPredictor
 from ..model.priors import Flat
 from ..model.regions import refuse_rasters_in_regions, with_regions
+from ..model.splines import Host, with_bases
 from ..model.variables import flatten, snapshot
 from ..parallel import compute, map_tasks, worker_count
 from ..posterior.fitted import Fitted, Part
@@ -101,6 +102,7 @@ def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
         dependence, allowance = examine(model, influence, data, uncorrected, sets)
     values, covariances = corrected(values, uncorrected, dependence)
     predictors = list(map(_predictor, parameters, designs, values, batched.diagonal(covariances)))
+    predictors = [_with_bases(predictor, data) for predictor in predictors]
     jobs = [
         _ParameterSet(
             [predictors[index] for index in members],
@@ -301,6 +303,11 @@ def _predictor(
         parameter.coefficient_prior, design.names, design.fitted.matrix, weights, level, spread
     )
     return LinearPredictor(design, prior, parameter.components, spread, f"{parameter.name}.")
+
+
+def _with_bases(predictor: LinearPredictor, data: Observations) -> LinearPredictor:
+    host = Host(data.rows, data.factors, predictor.design, predictor.components)
+    return replace(predictor, components=with_bases(host, Scales(data.rows, predictor.spread)))
 
 
 def _independent_sets(covariances: np.ndarray) -> list[np.ndarray]:

@@ -10,12 +10,13 @@ import numpy as np
 
 from ...errors import InputError, suggest
 from ..coefficients import coefficient_prior
-from ..components import Component, Scales, hyperparameters_of
+from ..components import Component, Scales, Spline, hyperparameters_of
 from ..families import Likelihood
 from ..families.stacked import StackedFamily, StackedResponses, prefixed
 from ..formula.design import Design
 from ..hyperparameters import Hyperparameter
 from ..predictor import BLOCK, LinearPredictor, design_on
+from ..splines import Host, frozen, with_bases
 from ..variables import Rows
 from .block import Block
 from .checks import freeze_design
@@ -41,19 +42,48 @@ def member_of(block: Block, shared: Sequence[Component], missing: str) -> Member
     level -= weights @ design.fitted.offset / weights.sum()
     stated = _prior_of(block, design)
     prior = coefficient_prior(stated, design.names, design.fitted.matrix, weights, level, spread)
-    own = hyperparameters_of(block.components, Scales(data.rows.at_cells, spread, weights))
+    scales = Scales(data.rows.at_cells, spread, weights)
+    components = with_bases(_host(block, design), scales)
+    own = hyperparameters_of(components, scales)
     own += block.likelihood.hyperparameters()
     shared = shared_in(block, shared)
     predictor = LinearPredictor(
         design=design_on(design, data.rows) if cells else design,
         coefficients=prior,
-        components=(*shared, *(replace(part, name=prefix + part.name) for part in block.components)),
+        components=(*shared, *(replace(part, name=prefix + part.name) for part in components)),
         spread=spread,
         prefix=prefix,
         loadings={part.name: name for part in shared if (name := loading_name(block, part))},
         at_cells=cells is not None,
     )
     return Member(block, predictor, [replace(parameter, name=prefix + parameter.name) for parameter in own])
+
+
+def _host(block: Block, design: Design) -> Host:
+    transformed = block.nonlinear.terms if block.nonlinear else ()
+    return Host(block.data.rows.at_cells, block.data.factors, design, block.components, transformed)
+
+
+def with_shared_bases(
+    members: Sequence[Member], shared: Sequence[Component]
+) -> tuple[list[Member], list[Component]]:
+    """The members and the shared components, with each shared spline frozen on all the rows that have it."""
+    settled = {component.name: component for component in shared}
+    for spline in (component for component in shared if isinstance(component, Spline)):
+        users = [member for member in members if spline.name in member.predictor.term_names]
+        spread = loadings_of(spline, [user.block for user in users], [u.predictor.spread for u in users])[1]
+        hosts = [
+            _host(block, predictor.design)._replace(components=predictor.components)
+            for block, predictor, _ in users
+        ]
+        scales = Scales(Rows.concatenate([host.rows for host in hosts]), spread)
+        settled[spline.name] = frozen(spline, hosts, scales)
+
+    def with_settled(member: Member) -> Member:
+        components = tuple(settled.get(part.name, part) for part in member.predictor.components)
+        return member._replace(predictor=replace(member.predictor, components=components))
+
+    return list(map(with_settled, members)), list(settled.values())
 
 
 def _scopes(block: Block) -> list[str]:

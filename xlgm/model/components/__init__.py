@@ -11,6 +11,7 @@ from ..hyperparameters import Hyperparameter
 from .base import Component, Scales
 from .effects import AR1, IID, Indexed, Nugget, RandomWalk
 from .spatial import BYM2, Areal, Besag, Exponential, Field, Matern, RangeField, Spatial, Spherical
+from .spline import Spline
 
 __all__ = [
     "AR1",
@@ -30,6 +31,7 @@ __all__ = [
     "Scales",
     "Spatial",
     "Spherical",
+    "Spline",
     "as_components",
     "hyperparameters_of",
 ]

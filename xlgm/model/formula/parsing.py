@@ -221,7 +221,7 @@ class _NameResolver:
             elif called and name not in vars(builtins):
                 raise InputError(
                     f"The formula calls {name}(), which is not defined. NumPy's functions are there as "
-                    "np.<name>; for a smooth effect use bs(x, df=4), or xlgm.RandomWalk in latent=."
+                    "np.<name>; for a smooth effect use bs(x, df=4), or xlgm.Spline in latent=."
                 )
             elif not called and name not in ("float", "int", "str", "bool"):
                 yield name

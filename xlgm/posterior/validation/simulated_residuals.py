@@ -8,13 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...model.components import RandomWalk
+from ...model.components import RandomWalk, Spline
 from ...model.families import Responses
 from ...model.hyperparameters import Theta
 from ...solvers.assembly import whole_view
 from ...solvers.interface import PseudoObservations
 from ..fitted import Fitted, Part, conditional_at
 from .subsample import Subsample, across_scales, separated_in_time, times_of
+
+# A random walk has no proper prior to be drawn from, and a spline is part of the mean as the formula is.
+_HELD = RandomWalk, Spline
 
 
 def sample_rows(fitted: Fitted, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -33,9 +36,9 @@ def sample_rows(fitted: Fitted, count: int, rng: np.random.Generator) -> np.ndar
 
 
 def _walks(sample: Subsample) -> np.ndarray | float:
-    """The posterior mean of the random walks, which have no proper prior to be drawn from."""
+    """The posterior mean of the random walks and the splines."""
     part, components = sample.part, sample.predictor.components
-    if not (names := {component.name for component in components if isinstance(component, RandomWalk)}):
+    if not (names := {component.name for component in components if isinstance(component, _HELD)}):
         return 0.0
     predictive = conditional_at(part.solver, part.likeliest).predictive()
     target = part.solver.fitted[sample.index + part.rows_of(sample.predictor).start]
@@ -61,10 +64,10 @@ class Residuals:
     def of(
         cls, fitted: Fitted, sample: Subsample, thetas: Sequence[Theta], count: int, rng: np.random.Generator
     ) -> Residuals:
-        """Simulates ``count`` data sets at each θ, with new values of all components but the random walks."""
+        """Simulates ``count`` data sets at each θ, with new values of all components but the walks and splines."""
         likelihood = fitted.outcome.observed(fitted.observations, sample.part, sample.output)[sample.index]
         family, data, fixed, walks = likelihood.family, likelihood.data, sample.fixed_effects, _walks(sample)
-        drawn = [term for term in sample.predictor.components if not isinstance(term, RandomWalk)]
+        drawn = [term for term in sample.predictor.components if not isinstance(term, _HELD)]
         solver, zeros = sample.solver(drawn, thetas[0], free_coefficients=False), np.zeros(sample.rows.size)
         (whole,) = solver.predictors
         view = whole._replace(terms=whole.terms - {sample.predictor.fixed_name})

@@ -40,6 +40,10 @@ class Term:
         """What the term needs of each row, as (rows, features); NaN if unknown. The last column is a weight."""
         raise NotImplementedError
 
+    def unknown_classes(self, rows: Rows) -> dict[str, list[Any]]:
+        """By variable, the classes of these rows that no observation has, and whose features are therefore NaN."""
+        return {}
+
 
 class KernelTerm(Term):
     """A term given by its covariance between any two rows."""
