@@ -23,6 +23,10 @@ def skewed(rng, size):
     return rng.gamma(2.0, 0.12, size)
 
 
+def very_skewed(rng, size):
+    return rng.lognormal(-4, 1.5, size)
+
+
 def two_bumps(z):
     return (0.2 * z**11 * (10 * (1 - z)) ** 6 + 10 * (10 * z) ** 3 * (1 - z) ** 10) / 4
 
@@ -35,15 +39,16 @@ CURVES = {
     "a threshold": (even, lambda z: np.tanh(10 * (z - 0.5)), 200, 0.3),
     "a line": (even, lambda z: 2 * z, 100, 0.5),
     "saturation, skewed": (skewed, lambda z: 3 * z / (0.2 + z), 300, 0.3),
+    "a logarithm, very skewed": (very_skewed, lambda z: np.log(z) / 2, 300, 0.3),
 }
 
 
 def smoothing_spline(z, y):
     """SciPy's, with the penalty of least GCV on a logarithmic grid, which does not depend on the units of z."""
     # Values that nearly coincide make its banded factorisation fail, so they are pooled.
-    places, index, counts = np.unique(z.round(3), return_inverse=True, return_counts=True)
+    places, index, counts = np.unique(np.sqrt(z).round(3) ** 2, return_inverse=True, return_counts=True)
     means, best = np.bincount(index, y) / counts, (np.inf, None)
-    for penalty in np.geomspace(1e-7, 1e2, 46):
+    for penalty in np.geomspace(1e-10, 1e2, 49):
         hat = make_smoothing_spline(places, np.eye(len(places)), counts, lam=penalty)
         at_places = hat(places)
         score = np.square(y - (at_places @ means)[index]).sum() / (len(y) - np.trace(at_places)) ** 2
@@ -81,7 +86,7 @@ def cost(size, family):
     waves, phases = rng.normal(0, 8, (2, 100)), rng.uniform(0, 2 * np.pi, 100)
     predictor = 0.1 * np.cos(np.column_stack([x, y]) @ waves + phases).sum(axis=1) + 0.5 * np.sin(5 * z)
     value = rng.poisson(np.exp(1 + predictor)) if family == "poisson" else rng.normal(predictor, 0.3)
-    ds = xlgm.from_sites(pd.DataFrame({"x": x, "y": y, "z": z, "value": value}), x="x", y="y")
+    ds = xlgm.from_sites(pd.DataFrame({"x": x, "y": y, "z": z, "value": value}), x="x", y="y", crs=None)
     jobs = [
         lambda: ds.lgm.fit("value ~ z", family, [xlgm.Matern()]),
         lambda: ds.lgm.fit("value ~ 1", family, [xlgm.Matern(), xlgm.Spline("z")]),

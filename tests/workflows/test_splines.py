@@ -196,25 +196,25 @@ def test_maps_draws_totals_and_validation(grid, tmp_path):
     assert np.abs(draws.std("draw") / found.predictor_sd - 1).max() < 0.2
     box = geopandas.GeoDataFrame(geometry=[shapely.box(4, 4, 12, 12)])
     mean = post.aggregate(box, quantity="predictor", draws=500)["mean"].item()
-    assert mean == pytest.approx(found.predictor_mean[4:12, 4:12].mean(), abs=0.01)
-    assert post.cross_validate(5).log_score.mean() == pytest.approx(post.loo().log_score.mean(), abs=0.05)
+    assert mean == pytest.approx(found.predictor_mean[4:12, 4:12].mean().item(), abs=0.01)
+    assert abs(post.cross_validate(5).log_density.mean() - post.loo().log_density.mean()) < 0.05
     post.check()
     post.variogram()
 
 
 def test_joint_models_with_shared_and_own_splines(grid, tmp_path):
-    ds = surveyed(grid, a=lambda rng, f: rng.normal(f, 0.2), b=lambda rng, f: rng.normal(3 - 2 * f, 0.2))
-    shared = ds.lgm.fit_joint([xlgm.Response("a ~ 1", KNOWN), xlgm.Response("b ~ 1", KNOWN)], [Spline("z")])
-    assert shared.summary().loc["b.z.loading", "mean"] == pytest.approx(-2, abs=0.15)
-    own = ds.lgm.fit_joint(
-        [xlgm.Response("a ~ z", KNOWN, [Spline("z")]), xlgm.Response("b ~ 1", KNOWN, [Spline("z")])],
-        [xlgm.Matern(sd=0.02, range=5)],
-        integration="mode",
-    )
-    mixed = ds.lgm.fit_joint([xlgm.Response("a ~ z", KNOWN), xlgm.Response("b ~ 1", KNOWN)], [Spline("z")])
+    ds = surveyed(grid, a=lambda rng, f: rng.normal(f, 0.2), b=lambda rng, f: rng.normal(3 + 2 * f, 0.2))
+
+    def fit(first, own, shared):
+        responses = {"a": xlgm.Response(first, KNOWN, own), "b": xlgm.Response("b ~ 1", KNOWN, own)}
+        return ds.lgm.fit_joint(responses, shared, integration="mode")
+
+    shared, mixed = fit("a ~ 1", [], [Spline("z")]), fit("a ~ z", [], [Spline("z")])
+    own = fit("a ~ z", [Spline("z")], [xlgm.Matern(sd=0.02, range=5)])
+    assert shared.summary().loc["b.z.loading", "mean"] == pytest.approx(2, abs=0.15)
     for post in (shared, own, mixed):
         found = reloaded(post, tmp_path).response("b").predict()
-        assert error(found.predictor_mean, 3 - 2 * curve(grid.z)) < 0.1
+        assert error(found.predictor_mean, 3 + 2 * curve(grid.z)) < 0.1
 
 
 def test_delta(grid, tmp_path):
@@ -222,7 +222,7 @@ def test_delta(grid, tmp_path):
     post = ds.lgm.fit("catch ~ 1", xlgm.Delta(), [Spline("z")])
     assert {"presence.z.sd", "positive.z.sd"} <= set(post.summary().index)
     found = reloaded(post, tmp_path).predict()
-    assert error(np.log(found.mean_mean / 0.7), curve(grid.z)) < 0.15
+    assert error(np.log(found.response_mean / 0.7), curve(grid.z)) < 0.15
 
 
 @pytest.mark.parametrize("formula", ["cases ~ 1", "cases ~ z"])

@@ -2,7 +2,7 @@
 
 Along a covariate the *raw* functions are 1, the covariate, and natural cubic splines whose second derivatives are
 hat functions; or on a cycle 1, cosines and sines. Two covariates take all products. The *bends* are the combinations
-of them that are orthogonal, over the data, to straight lines and to each other (Demmler and Reinsch 1975).
+of them that are orthogonal, over the data, to straight lines and to each other.
 """
 
 from __future__ import annotations
@@ -23,6 +23,9 @@ from ..caching import cached_property
 _LEAST_GAP = 1e-9
 # Gaps between knots are split until none is wider than this many times the even spacing.
 _WIDEST_GAP = 2.5
+# Spacing is measured between this many quantiles. The unit of length starts to follow it where its ninth decile is
+# the first of these times its first decile, and follows it in full from the second.
+_SPACING_KNOTS, _UNEVEN = 36, (15, 50)
 _CHUNK_ROWS = 20_000
 
 
@@ -46,11 +49,7 @@ class CubicAxis:
     def over(cls, values: np.ndarray, count: int) -> CubicAxis:
         """Knots at up to ``count`` quantiles of the distinct values, and more in wide gaps between those."""
         start, width = float(values.min()), float(np.ptp(values))
-        knots = np.unique((values - start) / width)
-        if len(knots) > count:
-            knots = np.quantile(knots, np.linspace(0, 1, count))
-        knots = np.r_[knots[:-1][np.diff(knots) > _LEAST_GAP], 1.0]
-        knots[0] = 0.0
+        knots = _quantile_knots((values - start) / width, count)
         # The small allowance keeps rounding from changing the count when the units change.
         pieces = [
             np.linspace(low, high, math.ceil((high - low) * count / _WIDEST_GAP * (1 - 1e-5)), endpoint=False)
@@ -78,19 +77,51 @@ class CubicAxis:
         return self._polynomials(self.position(values))
 
     def modes(self, values: np.ndarray) -> _Modes:
-        """Derivatives are per √12 sds of the ``values``, which is their range if they are evenly spread."""
+        """Lengths are in local units, and then in √12 sds of the ``values``: their range, if they are evenly spread."""
         nodes, weights = np.polynomial.legendre.leggauss(4)
-        gaps = np.diff(self.knots)[:, None]
-        points = (self.knots[:-1, None] + gaps * (nodes + 1) / 2).ravel()
-        root = np.sqrt(gaps * weights / 2).reshape(-1, 1)
-        level, slope, curvature = (root * self._polynomials(points, order) for order in range(3))
-        modes = linalg.block_diag(
-            [[1, -0.5], [0, 1]], np.linalg.inv(np.linalg.qr(curvature[:, 2:], mode="r"))
+        gaps, at_rows = np.diff(self.knots)[:, None], self.position(values)
+        points, widths = (
+            (self.knots[:-1, None] + gaps * (nodes + 1) / 2).ravel(),
+            (gaps * weights / 2).ravel(),
         )
+        units = _local_units(at_rows, points)
+        units *= (widths / units).sum()
+        lengths = widths / units
+        level, slope, curvature = (
+            (np.sqrt(lengths) * units**order)[:, None] * self._polynomials(points, order)
+            for order in range(3)
+        )
+        whitening = np.linalg.inv(np.linalg.qr(curvature[:, 2:], mode="r"))
+        modes = linalg.block_diag([[1, -lengths @ points], [0, 1]], whitening)
         modes[:2, 2:] = -np.linalg.lstsq(level[:, :2], level @ modes[:, 2:])[0]
         modes[:, 2:] = modes[:, 2:] @ np.linalg.svd(level @ modes[:, 2:], full_matrices=False)[2].T
         squares = np.array([np.square(matrix @ modes).sum(axis=0) for matrix in (level, slope, curvature)])
-        return _Modes(modes, squares * (12 * self.position(values).var()) ** np.arange(3)[:, None])
+        along = np.interp(at_rows, self.knots, np.r_[0, lengths.cumsum()[len(nodes) - 1 :: len(nodes)]])
+        return _Modes(modes, squares * (12 * along.var()) ** np.arange(3)[:, None])
+
+
+def _local_units(values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The unit of length in which curvature is measured at the ``points``, up to a factor.
+
+    It is constant unless the spacing of the distinct ``values`` varies by orders of magnitude, and then follows that
+    spacing. One smoothness in the covariate's own units would be too stiff in its bulk and too loose in its tail.
+    """
+    from scipy.ndimage import median_filter
+
+    edges = _quantile_knots(values, _SPACING_KNOTS)
+    # A running median takes no notice of a gap between clusters.
+    log_gaps = median_filter(np.log(np.diff(edges)), 7, mode="nearest")
+    low, high = np.quantile(log_gaps, [0.1, 0.9], method="nearest")
+    power = np.interp(high - low, np.log(_UNEVEN), [0, 1])
+    return np.exp(power * log_gaps[np.searchsorted(edges, points) - 1])
+
+
+def _quantile_knots(values: np.ndarray, count: int) -> np.ndarray:
+    """Of ``values`` that run from 0 to 1: the distinct ones, or ``count`` quantiles of those."""
+    knots = np.unique(values)
+    if len(knots) > count:
+        knots = np.quantile(knots, np.linspace(0, 1, count))
+    return np.r_[0.0, knots[:-1][np.diff(knots) > _LEAST_GAP][1:], 1.0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -148,7 +148,7 @@ def _axes(spline: Spline, values: np.ndarray, curves: int) -> tuple[Axis, ...]:
     if curves * fewest**dimension > _MOST_COLUMNS:
         raise InputError(
             f"The spline {spline.name!r} would have a curve for each of {curves:,} classes of {spline.by!r}, and "
-            f"takes at most {_MOST_COLUMNS // fewest**dimension}. Merge classes, or use xlgm.RandomWalk with replicate=."
+            f"takes at most {_MOST_COLUMNS // fewest**dimension}. Merge some, or use RandomWalk(replicate=)."
         )
     count = min(max(int((_USUAL_COLUMNS / curves) ** (1 / dimension)), fewest), most)
     axes: list[Axis] = []

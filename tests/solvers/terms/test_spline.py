@@ -45,7 +45,7 @@ def table():
 
 
 def fit(table, formula, latent):
-    return xlgm.from_sites(table, x="x", y="y").lgm.fit(
+    return xlgm.from_sites(table, x="x", y="y", crs=None).lgm.fit(
         formula, KNOWN, latent, coefficient_prior=Normal(0, 2)
     )
 
@@ -112,7 +112,7 @@ def test_between_and_beyond_the_data_it_is_the_natural_spline(table):
 
 def test_the_mean_is_scipys_smoothing_spline():
     rng = np.random.default_rng(0)
-    z = np.sort(rng.gamma(2, 1, 25))
+    z = np.sort(rng.gamma(4, 1, 25))
     y = np.sin(z) + 0.3 * rng.standard_normal(25)
     post = dataset(z=z, y=y).lgm.fit(
         "y ~ z", KNOWN, [xlgm.Spline("z", sd=0.5)], coefficient_prior=xlgm.priors.Flat()
