@@ -16,7 +16,8 @@ folder = Path(sys.argv[1])
 table = pd.read_csv(folder / "galicia_lead.csv").query("survey == 1997")
 # One site lies just outside the boundary.
 window = geopandas.read_file(folder / "galicia_boundary.geojson").buffer(1000)
-ds = xlgm.from_sites(table, crs=32629, resolution=8000)
+grid = xlgm.from_sites(window.get_coordinates(), crs=32629, resolution=8000).drop_dims("site")
+ds = grid.lgm.add_sites(table, crs=32629)
 
 # The sites are a point pattern whose intensity has the field of the lead, times a loading.
 lead = xlgm.Response("lead ~ 1", "log_normal")

@@ -48,7 +48,9 @@ def test_example(name, request, monkeypatch, capsys):
     if name == "metals":
         assert made["scores"].crps["joint"] < 0.7 * made["scores"].crps["alone"]
     if name == "galicia":
-        assert made["post"].summary().upper["sites.field.loading"] < 0
+        # By maximum likelihood the loading is −4.8, with a standard error of 2.1.
+        loading = made["post"].summary().loc["sites.field.loading"]
+        assert loading["upper"] < 0 and loading["median"] == pytest.approx(-4.8, abs=2.1)
     if name == "frequencies":
         assert made["difference"].abs().max() < 0.01
     if name == "recalibration":
