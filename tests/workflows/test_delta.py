@@ -83,6 +83,20 @@ def test_a_left_out_density_is_the_product_of_the_parts(fits):
     assert_allclose(found, presence + positive.fillna(0), atol=0.01)
 
 
+def test_a_forecast_that_is_almost_surely_zero_has_its_crps():
+    table = pd.DataFrame({"x": np.arange(300.0), "y": 0.0, "catch": np.where(np.arange(300) % 60, 0.0, 2.0)})
+    fixed = {"presence": {"Intercept": special.logit(0.02)}, "positive": {"Intercept": 0.0}}
+    ds = xlgm.from_sites(table, x="x", y="y", crs=None)
+    found = (
+        ds.lgm.fit("catch ~ 1", xlgm.Delta(xlgm.Gamma(cv=1)), [], coefficient_prior=fixed)
+        .cross_validate(2)
+        .crps
+    )
+    # With exponential amounts, 1 − F(x) is 0.02 exp(−x).
+    assert_allclose(found[1], 0.02**2 / 2, rtol=0.1)
+    assert_allclose(found[0], 2 - 0.04 * (1 - np.exp(-2)) + 0.02**2 / 2, rtol=0.01)
+
+
 def test_counts_are_cut_at_zero(ds):
     fixed = {"presence": {"Intercept": 0.4}, "positive": {"Intercept": 0.9}}
     post = ds.lgm.fit("fish ~ 1", xlgm.Delta(xlgm.Poisson(exposure="effort")), [], coefficient_prior=fixed)
@@ -101,6 +115,11 @@ def test_presence_can_have_its_own_formula_and_components(ds, tmp_path):
     names = {"presence.Intercept", "presence.y", "positive.Intercept", "positive.depth", "positive.family.cv"}
     assert set(post.summary().index) == names
     xr.testing.assert_allclose(xlgm.load(post.save(tmp_path / "delta.nc")).predict(), post.predict())
+
+
+def test_the_max_step_names_the_families_that_it_takes(ds):
+    with pytest.raises(xlgm.InputError, match="Tweedie"):
+        ds.lgm.maximize("catch ~ 1", "delta", groups="present")
 
 
 @pytest.mark.parametrize(

@@ -181,6 +181,28 @@ def test_a_response_in_another_crs_is_reprojected(meuse):
         for own in (None, sites(meuse.assign(x=lon, y=lat), crs=4326))
     ]
     assert_allclose(*(fit.summary()["mean"] for fit in fits), rtol=1e-3)
+    leads = [fit.response("lead") for fit in fits]
+    assert_allclose(*(lead.predict("sites").response_mean for lead in leads), rtol=1e-3)
+    assert_allclose(*(lead.predict(ds).response_mean for lead in leads), rtol=1e-3)
+
+
+def test_a_response_is_compared_by_its_predictions_alone(gaussians):
+    alone = sites(gaussians.table).lgm.fit("a ~ z", xlgm.Gaussian(0.3), [])
+    table = xlgm.compare({"joint": gaussians.fit().response("a"), "alone": alone})
+    assert table.index[0] == "joint" and "log_evidence" not in table
+
+
+def test_datasets_that_do_not_go_together_are_named(simulated):
+    first = simulated[0].assign(year=2000 + np.arange(30) % 3)
+
+    def fit(second, shared):
+        responses = {"a": Response("amount ~ 1"), "b": Response("amount ~ 1", data=sites(second))}
+        return sites(first).lgm.fit_joint(responses, shared, integration="mode")
+
+    with pytest.raises(xlgm.InputError, match="'year' holds numbers for 'a', and dates for 'b'"):
+        fit(first.assign(year=pd.to_datetime(first.year.astype(str))), [xlgm.IID("year")])
+    with pytest.warns(xlgm.XlgmWarning, match="far apart"):
+        fit(first.assign(x=first.x + 500), [xlgm.Matern(sd=1, range=0.3)])
 
 
 @pytest.fixture(scope="module")

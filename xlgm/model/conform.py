@@ -14,7 +14,7 @@ from .levels import is_missing, plain_label
 from .variables import clean_column
 
 
-def _kind(value: Any) -> str:
+def kind_of(value: Any) -> str:
     if is_date(value):
         return "dates"
     if is_duration(value):
@@ -28,7 +28,7 @@ def conformed(
     """A flat column, converted to be like ``example`` where that is unambiguous. A group may take any new label."""
     if example is None or not len(example):
         return clean_column(name, values, is_group)
-    wanted = _kind(example[0])
+    wanted = kind_of(example[0])
     same_kind = values.dtype.kind == example.dtype.kind != "O"
     if same_kind or (wanted == "numbers" and values.dtype.kind in "fiub"):
         return clean_column(name, values, labels=True)
@@ -54,7 +54,7 @@ def conformed(
 
 
 def _convert(label: Any, example: Any) -> Any:
-    wanted, given = _kind(example), _kind(label)
+    wanted, given = kind_of(example), kind_of(label)
     if wanted == "text":
         return str(plain_label(label))
     if given != wanted and given != "text":

@@ -66,6 +66,7 @@ def facts(fitted: Fitted) -> dict[str, str]:
     lines["integration"] = "; ".join(map(_integration, parts))
     kind = EvidenceKind.of(fitted)
     evidence = f"{fitted.log_evidence:.2f}" + (f" ({kind})" if any(kind) else "")
+    evidence += ", with the responses that share its components" * fitted.is_one_of_several
     return lines | {"log evidence": "not available" if math.isnan(fitted.log_evidence) else evidence}
 
 

@@ -224,6 +224,8 @@ class Fitted:
     blocks: tuple[Fitted, ...] = ()
     #: Of a joint model, likewise for each response. One of the family `Delta` has two blocks.
     responses: Mapping[str, Fitted] = field(default_factory=dict)
+    #: Whether it is one of those responses, so that its log evidence is that of the others too.
+    is_one_of_several: bool = False
 
     @property
     def by_block(self) -> tuple[Fitted, ...]:

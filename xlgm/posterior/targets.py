@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, list_some, require_choice
-from ..geo.crs import is_geographic, transform, wrap_longitudes
+from ..geo.crs import is_geographic, same_crs, transform, wrap_longitudes
 from ..geo.domains import Regions, find_raster
 from ..geo.domains.sites import site_layout
 from ..geo.labels import is_grid_mapping, point_pairs
@@ -179,7 +179,7 @@ def read_target(
     window = None if within is None else as_window(within, places.crs)
     labels = [*lookup.groups, *outcome.group_variables]
     reader = RowReader(
-        places.crs, fitted.crs, axes, window, lookup.examples, frozenset(labels), _meridian(fit)
+        places.crs, fitted.crs, axes, window, lookup.examples, frozenset(labels), _meridian(fitted)
     )
     cells = places.domain.size if places.domain.has_cells else 0
     estimand = Estimand(fitted, request, {*inputs, *axes}, cells)
@@ -233,11 +233,15 @@ def _fitted_row_numbers(data: Observations, fixed: Mapping[str, xr.Variable]) ->
     return xr.Variable(tuple(sizes), np.full(tuple(sizes.values()), -1))
 
 
-def _meridian(fit: Places) -> float | None:
+def _meridian(fitted: Fitted) -> float | None:
+    fit = fitted.places
     coordinates = fit.domains[-1].coordinates() if fit.domains else None
-    if coordinates is None or not is_geographic(fit.crs):
+    if coordinates is None or not is_geographic(fitted.crs):
         return None
-    longitudes = coordinates[0].values
+    # A response of a joint model may come from a Dataset in another CRS.
+    longitudes = (
+        coordinates[0].values if same_crs(fit.crs, fitted.crs) else np.asarray(fitted.observations.rows.x)
+    )
     return float(np.nanmin(longitudes) + np.nanmax(longitudes)) / 2
 
 

@@ -33,7 +33,8 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
         By name, either posteriors or results of ``loo`` or ``cross_validate``, all of the same data.
         Posteriors are scored by ``loo``, where it has a meaning.
     evidence
-        Whether to compare posteriors' ``log_evidence``. Evidences of unlike kinds are refused.
+        Whether to compare posteriors' ``log_evidence``. Evidences of unlike kinds are refused. One response of a
+        joint model has none of its own, so it is compared by its predictions alone.
 
     Returns
     -------
@@ -51,6 +52,7 @@ def compare(fits: Mapping[str, Posterior | xr.Dataset], *, evidence: bool = True
     if all(isinstance(fit, Posterior) for fit in fits.values()):
         fitted = {name: fit._fitted for name, fit in fits.items()}
         _require_same_data(fitted)
+        evidence = evidence and not any(fit.is_one_of_several for fit in fitted.values())
         if evidence:
             _add_evidences(table, fitted)
         if all(fit.has_observations and all(map(is_direct, fit.parts)) for fit in fitted.values()):

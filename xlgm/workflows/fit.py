@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from ..errors import InputError, list_some, require_choice
-from ..geo.crs import describe_crs, same_crs
+from ..model.blocks.agreement import check_agreement, in_crs
 from ..model.blocks.block import Block, Presence, read_block
 from ..model.blocks.checks import require_in_regions
 from ..model.blocks.loadings import require_identified
@@ -54,11 +54,12 @@ def fit_joint(
         own = frame if response.data is None else snapshot(response.data)
         response = replace(response, latent=()) if response.latent is None else response
         try:
-            block = _in_crs_of(frame, _read(own, response, shared, not blocks, missing))
+            block = in_crs(_read(own, response, shared, not blocks, missing), Places.of(frame).crs)
         except InputError as error:
             raise type(error)(f"In the response {name!r}: {error}") from error
         blocks.append(replace(block, name=name, coefficient_prior=coefficient_prior))
     require_identified([part for block in blocks for part in parts_of(block)], shared)
+    check_agreement(blocks, shared)
     return as_posterior(Model(tuple(blocks), shared, missing, options, frame).fit())
 
 
@@ -174,19 +175,3 @@ def _presence(
             f"Delta's formula is for presence, and needs no response: write '~{stated.text.partition('~')[2]}'."
         )
     return Presence.of(formula, stated, with_regions(own, places), loadings)
-
-
-def _in_crs_of(frame: xr.Dataset, block: Block) -> Block:
-    places, crs = block.data.places, Places.of(frame).crs
-    if block.data.rows.x is None or same_crs(places.crs, crs):
-        return block
-    if places.crs is None or crs is None:
-        raise InputError(
-            f"Its Dataset has {describe_crs(places.crs)}, and the fitted one {describe_crs(crs)}. Give both a CRS."
-        )
-    axes = {"site_x", "site_y", *(places.grid.coordinate_names if places.grid else ())}
-    if used := axes & set(block.data.rows.at_cells.columns):
-        raise InputError(
-            f"It uses the coordinates {list_some(used)}, so its Dataset needs the CRS of the fitted one."
-        )
-    return replace(block, data=replace(block.data, rows=block.data.rows.in_crs(crs)))

@@ -36,6 +36,7 @@ def fitted_of(
     responses = {block.name: _response(block, parts, own) for block, own in zip(blocks, refits)}
     if frame is None:
         return responses[""]
+    responses = {name: replace(fit, is_one_of_several=len(blocks) > 1) for name, fit in responses.items()}
     by_prefix = {
         view.predictors[0].prefix: view for response in responses.values() for view in response.by_block
     }

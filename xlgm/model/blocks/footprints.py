@@ -24,7 +24,9 @@ class Footprint:
 
     def describe(self, data: Observations) -> str:
         """The rows in words."""
-        return f"{data.rows.size:,}" + data.describe_left_out("left out")
+        censoring = None if data.responses is None else data.responses.censoring
+        censored = "" if censoring is None else f", of which {np.count_nonzero(censoring):,} are censored"
+        return f"{data.rows.size:,}{censored}" + data.describe_left_out("left out")
 
     def compared(self, data: Observations, likelihood: Likelihood) -> dict[str, Any]:
         """What must agree, by its name in an error, for two fits' densities to be of the same data."""

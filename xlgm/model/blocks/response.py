@@ -92,6 +92,10 @@ def _check_censoring(limits: Limits, data: Observations, as_written: Places, cou
             )
     variable = as_written.ds.variables.get(as_written.own_key(name))
     if variable is None or variable.dtype.kind not in "OUST":
+        if not censoring.any():
+            warn(
+                f"No value of {name!r} reaches a limit, so none is censored. Limits are in the units of {name!r}."
+            )
         return
     codes, texts = distinct_texts(data.at_rows(variable.squeeze()).astype(object))
     written = np.array([split_limit(text)[0] for text in texts])[codes]

@@ -11,6 +11,13 @@ from ...errors import InputError
 from ..priors import Prior
 from .base import Family, GroupParameter, Responses, as_family
 from .custom import CustomDensity, CustomFamily
+from .delta import Delta
+
+_TWO_PARTS = "has two predictors, and the Max step fits one. Use xlgm.Tweedie or xlgm.Hurdle, or ds.lgm.fit."
+_NO_REPLICATES = (
+    "has no replicates to fit group by group. Use ds.lgm.fit, or count the events in each cell and use "
+    "xlgm.Poisson."
+)
 
 
 class GroupParameters:
@@ -21,8 +28,7 @@ class GroupParameters:
         self.family = family = CustomDensity(declared) if isinstance(declared, CustomFamily) else declared
         if not family.has_replicates:
             raise InputError(
-                f"{type(family).__name__} has no replicates to fit group by group. Use ds.lgm.fit, or count "
-                "the events in each cell and use xlgm.Poisson."
+                f"{type(family).__name__} {_TWO_PARTS if isinstance(family, Delta) else _NO_REPLICATES}"
             )
         self.fixed: dict[str, float] = {}
         self._free: dict[str, GroupParameter] = {}

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...errors import warn
+from ...errors import describe_rows, warn
 from ...model.places import Places
 from ..marginals import Sampled
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
+
+# The share of the draws' summed distances from their median that one may have, among at least this many.
+_MOST_OF_ONE_DRAW, _FEWEST_TO_JUDGE = 0.25, 100
 
 
 class AggregateOptions(NamedTuple):
@@ -75,9 +78,24 @@ def tabulated(
         "unassigned": drawn.unassigned,
     }
     draws = values.shape[1]
+    _warn_of_heavy_tails(values.reshape(*shape, draws), name)
     by_region = values.reshape(*shape, draws).T.reshape(draws, len(frame), *map(len, labels.values()))
     coords = {"draw": np.arange(draws), "region": frame.index.to_numpy(), **labels}
     return table, xr.DataArray(by_region, coords, list(coords), name)
+
+
+def _warn_of_heavy_tails(values: np.ndarray, name: str) -> None:
+    """``values`` are (slices, regions, draws)."""
+    if values.shape[-1] < _FEWEST_TO_JUDGE:
+        return
+    with np.errstate(invalid="ignore", over="ignore"):
+        distances = np.abs(values - np.median(values, axis=-1, keepdims=True))
+        ruled = (distances.max(axis=-1) > _MOST_OF_ONE_DRAW * distances.sum(axis=-1)).any(axis=0)
+    if ruled.any():
+        warn(
+            f"The mean and sd of {name!r} rest on a few extreme draws in the regions in {describe_rows(ruled)}, so "
+            "they change with the seed. Use the median and the interval."
+        )
 
 
 def _statistics(values: np.ndarray, probability: float, thresholds: Sequence[float]) -> dict[str, np.ndarray]:

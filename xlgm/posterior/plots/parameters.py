@@ -156,7 +156,7 @@ def draw_correlation(fitted: Fitted, name: str | None, probability: float, ax: A
     panel.set(xlim=(0, distances[-1]), ylim=(0, 1.02))
     panel.locator_params(nbins=6)
     panel.legend(frameon=False, fontsize="small")
-    crs = fitted.places.crs
+    crs = fitted.crs
     unit = "" if crs is None else " (km)" if is_geographic(crs) else f" ({crs.axis_info[0].unit_name})"
     title = name + (", at the geometric mean of its axes" if field.anisotropy else "")
     label(panel, title, "distance" + unit, "correlation")

@@ -15,6 +15,7 @@ from . import findings_in_solver as in_solver
 from . import findings_in_theta as in_theta
 from .autocorrelation import residuals
 from .finding import Finding
+from .frequencies import is_table_of_frequencies
 from .nugget import nugget
 
 _WIDTH = 100
@@ -91,6 +92,12 @@ def _by_block(examine: Callable[[Fitted], list[Finding] | None]) -> Callable[[Fi
     return of_all
 
 
+def _of_left_out(
+    examine: Callable[[Fitted], list[Finding] | None],
+) -> Callable[[Fitted], list[Finding] | None]:
+    return lambda fitted: None if is_table_of_frequencies(fitted) else examine(fitted)
+
+
 # An examination gives its findings, or None where it has no meaning. Those that every fit runs must be cheap.
 _IN_EVERY_FIT = {
     "convergence": in_theta.convergence,
@@ -111,8 +118,8 @@ _EXAMINATIONS = _IN_EVERY_FIT | {
     "noise": _by_block(in_regions.noise),
     "range": in_theta.ranges,
     "signal": in_theta.signal,
-    "dispersion": _by_block(in_data.dispersion),
-    "residuals": _by_block(residuals),
+    "dispersion": _by_block(_of_left_out(in_data.dispersion)),
+    "residuals": _by_block(_of_left_out(residuals)),
     "approximation": in_data.approximation,
     "release": in_solver.earlier_release,
 }

@@ -22,6 +22,7 @@ from ..joint import Joint, ViewIndex
 from ..outcomes.two_parts import DeltaOutcome
 from ..polygon_targets import linearised
 from .folds import assign_folds
+from .frequencies import warn_if_outcomes_are_parted
 from .scope import require_likelihood
 from .scores import Columns, Scorer, as_result, family_forecast, in_pieces, scattered
 from .two_parts import delta_forecast
@@ -143,6 +144,7 @@ def cross_validate(
         return cross_validate_jointly(fitted, refit, folds, blocks, scorer, seed, progress)
     data = refit.observed(fitted, "cross_validate()")
     codes, labels = assign_folds(data, folds, blocks, np.random.default_rng([seed, 1]))
+    warn_if_outcomes_are_parted(fitted, codes)
     held = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     refits = refit.folds(fitted, data, scorer, np.random.default_rng(seed).random(data.rows.size))
     refits.check(codes)

@@ -27,6 +27,7 @@ from ..nested import with_corrected_mean
 from ..outcomes.new_observation import average_over
 from ..outcomes.two_parts import DeltaOutcome
 from . import scores
+from .frequencies import warn_if_outcomes_are_parted
 from .held_out import predict_rows, refit_folds, require_refit
 from .scope import require_direct, require_likelihood
 from .scores import Columns, Forecast, Scorer, as_result, family_forecast, log_density, scattered
@@ -220,6 +221,7 @@ def loo(
             {name: loo(fit, level, outlier_level, refit, seed, progress) for name, fit in observed.items()}
         )
     scorer, data = Scorer(level, outlier_level, with_crps=False), fitted.observations
+    warn_if_outcomes_are_parted(fitted)
     uniforms = np.random.default_rng(check_count("seed", seed, 0)).random(data.rows.size)
     if isinstance(fitted.outcome, DeltaOutcome):
         columns = _two_part_columns(fitted, scorer, uniforms, progress)

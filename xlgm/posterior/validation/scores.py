@@ -98,6 +98,11 @@ def ranked_probability(
     """
     discrete, (low, median, high) = distribution.discrete, quantiles
     least = 2.0 if discrete else 0.05 * (high - low) + 1e-6 * np.abs(observed - median)
+    if not discrete and (on_atom := high == low).any():
+        # Nearly all the probability is at zero, so the quantiles say nothing of the rest's scale.
+        least = np.where(
+            on_atom, np.maximum(np.nan_to_num(distribution.moments()[1], posinf=0), least + 1e-100), least
+        )
     left, right = np.maximum(median - low, least), np.maximum(high - median, least)
     # Close together around the median, and out to 30 times the distance to each side's 2.5% point.
     unit = np.maximum(np.minimum(left, right), np.maximum(left, right) / 30) / 2

@@ -59,7 +59,7 @@ def variogram(fitted: Fitted, bins: int, max_distance: Any, seed: int) -> xr.Dat
         values = np.array([_semivariances(columns, pairs, ends) for columns in residuals])
     lower, median, upper = np.quantile(values[..., 1:], [0.025, 0.5, 0.975], axis=-1)
     curves = {"semivariance": values[..., 0], "lower": lower, "median": median, "upper": upper}
-    units = _units(fitted.places.crs)
+    units = _units(fitted.crs)
     result = xr.Dataset(
         {"pairs": ("lag", ends - starts)}
         | {name: (("parameter", "lag"), curve) for name, curve in curves.items()},
