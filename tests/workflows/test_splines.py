@@ -202,6 +202,18 @@ def test_maps_draws_totals_and_validation(grid, tmp_path):
     post.variogram()
 
 
+def test_beside_a_field_the_cheap_rule_of_integration_agrees_with_the_grid(grid):
+    ds = surveyed(grid, value=lambda rng, f: rng.normal(f, 0.2)).isel(site=slice(80))
+    ds["value"] = ds.value + np.sin(ds.site_x / 3)
+    latent = [xlgm.Matern(), Spline("z")]
+    auto, exact = (ds.lgm.fit("value ~ 1", latent=latent, integration=rule) for rule in ("auto", "grid"))
+    assert "integration:  ccd" in repr(auto)
+    assert auto.log_evidence == pytest.approx(exact.log_evidence, abs=0.05)
+    found, expected = auto.predict(terms="z"), exact.predict(terms="z")
+    assert np.abs((found.predictor_mean - expected.predictor_mean) / expected.predictor_sd).max() < 0.05
+    assert_allclose(found.predictor_sd, expected.predictor_sd, rtol=0.03)
+
+
 def test_joint_models_with_shared_and_own_splines(grid, tmp_path):
     ds = surveyed(grid, a=lambda rng, f: rng.normal(f, 0.2), b=lambda rng, f: rng.normal(3 + 2 * f, 0.2))
 

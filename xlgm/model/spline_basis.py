@@ -110,8 +110,11 @@ def _local_units(values: np.ndarray, points: np.ndarray) -> np.ndarray:
 
     edges = _quantile_knots(values, _SPACING_KNOTS)
     # A running median takes no notice of a gap between clusters.
-    log_gaps = median_filter(np.log(np.diff(edges)), 7, mode="nearest")
-    low, high = np.quantile(log_gaps, [0.1, 0.9], method="nearest")
+    # Reflection keeps one odd gap at an end from counting as a trend.
+    log_gaps, reflected = (
+        median_filter(np.log(np.diff(edges)), 7, mode=end) for end in ("nearest", "reflect")
+    )
+    low, high = np.quantile(reflected, [0.1, 0.9])
     power = np.interp(high - low, np.log(_UNEVEN), [0, 1])
     return np.exp(power * log_gaps[np.searchsorted(edges, points) - 1])
 

@@ -28,6 +28,8 @@ _IMPORTANCE_POINTS, _METROPOLIS_POINTS = 2_000, 6_000
 _GRID_BUDGET = 4.0
 # A joint model has more rows and hyperparameters than its responses, and should take little longer than they do.
 _JOINT_BUDGET = 0.7
+# Each spline adds a hyperparameter, and should take little longer than a straight line does.
+_SPLINE_BUDGET = 0.2
 _METROPOLIS_BUDGET = 40.0
 # Past this many seconds an evaluation, maps use fewer θ points.
 _COSTLY = 0.04
@@ -84,13 +86,21 @@ def _can_sample(problem: ThetaProblem) -> bool:
     return _IMPORTANCE_POINTS * problem.seconds < _METROPOLIS_BUDGET
 
 
+def _short_budget(problem: ThetaProblem) -> float:
+    """The seconds for a joint model, or one that estimates a spline's smoothness; and 0 for any other."""
+    if problem.solver.is_stacked:
+        return _JOINT_BUDGET
+    splines = {term.name for term in problem.solver.border if term.is_spline}
+    return 0.0 if splines.isdisjoint(problem.space.owners) else _SPLINE_BUDGET
+
+
 def choose_rule(problem: ThetaProblem, several_modes: bool = False) -> str:
     """The most faithful rule that is affordable."""
     count, seconds = len(problem.space), problem.seconds_with_maps
-    if problem.solver.is_stacked:
+    if budget := _short_budget(problem):
         if (several_modes and _can_sample(problem)) or count > MOST_COMPOSITE_DIMENSIONS:
             return "importance"
-        return "grid" if count <= 3 and _GRID_POINTS[count] * seconds <= _JOINT_BUDGET else "ccd"
+        return "grid" if count <= 3 and _GRID_POINTS[count] * seconds <= budget else "ccd"
     if count <= MOST_GRID_DIMENSIONS and _GRID_POINTS[count] * seconds <= _GRID_BUDGET * count / 2:
         return "grid"
     can_sample = count > 3 and _METROPOLIS_POINTS * seconds < _METROPOLIS_BUDGET
@@ -109,9 +119,9 @@ def integrate(
     elif rule == "grid":
         design = adaptive_grid(surface, mode, keep=problem.solver.rows <= 5_000)
     elif rule == "ccd":
-        is_joint, keep = problem.solver.is_stacked, len(space) <= 3 or problem.solver.rows <= 20_000
-        design = composite_design(surface, mode, keep, is_joint * _JOINT_BUDGET / problem.seconds_with_maps)
-        if design.troubles and is_joint and integration == "auto" and _can_sample(problem):
+        budget, keep = _short_budget(problem), len(space) <= 3 or problem.solver.rows <= 20_000
+        design = composite_design(surface, mode, keep, budget / problem.seconds_with_maps)
+        if design.troubles and budget and integration == "auto" and _can_sample(problem):
             rule, design = "importance", importance_design(surface, [mode, *others], seed)
     elif rule == "importance":
         design = importance_design(surface, [mode, *others], seed)

@@ -267,6 +267,8 @@ class BorderTerm(Term):
     #: Whether the fitted rows have a residual, and whether that is a nugget which the user declared.
     noisy: bool = False
     is_nugget: bool = False
+    #: Whether its sd is a smoothness, for which "auto" chooses a cheap rule of integration.
+    is_spline: bool = False
 
     def at(self, theta: Theta) -> Basis:
         raise NotImplementedError

@@ -18,7 +18,7 @@ from .base import Basis, BorderTerm
 class SplineTerm(BorderTerm):
     """Features are the covariates, the curve's number and a weight."""
 
-    varies = False
+    varies, is_spline = False, True
 
     def __init__(self, component: Spline) -> None:
         assert component.basis is not None, "A spline is frozen before it is bound."
