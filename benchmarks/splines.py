@@ -96,6 +96,6 @@ def cost(size, family):
 
 
 if __name__ == "__main__":
-    accuracy(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
-    for case in [(500, "gaussian"), (500, "poisson"), (5_000, "gaussian")]:
+    accuracy(int(sys.argv[1]) if len(sys.argv) > 1 else 50)
+    for case in [(200, "gaussian"), (500, "gaussian"), (500, "poisson"), (5_000, "gaussian")]:
         cost(*case)

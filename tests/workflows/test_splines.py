@@ -84,9 +84,9 @@ def test_the_covariates_units_and_origin_change_nothing(plain, formula, scale, o
     [
         (np.exp(8 * Z), 3 * Z),
         (-np.exp(8 * Z), 3 * Z),
-        (np.r_[Z[1:], 1e4], np.r_[curve(Z[1:]), 0]),
+        (np.r_[Z[1:], 1e7], np.r_[curve(Z[1:]), 0]),
         (np.floor(3 * Z), np.floor(3 * Z) % 2),
-        (np.floor(5 * Z) + 1e-13 * W, np.floor(5 * Z) % 2),
+        (1 + np.floor(5 * Z) + 1e-13 * W, np.floor(5 * Z) % 2),
         ((Z - 0.8).clip(0), np.sin(20 * (Z - 0.8).clip(0))),
     ],
     ids=["skewed", "skewed left", "an outlier", "three values", "near ties", "mostly zero"],
@@ -95,6 +95,11 @@ def test_awkward_covariates(z, truth):
     found = dataset(z=z, y=truth + NOISE).lgm.fit("y ~ 1", KNOWN, [Spline("z")]).predict()
     assert error(found.predictor_mean, truth) < 0.1
     assert np.mean(np.abs(found.predictor_mean - truth) < 2 * found.predictor_sd) > 0.8
+
+
+def test_values_that_cannot_be_told_apart_get_a_warning():
+    with pytest.warns(xlgm.XlgmWarning, match="code for missing values"):
+        dataset(z=np.r_[Z[1:], 1e12]).lgm.fit("y ~ 1", KNOWN, [Spline("z", sd=1)])
 
 
 def test_dates_are_decimal_years(tmp_path):

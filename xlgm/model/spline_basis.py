@@ -20,7 +20,7 @@ from scipy import linalg
 from ..caching import cached_property
 
 # Knots closer than this share of the range are one.
-_LEAST_GAP = 1e-9
+LEAST_GAP = 1e-9
 # Gaps between knots are split until none is wider than this many times the even spacing.
 _WIDEST_GAP = 2.5
 # Spacing is measured between this many quantiles. The unit of length starts to follow it where its ninth decile is
@@ -124,7 +124,7 @@ def _quantile_knots(values: np.ndarray, count: int) -> np.ndarray:
     knots = np.unique(values)
     if len(knots) > count:
         knots = np.quantile(knots, np.linspace(0, 1, count))
-    return np.r_[0.0, knots[:-1][np.diff(knots) > _LEAST_GAP][1:], 1.0]
+    return np.r_[0.0, knots[:-1][np.diff(knots) > LEAST_GAP][1:], 1.0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +169,12 @@ class SplineBasis:
     @property
     def size(self) -> int:
         return self.bend_count + self.lines.shape[1]
+
+    @property
+    def has_far_values(self) -> bool:
+        """Whether most of the range of a covariate is empty, so that some knots are far closer than the others."""
+        gaps = [np.diff(axis.knots) for axis in self.axes if isinstance(axis, CubicAxis)]
+        return any(np.median(own) < 1e-3 * own.max() for own in gaps)
 
     def centred(self, values: np.ndarray, curves: np.ndarray) -> np.ndarray:
         """Each row's position about its curve's centre, and zeros for the others, as (rows, curves × axes)."""

@@ -16,7 +16,7 @@ from .dates import decimal_years, holds_dates
 from .formula.design import Design
 from .formula.parsing import variables_in
 from .levels import codes_of, distinct_levels
-from .spline_basis import Axis, CubicAxis, CyclicAxis, SplineBasis, bends_over, positions
+from .spline_basis import LEAST_GAP, Axis, CubicAxis, CyclicAxis, SplineBasis, bends_over, positions
 from .variables import Rows
 
 # By the number of covariates: the most and the fewest knots at quantiles along each.
@@ -154,7 +154,7 @@ def _axes(spline: Spline, values: np.ndarray, curves: int) -> tuple[Axis, ...]:
     axes: list[Axis] = []
     for name, period, column in zip(spline.covariates, spline.periods, values.T):
         distinct = np.unique(column if period is None else np.round(column / period % 1, 9) % 1)
-        if (found := 1 + (np.diff(distinct) > 1e-14 * np.abs(distinct).max()).sum()) < 3:
+        if (found := 1 + (np.diff(distinct) > 1e-14 * np.abs(distinct[1:])).sum()) < 3:
             raise InputError(
                 f"A Spline needs 3 distinct values of {name!r}{' within its period' if period else ''}, and the "
                 f"data have {found}. " + ("Check the period." if period else "Put it in the formula instead.")
@@ -164,8 +164,22 @@ def _axes(spline: Spline, values: np.ndarray, curves: int) -> tuple[Axis, ...]:
                 f"{name!r} spans {np.ptp(column):.3g}, under a tenth of the period {period:g}. Give the period in "
                 "the variable's units, or leave it out."
             )
+        if period is None:
+            _warn_of_merged_values(name, distinct)
         axes.append(CubicAxis.over(column, count) if period is None else CyclicAxis(period, count // 2))
     return tuple(axes)
+
+
+def _warn_of_merged_values(name: str, distinct: np.ndarray) -> None:
+    """Of a good share of the sorted values that the knots cannot tell apart, though they are no rounding errors."""
+    edges = np.quantile(distinct, np.linspace(0, 1, 37))
+    gaps = np.diff(edges)
+    if np.mean((gaps < LEAST_GAP * gaps.sum()) & (gaps > 1e-6 * np.abs(edges[1:]))) > 0.1:
+        warn(
+            f"{name!r} runs from {edges[0]:.3g} to {edges[-1]:.3g}, and many of its values differ by under "
+            f"{LEAST_GAP:g} of that range, so a Spline cannot bend between them. Remove any code for missing "
+            "values, or use the logarithm."
+        )
 
 
 def _shares(weights: np.ndarray, curves: np.ndarray, count: int) -> list[np.ndarray]:

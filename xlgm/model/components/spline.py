@@ -16,6 +16,8 @@ from .base import Component, Scales
 # The sd of log(sd) in the default prior. A curve with fine detail needs an sd many times its own size, and an
 # exponential tail would smooth that detail away.
 _LOG_SD = 2.0
+# Beside a far outlier the bulk can bend only under a very large sd, and a straight line is a second mode.
+_FURTHER_STARTS = 30.0, 1e3, 3e4
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -107,4 +109,6 @@ class Spline(Component):
         is_by_factor = self.basis is not None and self.basis.levels is not None
         typical = scales.typical_effect(None if is_by_factor else self.by)
         setting = LogNormal(math.log(typical), _LOG_SD) if self.sd is None else self.sd
-        return [Hyperparameter(f"{self.name}.sd", setting, typical)]
+        is_uneven = self.basis is not None and self.basis.has_far_values
+        others = tuple(typical * factor for factor in _FURTHER_STARTS if is_uneven)
+        return [Hyperparameter(f"{self.name}.sd", setting, typical, other_guesses=others)]
