@@ -235,7 +235,7 @@ def bends_over(
         # A triangular root of the raw functions' mean products, whose own condition number would be too large.
         for rows in _chunks(share > 0):
             weighted = np.sqrt(share[rows, None]) * _raw(axes, own[rows])
-            root = np.linalg.qr(np.vstack([root, weighted]), mode="r")
+            root = linalg.qr(np.vstack([root, weighted]), mode="r")[0][: len(flat)]
         means = root[0] / root[0, 0]
         slopes, curved = (part - np.outer(flat[:, 0], means @ part) for part in (flat[:, 1:], penalised))
         if slopes.size:
