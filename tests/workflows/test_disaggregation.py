@@ -132,6 +132,60 @@ def test_the_default_model_aggregates_back_to_its_polygons_and_is_stored(distric
         xr.testing.assert_allclose(loaded.predict(target), post.predict(target))
 
 
+def test_other_polygons_take_their_pieces_of_the_fitted_ones(districts, cases):
+    """With the coefficients fixed, only the nuggets are unknown, so each piece is a known share of its polygon."""
+    ds, fixed = districts.dataset(cases=cases, half=np.arange(12) % 2), {"Intercept": -3, "rain": 0.5}
+    post = ds.lgm.fit(
+        "cases ~ rain", "poisson", [xlgm.Nugget(sd=1)], population="people", coefficient_prior=fixed
+    )
+    own = post.aggregate("regions", how="total")["mean"].to_numpy()
+    shapes = np.array([shapely.box(0, 0, 4.3, 12), shapely.Point(8, 6).buffer(2.5)])
+    squares = shapely.box(*(districts.points - 0.5).T, *(districts.points + 0.5).T)
+    pieces = shapely.area(
+        shapely.intersection(shapely.intersection(shapes[:, None], districts.shapes)[..., None], squares)
+    )
+    intensity = districts.people * np.exp(0.5 * districts.rain)
+    expected = (pieces @ intensity / (districts.shares @ intensity)) @ own
+    assert_allclose(post.aggregate(list(shapes), how="total")["mean"], expected, rtol=0.01)
+    merged = post.aggregate("half", how="total")
+    assert_allclose(merged["mean"], [own[::2].sum(), own[1::2].sum()], rtol=1e-6)
+    assert_allclose(merged.sd, np.sqrt(merged["mean"]), rtol=0.1)
+
+
+def test_a_class_with_no_cases_does_not_spoil_the_other_coefficients(districts):
+    barren = districts.rng.random(144) < 0.3
+    y = districts.rng.poisson(districts.weights @ (np.exp(-6 + 0.5 * districts.rain) * ~barren))
+    ds = districts.dataset(cases=y).assign(barren=(("y", "x"), 1.0 * barren.reshape(12, 12)))
+    design = np.column_stack([np.ones(144), districts.rain, barren])
+    draws = np.random.default_rng(0).normal([-6, 0.5, 0], [0.5, 0.3, 20], (100_000, 3))
+    logs = stats.poisson.logpmf(y, np.exp(draws @ design.T) @ districts.weights.T).sum(axis=1)
+    weights = special.softmax(logs)
+    mean, sd = weights @ draws, np.sqrt(np.diag(np.cov(draws.T, aweights=weights)))
+    prior = {"Intercept": Normal(-6, 0.5), "rain": Normal(0.5, 0.3), "barren": Normal(0, 20)}
+    with pytest.warns(xlgm.XlgmWarning, match="hardly bound"):
+        post = ds.lgm.fit(
+            "cases ~ rain + barren", "poisson", [], population="people", coefficient_prior=prior
+        )
+    assert_allclose(((post.summary()["mean"] - mean) / sd)[:2], 0, atol=0.3)
+    by_default = ds.lgm.fit("cases ~ rain + barren", "poisson", [], population="people")
+    assert (by_default.predict().rate_mean * ds.people).sum() == pytest.approx(y.sum(), rel=0.05)
+
+
+def test_an_offset_of_the_polygons_is_their_exposure(districts, cases):
+    ds = districts.dataset(cases=cases, total=districts.weights.sum(axis=1))
+    fits = (
+        ds.lgm.fit("cases ~ rain + offset(np.log(total))", "poisson", []),
+        ds.lgm.fit("cases ~ rain", xlgm.Poisson(exposure="total"), []),
+    )
+    assert_allclose(*(fit.summary()["mean"] for fit in fits), rtol=1e-3)
+    with pytest.warns(xlgm.XlgmWarning, match="also of the offset"):
+        ds.lgm.fit("cases ~ offset(np.log(total))", "poisson", [], population="people")
+    with pytest.warns(xlgm.XlgmWarning, match="not the expected counts"):
+        fits[1].aggregate("regions", how="total", draws=10)
+    with pytest.raises(xlgm.InputError, match="population='people'"):
+        ds.lgm.fit("cases ~ 1", xlgm.Poisson(exposure="people"))
+
+
 def log_likelihood_at_truth(districts, shapes, cases, **options):
     ds = districts.grid.lgm.add_regions(geopandas.GeoDataFrame({"cases": cases}, geometry=shapes))
     fixed = {"Intercept": -3, "rain": 0.5}

@@ -17,6 +17,9 @@ from .priors import Flat, MultivariateNormal, Normal
 # Default prior sds, in units of the predictor's plausible variation.
 _SLOPE_SD = 5.0
 _LEVEL_SD = 10.0
+# Sums over cells often bound a coefficient on one side only, such as that of a class with few cases. So there the
+# slopes, and the step between a column's two values, have this sd.
+_SD_AT_CELLS = 2.0
 # Keeps the default proper for collinear columns.
 _RIDGE = 1e-6
 
@@ -49,7 +52,13 @@ class CoefficientPrior:
 
 
 def coefficient_prior(
-    prior: Any, names: Sequence[str], matrix: np.ndarray, weights: np.ndarray, level: float, spread: float
+    prior: Any,
+    names: Sequence[str],
+    matrix: np.ndarray,
+    weights: np.ndarray,
+    level: float,
+    spread: float,
+    at_cells: bool = False,
 ) -> CoefficientPrior:
     """Resolve ``coefficient_prior=`` for a design, whose rows count by ``weights``.
 
@@ -70,7 +79,9 @@ def coefficient_prior(
     else:
         root, targets = _stated_root(settings)
         default = np.array([setting is None for setting in settings], bool)
-        default_root, default_targets = _default_root(matrix, share, default, intercept, level, spread)
+        default_root, default_targets = _default_root(
+            matrix, share, default, intercept, level, spread, at_cells
+        )
         root, targets = np.vstack([root, default_root]), np.concatenate([targets, default_targets])
     if intercept is not None:
         mean[intercept] = level - share @ matrix @ mean
@@ -149,6 +160,7 @@ def _default_root(
     intercept: int | None,
     level: float,
     spread: float,
+    at_cells: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The root's rows, and their targets, for the coefficients that take the ``default`` prior."""
     centres, slopes = share @ matrix, default & (np.arange(len(default)) != intercept)
@@ -158,6 +170,10 @@ def _default_root(
     gram = (columns.T * share) @ columns
     # A constant column is zero once centred. This gives it the prior of a column uncorrelated with the rest.
     gram[np.diag_indices_from(gram)] = 1 + _RIDGE
+    if at_cells and intercept is not None:
+        is_binary = ((columns == columns.min(axis=0)) | (columns == columns.max(axis=0))).all(axis=0)
+        steps = np.maximum(is_binary * np.ptp(columns, axis=0) ** 2 - 1, 0)
+        gram = (gram + np.diag(steps)) * (_SLOPE_SD / _SD_AT_CELLS) ** 2
     # With no intercept the slopes must carry the level too.
     sd = _SLOPE_SD * (spread if intercept is not None else math.hypot(spread, level))
     root = np.zeros((len(gram), len(default)))

@@ -56,6 +56,15 @@ def refuse_rasters_in_regions(places: Places, names: Iterable[str]) -> None:
         )
 
 
+def refuse_rasters_of_rows(places: Places, names: Iterable[str]) -> None:
+    """For what a whole observation has, such as its exposure."""
+    if places.in_regions and (rasters := [name for name in names if places.is_gridded(name)]):
+        raise InputError(
+            f"{list_some(rasters)} lies on the grid, and is needed for whole regions. If it counts people, give it "
+            f"as population={rasters[0]!r}, whose sum over each region is then the exposure."
+        )
+
+
 def _graph(neighbours: str | StatedNeighbours, places: Places, regions: Regions) -> RegionGraph:
     from ..geo.contiguity import contiguous_pairs
 

@@ -179,12 +179,14 @@ class Posterior:
         Parameters
         ----------
         regions
-            A file of polygons, a GeoDataFrame or shapely geometries, in any CRS; or ``"regions"`` for the
-            Dataset's own. Polygons that were fitted at the cells then keep their own nuggets.
+            A file of polygons, a GeoDataFrame or shapely geometries, in any CRS; ``"regions"`` for the
+            Dataset's own; or a column of those, by which they are merged. Polygons that were fitted at the cells
+            keep their own nuggets, if they cover all that is asked for.
         weights
             A variable of the grid or a DataArray on it, such as people in each cell; missing is zero. By
-            default the fit's ``population``, or else each cell's area, in the CRS's units squared, or in km² on
-            longitude and latitude. There is a warning if the CRS distorts those areas enough to matter.
+            default the fit's ``population``; for a fit on regions, its exposure or trials; or else the area, in
+            the CRS's units squared, or in km² on longitude and latitude.
+            There is a warning if the CRS distorts those areas enough to matter.
         how
             ``"mean"``, or ``"total"`` for the sum of weight × quantity.
         quantity

@@ -23,9 +23,10 @@ from ..solvers.terms.border import Coefficients
 from ..solvers.terms.remainder import COLUMNS
 
 # Antithetic pairs of draws: as many as make this many values, within these bounds.
-_VALUES, _FEWEST_PAIRS, _MOST_PAIRS = 4e6, 12, 200
+_VALUES, _FEWEST_PAIRS, _MOST_PAIRS = 4e6, 12, 1000
 # Where the fields vary less than this within a polygon, the remainder is not put down to them.
 _LEAST_VARIANCE = 1e-3
+_MOST_FIXED_SD = 1.0
 
 
 class Tangent(NamedTuple):
@@ -34,6 +35,8 @@ class Tangent(NamedTuple):
     rows: Rows
     mean: np.ndarray
     sd: np.ndarray
+    #: The sd that the coefficients give to the difference between each cell and its polygon.
+    fixed_sd: np.ndarray
 
 
 def _clipped(link: Link, predictor: np.ndarray) -> np.ndarray:
@@ -89,14 +92,25 @@ def tangent_at(
     features[fixed.name] = fixed.features_of(design_at(predictor.design, cells.rows))
     known = np.all([np.isfinite(values).all(axis=1) for values in features.values()], axis=0)
     count = int(np.clip(_VALUES / cells.rows.size, _FEWEST_PAIRS, _MOST_PAIRS))
-    mean, deviations = np.full((cells.rows.size, 1), np.nan), np.zeros((cells.rows.size, count))
+    mean, (deviations, of_fixed) = (
+        np.full((cells.rows.size, 1), np.nan),
+        np.zeros((2, cells.rows.size, count)),
+    )
     if known.any():
-        target, view = (
-            TargetFeatures(features)[known],
-            whole_view(predictor, 0)._replace(terms=frozenset(features)),
+        target, whole = TargetFeatures(features)[known], whole_view(predictor, 0)
+        views = [whole._replace(terms=frozenset(terms)) for terms in (features, [fixed.name])]
+        means = at.moments(target, views)[0]
+        mean[known, 0] = means[0]
+        deviations[known], of_fixed[known] = (
+            at.sampler(target, views)(np.random.default_rng(0), count) - means[..., None]
         )
-        mean[known, 0] = at.moments(target, [view])[0][0]
-        deviations[known] = at.sampler(target, [view])(np.random.default_rng(0), count)[0] - mean[known]
+    # A coefficient that the data bound on one side only has a wide Gaussian, whose other side would rule the means.
+    averaging = cells.matrix(
+        cells.slopes / np.bincount(cells.owners, cells.slopes).clip(1e-300)[cells.owners]
+    )
+    of_fixed -= (averaging @ of_fixed)[cells.owners]
+    fixed_sd = np.sqrt(np.mean(of_fixed**2, axis=1))
+    deviations -= of_fixed * (1 - _MOST_FIXED_SD / fixed_sd.clip(_MOST_FIXED_SD))[:, None]
 
     draws = mean + np.hstack([deviations, -deviations])
     values = polygon_predictor(link, cells, draws)
@@ -111,4 +125,4 @@ def tangent_at(
     gains = np.clip([from_variance * per_variance, rest.std(axis=1) * per_variance], -1, 1)
     columns = [*([rest.mean(axis=1) + excess, rest.std(axis=1)] - gains * within), *gains]
     rows = replace(rows, cells=replace(cells, slopes=slopes)).with_columns(dict(zip(COLUMNS, columns)))
-    return Tangent(rows, mean[:, 0], np.sqrt(np.mean(deviations**2, axis=1)))
+    return Tangent(rows, mean[:, 0], np.sqrt(np.mean(deviations**2, axis=1)), fixed_sd)

@@ -30,6 +30,8 @@ from ..solvers.terms.remainder import COLUMNS
 
 # The second-order term, in the predictor's posterior sds, past which the tangent is a poor stand-in.
 _TOO_CURVED = 0.5
+# A Gaussian cannot stand in where the coefficients leave this sd within polygons, for this share of the people.
+_TOO_LOOSE, _NOTABLE_SHARE = 2.2, 0.005
 
 
 class Lineariser(Protocol):
@@ -63,7 +65,7 @@ class PolygonTangent:
     description = ""
     not_converged = Trouble(
         "The fit of the polygons at their cells did not converge, so the result is not to be trusted.",
-        "Transform covariates that have extreme values, or give the field's sd and range tighter priors.",
+        "Transform covariates that have extreme values, or give the coefficients and the field tighter priors.",
     )
 
     def __init__(self, member: Member) -> None:
@@ -98,7 +100,17 @@ class PolygonTangent:
         self._rows = replace(old, cells=replace(old.cells, slopes=slopes)).with_columns(columns)
 
     def troubles(self, part: Part, converged: bool) -> list[Trouble]:
-        return []
+        cells = self._rows.cells
+        assert self._proposal is not None and cells is not None
+        if cells.weights @ (self._proposal.fixed_sd > _TOO_LOOSE) < _NOTABLE_SHARE * cells.weights.sum():
+            return []
+        message = (
+            "The polygons hardly bound some coefficients, as that of a class with almost no cases. So the maps' "
+            "means and upper limits are too high where those apply, and so are totals."
+        )
+        return [
+            Trouble(message, "Merge such classes, or give a tighter coefficient_prior, such as Normal(0, 1).")
+        ]
 
 
 @dataclass(frozen=True, eq=False)

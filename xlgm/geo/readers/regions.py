@@ -87,13 +87,14 @@ def add_regions(
             raise InputError(f"The column {name!r} would be stored as {stored!r}, which exists. Rename one.")
         if stored == name or LIMIT_OF not in variable.attrs:
             variables[stored] = variable
-    labels = {
-        name: variables.pop(name) for name in _labels(variables, pd.factorize(coordinate.values)[0], keys)
-    }
+    names, within = _labels(variables, pd.factorize(coordinate.values)[0], keys)
+    labels = {name: variables.pop(name) for name in names + within}
     return attach_crs(ds.assign_coords({_POLYGON: coordinate, **labels}).assign(variables), target, grid)
 
 
-def _labels(variables: dict[str, xr.Variable], place: np.ndarray, keys: list[str]) -> list[str]:
+def _labels(
+    variables: dict[str, xr.Variable], place: np.ndarray, keys: list[str]
+) -> tuple[list[str], list[str]]:
     """The columns that say which row is which. As coordinates, they reach every result.
 
     They are the key and any text that names each polygon, and the fewest that tell one polygon's rows apart.
@@ -114,11 +115,11 @@ def _labels(variables: dict[str, xr.Variable], place: np.ndarray, keys: list[str
         return not pd.MultiIndex.from_arrays([place, *(table[name] for name in chosen)]).has_duplicates
 
     if not suffice(within):
-        return names
+        return names, []
     for name in within[::-1]:
         if suffice(fewer := [other for other in within if other != name]):
             within = fewer
-    return names + within
+    return names, within
 
 
 def _without_namesake(ds: xr.Dataset) -> xr.Dataset:
@@ -176,8 +177,9 @@ def _columns(frame: Any, table: Any, on: Any) -> tuple[np.ndarray, dict[str, xr.
         )
     own_key, table_key = find_column(own.frame, keys[0], "on"), find_column(joined.frame, keys[1], "on")
     polygon, row = join_by_key(own.frame[own_key], joined.frame[table_key])
+    polygon, row, of_table = _with_rows_for_all(joined, polygon, row)
     columns = _variables(own, polygon)
-    for name, variable in _variables(joined, row).items():
+    for name, variable in of_table.items():
         if name not in columns:
             columns[name] = variable
         elif name != table_key and not variable[row >= 0].equals(columns[name][row >= 0]):
@@ -187,6 +189,25 @@ def _columns(frame: Any, table: Any, on: Any) -> tuple[np.ndarray, dict[str, xr.
             )
             columns[name + REGION_SUFFIX] = variable
     return polygon, columns, [own_key]
+
+
+def _with_rows_for_all(
+    table: Table, polygon: np.ndarray, row: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, dict[str, xr.Variable]]:
+    """The join and the table's columns. If polygons have a row a year, say, so do those that the table lacks."""
+    within: list[str] = []
+    if (row < 0).any():
+        place = pd.factorize(polygon[row >= 0])[0]
+        within = _labels(_variables(table, row[row >= 0]), place, [])[1]
+    if not within:
+        return polygon, row, _variables(table, row)
+    examples = np.flatnonzero(~pd.DataFrame(table.frame)[within].duplicated())
+    repeats = np.where(row < 0, len(examples), 1)
+    polygon, row = polygon.repeat(repeats), row.repeat(repeats)
+    labelled = row.copy()
+    labelled[row < 0] = np.resize(examples, (row < 0).sum())
+    labels = _variables(table, labelled)
+    return polygon, row, _variables(table, row) | {name: labels[name] for name in within}
 
 
 def _key_names(frame: Any, table: Any, on: Any) -> list[str]:

@@ -19,7 +19,7 @@ from ...parallel import require_memory
 from ..cells import Cells
 from ..components import Areal, Component, Field, Nugget
 from ..families import Family
-from ..formula.parsing import Formula, variables_made_factors
+from ..formula.parsing import Formula, variables_in, variables_made_factors
 from ..levels import is_missing
 from ..places import Places
 from ..variables import Rows, clean_column, declared_classes, loaded
@@ -64,13 +64,26 @@ def read_polygons(
     data = read_observations(ds, replace(formula, variables=()), family, nuggets, missing)
     names = [*formula.variables, *(name for component in components for name in component.variables)]
     groups = [*(component.group for component in components), *variables_made_factors(formula)]
-    footprint = PolygonFootprint(population, family.size_field == "exposure" and family.size_source == 1)
+    footprint = PolygonFootprint(population, _gives_exposure(data.places, formula, family, population))
     data = with_cells(data, names, groups, components, footprint, missing)
     assert data.rows.cells is not None and data.responses is not None
     if footprint.gives_exposure:
         data = replace(data, responses=replace(data.responses, size=data.rows.cells.totals))
     _warn_of_overlaps(data)
     return Block(formula, family, data, footprint)
+
+
+def _gives_exposure(places: Places, formula: Formula, family: Family, population: str | None) -> bool:
+    """Whether the cells' weights are the exposure. An offset of whole polygons is one already, in place of area."""
+    if family.size_field != "exposure" or family.size_source != 1:
+        return False
+    offsets = [name for name in variables_in(formula, formula.offsets) if not places.is_gridded(name)]
+    if offsets and population is not None:
+        warn(
+            f"The counts are taken per unit of {population!r} and also of the offset of {list_some(offsets)}. If the "
+            "offset is the population too, leave it out."
+        )
+    return population is not None or not offsets
 
 
 def with_cells(

@@ -20,6 +20,7 @@ from ..formula.design import evaluate_response
 from ..formula.parsing import Formula, variables_made_factors
 from ..levels import codes_of
 from ..places import Places
+from ..regions import refuse_rasters_of_rows
 from ..variables import loaded
 from .censoring import SIDES, Limits
 from .checks import keep_some, require_complete, without_repeated_cells
@@ -41,6 +42,7 @@ def read_observations(
     as_written = Places.of(ds).where_lies(names[0])
     limits = Limits.of(family, formula, as_written.own_key)
     places = with_numeric_response(as_written, formula, quiet=limits is not None)
+    refuse_rasters_of_rows(places, [*size_names, *(limits.variables if limits else ())])
     sizes = ordered_sizes([places.require(name) for name in names], places)
     needed = [*names, *size_names, *(limits.variables if limits else ()), *covariates]
     data = read_rows(places, sizes, needed, f"the response {response!r}", groups)

@@ -39,8 +39,8 @@ def member_of(block: Block, shared: Sequence[Component], missing: str) -> Member
     weights, (level, spread) = block.likelihood.shares(), block.likelihood.typical_predictor()
     weights = weights if cells is None else weights[cells.owners] * cells.shares
     level -= weights @ design.fitted.offset / weights.sum()
-    stated = _prior_of(block, design)
-    prior = coefficient_prior(stated, design.names, design.fitted.matrix, weights, level, spread)
+    stated, is_curved = _prior_of(block, design), cells is not None and block.family.link_name != "identity"
+    prior = coefficient_prior(stated, design.names, design.fitted.matrix, weights, level, spread, is_curved)
     own = hyperparameters_of(block.components, Scales(data.rows.at_cells, spread, weights))
     own += block.likelihood.hyperparameters()
     shared = shared_in(block, shared)

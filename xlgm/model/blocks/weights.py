@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError, describe_rows, list_some, warn
 from ..families import Complaints
 from ..families.point_process import EventsAndAreas
+from ..regions import refuse_rasters_of_rows
 from ..variables import as_numbers, clean_column, loaded
 from .block import Block
 from .checks import keep_some
@@ -22,6 +23,7 @@ def weighted(block: Block, name: str, missing: str) -> Block:
     """The block with each row's log likelihood multiplied by the variable ``name``. Rows of weight 0 are left out."""
     if not isinstance(name, str):
         raise InputError(f"weights= takes the name of a variable in the Dataset, not {type(name).__name__}.")
+    refuse_rasters_of_rows(block.data.places, [name])
     data, variable = block.data, block.data.places.require(name)
     assert data.responses is not None
     if extra := [dim for dim in variable.dims if dim not in data.sizes]:

@@ -1,14 +1,15 @@
-"""``aggregate("regions")`` after a fit at the cells: the fitted polygons, each with its own nugget."""
+"""``aggregate`` after a fit at the cells: sums over the fitted polygons' cells, with each polygon's own nugget."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from ...errors import InputError, describe_rows, suggest, warn
 from ...model.blocks.observations import Observations
@@ -28,8 +29,12 @@ from ..polygon_targets import all_polygons, read_again
 from ..quantities import Quantity
 from ..tangent import link_slope, polygon_predictor
 from ..targets import TargetLayout
+from .overlay import Overlay
 from .region_table import AggregateOptions, RegionDraws, own_regions
 from .weights import weights_array
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 _GIVEN_WEIGHTS = "weights of the cells"
 _NEWTON_STEPS = 4
@@ -48,6 +53,8 @@ class _Sums:
     #: The polygons' nuggets, and the ``remainder`` of their tangent.
     noise: TargetFeatures
     remainder: str
+    #: The weights of the reported cells in each sum.
+    matrix: sparse.csr_array
 
     def _own_effects(self, batch: DrawBatch, predictor: np.ndarray) -> np.ndarray:
         """Draws of the nuggets, and what conditions them and the remainder on each polygon's observation.
@@ -82,7 +89,7 @@ class _Sums:
         shifts = self._shifts(at_cells, predictor, predictor + self._own_effects(batch, predictor))
         cells, at_cells = (self.fitted, at_cells) if self.reported is None else (self.reported, others)
         values = self.quantity([at_cells + shifts[self.positions][cells.owners]], batch.theta)
-        return cells.matrix(cells.weights) @ values
+        return self.matrix @ values
 
 
 def _reported(fitted: Fitted, data: Observations, settings: AggregateOptions) -> Observations:
@@ -120,55 +127,119 @@ def _constant_columns(at: Mapping[str, Any], rows: Rows) -> dict[str, np.ndarray
     return {name: value.repeat(rows.size) for name, value in single.items()}
 
 
-def draw_fitted_polygons(
-    fitted: Fitted, layout: TargetLayout, name: str, settings: AggregateOptions
-) -> RegionDraws:
-    """``layout`` is that of the polygons as a target, narrowed to the quantity."""
-    outcome, (part,), (predictor,) = fitted.outcome, fitted.parts, fitted.predictors
-    assert isinstance(outcome, PolygonOutcome)
+def _polygons(
+    fitted: Fitted, layout: TargetLayout, settings: AggregateOptions
+) -> tuple[Observations, Observations]:
+    """Those that can be predicted: as they were fitted, and as they are reported."""
     data = all_polygons(fitted)
     data = data.subset(layout.estimand.valid_rows(data.rows).mask)
-    reported = _reported(fitted, data, settings)
-    rows, cells, shown = data.rows, data.rows.cells, reported.rows.cells
-    assert cells is not None and shown is not None
+    return data, _reported(fitted, data, settings)
 
+
+def _draw_sums(
+    fitted: Fitted,
+    layout: TargetLayout,
+    name: str,
+    settings: AggregateOptions,
+    polygons: tuple[Observations, Observations],
+    matrix: sparse.csr_array,
+) -> np.ndarray:
+    """For each row of a matrix of the reported cells' weights. One with no weight is NaN."""
+    outcome, (part,), (predictor,), (data, reported) = (
+        fitted.outcome,
+        fitted.parts,
+        fitted.predictors,
+        polygons,
+    )
+    rows, cells, shown = data.rows, data.rows.cells, reported.rows.cells
+    assert isinstance(outcome, PolygonOutcome) and cells is not None and shown is not None
     at_cells = cells.rows if shown is cells else Rows.concatenate([cells.rows, shown.rows])
     estimand = Estimand(fitted, replace(layout.request, noisy=False), at_cells.columns)
     if not (valid := estimand.valid_rows(at_cells)).mask.all():
         raise InputError(
-            "Some cells have no prediction with these weights or values of at=. Pass the polygons instead."
+            "Some cells have no prediction with these weights or values of at=. Pass the grid as target=."
         )
-    fitted_row, names = (
-        rows.columns[FITTED_ROW],
+
+    nuggets, fitted_row = (
         [part.name for part in predictor.components if isinstance(part, Nugget)],
+        rows.columns[FITTED_ROW],
     )
-    features = {name: part.solver.terms[name].features(rows) for name in (*names, predictor.remainder_name)}
-    noise = TargetFeatures(features, np.where(fitted_row >= 0, fitted_row + fitted.own_rows.start, -1))
+    features = {name: part.solver.terms[name].features(rows) for name in (*nuggets, predictor.remainder_name)}
     sorter = np.argsort(data.index)
-    positions = sorter[np.searchsorted(data.index, reported.index, sorter=sorter)]
-    link, quantity = outcome.family.link_function, estimand.quantities[name]
     sums = _Sums(
-        link,
-        quantity,
-        cells,
-        None if shown is cells else shown,
-        positions,
-        noise,
-        predictor.remainder_name,
+        link=outcome.family.link_function,
+        quantity=estimand.quantities[name],
+        fitted=cells,
+        reported=None if shown is cells else shown,
+        positions=sorter[np.searchsorted(data.index, reported.index, sorter=sorter)],
+        noise=TargetFeatures(features, np.where(fitted_row >= 0, fitted_row + fitted.own_rows.start, -1)),
+        remainder=predictor.remainder_name,
+        matrix=matrix,
     )
     drawn = JointDraws(estimand, valid.targets, sums).run(
         fitted, settings.draws, settings.seed, settings.progress
     )
+    weight = matrix.sum(axis=1)[:, None]
+    return drawn / np.where(weight > 0, weight if settings.how == "mean" else 1.0, np.nan)
 
-    size = math.prod(data.sizes.values())
-    values, weight = np.full((size, settings.draws), np.nan), np.zeros(size)
-    values[reported.index] = drawn / (shown.totals[:, None] if settings.how == "mean" else 1.0)
-    weight[reported.index] = shown.totals
-    if not weight.all():
-        lacking = (weight == 0).reshape(-1, data.places.domain.size).any(axis=0)
+
+def _warn_of_no_weight(weight: np.ndarray, count: int) -> None:
+    if (lacking := (weight == 0).reshape(-1, count).any(axis=0)).any():
         warn(
             f"The regions in {describe_rows(lacking)} have no weight or no prediction, so their figures are NaN."
         )
+
+
+def draw_fitted_polygons(
+    fitted: Fitted, layout: TargetLayout, name: str, settings: AggregateOptions
+) -> RegionDraws:
+    """``layout`` is that of the polygons as a target, narrowed to the quantity."""
+    data, reported = polygons = _polygons(fitted, layout, settings)
+    cells = reported.rows.cells
+    assert cells is not None
+    entries = reported.index[cells.owners], np.arange(cells.rows.size)
+    matrix = sparse.csr_array((cells.weights, entries), (layout.size, cells.rows.size))
+    values, weight = _draw_sums(fitted, layout, name, settings, polygons, matrix), matrix.sum(axis=1)
+    _warn_of_no_weight(weight, data.places.domain.size)
     return RegionDraws(
         own_regions(data.places, distinct=False), layout.slice_labels(), values, {"weight": weight}
     )
+
+
+def overlay_of_whole_fit(fitted: Fitted, frame: GeoDataFrame) -> Overlay | None:
+    """None unless the fitted polygons cover each of these, and all that it meets can be predicted."""
+    data, regions = fitted.observations, fitted.places.regions
+    assert regions is not None
+    if not (overlay := Overlay.of(frame, regions)).is_covered_once:
+        return None
+    unknown = np.setdiff1d(np.arange(math.prod(data.sizes.values())), all_polygons(fitted).index)
+    return None if overlay.shares[:, regions.place[unknown % regions.size]].nnz else overlay
+
+
+def draw_through_fitted_polygons(
+    fitted: Fitted,
+    layout: TargetLayout,
+    name: str,
+    settings: AggregateOptions,
+    frame: GeoDataFrame,
+    overlay: Overlay,
+) -> RegionDraws:
+    """Other polygons, in which each part of a cell has the nugget of the fitted polygon that holds it."""
+    polygons, regions = _polygons(fitted, layout, settings), overlay.regions
+    # The polygons' own layout has no variables, and their times say which rows are summed.
+    columns = {name: fitted.places.find(name) for name in polygons[0].rows.columns}
+    timed = replace(
+        layout, inputs={name: variable for name, variable in columns.items() if variable is not None}
+    )
+    sums, labels = overlay.sums(fitted, timed, np.ones((layout.size // regions.size, regions.size)))
+    matrix = overlay.of_cells(sums, polygons[1])
+    values, weight = _draw_sums(fitted, layout, name, settings, polygons, matrix), matrix.sum(axis=1)
+    _warn_of_no_weight(weight, len(frame))
+    shares = {
+        "share_predicted": np.ones(len(weight)),
+        "share_on_grid": np.resize(overlay.covered.clip(max=1), len(weight)),
+    }
+    cells = polygons[1].rows.cells
+    assert cells is not None
+    left = float(cells.weights @ (1 - matrix.sum(axis=0) / cells.weights).clip(0) / cells.weights.sum())
+    return RegionDraws(frame, labels, values, {"weight": weight, **shares}, left)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,27 +15,25 @@ from ...errors import InputError, describe_rows, require_choice, warn
 from ...geo.crs import transform
 from ...geo.domains import Raster
 from ...geo.polygons import as_frame, read_regions
-from ...model.components import AR1, RandomWalk
 from ...parallel import require_memory
 from ..arguments import as_levels, check_count, check_probability
 from ..draws import DrawBatch, JointDraws
 from ..estimand import Request
 from ..fitted import Fitted
-from ..lookup import time_variables
 from ..quantities import Quantity
 from ..targets import TargetLayout, read_target
 from . import distorted_areas
 from .averaging import NoiseTerms, average, split_noise
-from .fitted_polygons import draw_fitted_polygons
+from .fitted_polygons import draw_fitted_polygons, draw_through_fitted_polygons, overlay_of_whole_fit
+from .overlay import SLIVER, Overlay, rows_chosen_by
 from .region_table import AggregateOptions, RegionDraws, own_regions, tabulated
-from .weights import row_weights
+from .weights import is_raster, row_weights
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
-# Shares below these are put down to rounding, and to boundaries that were digitised separately.
+# Shares below this are put down to rounding.
 _ROUNDING = 1e-6
-_SLIVER = 0.01
 
 
 def _weighted_sums(
@@ -54,10 +53,13 @@ def aggregate(fitted: Fitted, regions: Any, settings: AggregateOptions) -> tuple
     settings, asked = settings._replace(probability=probability, draws=draws), settings.quantity
     are_own = isinstance(regions, str) and regions == "regions"
     fitted, settings = _for_one_response(fitted, settings, are_own)
-    if settings.weights is None:
-        settings = settings._replace(weights=fitted.outcome.default_weights)
-    at_cells, target = fitted.observations.rows.cells is not None, settings.target
-    with_nuggets = are_own and at_cells and target is None and settings.terms is None
+    settings = _with_default_weights(fitted, settings)
+    frame, target = _polygons_of(fitted, regions), settings.target
+    at_cells, overlay = fitted.observations.rows.cells is not None, None
+    with_nuggets = at_cells and target is None and settings.terms is None
+    if with_nuggets and not are_own:
+        overlay = None if settings.at else overlay_of_whole_fit(fitted, frame)
+        with_nuggets = overlay is not None
     if target is None and fitted.places.in_regions and (with_nuggets or not at_cells):
         target = "regions"
     request = Request(settings.terms, settings.derived, noisy=True)
@@ -67,14 +69,11 @@ def aggregate(fitted: Fitted, regions: Any, settings: AggregateOptions) -> tuple
     thresholds = as_levels("exceedance", settings.exceedance, optional=True)
     if settings.how == "mean":
         layout.estimand.check_thresholds(name, thresholds)
-    if with_nuggets:
+    if overlay is not None:
+        drawn = draw_through_fitted_polygons(fitted, layout, name, settings, frame, overlay)
+    elif with_nuggets:
         drawn = draw_fitted_polygons(fitted, layout, name, settings)
     else:
-        if are_own and fitted.places.regions is None:
-            raise InputError(
-                "aggregate('regions') needs a Dataset with regions. Pass the polygons, or use add_regions."
-            )
-        frame = own_regions(fitted.places, distinct=True) if are_own else as_frame(regions)
         drawn = (_of_regions if layout.places.in_regions else _of_cells)(
             fitted, layout, name, frame, settings
         )
@@ -89,9 +88,8 @@ def _for_one_response(
         return fitted, settings
     response, places = fitted.responses[owner[0]], fitted.places
     is_areal = response.places.in_regions and (are_own or response.observations.rows.cells is None)
-    if is_areal or (
-        response.places.grid is not None and settings.weights is None and response.outcome.default_weights
-    ):
+    has_population = response.places.grid is not None and response.outcome.default_weights
+    if is_areal or (has_population and settings.weights is None):
         return response, settings._replace(quantity=owner[1])
     if settings.target is None and places.grid is not None:
         settings = settings._replace(target=places.ds)
@@ -100,37 +98,69 @@ def _for_one_response(
     return response, settings._replace(quantity=owner[1])
 
 
+def _polygons_of(fitted: Fitted, regions: Any) -> GeoDataFrame:
+    """Those given; or the Dataset's own, merged by a column if it is named."""
+    places = fitted.places
+    if not isinstance(regions, str) or os.path.exists(regions):
+        return as_frame(regions)
+    if places.regions is None:
+        if regions == "regions":
+            raise InputError(
+                "aggregate('regions') needs a Dataset with regions. Pass the polygons, or use add_regions."
+            )
+        return as_frame(regions)
+    own = own_regions(places, distinct=True)
+    if regions == "regions":
+        return own
+    column = next((name for name in (regions, regions + places.regions.suffix) if name in own), None)
+    return (
+        as_frame(regions)
+        if column is None
+        else own[[column, own.active_geometry_name]].dissolve(column).reset_index()
+    )
+
+
+def _with_default_weights(fitted: Fitted, settings: AggregateOptions) -> AggregateOptions:
+    """The fit's population; or for rates on regions, the variable that they are per unit of."""
+    if settings.weights is not None or not fitted.places.in_regions:
+        return settings
+    size = fitted.outcome.counted_out_of
+    if fitted.observations.rows.cells is None:
+        is_own = settings.target is None or (
+            isinstance(settings.target, str) and settings.target == "regions"
+        )
+        return settings._replace(weights=size if is_own else None)
+    if size and settings.how == "total":
+        weights = repr(fitted.outcome.default_weights or "area")
+        warn(
+            f"The fit's quantity is per unit of {size!r}, and these totals multiply it by {weights}, so they are "
+            "not the expected counts. Give weights= to say what is meant."
+        )
+    return settings._replace(weights=fitted.outcome.default_weights)
+
+
 def _of_regions(
     fitted: Fitted, layout: TargetLayout, name: str, frame: GeoDataFrame, settings: AggregateOptions
 ) -> RegionDraws:
     """From values that lie on regions. Each gives its weight to the polygons by the share of its area in them."""
-    import shapely
-
     regions = layout.places.regions
     assert regions is not None
-    shapes, own = read_regions(frame, regions.crs).geometry.to_numpy(), regions.polygons.shapes
-    outer, inner = shapely.STRtree(own).query(shapes, "intersects")
-    common = shapely.area(shapely.intersection(shapes[outer], own[inner]))
-    shares = common / shapely.area(own)[inner]
-    # Boundaries that were digitised separately must not move a region's people to its neighbours.
-    shares = np.where(shares > 1 - _SLIVER, 1.0, shares * ~np.isin(inner, inner[shares > 1 - _SLIVER]))
-    fractions = sparse.csr_array((shares, (outer, inner)), (len(shapes), len(own)))[:, regions.place]
-    weights = row_weights(layout, fitted.places, settings.weights, settings.at).reshape(-1, regions.size)
-    labels, blocks = layout.slice_labels(), [fractions * of_slice for of_slice in weights]
-    # Rows of one polygon at several times are kept apart, as they are along a dimension.
-    times = [
-        name for name in _times(fitted) if name in layout.inputs and layout.inputs[name].dims == regions.dims
-    ]
-    if times and len(own) < regions.size:
-        labels[times[0]], codes = np.unique(layout.inputs[times[0]].values, return_inverse=True)
-        blocks = [
-            sparse.vstack([block * (codes == code) for code in range(codes.max() + 1)]) for block in blocks
-        ]
-    matrix = sparse.block_diag(blocks, format="csr")
+    overlay, chosen = Overlay.of(frame, regions), rows_chosen_by(settings.at, fitted, layout)
+    weights = row_weights(layout, fitted.places, settings.weights, settings.at).reshape(chosen.shape) * chosen
+    matrix, labels = overlay.sums(fitted, layout, weights)
+    if (
+        settings.how == "total"
+        and is_raster(layout.places, settings.weights)
+        and overlay.counts_a_polygon_twice(matrix)
+    ):
+        raise InputError(
+            "A polygon has several rows here, and each would get all its people from the raster. Choose among the "
+            "rows with at=, or give weights= a column of the regions."
+        )
     (values, weight), total = _draw_regions(fitted, layout, name, matrix, settings), matrix.sum(axis=1)
     predicted = np.divide(weight, total, out=np.full(len(total), np.nan), where=total > 0).clip(max=1)
-    covered = (np.bincount(outer, common, len(shapes)) / shapely.area(shapes)).clip(max=1)
-    broken, shape = (weight > 0) & ~np.isfinite(values).all(axis=1), (-1, len(shapes))
+    covered, shape = overlay.covered.clip(max=1), (-1, len(frame))
+    broken = (weight > 0) & ~np.isfinite(values).all(axis=1)
     _warn_of_gaps(
         covered, predicted.reshape(shape), broken.reshape(shape), name, settings.how, "the fitted regions"
     )
@@ -139,13 +169,10 @@ def _of_regions(
         "share_predicted": predicted,
         "share_on_grid": np.resize(covered, len(weight)),
     }
-    left = weights.sum(axis=0) @ (1 - fractions.sum(axis=0).clip(max=1)) / (weights.sum() or 1.0)
-    return RegionDraws(frame, labels, values, columns, float(left))
-
-
-def _times(fitted: Fitted) -> list[str]:
-    along = [part.variable for part in fitted.components if isinstance(part, AR1 | RandomWalk)]
-    return [*time_variables(fitted.components), *along]
+    unassigned = 1 - overlay.shares.sum(axis=0).clip(max=1)[regions.place]
+    return RegionDraws(
+        frame, labels, values, columns, float(weights.sum(axis=0) @ unassigned / (weights.sum() or 1.0))
+    )
 
 
 def _of_cells(
@@ -198,7 +225,7 @@ def _draw_regions(
 
 def _shares_on_grid(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> np.ndarray:
     shares = grid.shares_on_grid(shapes, fractions)
-    if (twice := shares > 1 + _SLIVER).any():
+    if (twice := shares > 1 + SLIVER).any():
         warn(
             f"The grid's cells overlap in the regions in {describe_rows(twice)}, where their areas add up to as "
             f"much as {shares.max():.0%} of the region's. Each cell that has a prediction counts in full."
@@ -211,7 +238,7 @@ def _covered(shapes: np.ndarray, fractions: sparse.csr_array, grid: Raster) -> n
     import shapely
 
     covered = fractions.sum(axis=0)
-    if covered.max() > 1 + _SLIVER:
+    if covered.max() > 1 + SLIVER:
         covered = grid.fractions(np.array([shapely.union_all(shapes)])).sum(axis=0)
     return np.minimum(covered, 1)
 
@@ -221,7 +248,7 @@ def _unassigned(weights: np.ndarray, covered: np.ndarray, given: bool) -> float:
     left, total = weights * (1 - covered), weights.sum() or 1.0
     share, at_border = float(left.sum() / total), left[covered > 0].sum() / total
     # Where much weight lies beyond the regions, the rest of a border cell belongs to places outside them.
-    if given and at_border > max(_SLIVER, share / 2):
+    if given and at_border > max(SLIVER, share / 2):
         warn(
             f"{share:.1%} of the weight goes to no region, mostly from cells that the regions cover in part. "
             "If that weight belongs to them, as on a coast, pass border='full'."
@@ -242,7 +269,7 @@ def _warn_of_gaps(
     if (off := on_grid == 0).any():
         hint = " Check their CRS." if off.all() else ""
         warn(f"The regions in {describe_rows(off)} lie off {cells}, so their figures are NaN.{hint}")
-    if (partly := ~off & (on_grid < 1 - _SLIVER)).any():
+    if (partly := ~off & (on_grid < 1 - SLIVER)).any():
         warn(
             f"The regions in {describe_rows(partly)} have up to {1 - on_grid[partly].min():.0%} of their area "
             f"off {cells}. {effect}; see the column share_on_grid."

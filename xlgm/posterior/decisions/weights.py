@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...errors import InputError, list_some
+from ...errors import InputError, describe_rows, list_some, warn
 from ...geo.domains import Unlocated
 from ...geo.marking import attach_crs
 from ...model.places import Places
@@ -42,12 +42,34 @@ def row_weights(layout: TargetLayout, fit: Places, weights: Any, at: Mapping[str
             f"{label} are negative or infinite in {bad.sum():,} cells ({list_some(np.unique(values[bad]), 3)}). "
             "If that is a missing-value code, make it NaN."
         )
+    if places.in_regions and (absent := np.isnan(values).reshape(-1, places.domain.size).any(axis=0)).any():
+        warn(f"{label} are missing for the regions in {describe_rows(absent)}, so those are left out.")
     if (originals := places.domain.originals()) is not None:
         values.reshape(-1, len(originals))[:, originals >= 0] = 0
     return np.nan_to_num(values)
 
 
+def is_raster(places: Places, weights: Any) -> bool:
+    if isinstance(weights, xr.DataArray):
+        return places.grid is not None and bool(set(places.grid.dims) & set(weights.dims))
+    return isinstance(weights, str) and places.is_gridded(weights)
+
+
+def _summed_over_regions(places: Places, fit: Places, weights: Any) -> xr.DataArray:
+    regions, grid = places.regions, places.grid
+    assert regions is not None and grid is not None
+    raster = weights_array(places.on_grid(), fit, weights).transpose(..., *grid.dims)
+    cells = np.nan_to_num(raster.values.reshape(-1, grid.size), posinf=np.inf)
+    # A negative cell, such as a missing-value code, must stay visible in its sum.
+    totals = grid.fractions(regions.polygons.shapes) @ np.where(cells < 0, -np.inf, cells).T
+    layers = raster.isel(dict.fromkeys(grid.dims, 0), drop=True)
+    values = totals[regions.place].T.reshape(*layers.shape, regions.size)
+    return xr.DataArray(values, layers.coords, (*layers.dims, regions.dim))
+
+
 def weights_array(places: Places, fit: Places, weights: Any) -> xr.DataArray:
+    if places.in_regions and is_raster(places, weights):
+        return _summed_over_regions(places, fit, weights)
     if isinstance(weights, str):
         source = places if places.key(weights) or not places.domain.has_cells else fit.on_grid()
         variable = source.require(weights)

@@ -56,6 +56,8 @@ class Outcome:
     saved_variables: tuple[str, ...] = ()
     #: The variable that weighs the cells in a region's mean, unless another is named.
     default_weights: str | None = None
+    #: The variable of trials or exposure, if the quantity is per unit of one.
+    counted_out_of: str | None = None
 
     def record(self, fitted: Fitted) -> Record:
         """What a saved fit keeps of it, beyond the blocks."""

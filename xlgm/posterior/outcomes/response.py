@@ -55,6 +55,11 @@ class ResponseOutcome(Outcome):
     def is_per_area(self, quantity: str) -> bool:
         return self.footprint.per_area and quantity == self.default
 
+    @property
+    def counted_out_of(self) -> str | None:  # type: ignore[override]
+        size = self.family.size_source
+        return size if isinstance(size, str) and self.family.size_field in ("exposure", "trials") else None
+
     def describe_rows(self, data: Observations) -> dict[str, str]:
         return {"observations": self.footprint.describe(data)}
 
