@@ -151,6 +151,44 @@ class Posterior:
         layout = read_target(fitted, target, Request(terms, derived, observation), at, within)
         return drawing.sample(fitted, layout, draws, seed, progress)
 
+    def effect(
+        self,
+        variable: str | None = None,
+        *,
+        component: str | None = None,
+        values: Any = None,
+        at: Mapping[str, Any] | None = None,
+        quantiles: Sequence[float] = (0.025, 0.975),
+    ) -> xr.Dataset:
+        """The prediction along one variable, or the effect of each level of one component.
+
+        Along a variable, the other covariates are held at ``at`` or else at typical values: the median, or the
+        commonest class. Spatial components, nuggets and the effects of groups that are not named are zero.
+
+        Parameters
+        ----------
+        variable
+            A variable of the formula, of a component or of a non-linear predictor. All terms that use it count.
+        component
+            In place of a variable, the name of a component that is not spatial, such as an `IID` or an `AR1`.
+            Its ``by`` is 1, and its ``replicate`` is a further dimension.
+        values
+            Where to evaluate it. By default the fitted classes or levels, or 100 steps across the fitted range.
+        at
+            Values for the other variables. A list of values becomes a dimension.
+        quantiles
+            Probabilities, which become the dimension ``quantile``.
+
+        Returns
+        -------
+        xarray.Dataset
+            On a dimension named after the variable: the variables of `predict`, or for a component
+            ``effect_mean``, ``effect_sd`` and ``effect_quantile``. The values held are scalar coordinates.
+        """
+        from .effects.effect import effect
+
+        return effect(self._fitted, variable, component, values, at, quantiles).results
+
     def aggregate(
         self,
         regions: Any,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +11,9 @@ import xarray as xr
 from ...errors import require_choice
 from ..arguments import check_probability
 from ..by_response import pooled_checks
+from ..effects.effect import effect
 from ..fitted import Fitted
-from . import diagnostics, parameters, rasters
+from . import diagnostics, effects, parameters, rasters
 from .canvas import pyplot
 
 if TYPE_CHECKING:
@@ -65,6 +66,36 @@ class Plotter:
     ) -> Axes:
         """A map of each cell's probability of exceeding ``threshold``. Other arguments are those of `mean`."""
         return rasters.draw_maps(self._fitted, [quantity], ["exceedance"], threshold, ax, options)[0]
+
+    def effect(
+        self,
+        variable: str | None = None,
+        quantity: str | None = None,
+        *,
+        component: str | None = None,
+        values: Any = None,
+        at: Mapping[str, Any] | None = None,
+        quantiles: Sequence[float] = (0.025, 0.975),
+        rug: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """`Posterior.effect`: the mean's curve with its band, or the intervals of classes or levels.
+
+        Parameters
+        ----------
+        variable, component, values, at
+            As in `Posterior.effect`. Each combination of the lists in ``at`` has its own colour. Groups are
+            ranked by their means, unless they are dates, have a declared order, or are listed in ``values``.
+        quantity
+            By default the family's own; or a panel for each response or parameter that uses the variable.
+        quantiles
+            The lowest and the highest bound the band.
+        rug
+            Whether to mark the observed values below a curve.
+        """
+        pyplot()
+        result = effect(self._fitted, variable, component, values, at, quantiles)
+        return effects.draw_effect(result, quantity, values is not None, rug, ax)
 
     def priors(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> np.ndarray:
         """Prior and posterior densities of the named parameters; by default of the hyperparameters."""

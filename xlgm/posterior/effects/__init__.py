@@ -1,0 +1,1 @@
+"""The effect of one covariate, and the levels of one component."""
