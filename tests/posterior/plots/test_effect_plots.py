@@ -90,3 +90,17 @@ def test_each_response_that_uses_the_variable_has_a_panel():
     post = on_plane(TABLE).lgm.fit_joint(responses, [xlgm.IID("group", sd=0.5)], integration="mode")
     assert [ax.get_ylabel() for ax in post.plot.effect("z")] == ["a_response", "b_rate"]
     assert post.plot.effect("x").get_ylabel() == "b_rate"
+
+
+def test_two_finely_spaced_measurements_are_a_surface():
+    post = on_plane(TABLE).lgm.fit("value ~ z * x", xlgm.Gaussian(0.3), [])
+    at = {"x": np.linspace(0, 1, 50)}
+    ax = post.plot.effect("z", at=at)
+    assert_allclose(ax.collections[0].get_array(), post.effect("z", at=at).response_mean)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("z", "x")
+
+
+def test_many_groups_have_labels_only_where_those_show_an_order():
+    post = on_plane(TABLE).lgm.fit("value ~ 1", xlgm.Gaussian(0.3), [xlgm.IID("site", sd=1)])
+    assert ticks(post.plot.effect(component="site", ax=plt.subplots(figsize=(3, 3))[1])) == []
+    assert ticks(post.plot.effect(component="site", values=range(200)))[:2] == ["0", "20"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 _COLOURS = (MAIN, SECOND, "#2e8b57", "#7b4fa3", "#b8961e", "#c2437c", "#1c9aa8", "#555555")
 _LABELS_PER_INCH = _LETTERS_PER_INCH = 10
-_MOST_RUG_MARKS, _MOST_MARKED_POINTS = 1000, 30
+_MOST_RUG_MARKS, _MOST_MARKED_POINTS, _FEWEST_FOR_SURFACE = 1000, 30, 50
 
 
 class _Series(NamedTuple):
@@ -44,7 +45,14 @@ def draw_effect(effect: Effect, quantity: str | None, keep_order: bool, rug: boo
     width = float(np.clip(0.13 * count + 1, 5.2, 10)) if along.has_classes else 5.2
     axes = panels(ax, len(quantities), (width, 3.8), columns=2 if width < 7 else 1)
     for panel, name in zip(axes, quantities):
-        series, values = _series(panel, results, name, along.name), results[along.name].values
+        mean, values = results[f"{name}_mean"], results[along.name].values
+        subject = f"{name} of {results.attrs['component']}" if "component" in results.attrs else name
+        y = _with_units(subject, mean.attrs.get("units"))
+        if not along.has_classes and _is_surface(mean):
+            _draw_surface(panel, mean, y, "component" in results.attrs)
+            panel.set_title(_held(results), fontsize="small", **AS_TEXT)
+            continue
+        series = _series(panel, results, name, along.name)
         if along.has_classes or count == 1:
             is_ranked = along.is_label and not (keep_order or along.order or holds_dates(values))
             _draw_intervals(panel, _labels(results[along.name]), series, is_ranked)
@@ -57,16 +65,17 @@ def draw_effect(effect: Effect, quantity: str | None, keep_order: bool, rug: boo
         if 1 < len(series) <= len(_COLOURS):
             for text in panel.legend(frameon=False, fontsize="small").get_texts():
                 text.set(**AS_TEXT)
-        x_units = "days" if holds_durations(values) and not along.has_classes else along.attrs.get("units")
-        y = f"{name} of {results.attrs['component']}" if "component" in results.attrs else name
-        y_units = results[f"{name}_mean"].attrs.get("units")
-        label(panel, x=_with_units(along.name, x_units), y=_with_units(y, y_units))
+        label(panel, x=along.name if along.has_classes else _axis_name(results[along.name]), y=y)
         panel.set_title(_held(results), fontsize="small", **AS_TEXT)
     return axes[0] if len(axes) == 1 else axes
 
 
 def _with_units(name: str, units: str | None) -> str:
     return f"{name} ({units})" if units else name
+
+
+def _axis_name(coord: xr.DataArray) -> str:
+    return _with_units(str(coord.name), "days" if holds_durations(coord.values) else coord.attrs.get("units"))
 
 
 def _text(value: Any) -> str:
@@ -140,6 +149,22 @@ def _draw_curves(panel: Axes, positions: np.ndarray, series: list[_Series]) -> N
         panel.locator_params(axis="x", integer=True)
 
 
+def _is_surface(mean: xr.DataArray) -> bool:
+    """Whether it lies on two fine scales of measurement, as a smooth of two covariates does."""
+    return mean.ndim == 2 and min(mean.shape) >= _FEWEST_FOR_SURFACE and mean[mean.dims[0]].dtype.kind == "f"
+
+
+def _draw_surface(panel: Axes, mean: xr.DataArray, words: str, is_centred: bool) -> None:
+    from matplotlib.colors import CenteredNorm
+
+    mean = mean.sortby(list(mean.dims))
+    y, x = (mean[dim] for dim in mean.dims)
+    style: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()} if is_centred else {}
+    mesh = panel.pcolormesh(_positions(str(x.name), x.values), y.values, mean.values, **style)
+    colour_bar(panel, mesh, words)
+    label(panel, x=_axis_name(x), y=_axis_name(y))
+
+
 def _draw_rug(panel: Axes, positions: np.ndarray) -> None:
     """Evenly spaced ranks of the observed values, within the curve's own range."""
     ranks = np.linspace(0, len(positions) - 1, min(len(positions), _MOST_RUG_MARKS)).round().astype(int)
@@ -161,10 +186,15 @@ def _draw_intervals(panel: Axes, levels: list[str], series: list[_Series], is_ra
         panel.plot(positions, mean[order], "o", color=colour, markersize=size, label=name)
     panel.set_xlim(-0.6, count - 0.4)
     inches = panel.bbox.width / panel.figure.dpi
-    if count > _LABELS_PER_INCH * inches:
+    # Where not all labels fit, a few show the order, unless that is a ranking.
+    step = 1 if count <= _LABELS_PER_INCH * inches else math.ceil(count / 10)
+    if step > 1 and is_ranked:
         panel.set_xticks([])
         return
-    texts = [levels[position] for position in order]
-    is_crowded = count * (max(map(len, texts)) + 1) > _LETTERS_PER_INCH * inches
-    style: dict[str, Any] = {"rotation": 90 * is_crowded, "fontsize": "x-small" if count > 25 else "medium"}
-    panel.set_xticks(np.arange(count), texts, **style, **AS_TEXT)
+    texts = [levels[position] for position in order[::step]]
+    is_crowded = len(texts) * (max(map(len, texts)) + 1) > _LETTERS_PER_INCH * inches
+    style: dict[str, Any] = {
+        "rotation": 90 * is_crowded,
+        "fontsize": "x-small" if len(texts) > 25 else "medium",
+    }
+    panel.set_xticks(np.arange(0, count, step), texts, **style, **AS_TEXT)
