@@ -184,6 +184,8 @@ def test_smooth_curves_stay_in_the_predictor_at_typical_values():
     assert curve.z.size == 100 and abs(curve.effect_mean.sum()) < 1e-6
     walks = post.effect(component="walks")
     assert_same(walks, predicted(post, walks, "walks"), "effect", "predictor")
+    with pytest.raises(InputError, match="classes that no observation has"):
+        post.effect(component="walks", at={"group": "new"})
 
 
 @pytest.mark.parametrize(

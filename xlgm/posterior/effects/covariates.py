@@ -72,7 +72,11 @@ class Covariate:
 
     @cached_property
     def is_factor(self) -> bool:
-        """Whether a formula gives each of its classes a coefficient, so that there can be no others."""
+        """Whether each of its classes has a coefficient or a curve with no level, so that there can be no others."""
+        for part in self.components:
+            is_replicate = isinstance(part, RandomWalk) and part.replicate == self.name
+            if is_replicate or (part.by == self.name and self.order is not None):
+                return True
         whole = (name for formula in self.formulas for name, is_whole in _in_factors(formula) if is_whole)
         return bool(self.formulas) and (self.order is not None or self.name in whole)
 
