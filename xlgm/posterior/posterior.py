@@ -151,6 +151,44 @@ class Posterior:
         layout = read_target(fitted, target, Request(terms, derived, observation), at, within)
         return drawing.sample(fitted, layout, draws, seed, progress)
 
+    def effect(
+        self,
+        variable: str | None = None,
+        *,
+        component: str | None = None,
+        values: Any = None,
+        at: Mapping[str, Any] | None = None,
+        quantiles: Sequence[float] = (0.025, 0.975),
+    ) -> xr.Dataset:
+        """The prediction along one variable, or the effect of each level of one component.
+
+        Along a variable, the other covariates are held at ``at`` or else at typical values: the median, or the
+        commonest class. Spatial components, nuggets and the effects of groups that are not named are zero.
+
+        Parameters
+        ----------
+        variable
+            A variable of the formula, of a component or of a non-linear predictor. All terms that use it count.
+        component
+            In place of a variable, the name of a component that is not spatial, such as an `IID` or an `AR1`.
+            Its ``by`` is 1, and its ``replicate`` is a further dimension.
+        values
+            Where to evaluate it. By default the fitted classes or levels, or 100 steps across the fitted range.
+        at
+            Values for the other variables. A list of values becomes a dimension.
+        quantiles
+            Probabilities, which become the dimension ``quantile``.
+
+        Returns
+        -------
+        xarray.Dataset
+            On a dimension named after the variable: the variables of `predict`, or for a component
+            ``effect_mean``, ``effect_sd`` and ``effect_quantile``. The values held are scalar coordinates.
+        """
+        from .effects.effect import effect
+
+        return effect(self._fitted, variable, component, values, at, quantiles).results
+
     def aggregate(
         self,
         regions: Any,
@@ -179,12 +217,14 @@ class Posterior:
         Parameters
         ----------
         regions
-            A file of polygons, a GeoDataFrame or shapely geometries, in any CRS; or ``"regions"`` for the
-            Dataset's own. Polygons that were fitted at the cells then keep their own nuggets.
+            A file of polygons, a GeoDataFrame or shapely geometries, in any CRS; ``"regions"`` for the
+            Dataset's own; or a column of those, by which they are merged. Polygons that were fitted at the cells
+            keep their own nuggets, if they cover all that is asked for.
         weights
             A variable of the grid or a DataArray on it, such as people in each cell; missing is zero. By
-            default the fit's ``population``, or else each cell's area, in the CRS's units squared, or in km² on
-            longitude and latitude. There is a warning if the CRS distorts those areas enough to matter.
+            default the fit's ``population``; for a fit on regions, its exposure or trials; or else the area, in
+            the CRS's units squared, or in km² on longitude and latitude.
+            There is a warning if the CRS distorts those areas enough to matter.
         how
             ``"mean"``, or ``"total"`` for the sum of weight × quantity.
         quantity
