@@ -59,6 +59,11 @@ def test_a_line_in_the_formula_changes_nothing(plain, formula):
     assert_same(dataset().lgm.fit(formula, KNOWN, [Spline("z")]), plain)
 
 
+def test_its_effect_is_the_curve(plain):
+    effect = plain.effect("z")
+    assert error(effect.predictor_mean, curve(effect.z)) < 0.06
+
+
 def test_the_coefficient_is_then_the_curves_overall_slope():
     post = dataset().lgm.fit("y ~ z", KNOWN, [Spline("z")])
     assert post.summary().loc["z", "mean"] == pytest.approx(np.polyfit(Z, curve(Z) + NOISE, 1)[0], abs=1e-3)

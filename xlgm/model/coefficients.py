@@ -19,7 +19,7 @@ SLOPE_SD = 5.0
 _LEVEL_SD = 10.0
 # Sums over cells often bound a coefficient on one side only, such as that of a class with few cases. So there the
 # slopes, and the step between a column's two values, have this sd.
-_SD_AT_CELLS = 2.0
+SD_AT_CELLS = 2.0
 # Keeps the default proper for collinear columns.
 _RIDGE = 1e-6
 
@@ -173,7 +173,7 @@ def _default_root(
     if at_cells and intercept is not None:
         is_binary = ((columns == columns.min(axis=0)) | (columns == columns.max(axis=0))).all(axis=0)
         steps = np.maximum(is_binary * np.ptp(columns, axis=0) ** 2 - 1, 0)
-        gram = (gram + np.diag(steps)) * (SLOPE_SD / _SD_AT_CELLS) ** 2
+        gram = (gram + np.diag(steps)) * (SLOPE_SD / SD_AT_CELLS) ** 2
     # With no intercept the slopes must carry the level too.
     sd = SLOPE_SD * (spread if intercept is not None else math.hypot(spread, level))
     root = np.zeros((len(gram), len(default)))

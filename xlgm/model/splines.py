@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import InputError, list_some, warn
-from .coefficients import SLOPE_SD
+from .coefficients import SD_AT_CELLS, SLOPE_SD
 from .components import FIXED, Component, Scales, Spline
 from .dates import decimal_years, holds_dates
 from .formula.design import Design
@@ -36,6 +36,8 @@ class Host(NamedTuple):
     components: Sequence[Component]
     #: The terms that are arguments of a non-linear function, and so are not simply added.
     transformed: Collection[str] = ()
+    #: Whether the rows are the cells of polygons under a link other than the identity, where slopes have less room.
+    is_curved: bool = False
 
 
 def with_bases(host: Host, scales: Scales) -> tuple[Component, ...]:
@@ -73,7 +75,8 @@ def frozen(spline: Spline, hosts: Sequence[Host], scales: Scales, earlier: Seque
         lines = basis.centred(values, curves) * multiplier[:, None] / sds
         kept = _not_held(lines, [_held_columns(spline, levels, host, earlier) for host in hosts])
         typical = scales.typical_effect(None if levels else spline.by)
-        basis = replace(basis, lines=SLOPE_SD * typical * kept / sds[:, None])
+        slope_sd = SD_AT_CELLS if all(host.is_curved for host in hosts) else SLOPE_SD
+        basis = replace(basis, lines=slope_sd * typical * kept / sds[:, None])
     return replace(spline, basis=basis)
 
 

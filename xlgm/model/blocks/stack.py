@@ -61,7 +61,10 @@ def member_of(block: Block, shared: Sequence[Component], missing: str) -> Member
 
 def _host(block: Block, design: Design) -> Host:
     transformed = block.nonlinear.terms if block.nonlinear else ()
-    return Host(block.data.rows.at_cells, block.data.factors, design, block.components, transformed)
+    is_curved = block.data.rows.cells is not None and block.family.link_name != "identity"
+    return Host(
+        block.data.rows.at_cells, block.data.factors, design, block.components, transformed, is_curved
+    )
 
 
 def with_shared_bases(
