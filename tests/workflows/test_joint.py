@@ -288,6 +288,17 @@ def test_a_loading_of_either_sign_keeps_both_of_its_modes(integration):
     assert (found["mean"], found.sd) == pytest.approx((weights @ loadings, sd), abs=0.1 * sd)
 
 
+def test_a_strong_negative_loading_is_found():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((200, 2)), columns=["x", "y"]).assign(plot=np.arange(200) % 20)
+    effects, noise = rng.standard_normal(20)[table["plot"]], 0.2 * rng.standard_normal((2, 200))
+    ds = sites(table.assign(a=effects + noise[0], b=3 - 2 * effects + noise[1]))
+    post = ds.lgm.fit_joint(
+        {name: Response(f"{name} ~ 1", xlgm.Gaussian(0.2)) for name in "ab"}, [xlgm.IID("plot")]
+    )
+    assert post.summary()["mean"]["b.plot.loading"] == pytest.approx(-2, abs=0.1)
+
+
 def test_without_a_shared_component_the_evidence_is_the_sum_of_the_responses_own(simulated):
     amounts = simulated[0]
     grid = xr.Dataset(coords={"y": np.arange(0.05, 1, 0.1), "x": np.arange(0.05, 1, 0.1)})

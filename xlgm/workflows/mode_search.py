@@ -13,7 +13,7 @@ from ..errors import NumericalError, XlgmError
 from ..inference.theta.correction import LinearCorrection
 from ..inference.theta.mode import Mode, find_mode, find_modes, mode_after
 from ..inference.theta.sampled_gradient import GradientCheck, find_sampled_mode
-from ..inference.theta.surface import Surface, ThetaProblem
+from ..inference.theta.surface import REACH, Surface, ThetaProblem
 from ..model.approximations import Circulant, FittedSPDE
 from ..model.blocks.loadings import is_loading
 from ..model.hyperparameters import Theta, ThetaSpace
@@ -62,16 +62,34 @@ class Optimum(NamedTuple):
             return Optimum(surface, mode_after(surface, self.mode, correction), others=self.others)
 
 
+def _mirrored(surface: Surface, point: np.ndarray, position: int) -> np.ndarray | None:
+    """The point with one loading of the other sign; None if that is no loading, or its prior forbids it."""
+    free = surface.space.free[position]
+    if (
+        not is_loading(free.name)
+        or not free.bounds[0] < (value := -free.to_value(point[position])) < free.bounds[1]
+    ):
+        return None
+    return np.where(np.arange(len(point)) == position, free.to_unbounded(value), point)
+
+
+def _with_likelier_signs(surface: Surface, starts: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """From a loading of the wrong sign, the search would shrink the component until only that response had it."""
+    for position in range(len(surface.space)):
+        if (other := _mirrored(surface, middle := starts[len(starts) // 2], position)) is not None:
+            pair = [middle, other]
+            if surface.with_prior(surface.at_values(map(surface.space.values, pair)), pair).argmax():
+                starts = [np.where(other == middle, start, other) for start in starts]
+    return starts
+
+
 def _with_mirrored(surface: Surface, modes: list[Mode]) -> list[Mode]:
     """Adds the modes at which a loading has the other sign, which only the responses' correlation tells apart."""
-    for position, free in enumerate(surface.space.free):
+    for position in range(len(surface.space)):
         best, start = modes[0], surface.start
-        if (
-            not is_loading(free.name)
-            or not free.bounds[0] < (value := -free.to_value(best.point[position])) < free.bounds[1]
-        ):
+        if (point := _mirrored(surface, best.point, position)) is None:
             continue
-        point = np.where(np.arange(len(best.point)) == position, free.to_unbounded(value), best.point)
+        point = point.clip(surface.problem.start - REACH, surface.problem.start + REACH)
         if (
             best.distance_to(point) < 3
             or surface.log_posteriors([point], keep=True)[0] < best.log_posterior - _FAR_BELOW
@@ -227,7 +245,8 @@ class ModeSearch:
             surface = self._options.surface(problem, self._pseudo)
             with surface.workers:
                 if self._mode is None:
-                    mode, *self.lower_modes = _with_mirrored(surface, find_modes(surface, self._starts))
+                    modes = find_modes(surface, _with_likelier_signs(surface, self._starts))
+                    mode, *self.lower_modes = _with_mirrored(surface, modes)
                 else:
                     mode = find_mode(surface, self._mode.point, self._mode.curvature)
         others = [
