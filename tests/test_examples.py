@@ -14,7 +14,7 @@ OFFLINE = {"demo", "saturation", "distance_sampling"}
 # Minutes of work, which benchmarks/examples.py runs.
 LONG = {"heaton"}
 # These take a folder of files that `xlgm.tutorial` does not download.
-FROM_FOLDER = {"galicia", "madagascar"}
+FROM_FOLDER = {"galicia", "larvae", "madagascar"}
 
 
 @pytest.fixture(autouse=True)

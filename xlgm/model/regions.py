@@ -12,9 +12,10 @@ from ..errors import InputError, list_some, warn
 from ..geo.crs import embed
 from ..geo.domains import Regions
 from ..geo.readers.keys import find_keys, key_text
-from .components import Areal, Besag, Component
+from .components import Areal, Besag, Component, Matern
 from .neighbours import RegionGraph, StatedNeighbours
 from .places import Places
+from .water import with_water
 
 # With fewer regions or pairs, the distances between neighbours do not show that they were misread.
 _FEWEST_TO_JUDGE = 30
@@ -26,10 +27,13 @@ def with_regions(components: Sequence[Component], places: Places) -> tuple[Compo
     """The components, with a `RegionGraph` as the ``neighbours`` of each that lies on the Dataset's regions.
 
     ``places`` are seen from the response's domain, which decides where a plain ``Besag()`` lies.
+    A barrier's polygons are brought to their CRS.
     """
     graphs: dict[str | StatedNeighbours, RegionGraph] = {}
 
     def settled(component: Component) -> Component:
+        if isinstance(component, Matern):
+            return with_water(component, places)
         if not isinstance(component, Areal) or component.graph is not None:
             return component
         may_take_cells = isinstance(component, Besag) and component.neighbours is None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..errors import InputError, list_some, suggest
-from ..model.components import Component, Nugget
+from ..model.components import Component, Field, Nugget
 from ..model.formula.design import Design
 from ..model.predictor import LinearPredictor, design_at
 from ..model.variables import Rows
@@ -155,6 +155,9 @@ class Estimand:
         self._transformed = {name: _transformed_response(fitted, name) for name in self.names}
         self._nested = [part.nested for part in fitted.parts]
         self._is_map, self._is_large = cells > 0, cells > _LARGE_MAP
+        fields = [field for part in fitted.parts for field in part.components_of(Field)]
+        #: Sites just ashore have a prediction, but the cells of a map do not.
+        self._waters = {field.name: field.water for field in fields if field.water and self._is_map}
         self._weights = [part.weights for part in fitted.parts]
         self._stacked = [len(part.solver.predictors) * part.solver.is_stacked for part in fitted.parts]
         self._has_blocks = bool(fitted.blocks)
@@ -257,6 +260,8 @@ class Estimand:
                 else:
                     values = term.features(linearised.at_cells if term.at_cells else linearised)
                 features[own.part][name], finite[name] = _made_finite(values)
+                if name in self._waters:
+                    finite[name] &= self._waters[name].has(rows.at_cells)
                 if term.at_cells and rows.cells is not None:
                     finite[name] = np.logical_and.reduceat(finite[name], rows.cells.starts[:-1])
         known = np.ones((len(self._terms), rows.size), bool)

@@ -113,7 +113,12 @@ def _circulant(approximation: Circulant, field: Field, context: BindingContext) 
 
 @bind_field.register(FittedSPDE)
 def _spde(approximation: FittedSPDE, field: Field, context: BindingContext) -> list[Term]:
-    lattice = LatticeTerm(field, SpdeMesh(field, context.rows, context.grid), context.time_process(field))
+    mesh = SpdeMesh
+    if field.water:
+        from .terms.barrier import BarrierMesh
+
+        mesh = BarrierMesh
+    lattice = LatticeTerm(field, mesh(field, context.rows, context.grid), context.time_process(field))
     if not lattice.noisy or approximation.within_cells == "rows":
         return [lattice]
     features = lattice.features(context.rows)

@@ -14,6 +14,7 @@ from ..model.blocks.footprints import Footprint, PolygonFootprint, WindowFootpri
 from ..model.families.point_process import EventsAndAreas, PointProcess
 from ..model.joint import Scaled
 from ..model.neighbours import RegionGraph, StatedNeighbours
+from ..model.water import Water
 from .record import OPTIONAL_KEYS
 
 
@@ -59,11 +60,12 @@ DECLARATIONS = {
     "component_nugget": _public(components.Nugget, f"{_COMPONENT} ratio"),
     "component_besag": _public(components.Besag, f"{_COMPONENT} over boundary neighbours"),
     "component_bym2": _public(components.BYM2, f"{_COMPONENT} over share neighbours"),
-    "component_matern": _public(components.Matern, f"{_FIELD} nu range"),
+    "component_matern": _public(components.Matern, f"{_FIELD} nu range barrier within"),
     "component_exponential": _public(components.Exponential, f"{_FIELD} scale"),
     "component_spherical": _public(components.Spherical, f"{_FIELD} range"),
     "neighbours_stated": _internal(StatedNeighbours, first="first", second="second", size="size", ids="ids"),
     "neighbours_graph": _internal(RegionGraph, polygons="packed", pairs="pairs", rule="rule"),
+    "water": _internal(Water, shape="shape", crs="crs", inside="inside", margin="margin"),
     "approximation_circulant": _public(approximations.Circulant),
     "approximation_spde": _public(approximations.SPDE, "resolution"),
     "approximation_vecchia": _public(approximations.Vecchia, "neighbours"),

@@ -55,6 +55,7 @@ RECORD_KEYS = {
 OPTIONAL_KEYS = {
     "block": {"own_raster", "presence"},
     "component_besag": {"neighbours"},
+    "component_matern": {"barrier", "within"},
     "rows": {"cells"},
     "responses": {"censoring"},
     "model_blocks": {"dataset"},

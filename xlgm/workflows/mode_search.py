@@ -193,11 +193,14 @@ class ModeSearch:
 
     @property
     def _is_approximate(self) -> bool:
-        return any(choice != "exact" and not isinstance(choice, Circulant) for choice in self._plan.values())
+        """Whether there is anything to compare with the exact model, which a barrier field does not have."""
+        choices = [self._plan[field.name] for field in self._model.fields if not field.water]
+        return any(choice != "exact" and not isinstance(choice, Circulant) for choice in choices)
 
     def _plan_first(self) -> None:
         # The last start has the shortest range, which only an approximation without a lattice can afford.
-        theta = self._space.theta(self._starts[-1 if self._chooser.can_afford_vecchia else 0])
+        shortest = self._chooser.can_afford_vecchia and not any(field.water for field in self._model.fields)
+        theta = self._space.theta(self._starts[-1 if shortest else 0])
         self._adopt(self._chooser.plan(theta, self._precisions(theta), self._floor, first=True))
         if not is_settled(self._plan) and (pilot := self._fit_pilot(sample_of(self._model))):
             self._mode = pilot.mode
@@ -237,7 +240,9 @@ class ModeSearch:
 
     def _reference(self, optimum: Optimum, all_sites: bool) -> ExactReference:
         pseudo = optimum.surface.start or self._pseudo_at(self._space.theta(optimum.mode.point))
-        return ExactReference(self._model, self._space, optimum.mode, pseudo.anchor[0], all_sites)
+        plan = {f.name: self._plan[f.name] if f.water else f.approximation for f in self._model.fields}
+        model = self._model._replace(predictors=with_plan(self._model.predictors, plan))
+        return ExactReference(model, self._space, optimum.mode, pseudo.anchor[0], all_sites)
 
     def _improve(self, reference: ExactReference, maps: bool) -> Errors | None:
         """Measure the plan, and costlier ones in turn until one is close enough: to find θ with, or for ``maps``."""

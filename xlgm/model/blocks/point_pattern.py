@@ -41,12 +41,17 @@ def read_point_pattern(
     covariates = {name: places.on_grid().require(name) for name in names}
     effort = None if process.effort is None else read_surface(places, process.effort, "effort")
     window = read_window(places, raster, process.window, covariates.values(), _may_subdivide(components))
+    waters = {field.name: field.water for field in components if isinstance(field, Field) and field.water}
+    for water in waters.values():
+        window = window.in_water(water)
     if not window.shares.any():
         raise InputError("The window covers no part of the grid. Check its CRS, and the covariates' gaps.")
 
     sites, groups = places.on(places.sites), [component.group for component in components]
     events = read_rows(sites, ordered_sizes([], sites), names, "an event", groups)
     events = require_complete(events, [], True, missing)
+    for name, water in waters.items():
+        events = replace(events, rows=water.require_near(events.rows, events.index, name))
     cells = window.cells_of(events)
     pieces = _Pieces(places, window, covariates, effort, missing)
     events = require_complete(pieces.fill_edges(events, cells), names, True, missing)

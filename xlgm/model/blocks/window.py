@@ -15,6 +15,7 @@ from ...geo.domains.grid import Grid
 from ...geo.polygons import as_window, cell_fractions, contains
 from ..places import Places
 from ..variables import flatten
+from ..water import Water
 from .observations import Observations
 
 # A window of fewer cells is cut finer, so that the integral can follow the field.
@@ -29,6 +30,17 @@ class Window:
     grid: Grid
     shares: np.ndarray
     polygon: Any = None
+
+    def in_water(self, water: Water) -> Window:
+        """Without the land of a barrier field, where there is no intensity."""
+        import shapely
+
+        grid, (x, y) = self.grid, self.grid.edges
+        region = shapely.box(x.min(), y.min(), x.max(), y.max()) if self.polygon is None else self.polygon
+        wet = water.in_crs(grid.crs).part_of(region, grid.is_geographic)
+        shares = cell_fractions([wet], grid).toarray().ravel()
+        shares[shares < 1e-9] = 0.0
+        return Window(grid, shares * self.shares) if self.polygon is None else Window(grid, shares, wet)
 
     def cells_of(self, events: Observations) -> np.ndarray:
         """Each event's piece. One on the window's very edge takes a piece beside it."""

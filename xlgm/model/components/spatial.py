@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ from ..approximations import Approximation
 from ..hyperparameters import REAL, Hyperparameter, Setting, Theta, check_setting
 from ..neighbours import RegionGraph, as_neighbours
 from ..priors import Normal, PCRange, PCRangeMixture, Prior, Uniform
+from ..water import Water, declare_water
 from .base import Component, Scales
 from .effects import AR1, RandomWalk
 
@@ -202,6 +203,11 @@ class Field(Spatial):
         return None
 
     @property
+    def water(self) -> Water | None:
+        """Where it lives, if it has a barrier."""
+        return (self.barrier or self.within) if isinstance(self, Matern) else None
+
+    @property
     def length_setting(self) -> Setting:
         """The distance parameter as the user gave it."""
         return getattr(self, self.length_name)
@@ -289,6 +295,9 @@ class Matern(RangeField):
         ``AR1(variable)`` or ``RandomWalk(variable)``, for a field that changes in time.
     anisotropy
         True to estimate a direction of longer correlation, or a known ``(ratio, angle)``.
+    barrier, within
+        Polygons that correlation must go round, or else stay within: a file, a GeoDataFrame or a shapely
+        geometry. They need ν = 1. Maps are NaN inside the barrier.
     approximation
         ``"auto"``, ``"exact"``, or an approximation such as `Vecchia` or `SPDE`.
     name
@@ -296,11 +305,15 @@ class Matern(RangeField):
     """
 
     nu: float = 1
+    barrier: Any = field(default=None, kw_only=True)
+    within: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.nu, Real) or not 0 < float(self.nu) < math.inf:
             raise InputError(f"Matern's nu must be a positive number, not {self.nu!r}.")
+        if self.barrier is not None or self.within is not None:
+            declare_water(self)
 
     @property
     def smoothness(self) -> float:

@@ -70,7 +70,9 @@ class Subsample:
             no_basis = np.zeros((len(prior.names), 0))
             prior = CoefficientPrior(prior.names, self.coefficients, no_basis, np.zeros((0, 0)), 0.0, True)
         exact = tuple(
-            replace(component, approximation="exact") if isinstance(component, Field) else component
+            replace(component, approximation="exact")
+            if isinstance(component, Field) and not component.water
+            else component
             for component in components
         )
         predictor = replace(self.predictor, design=design, coefficients=prior, components=exact)
@@ -85,8 +87,11 @@ def estimated_in(part: Part, fields: Sequence[Field]) -> list[Hyperparameter]:
 
 
 def has_besag(components: Sequence[Component]) -> bool:
-    """Besag's model, alone or in BYM2, lives on all cells or regions, so a sample of rows makes it no cheaper."""
-    return any(isinstance(component, Areal) for component in components)
+    """Besag's model, alone or in BYM2, lives on all cells or regions, so a sample of rows makes it no cheaper.
+
+    A barrier field counts too, since it has only its lattice.
+    """
+    return any(isinstance(part, Areal) or (isinstance(part, Field) and part.water) for part in components)
 
 
 def times_of(components: Sequence[Component], rows: Rows) -> np.ndarray:

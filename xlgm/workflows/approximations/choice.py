@@ -26,6 +26,7 @@ from ...model.hyperparameters import Theta
 from ...model.predictor import LinearPredictor, by_output, components_in
 from ...posterior.accuracy import Accuracy
 from ...solvers.terms.spde import why_no_spde
+from .barriers import require_barriers_possible
 from .knots import settle
 from .lattices import LatticePlanner, suits
 from .pilots import field_sites
@@ -74,6 +75,7 @@ class Chooser:
     def __init__(
         self, predictors: Sequence[LinearPredictor], data: Observations, solver: str = "auto"
     ) -> None:
+        require_barriers_possible(predictors, data, solver)
         self._by_output, self._cells = by_output(predictors), data.rows.cells
         self._outputs, self._rows, self._iterative = (
             len(self._by_output),

@@ -151,7 +151,9 @@ class ExactReference:
         self._patches = [self._all]
         if not all_sites:
             self._patches = [_Patch(part, anchor[keep]) for part, keep in patches_of(model, self._thetas[0])]
-        self._exact = self._results({field.name: "exact" for field in model.fields}, self._thetas, True)
+        # A barrier field has no exact form, so it keeps its lattice on both sides of the comparison.
+        exact = {field.name: field.approximation if field.water else "exact" for field in model.fields}
+        self._exact = self._results(exact, self._thetas, True)
 
     def _results(self, plan: Plan, thetas: Sequence[Theta], maps: bool) -> list[_Results | None]:
         if self.all_sites:

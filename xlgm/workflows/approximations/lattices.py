@@ -26,6 +26,8 @@ _COARSE = (1 / 10, 1.6)
 # The same for a lattice of up to _CHEAP_NODES nodes, where more accuracy costs little.
 _FINE = (1 / 20, 0.9)
 _CHEAP_NODES = 6_000
+# The nodes over the sites that a barrier field has at the least.
+_SHORE_NODES = 3_000
 MOST_NODES = 400_000
 # In space and time, the spacing as a share of the range that is kept for as long as _MOST_FLOPS allows.
 _SPACE_TIME_SPACING = 1 / 5
@@ -123,6 +125,10 @@ class LatticePlanner:
             for ranges, radians in (_COARSE, _FINE)
         )
         cheap = self._spacing_for(max(100.0, _CHEAP_NODES / len(self._times(field)) ** 2 / (1 + len(others))))
+        if field.water and self._extent.any():
+            # However long the range, the lattice must follow the shore.
+            widest = self._spacing_for(max(100.0, _SHORE_NODES / len(self._times(field)) ** 2))
+            coarse, fine = min(coarse, widest), min(fine, widest)
         return float(np.clip(cheap, fine, coarse))
 
     def affordable(
