@@ -11,7 +11,7 @@ from measure import report, timed
 import xlgm
 
 
-def simulated(count=1500):
+def simulated(count=400):
     """Sites among 30 small islands and a thin peninsula. Most cells are water, which is the costliest case."""
     rng = np.random.default_rng(0)
     islands = shapely.buffer(shapely.points(rng.random((30, 2))), rng.uniform(0.005, 0.04, 30))
@@ -25,6 +25,7 @@ def simulated(count=1500):
 
 
 def against_stationary():
+    """The sites are few, so that the stationary fit's comparison with the exact model costs little."""
     ds, land = simulated()
 
     def seconds(formula, family, resolution, **barrier):

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _CELL_SHARE = 1 / 50
 # Edges are cut to this share of the polygons' size before they are reprojected, so that thin land stays in place.
 _LONGEST_EDGE = 1 / 1000
+# Polygons wider than this many degrees are clipped before they are projected, at a distance between these limits.
+_WIDEST_UNCLIPPED, _KEPT_METRES = 60, (5e5, 2e6)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,9 +68,25 @@ class Water:
             return self
         size = math.dist(self.shape.bounds[:2], self.shape.bounds[2:])
         shape = self.shape.segmentize(_LONGEST_EDGE * size) if self.crs else self.shape
-        return replace(
-            self, shape=as_window(geopandas.GeoSeries([shape], crs=self.crs), crs), crs=crs.to_wkt()
-        )
+        shape = as_window(geopandas.GeoSeries([shape], crs=self.crs), crs)
+        margin = self.margin * _metres_in_unit(as_crs(self.crs) or crs) / _metres_in_unit(crs)
+        return Water(shape, crs.to_wkt(), self.inside, margin)
+
+    def around(self, bounds: tuple[float, ...], crs: Any) -> Water:
+        """Without far parts of the globe, which a projected ``crs`` would fold over its own ``bounds``."""
+        import geopandas
+        import shapely
+
+        own, (west, _, east, _) = as_crs(self.crs), self.shape.bounds
+        if crs is None or is_geographic(crs) or not is_geographic(own) or east - west < _WIDEST_UNCLIPPED:
+            return self
+        reach = np.clip(4 * math.dist(bounds[:2], bounds[2:]), *np.divide(_KEPT_METRES, _metres_in_unit(crs)))
+        try:
+            near = as_window(geopandas.GeoSeries([shapely.box(*bounds).buffer(reach)], crs=crs), own)
+        except InputError:  # the projection ends before that, as one of the whole world does
+            return self
+        shape = replace(self, inside=True).part_of(near, True)
+        return self if shape.is_empty else replace(self, shape=shape)
 
     def has(self, rows: Rows) -> np.ndarray:
         """Which rows lie in the water."""
@@ -110,7 +128,9 @@ class Water:
             lines = shapely.shortest_line(points, tree.geometries[tree.nearest(points)])
             steps = shapely.get_coordinates(lines)[1::2] / [squeeze, 1] - places[own]
             places[own] += (1 + 1e-6) * steps
-        distances[dry] = np.linalg.norm(embed(*places[dry].T, rows.crs) - rows[dry].points, axis=1)
+        distances[dry] = np.linalg.norm(
+            embed(places[dry, 0], places[dry, 1], rows.crs) - rows[dry].points, axis=1
+        )
         return replace(rows, x=places[:, 0], y=places[:, 1]), distances
 
     def require_near(self, rows: Rows, index: np.ndarray | None, name: str) -> Rows:
@@ -144,6 +164,11 @@ class Water:
             shape = shapely.union_all([shapely.affinity.translate(shape, *turn) for turn in turns])
         parts = shapely.get_parts(region.intersection(shape) if self.inside else region.difference(shape))
         return shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))
+
+
+def _metres_in_unit(crs: Any) -> float:
+    """Of the model's distances, which on longitude and latitude are kilometres."""
+    return 1000.0 if is_geographic(crs) else crs.axis_info[0].unit_conversion_factor
 
 
 def declare_water(field: Matern) -> None:
@@ -180,7 +205,10 @@ def with_water(field: Matern, places: Places) -> Matern:
     known = np.isfinite(x) & np.isfinite(y)
     if not known.any():
         return field
-    x, y, water = x[known], y[known], field.water.in_crs(places.crs)
+    x, y = x[known], y[known]
+    spanned = np.hstack([(x, y), *([places.grid.sample_centres()] if places.grid is not None else [])])
+    bounds = (*np.nanmin(spanned, axis=1), *np.nanmax(spanned, axis=1))
+    water = field.water.around(bounds, places.crs).in_crs(places.crs)
     margin = getattr(field.approximation, "resolution", None)
     margin = margin or _CELL_SHARE * np.ptp(embed(x, y, places.crs), axis=0).max()
     if places.grid is not None and (grid := places.grid.regular_grid) is not None:

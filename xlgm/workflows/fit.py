@@ -47,7 +47,7 @@ def fit_joint(
     require_choice("missing", missing, ("raise", "drop"))
     shared, frame = as_components([Matern()] if shared is None else shared), snapshot(ds)
     _require_responses(responses, shared)
-    if any(isinstance(component, Areal) for component in shared):
+    if any(isinstance(part, Areal) or (isinstance(part, Matern) and part.water) for part in shared):
         shared = _settled(shared, frame, list(responses.values()))
     blocks: list[Block] = []
     for name, response in responses.items():

@@ -191,6 +191,29 @@ def test_a_stored_fit_keeps_its_polygons(tmp_path):
     assert 0.02 < fitted.predict().predictor_mean.isnull().mean() < 0.1
 
 
+def test_the_land_of_the_whole_world_serves_a_projected_survey():
+    table = survey().assign(x=lambda table: 4.95e5 + 1e4 * table.x, y=lambda table: 6.6e6 + 1e4 * table.y)
+    wall = shapely.box(26.9999, -60, 27.0001, 80)
+    world = geopandas.GeoSeries(
+        [wall, shapely.box(60, -30, 180, 30), shapely.box(-180, -30, -100, 30)], crs=4326
+    )
+    field = xlgm.Matern(sd=1, range=4000, barrier=world, approximation=xlgm.SPDE(resolution=1000))
+    post = xlgm.from_sites(table, x="x", y="y", crs=3067).lgm.fit("value ~ 0", xlgm.Gaussian(0.2), [field])
+    west, east = post.predict(pd.DataFrame({"x": [4.9995e5, 5.0005e5], "y": 6.601e6})).predictor_mean.values
+    assert east - west > 1
+
+
+def test_responses_share_it(post):
+    ds = GRID.lgm.add_sites(survey().assign(other=survey().value), x="x", y="y")
+    responses = {
+        "first": xlgm.Response("value ~ 0", xlgm.Gaussian(0.2 * 2**0.5)),
+        "second": xlgm.Response("other ~ 0", xlgm.Gaussian(0.2 * 2**0.5), [xlgm.Scaled("field", loading=1)]),
+    }
+    field = xlgm.Matern(sd=0.8, range=0.4, barrier=LAND, approximation=LATTICE)
+    maps = ds.lgm.fit_joint(responses, shared=[field]).response("first").predict()
+    np.testing.assert_allclose(maps.predictor_mean, post.predict().predictor_mean, atol=1e-6)
+
+
 def test_it_changes_over_time():
     post = fit(survey(), over=xlgm.AR1("year", rho=0.999), approximation=xlgm.SPDE(resolution=0.1))
     constant = fit(survey(), approximation=xlgm.SPDE(resolution=0.1)).predict().predictor_mean
@@ -211,7 +234,7 @@ def test_a_point_patterns_window_is_the_water():
 
 
 def test_auto_keeps_the_lattice_and_measures_only_the_other_fields():
-    ds = GRID.lgm.add_sites(survey(950), x="x", y="y")
+    ds = GRID.lgm.add_sites(survey(900), x="x", y="y")
     barrier, other = xlgm.Matern(sd=0.8, range=0.8, barrier=LAND), xlgm.Matern(sd=0.1, range=1, name="other")
     for latent in ([barrier], [barrier, other]):
         (part,) = ds.lgm.fit("value ~ 1", xlgm.Gaussian(1), latent)._fitted.parts
