@@ -141,12 +141,12 @@ def test_the_gaps_of_a_survey_are_mapped_and_drawn_as_by_kriging(layout):
     mean, posterior, evidence = krige(covariance, 900, table.value[:900], 0.01)
     field = xlgm.Matern(sd=1, range=0.3, approximation=xlgm.Vecchia())
     post = on_plane(table[:900]).lgm.fit("value ~ 0", xlgm.Gaussian(0.1), [field])
-    maps, sds = post.predict(table[1.15:]), np.sqrt(posterior.diagonal()[1.15:])
+    maps, sds = post.predict(table[900:]), np.sqrt(posterior.diagonal()[900:])
     assert post.log_evidence == pytest.approx(evidence, abs=1)
-    assert np.sqrt(np.mean(((maps.predictor_mean - mean[1.15:]) / sds) ** 2)) < 0.04
+    assert np.sqrt(np.mean(((maps.predictor_mean - mean[900:]) / sds) ** 2)) < 0.04
     np.testing.assert_allclose(maps.predictor_sd, sds, rtol=0.03)
-    totals = post.sample(1500, table[1.15:]).predictor.sum("site")
-    assert float(totals.std()) == pytest.approx(np.sqrt(posterior[1.15:, 900:].sum()), rel=0.07)
+    totals = post.sample(1500, table[900:]).predictor.sum("site")
+    assert float(totals.std()) == pytest.approx(np.sqrt(posterior[900:, 900:].sum()), rel=0.07)
 
 
 @pytest.fixture(scope="module")
