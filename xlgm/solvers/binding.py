@@ -25,6 +25,7 @@ from .terms.cycle import chain_of
 from .terms.field import FieldKernel
 from .terms.lattice import LatticeTerm
 from .terms.spde import SpdeMesh
+from .terms.varying import kernel_of
 from .terms.within_cells import WithinCells
 
 # The sd of the first field of a Besag walk, in units of the predictor's plausible variation. It is wide because
@@ -97,7 +98,7 @@ def bind_field(approximation: Any, field: Field, context: BindingContext) -> lis
 
 @bind_field.register(str)
 def _exact(approximation: str, field: Field, context: BindingContext) -> list[Term]:
-    return [FieldKernel(field, context.rows, context.time_process(field))]
+    return [kernel_of(field, context.rows, context.time_process(field))]
 
 
 @bind_field.register(Circulant)
@@ -128,7 +129,7 @@ def _spde(approximation: FittedSPDE, field: Field, context: BindingContext) -> l
 def _vecchia(approximation: FittedVecchia, field: Field, context: BindingContext) -> list[Term]:
     from .terms.vecchia import VecchiaTerm
 
-    return [VecchiaTerm(FieldKernel(field, context.rows, context.time_process(field)), context.rows)]
+    return [VecchiaTerm(kernel_of(field, context.rows, context.time_process(field)), context.rows)]
 
 
 @bind_field.register(KnotsAndTaper)

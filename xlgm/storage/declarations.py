@@ -36,6 +36,7 @@ def _internal(make: type, **fields: str) -> StoredClass:
 
 _COMPONENT = "name sd by"
 _FIELD = f"{_COMPONENT} over anisotropy approximation"
+_VARYING = "sd_by range_by sd_slope range_slope sd_center range_center"
 
 DECLARATIONS = {
     "prior_flat": _public(priors.Flat, "on"),
@@ -59,7 +60,7 @@ DECLARATIONS = {
     "component_nugget": _public(components.Nugget, f"{_COMPONENT} ratio"),
     "component_besag": _public(components.Besag, f"{_COMPONENT} over boundary neighbours"),
     "component_bym2": _public(components.BYM2, f"{_COMPONENT} over share neighbours"),
-    "component_matern": _public(components.Matern, f"{_FIELD} nu range"),
+    "component_matern": _public(components.Matern, f"{_FIELD} nu range {_VARYING}"),
     "component_exponential": _public(components.Exponential, f"{_FIELD} scale"),
     "component_spherical": _public(components.Spherical, f"{_FIELD} range"),
     "neighbours_stated": _internal(StatedNeighbours, first="first", second="second", size="size", ids="ids"),

@@ -55,6 +55,7 @@ RECORD_KEYS = {
 OPTIONAL_KEYS = {
     "block": {"own_raster", "presence"},
     "component_besag": {"neighbours"},
+    "component_matern": {"sd_by", "range_by", "sd_slope", "range_slope", "sd_center", "range_center"},
     "rows": {"cells"},
     "responses": {"censoring"},
     "model_blocks": {"dataset"},

@@ -12,7 +12,7 @@ import xarray as xr
 from ..errors import InputError, suggest
 from ..model.blocks.block import Block
 from ..model.blocks.observations import Observations
-from ..model.blocks.stack import Member, independent_groups, member_of, require_known_coefficients
+from ..model.blocks.stack import Member, centred_in, independent_groups, member_of, require_known_coefficients
 from ..model.blocks.two_parts import parts_of, with_finite_terms
 from ..model.components import Component
 from ..model.families import Likelihood
@@ -46,13 +46,16 @@ class Model:
     def fit(self) -> Fitted:
         declared = [with_finite_terms(_at_first_tangent(block), self.missing) for block in self.blocks]
         blocks = [part for block in declared for part in parts_of(block)]
-        members = [member_of(block, self.shared, self.missing) for block in blocks]
+        shared = centred_in(blocks, self.shared)
+        members = [member_of(block, shared, self.missing) for block in blocks]
         require_known_coefficients(members)
-        groups = [[members[number] for number in group] for group in independent_groups(blocks, self.shared)]
-        spaces = [hyperparameter_space(group, self.shared) for group in groups]
+        groups = [[members[number] for number in group] for group in independent_groups(blocks, shared)]
+        spaces = [hyperparameter_space(group, shared) for group in groups]
         fits = list(map(infer_members, groups, spaces, _options_for(spaces, self.options)))
         fitted = {member.block.name: member.block for group, _ in fits for member in group}
-        model = replace(self, blocks=tuple(fitted.get(block.name, block) for block in declared))
+        model = replace(
+            self, blocks=tuple(fitted.get(block.name, block) for block in declared), shared=shared
+        )
         return model.assemble([part for _, part in fits])
 
     def assemble(self, parts: Sequence[Part]) -> Fitted:

@@ -28,6 +28,7 @@ from ..model.components import (
     as_components,
     hyperparameters_of,
 )
+from ..model.components.varying import centred
 from ..model.dimensions import is_ordered, period_of
 from ..model.estimates import DEPENDENCE_CHOICES, PARAMETER_DIMS, GroupModel, read_estimates
 from ..model.formula.design import Design
@@ -94,6 +95,10 @@ def smooth(estimates: xr.Dataset, settings: Smoothing) -> Fitted:
     places = replace(places, ds=estimates)
     data = _read_groups(places, sizes, parameters, settings.missing)
     designs, data = _designs(parameters, data, settings.missing)
+    parameters = [
+        parameter._replace(components=tuple(centred(part, [data.rows]) for part in parameter.components))
+        for parameter in parameters
+    ]
     values, uncorrected = read_pseudo_data(estimates, data)
     sets = _independent_sets(uncorrected)
     dependence, allowance = None, unexamined(model, estimates, settings.dependence)

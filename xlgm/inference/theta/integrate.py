@@ -84,10 +84,16 @@ def _can_sample(problem: ThetaProblem) -> bool:
     return _IMPORTANCE_POINTS * problem.seconds < _METROPOLIS_BUDGET
 
 
+def _extends_simpler_model(problem: ThetaProblem) -> bool:
+    """A joint model, or one with a non-stationary field: it should take little longer than the fits it extends."""
+    has_slopes = any(name.endswith((".sd_slope", ".range_slope")) for name in problem.space.names)
+    return problem.solver.is_stacked or has_slopes
+
+
 def choose_rule(problem: ThetaProblem, several_modes: bool = False) -> str:
     """The most faithful rule that is affordable."""
     count, seconds = len(problem.space), problem.seconds_with_maps
-    if problem.solver.is_stacked:
+    if _extends_simpler_model(problem):
         if (several_modes and _can_sample(problem)) or count > MOST_COMPOSITE_DIMENSIONS:
             return "importance"
         return "grid" if count <= 3 and _GRID_POINTS[count] * seconds <= _JOINT_BUDGET else "ccd"
@@ -109,9 +115,9 @@ def integrate(
     elif rule == "grid":
         design = adaptive_grid(surface, mode, keep=problem.solver.rows <= 5_000)
     elif rule == "ccd":
-        is_joint, keep = problem.solver.is_stacked, len(space) <= 3 or problem.solver.rows <= 20_000
-        design = composite_design(surface, mode, keep, is_joint * _JOINT_BUDGET / problem.seconds_with_maps)
-        if design.troubles and is_joint and integration == "auto" and _can_sample(problem):
+        extends, keep = _extends_simpler_model(problem), len(space) <= 3 or problem.solver.rows <= 20_000
+        design = composite_design(surface, mode, keep, extends * _JOINT_BUDGET / problem.seconds_with_maps)
+        if design.troubles and extends and integration == "auto" and _can_sample(problem):
             rule, design = "importance", importance_design(surface, [mode, *others], seed)
     elif rule == "importance":
         design = importance_design(surface, [mode, *others], seed)

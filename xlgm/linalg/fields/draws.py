@@ -12,7 +12,7 @@ from ...errors import InputError, describe_rows
 from .circulant import Embedding, embed
 from .lattice import Correlation, Lattice
 from .neighbours import EXACT_POINTS, DrawOrder, draw_order
-from .sequential import SequentialSampler
+from .sequential import CorrelationMatrix, SequentialSampler, by_distance
 
 # A site between nodes is drawn given this many nodes nearest its cell, and the four by four round it.
 _WINDOW_NODES = 44
@@ -32,7 +32,8 @@ class _PointPlan:
     """Sites and targets drawn alike: exactly if they are few, and otherwise by Vecchia's approximation."""
 
     sampler: SequentialSampler
-    site_count: int
+    #: None if every point is both a site and a target.
+    site_count: int | None
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         source = self.sampler.sequence.source
@@ -118,17 +119,24 @@ class DrawGeometry:
         ):
             with self._lock:
                 nodes, sequence = self._between_nodes = self._between_nodes or _between_nodes(self._enclosing)
-            return _LatticePlan(embedding, self._enclosing, nodes, SequentialSampler(correlation, sequence))
+            sampler = SequentialSampler(by_distance(correlation, sequence.points), sequence)
+            return _LatticePlan(embedding, self._enclosing, nodes, sampler)
         with self._lock:
             if self._all_points is None:
                 targets = self._targets.points() if isinstance(self._targets, Lattice) else self._targets
                 self._all_points = draw_order(np.concatenate([self._sites, targets]))
-        return _PointPlan(SequentialSampler(correlation, self._all_points), len(self._sites))
+        among = by_distance(correlation, self._all_points.points)
+        return _PointPlan(SequentialSampler(among, self._all_points), len(self._sites))
 
 
 def plan_draws(correlation: Correlation, sites: np.ndarray, targets: np.ndarray | Lattice) -> DrawPlan:
     """`DrawGeometry.plan`, for a geometry that is used once."""
     return DrawGeometry(sites, targets).plan(correlation)
+
+
+def plan_by_matrix(among: CorrelationMatrix, order: DrawOrder) -> DrawPlan:
+    """For a correlation that distance alone does not give. Its sites and its targets are both all the points."""
+    return _PointPlan(SequentialSampler(among, order), None)
 
 
 def _checked(name: str, points: np.ndarray) -> np.ndarray:

@@ -26,7 +26,9 @@ _SMALL_LEVEL = 2500
 _QUERY_POINTS = 2**14
 # The fixed cost of a conditioning set, in entries of its covariance matrix.
 _SET_OVERHEAD = 6000
-_HASH = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], dtype=np.uint64)
+_HASH = np.array(
+    [0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0x85EBCA77C2B2AE63], dtype=np.uint64
+)
 
 
 class ConditioningSet(NamedTuple):

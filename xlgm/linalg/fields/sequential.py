@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.spatial.distance import pdist, squareform
@@ -15,13 +17,24 @@ _KEPT_BYTES = 2**29
 # Smooth fields are singular to rounding. The least of these that works is added to the diagonal.
 _JITTERS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6)
 
+CorrelationMatrix = Callable[[np.ndarray], np.ndarray]
+"""From the numbers of some points to the correlations among them."""
+
+
+def by_distance(correlation: Correlation, points: np.ndarray) -> CorrelationMatrix:
+    def among(members: np.ndarray) -> np.ndarray:
+        distances = pdist(points[members])
+        return squareform(evaluate(correlation, distances) if len(distances) else distances, checks=False)
+
+    return among
+
 
 class SequentialSampler:
     """The conditional distributions of a sequence's groups under one correlation."""
 
-    def __init__(self, correlation: Correlation, sequence: DrawOrder) -> None:
+    def __init__(self, among: CorrelationMatrix, sequence: DrawOrder) -> None:
         self.sequence = sequence
-        self._correlation = correlation
+        self._among = among
         needed = np.cumsum([8 * group.size * len(group.members) for group in sequence.sets])
         self._kept = [self._weights(group) for group in sequence.sets[: np.searchsorted(needed, _KEPT_BYTES)]]
 
@@ -33,10 +46,8 @@ class SequentialSampler:
 
     def _weights(self, group: ConditioningSet) -> np.ndarray:
         """The map from the neighbours' values and the group's own noise to the group's values."""
-        distances = pdist(self.sequence.points[group.members])
-        pairs = evaluate(self._correlation, distances) if len(distances) else distances
         for jitter in _JITTERS:
-            matrix = squareform(pairs, checks=False)
+            matrix = self._among(group.members)
             np.fill_diagonal(matrix, 1 + jitter)
             root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
             if not failed:

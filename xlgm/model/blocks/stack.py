@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import InputError, suggest
 from ..coefficients import coefficient_prior
 from ..components import Component, Scales, hyperparameters_of
+from ..components.varying import centred
 from ..families import Likelihood
 from ..families.stacked import StackedFamily, StackedResponses, prefixed
 from ..formula.design import Design
@@ -35,7 +36,8 @@ class Member(NamedTuple):
 def member_of(block: Block, shared: Sequence[Component], missing: str) -> Member:
     """With its design frozen, and its default priors scaled to its own responses."""
     design, data = freeze_design(block.formula, block.data, missing)
-    block, prefix, cells = replace(block, data=data), block.prefix, data.rows.cells
+    components = tuple(centred(component, [data.rows]) for component in block.components)
+    block, prefix, cells = replace(block, data=data, components=components), block.prefix, data.rows.cells
     weights, (level, spread) = block.likelihood.shares(), block.likelihood.typical_predictor()
     weights = weights if cells is None else weights[cells.owners] * cells.shares
     level -= weights @ design.fitted.offset / weights.sum()
@@ -96,6 +98,14 @@ def require_known_coefficients(members: Sequence[Member]) -> None:
     for key in (key for key in _flattened(prior) if key not in known):
         names = [name for member in members for name in member.predictor.coefficient_names]
         raise InputError(f"coefficient_prior names {key!r}, which is no coefficient. {suggest(key, names)}")
+
+
+def centred_in(blocks: Sequence[Block], shared: Sequence[Component]) -> tuple[Component, ...]:
+    """The shared components, each `centred` on the rows that have it."""
+    return tuple(
+        centred(component, [block.data.rows for block in blocks if shared_in(block, [component])])
+        for component in shared
+    )
 
 
 def shared_hyperparameters(members: Sequence[Member], shared: Sequence[Component]) -> list[Hyperparameter]:

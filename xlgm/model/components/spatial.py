@@ -16,6 +16,7 @@ from ..neighbours import RegionGraph, as_neighbours
 from ..priors import Normal, PCRange, PCRangeMixture, Prior, Uniform
 from .base import Component, Scales
 from .effects import AR1, RandomWalk
+from .varying import Variation, check_variations, variations_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -202,6 +203,15 @@ class Field(Spatial):
         return None
 
     @property
+    def variations(self) -> tuple[Variation, ...]:
+        """How its sd and range follow covariates. A stationary field has none."""
+        return ()
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*super().variables, *(part.covariate for part in self.variations)]))
+
+    @property
     def length_setting(self) -> Setting:
         """The distance parameter as the user gave it."""
         return getattr(self, self.length_name)
@@ -248,7 +258,8 @@ class Field(Spatial):
         assert prior is not None
         name = f"{self.name}.{self.length_name}"
         length = Hyperparameter(name, prior, float(guesses[0]), other_guesses=tuple(guesses[1:].tolist()))
-        return [sd, length, *self._anisotropy(), *in_time]
+        slopes = [variation.hyperparameter(scales.rows) for variation in self.variations]
+        return [sd, length, *slopes, *self._anisotropy(), *in_time]
 
     def _anisotropy(self) -> list[Hyperparameter]:
         # log(ratio) × (cos, sin) of twice the angle is smooth at isotropy, where an angle is undefined.
@@ -283,6 +294,12 @@ class Matern(RangeField):
     sd, range
         Each a number (fixed), a prior, or nothing for the default prior. The correlation at ``range``
         is near 0.14. Distances are in the CRS's units, or in kilometres on longitude and latitude.
+    sd_by, range_by
+        Covariates in which log sd and log range are linear, which makes the field non-stationary.
+    sd_slope, range_slope
+        Those slopes, per unit of the covariate: a number, a prior, or nothing for a prior that shrinks them to 0.
+    sd_center, range_center
+        The covariates' values at which ``sd`` and ``range`` hold; by default their means over the observations.
     by
         A covariate that multiplies the field, which makes it a varying coefficient.
     over
@@ -296,11 +313,23 @@ class Matern(RangeField):
     """
 
     nu: float = 1
+    _: KW_ONLY
+    sd_by: str | None = None
+    range_by: str | None = None
+    sd_slope: Setting = None
+    range_slope: Setting = None
+    sd_center: float | None = None
+    range_center: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.nu, Real) or not 0 < float(self.nu) < math.inf:
             raise InputError(f"Matern's nu must be a positive number, not {self.nu!r}.")
+        check_variations(self)
+
+    @property
+    def variations(self) -> tuple[Variation, ...]:
+        return variations_of(self)
 
     @property
     def smoothness(self) -> float:

@@ -159,5 +159,7 @@ def draw_correlation(fitted: Fitted, name: str | None, probability: float, ax: A
     crs = fitted.crs
     unit = "" if crs is None else " (km)" if is_geographic(crs) else f" ({crs.axis_info[0].unit_name})"
     title = name + (", at the geometric mean of its axes" if field.anisotropy else "")
+    for variation in (variation for variation in field.variations if variation.parameter == "range"):
+        title += f", where {variation.covariate} is {variation.center:.4g}"
     label(panel, title, "distance" + unit, "correlation")
     return panel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -17,6 +17,9 @@ from ...model.hyperparameters import Theta
 from ...model.variables import Rows
 from .base import KernelTerm, PairSampler
 from .chain import ChainTerm
+
+if TYPE_CHECKING:
+    from ...linalg.fields import DrawPlan
 
 # The fewest rows for interpolated products. It exceeds a tile of `predict`, so that only draws are interpolated
 # and maps cannot depend on their chunks.
@@ -54,11 +57,16 @@ class FieldKernel(KernelTerm):
     With ``grid``, the fitted sites move to their cells' centres.
     """
 
+    #: The features between the point and the time, which only a non-stationary field has.
+    covariate_columns: tuple[int, ...] = ()
+
     def __init__(
         self, component: Field, rows: Rows, time: ChainTerm | None, grid: Grid | None = None
     ) -> None:
         self.name, self.component, self.time, self._grid = component.name, component, time, grid
         self.dimensions = rows.points.shape[1]
+        #: The features that the correlation in space depends on.
+        self.point_columns = tuple(range(self.dimensions))
         distinct = distinct_rows(rows.points)[0] if component.anisotropy else [0]
         self._axes = local_axes(rows.points[distinct])
         self._centre = rows.points[0].copy()
@@ -92,6 +100,16 @@ class FieldKernel(KernelTerm):
     def correlation(self, theta: Theta) -> Callable[[np.ndarray], np.ndarray]:
         return partial(self.component.correlation, length=self.component.length(theta))
 
+    def correlations(
+        self, theta: Theta, distance: np.ndarray, sites: np.ndarray, first: Any, second: Any
+    ) -> np.ndarray:
+        """In space, between the ``sites`` at two indices that broadcast to ``distance``."""
+        return self.correlation(theta)(distance)
+
+    def sd_ratios(self, theta: Theta, sites: np.ndarray) -> np.ndarray | None:
+        """Each site's sd over the field's own, or None if they are the same."""
+        return None
+
     def _times(self, features: np.ndarray) -> np.ndarray:
         return np.column_stack([features[:, self.dimensions : -1], np.ones(len(features))])
 
@@ -107,11 +125,15 @@ class FieldKernel(KernelTerm):
         return pairing
 
     def covariance(self, theta: Theta, pairing: _Pairing) -> np.ndarray:
+        return self._scaled(theta, pairing, self.correlation(theta)(self._distance(theta, pairing)))
+
+    def _distance(self, theta: Theta, pairing: _Pairing) -> np.ndarray:
         if self.component.anisotropy:
-            distance = cdist(self.stretched(theta, pairing.left), self.stretched(theta, pairing.right))
-        else:
-            distance = pairing.distance
-        out = self.correlation(theta)(distance)
+            return cdist(self.stretched(theta, pairing.left), self.stretched(theta, pairing.right))
+        return pairing.distance
+
+    def _scaled(self, theta: Theta, pairing: _Pairing, out: np.ndarray) -> np.ndarray:
+        """From correlations in space to covariances, in place."""
         out *= self.time.covariance(theta, pairing.in_time) if self.time else theta[f"{self.name}.sd"] ** 2
         if pairing.weights is not None:
             out *= pairing.weights
@@ -178,7 +200,10 @@ class FieldKernel(KernelTerm):
 
         return product
 
-    def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
+    def _draw_plan(
+        self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict
+    ) -> tuple[DrawPlan, tuple[np.ndarray, np.ndarray]]:
+        """Draws in space at an sd of one, and the position in them of each site and each target."""
         from ...linalg.fields import DrawGeometry, Lattice
 
         if self.name not in memo:
@@ -193,7 +218,10 @@ class FieldKernel(KernelTerm):
             else:
                 places = self.stretched(theta, places)
             geometry = DrawGeometry(self.stretched(theta, points), places)
-        plan = geometry.plan(self.correlation(theta))
+        return geometry.plan(self.correlation(theta)), indices
+
+    def prior_sampler(self, theta: Theta, sites: np.ndarray, targets: np.ndarray, memo: dict) -> PairSampler:
+        plan, indices = self._draw_plan(theta, sites, targets, memo)
         root, slots = self._in_time(theta, np.vstack([sites, targets]))
         parts = list(zip(indices, np.split(slots, [len(sites)]), (sites[:, -1:], targets[:, -1:])))
 

@@ -36,6 +36,8 @@ _PLACES_IN_A_STEP = 1000 * math.pi / 3
 
 def why_no_spde(field: Field) -> str | None:
     """The reason that a field has no SPDE form, if it has none."""
+    if field.variations:
+        return "SPDE needs a stationary field, without sd_by or range_by"
     if not field.is_matern or field.smoothness is None or field.smoothness > SMOOTHEST:
         return f"SPDE needs a Matérn field with nu of at most {SMOOTHEST:g}, or an Exponential one"
     return "SPDE takes anisotropy only with nu=1" if field.anisotropy and field.smoothness != 1 else None

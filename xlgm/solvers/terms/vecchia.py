@@ -72,7 +72,8 @@ class VecchiaTerm(MarkovTerm):
 
     @cached_property
     def tiles(self) -> Quadtree:
-        return Quadtree(self._metric, self.sites, self._chart, max(self.frozen_approximation.neighbours, 25))
+        places = np.delete(self.sites, self.kernel.covariate_columns, axis=1)
+        return Quadtree(self._metric, places, self._chart, max(self.frozen_approximation.neighbours, 25))
 
     def features(self, rows: Rows) -> np.ndarray:
         of_kernel = self.kernel.features(rows)
@@ -97,14 +98,14 @@ class VecchiaTerm(MarkovTerm):
 
     def _unit_precision(self, theta: Theta) -> tuple[np.ndarray, float]:
         """The precision and its log determinant at an sd of one."""
-        theta, kernel = {**theta, f"{self.name}.sd": 1.0}, self.kernel
+        theta, kernel = {**theta, f"{self.name}.sd": 1.0, f"{self.name}.sd_slope": 0.0}, self.kernel
         key = tuple(value for name, value in theta.items() if name.rpartition(".")[0] == self.name)
         if (cached := self._precisions.get(key)) is not None:
             return cached
         distances = self._distances
         if kernel.component.anisotropy:
             distances = self._pair_distances(FieldMetric(kernel, theta).in_space(self.sites))
-        covariances = kernel.correlation(theta)(distances)
+        covariances = kernel.correlations(theta, distances, self.sites, *self.entries)
         if kernel.time:
             times = self.sites[:, -1]
             covariances *= kernel.time.between(theta, *map(times.take, self.entries))
@@ -115,10 +116,16 @@ class VecchiaTerm(MarkovTerm):
         return precision
 
     def values(self, theta: Theta) -> np.ndarray:
-        return self._unit_precision(theta)[0] / theta[f"{self.name}.sd"] ** 2
+        values = self._unit_precision(theta)[0] / theta[f"{self.name}.sd"] ** 2
+        if (ratios := self.kernel.sd_ratios(theta, self.sites)) is not None:
+            values /= ratios.take(self.entries[0]) * ratios.take(self.entries[1])
+        return values
 
     def log_determinant(self, theta: Theta) -> float:
-        return self._unit_precision(theta)[1] - 2 * self.size * math.log(theta[f"{self.name}.sd"])
+        ratios = self.kernel.sd_ratios(theta, self.sites)
+        log_sds = self.size * math.log(theta[f"{self.name}.sd"])
+        log_sds += 0.0 if ratios is None else float(np.log(ratios).sum())
+        return self._unit_precision(theta)[1] - 2 * log_sds
 
     def stencil(self, theta: Theta, features: np.ndarray) -> Stencil:
         return self.interpolate(theta, features).stencil
@@ -139,7 +146,7 @@ class VecchiaTerm(MarkovTerm):
         sites = np.column_stack([self.sites[used], np.ones(len(used))])
         prior = self.kernel.prior_sampler(theta, sites, targets, memo)
         everything = np.vstack([sites, targets])
-        width = len(distinct_rows(everything[:, : self.kernel.dimensions])[0])
+        width = len(distinct_rows(everything[:, self.kernel.point_columns])[0])
         width *= len(np.unique(everything[:, -2])) if self.kernel.time else 1
         step = 2 * max(1, _DRAW_ELEMENTS // (2 * width))
 
@@ -178,13 +185,13 @@ class Kriging(Interpolation):
         #: For each tile in use: its rows, its sites, and the weights between them.
         self._by_tile: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         fitted, targets = (
-            np.column_stack([metric.in_space(points), points[:, -1]]) for points in (term.sites, sites)
+            np.column_stack([metric.in_space(points), points[:, term.kernel.dimensions :]])
+            for points in (term.sites, sites)
         )
         for rows in np.split(new, np.flatnonzero(np.diff(tiles[new])) + 1) if len(new) else ():
             members = term.tiles.members[tiles[rows[0]]]
             members = members[members >= 0]
-            given = fitted[members]
-            covariance = self._covariance(np.vstack([given, targets[rows]]), given)
+            covariance = self._covariance(np.vstack([fitted[members], targets[rows]]), len(members))
             among, cross = covariance[: len(members)], covariance[len(members) :]
             among.flat[:: len(members) + 1] *= 1 + jitter
             whitening = Cholesky(among).inverse_root
@@ -192,12 +199,16 @@ class Kriging(Interpolation):
             self._variance[rows] -= np.vecdot(whitened, whitened)
             self._by_tile.append((rows, members, whitened @ whitening))
 
-    def _covariance(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Between two sets of stretched points, with their times in a last column."""
+    def _covariance(self, sites: np.ndarray, count: int) -> np.ndarray:
+        """Between sites whose points are stretched, and the first ``count`` of them."""
         kernel, theta = self._kernel, self.theta
-        covariance = kernel.correlation(theta)(cdist(left[:, :-1], right[:, :-1]))
+        points = sites[:, : kernel.dimensions]
+        distances = cdist(points, points[:count])
+        covariance = kernel.correlations(theta, distances, sites, np.s_[:, None], np.s_[:count])
+        if (ratios := kernel.sd_ratios(theta, sites)) is not None:
+            covariance *= np.outer(ratios, ratios[:count])
         if kernel.time:
-            covariance *= kernel.time.between(theta, left[:, -1:], right[:, -1])
+            covariance *= kernel.time.between(theta, sites[:, -1:], sites[:count, -1])
         else:
             covariance *= theta[f"{kernel.name}.sd"] ** 2
         return covariance

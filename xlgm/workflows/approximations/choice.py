@@ -303,4 +303,4 @@ def _is_near(parameter: str, old: float, new: float) -> bool:
         old, new = (-math.log(float(np.clip(abs(rho), 1e-3, 1 - 1e-12))) for rho in (old, new))
     if parameter.startswith("anisotropy"):
         return abs(new - old) < 0.2
-    return parameter == "sd" or 1 / 3 < new / old < 3
+    return parameter in ("sd", "sd_slope", "range_slope") or 1 / 3 < new / old < 3

@@ -17,7 +17,7 @@ from ...geo.domains import Raster
 from ...inference.theta.correction import LinearCorrection
 from ...inference.theta.mode import Mode
 from ...model.approximations import FittedVecchia
-from ...model.components import Nugget
+from ...model.components import Component, Field, Nugget
 from ...model.hyperparameters import Theta, ThetaSpace
 from ...model.variables import Rows
 from ...parallel import map_tasks
@@ -87,10 +87,22 @@ def _target(model: LatentModel, solver: Solver) -> tuple[TargetFeatures, list[Vi
             fitted.cells.owners[own] if fitted.cells else own
         ]
         moved = replace(fitted.at_cells[own], x=rows.x, y=rows.y)
+        moved = _with_nearby_covariates(moved, fitted.at_cells[predictor.own_rows(fitted.at_cells)], mapped)
         for name, spatial in ((part.name, part.spatial) for part in mapped if part.name not in features):
             features[name] = solver.terms[name].features(moved) if spatial else solver.fitted.of(name)[own]
         views.append(whole._replace(terms=frozenset([predictor.fixed_name, *(part.name for part in mapped)])))
     return TargetFeatures(features), views
+
+
+def _with_nearby_covariates(targets: Rows, sites: Rows, components: Sequence[Component]) -> Rows:
+    """A non-stationary field's covariates are those of the nearest site, since a map's are like its neighbours'."""
+    from scipy.spatial import KDTree
+
+    names = [part.covariate for field in components if isinstance(field, Field) for part in field.variations]
+    if not names or not sites.size:
+        return targets
+    nearest = KDTree(sites.points).query(targets.points)[1]
+    return targets.with_columns({name: sites.columns[name][nearest] for name in names})
 
 
 def _evaluate(shared: tuple[_Patch, Solver], task: tuple[Theta, bool]) -> _Results:
