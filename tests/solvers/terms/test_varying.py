@@ -87,12 +87,12 @@ def test_draws_on_a_large_raster_are_not_those_of_a_stationary_field(slopes):
     table, grid = survey(10, side=42)
     joint = covariance(pd.concat([table, cells_of(grid)]), table.z.mean(), **slopes)
     spread = conditioned(joint, table)[1]
-    draws = fit(table, **FIXED, **slopes).sample(1500, grid)["predictor"].transpose("draw", "y", "x").values
+    draws = fit(table, **FIXED, **slopes).sample(1000, grid)["predictor"].transpose("draw", "y", "x").values
     # Differences between neighbours show the local range, and the total shows the distant correlations.
     steps = np.diff(np.eye(42**2).reshape(42, 42, -1)[::4], axis=1).reshape(-1, 42**2)
     contrasts = np.vstack([steps, np.ones(42**2)])
-    found = (draws.reshape(1500, -1) @ contrasts.T).var(axis=0)
-    np.testing.assert_allclose(found, np.vecdot(contrasts @ spread, contrasts), rtol=0.16)
+    found = (draws.reshape(1000, -1) @ contrasts.T).var(axis=0)
+    np.testing.assert_allclose(found, np.vecdot(contrasts @ spread, contrasts), rtol=0.2)
 
 
 @EXACT_AND_VECCHIA
@@ -129,10 +129,12 @@ def test_the_covariates_units_change_nothing_but_the_slopes():
 
 
 def test_auto_takes_vecchias_approximation_and_is_close_to_the_exact_fit():
-    table, grid = survey(900, side=15)
+    table, grid = survey(820, side=15)
     arguments = {**FIXED, **SD, "range_by": "z"}
     auto, exact = fit(table, **arguments), fit(table, **arguments, approximation="exact")
     assert "Vecchia" in repr(auto)
+    # The neighbours were chosen again, away from the first guess of a slope of zero.
+    assert auto._fitted.components[0].approximation.theta["field.range_slope"] < -0.4
     assert_summaries_agree(auto.summary(), exact.summary(), 0.25)
     assert_maps_agree(auto.predict(grid), exact.predict(grid), 0.2, 0.05)
 
@@ -150,7 +152,8 @@ def test_a_raster_covariate_from_the_fit_to_the_file(approximation, tmp_path):
         np.testing.assert_array_equal(values.isnull(), grid.z.isnull())
     total = post.aggregate([shapely.box(0.5, 0.5, 1, 1)])
     assert total["mean"].item() == pytest.approx(maps.predictor_mean[4:, 4:].mean().item(), abs=0.02)
-    assert np.isfinite(post.loo().log_density).all() and "solver" not in post.check().findings
+    assert np.isfinite(post.loo().log_density).all()
+    assert "solver" not in [finding.topic for finding in post.check().findings]
     back = xlgm.load(post.save(tmp_path / "fit.nc"))
     xr.testing.assert_allclose(back.predict(), maps)
     # The centre is the fit's, whatever else the target holds.

@@ -71,7 +71,8 @@ class FieldMetric:
         return chosen
 
     def _correlations(self, sets: np.ndarray) -> np.ndarray:
-        correlations = self.kernel.correlation(self.theta)(distances_within(self.in_space(sets)))
+        distances = distances_within(self.in_space(sets))
+        correlations = self.kernel.correlations(self.theta, distances, sets, np.s_[..., None], np.s_[:, None])
         if time := self.kernel.time:
             correlations *= time.correlation(self.theta, sets[:, :, None, -1], sets[:, None, :, -1])
         return correlations

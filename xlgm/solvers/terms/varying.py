@@ -78,7 +78,7 @@ class VaryingKernel(FieldKernel):
         if parameter not in self._variations:
             return None
         variation, column = self._variations[parameter]
-        return variation.ratios(theta, sites[:, column])
+        return variation.ratios(theta, sites[..., column])
 
     def sd_ratios(self, theta: Theta, sites: np.ndarray) -> np.ndarray | None:
         return self._ratios("sd", theta, sites)

@@ -72,8 +72,7 @@ class VecchiaTerm(MarkovTerm):
 
     @cached_property
     def tiles(self) -> Quadtree:
-        places = np.delete(self.sites, self.kernel.covariate_columns, axis=1)
-        return Quadtree(self._metric, places, self._chart, max(self.frozen_approximation.neighbours, 25))
+        return Quadtree(self._metric, self.sites, self._chart, max(self.frozen_approximation.neighbours, 25))
 
     def features(self, rows: Rows) -> np.ndarray:
         of_kernel = self.kernel.features(rows)

@@ -135,7 +135,12 @@ class Quadtree:
             beside = times[:, 2:].repeat(len(_PROBES), axis=1)
             places, times = np.tile(places, (3, 1)), np.hstack([within, beside])
         probe_times = np.broadcast_to(times, places.shape[:2]).ravel()
-        probes = self._sites_at(places.reshape(-1, 2), probe_times).reshape(*places.shape[:2], -1)
+        probes = self._sites_at(places.reshape(-1, 2), probe_times)
+        if columns := metric.kernel.covariate_columns:
+            # A probe of a non-stationary field takes the covariates of its nearest site.
+            covariates = sites[_nearest(points, metric.coordinates(probes), 1), columns]
+            probes = np.hstack([probes[:, : columns[0]], covariates, probes[:, columns[0] :]])
+        probes = probes.reshape(*places.shape[:2], -1)
         pool = without_repeats(np.hstack(candidates))
         is_required = (pool[:, :, None] == required[:, None]).any(axis=2)
         least_gain = _LEAST_GAIN * (25 / self._neighbours) ** 2

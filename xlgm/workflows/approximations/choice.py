@@ -29,6 +29,7 @@ from ...solvers.terms.spde import why_no_spde
 from .knots import settle
 from .lattices import LatticePlanner, suits
 from .pilots import field_sites
+from .varying import range_slope_moved
 
 # Counts of distinct sites, up to which the exact model is the fastest, is as fast as Vecchia's approximation
 # with many neighbours, and is still affordable.
@@ -201,6 +202,8 @@ class Chooser:
             if isinstance(better := new[name], FittedSPDE) and self._planner.is_aligned(better.resolution):
                 lenient = False
             if not _still_suits(choice, better, _COARSEST_IF_TESTED if lenient else _COARSEST):
+                return new
+            if range_slope_moved(self._by_name[name], self._rows, choice, better):
                 return new
         return old
 
