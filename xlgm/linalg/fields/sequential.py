@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -18,15 +19,16 @@ _KEPT_BYTES = 2**29
 _JITTERS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6)
 
 CorrelationMatrix = Callable[[np.ndarray], np.ndarray]
-"""From the numbers of some points to the correlations among them."""
+"""From the numbers of some points to a new matrix of their correlations. Its diagonal is not read."""
 
 
 def by_distance(correlation: Correlation, points: np.ndarray) -> CorrelationMatrix:
-    def among(members: np.ndarray) -> np.ndarray:
-        distances = pdist(points[members])
-        return squareform(evaluate(correlation, distances) if len(distances) else distances, checks=False)
+    return partial(_stationary_matrix, correlation, points)
 
-    return among
+
+def _stationary_matrix(correlation: Correlation, points: np.ndarray, members: np.ndarray) -> np.ndarray:
+    distances = pdist(points[members])
+    return squareform(evaluate(correlation, distances) if len(distances) else distances, checks=False)
 
 
 class SequentialSampler:

@@ -174,10 +174,11 @@ class _Sequential(SequentialSampler):
     """For a covariance that is not stationary, given as a function from points to their matrix."""
 
     def __init__(self, covariance: Callable[[np.ndarray], np.ndarray], sequence: DrawOrder) -> None:
-        super().__init__(lambda members: covariance(sequence.points[members]), sequence)
+        self._covariance = covariance
+        super().__init__(covariance, sequence)
 
     def _weights(self, block: ConditioningSet) -> np.ndarray:
-        covariance = self._among(block.members)
+        covariance = self._covariance(self.sequence.points[block.members])
         # At a knot the residual is zero, so the matrix is singular.
         for jitter in (1e-12, 1e-10, 1e-8, 1e-6):
             try:
