@@ -90,7 +90,7 @@ FURTHER_FITS = {
         "value ~ year", latent=[xlgm.Besag(sd=0.5)], replicates="year"
     ),
 }
-# Kinds that format 3 gained later, in ``stored/format-3-responses/``.
+# Kinds that format 3 gained later, in ``stored/format-3-responses/`` and ``stored/format-3-fields/``.
 LATER_FITS = {
     "bym2": lambda: districts().lgm.fit(
         "cases ~ 1", xlgm.Poisson(exposure="expected"), [xlgm.BYM2(share=0.5)]
@@ -102,6 +102,17 @@ LATER_FITS = {
             "cases": xlgm.Response("cases ~ rain", "poisson", data=districts(), population="people"),
         },
         field(),
+    ),
+    "spline": lambda: survey().lgm.fit("value ~ 1", KNOWN_SD, [xlgm.Spline("x", sd=0.5)]),
+    "barrier": lambda: survey().lgm.fit(
+        "value ~ 1",
+        KNOWN_SD,
+        [xlgm.Matern(sd=1, range=0.6, barrier=shapely.box(0.49, -1, 0.5, 0.8), approximation=xlgm.SPDE(0.1))],
+    ),
+    "non-stationary": lambda: districts().lgm.fit(
+        "value ~ 1",
+        KNOWN_SD,
+        [xlgm.Matern(sd=1, range=0.6, sd_by="rain", sd_slope=0.5, range_by="rain", range_slope=-0.5)],
     ),
     "delta": lambda: districts().lgm.fit(
         "amount ~ rain", xlgm.Delta(xlgm.LogNormal(sd=0.3), formula="~ 1"), field()

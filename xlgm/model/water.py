@@ -178,8 +178,8 @@ def declare_water(field: Matern) -> None:
         raise InputError("Give Matern either barrier= (the land) or within= (the water), not both.")
     if field.nu != 1:
         raise InputError(f"Matern's {argument}= needs nu=1, not {field.nu!r}.")
-    if field.anisotropy:
-        raise InputError(f"Matern's {argument}= cannot be combined with anisotropy.")
+    if field.anisotropy or field.variations:
+        raise InputError(f"Matern's {argument}= cannot be combined with anisotropy, sd_by or range_by.")
     if field.approximation == "auto":
         object.__setattr__(field, "approximation", SPDE())
     if not isinstance(field.approximation, SPDE | FittedSPDE):

@@ -55,7 +55,16 @@ RECORD_KEYS = {
 OPTIONAL_KEYS = {
     "block": {"own_raster", "presence"},
     "component_besag": {"neighbours"},
-    "component_matern": {"barrier", "within"},
+    "component_matern": {
+        "barrier",
+        "within",
+        "sd_by",
+        "range_by",
+        "sd_slope",
+        "range_slope",
+        "sd_center",
+        "range_center",
+    },
     "rows": {"cells"},
     "responses": {"censoring"},
     "model_blocks": {"dataset"},

@@ -262,3 +262,9 @@ def test_what_cannot_work_is_refused(arguments, cause):
 def test_a_barrier_far_from_the_data_is_reported():
     with pytest.warns(xlgm.XlgmWarning, match="far from all the observations"):
         fit(survey(), barrier=shapely.box(50, 50, 60, 60))
+
+
+@pytest.mark.parametrize("argument", ["sd_by", "range_by"])
+def test_a_barrier_field_is_stationary(argument):
+    with pytest.raises(xlgm.InputError, match="cannot be combined"):
+        xlgm.Matern(barrier=shapely.box(0, 0, 1, 1), **{argument: "z"})

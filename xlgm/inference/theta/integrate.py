@@ -87,8 +87,10 @@ def _can_sample(problem: ThetaProblem) -> bool:
 
 
 def _short_budget(problem: ThetaProblem) -> float:
-    """The seconds for a joint model, or one that estimates a spline's smoothness; and 0 for any other."""
-    if problem.solver.is_stacked:
+    """The seconds for a model that should take little longer than the simpler one it extends; 0 for any other."""
+    if problem.solver.is_stacked or any(
+        name.endswith((".sd_slope", ".range_slope")) for name in problem.space.names
+    ):
         return _JOINT_BUDGET
     splines = {term.name for term in problem.solver.border if term.is_spline}
     return 0.0 if splines.isdisjoint(problem.space.owners) else _SPLINE_BUDGET

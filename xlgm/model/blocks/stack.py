@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import InputError, suggest
 from ..coefficients import coefficient_prior
 from ..components import Component, Scales, Spline, hyperparameters_of
+from ..components.varying import centred
 from ..families import Likelihood
 from ..families.stacked import StackedFamily, StackedResponses, prefixed
 from ..formula.design import Design
@@ -36,7 +37,8 @@ class Member(NamedTuple):
 def member_of(block: Block, shared: Sequence[Component], missing: str) -> Member:
     """With its design frozen, and its default priors scaled to its own responses."""
     design, data = freeze_design(block.formula, block.data, missing)
-    block, prefix, cells = replace(block, data=data), block.prefix, data.rows.cells
+    components = tuple(centred(component, [data.rows]) for component in block.components)
+    block, prefix, cells = replace(block, data=data, components=components), block.prefix, data.rows.cells
     weights, (level, spread) = block.likelihood.shares(), block.likelihood.typical_predictor()
     weights = weights if cells is None else weights[cells.owners] * cells.shares
     level -= weights @ design.fitted.offset / weights.sum()
@@ -69,7 +71,7 @@ def _host(block: Block, design: Design) -> Host:
 
 def with_shared_bases(
     members: Sequence[Member], shared: Sequence[Component]
-) -> tuple[list[Member], list[Component]]:
+) -> tuple[list[Member], tuple[Component, ...]]:
     """The members and the shared components, with each shared spline frozen on all the rows that have it."""
     settled = {component.name: component for component in shared}
     for spline in (component for component in shared if isinstance(component, Spline)):
@@ -86,7 +88,7 @@ def with_shared_bases(
         components = tuple(settled.get(part.name, part) for part in member.predictor.components)
         return member._replace(predictor=replace(member.predictor, components=components))
 
-    return list(map(with_settled, members)), list(settled.values())
+    return list(map(with_settled, members)), tuple(settled.values())
 
 
 def _scopes(block: Block) -> list[str]:
@@ -129,6 +131,14 @@ def require_known_coefficients(members: Sequence[Member]) -> None:
     for key in (key for key in _flattened(prior) if key not in known):
         names = [name for member in members for name in member.predictor.coefficient_names]
         raise InputError(f"coefficient_prior names {key!r}, which is no coefficient. {suggest(key, names)}")
+
+
+def centred_in(blocks: Sequence[Block], shared: Sequence[Component]) -> tuple[Component, ...]:
+    """The shared components, each `centred` on the rows that have it."""
+    return tuple(
+        centred(component, [block.data.rows for block in blocks if shared_in(block, [component])])
+        for component in shared
+    )
 
 
 def shared_hyperparameters(members: Sequence[Member], shared: Sequence[Component]) -> list[Hyperparameter]:

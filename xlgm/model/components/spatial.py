@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -17,6 +17,7 @@ from ..priors import Normal, PCRange, PCRangeMixture, Prior, Uniform
 from ..water import Water, declare_water
 from .base import Component, Scales
 from .effects import AR1, RandomWalk
+from .varying import Variation, check_variations, variations_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -208,6 +209,15 @@ class Field(Spatial):
         return (self.barrier or self.within) if isinstance(self, Matern) else None
 
     @property
+    def variations(self) -> tuple[Variation, ...]:
+        """How its sd and range follow covariates. A stationary field has none."""
+        return ()
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*super().variables, *(part.covariate for part in self.variations)]))
+
+    @property
     def length_setting(self) -> Setting:
         """The distance parameter as the user gave it."""
         return getattr(self, self.length_name)
@@ -254,7 +264,8 @@ class Field(Spatial):
         assert prior is not None
         name = f"{self.name}.{self.length_name}"
         length = Hyperparameter(name, prior, float(guesses[0]), other_guesses=tuple(guesses[1:].tolist()))
-        return [sd, length, *self._anisotropy(), *in_time]
+        slopes = [variation.hyperparameter(scales.rows) for variation in self.variations]
+        return [sd, length, *slopes, *self._anisotropy(), *in_time]
 
     def _anisotropy(self) -> list[Hyperparameter]:
         # log(ratio) × (cos, sin) of twice the angle is smooth at isotropy, where an angle is undefined.
@@ -289,6 +300,12 @@ class Matern(RangeField):
     sd, range
         Each a number (fixed), a prior, or nothing for the default prior. The correlation at ``range``
         is near 0.14. Distances are in the CRS's units, or in kilometres on longitude and latitude.
+    sd_by, range_by
+        Covariates in which log sd and log range are linear, which makes the field non-stationary.
+    sd_slope, range_slope
+        Those slopes, per unit of the covariate: a number, a prior, or nothing for a prior that shrinks them to 0.
+    sd_center, range_center
+        The covariates' values at which ``sd`` and ``range`` hold; by default their means over the observations.
     by
         A covariate that multiplies the field, which makes it a varying coefficient.
     over
@@ -305,8 +322,15 @@ class Matern(RangeField):
     """
 
     nu: float = 1
-    barrier: Any = field(default=None, kw_only=True)
-    within: Any = field(default=None, kw_only=True)
+    _: KW_ONLY
+    sd_by: str | None = None
+    range_by: str | None = None
+    sd_slope: Setting = None
+    range_slope: Setting = None
+    sd_center: float | None = None
+    range_center: float | None = None
+    barrier: Any = None
+    within: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -314,6 +338,11 @@ class Matern(RangeField):
             raise InputError(f"Matern's nu must be a positive number, not {self.nu!r}.")
         if self.barrier is not None or self.within is not None:
             declare_water(self)
+        check_variations(self)
+
+    @property
+    def variations(self) -> tuple[Variation, ...]:
+        return variations_of(self)
 
     @property
     def smoothness(self) -> float:

@@ -30,6 +30,7 @@ from .barriers import require_barriers_possible
 from .knots import settle
 from .lattices import LatticePlanner, suits
 from .pilots import field_sites
+from .varying import range_slope_moved
 
 # Counts of distinct sites, up to which the exact model is the fastest, is as fast as Vecchia's approximation
 # with many neighbours, and is still affordable.
@@ -204,6 +205,8 @@ class Chooser:
                 lenient = False
             if not _still_suits(choice, better, _COARSEST_IF_TESTED if lenient else _COARSEST):
                 return new
+            if range_slope_moved(self._by_name[name], self._rows, choice, better):
+                return new
         return old
 
     def higher(
@@ -305,4 +308,4 @@ def _is_near(parameter: str, old: float, new: float) -> bool:
         old, new = (-math.log(float(np.clip(abs(rho), 1e-3, 1 - 1e-12))) for rho in (old, new))
     if parameter.startswith("anisotropy"):
         return abs(new - old) < 0.2
-    return parameter == "sd" or 1 / 3 < new / old < 3
+    return parameter in ("sd", "sd_slope", "range_slope") or 1 / 3 < new / old < 3
