@@ -75,3 +75,11 @@ def test_a_polygon_that_a_long_table_lacks_is_predicted_in_each_year(table):
     assert_allclose(rates / rates[0], [1, 2, 3], rtol=0.1)
     with pytest.warns(xlgm.XlgmWarning, match="missing for the regions"):
         post.aggregate("side", draws=5)
+
+
+@pytest.mark.parametrize("columns", [["code", "cases", "year"], ["code", "cases"]])
+def test_no_count_is_made_up_for_such_a_polygon(columns):
+    rows = pd.DataFrame({"code": list("aabb"), "cases": [3, 4, 7, 1], "year": [2019, 2020] * 2})
+    ds = xlgm.from_regions(STRIPS, table=rows[columns], on="code")
+    assert ds.cases.count() == 4
+    assert ds.sizes["region"] == (12 if "year" in columns else 8)

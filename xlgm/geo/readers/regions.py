@@ -116,7 +116,8 @@ def _labels(
 
     if not suffice(within):
         return names, []
-    for name in within[::-1]:
+    # A year has fewer values than a count, so it is the last to be dropped.
+    for name in sorted(within, key=lambda name: table[name].nunique())[::-1]:
         if suffice(fewer := [other for other in within if other != name]):
             within = fewer
     return names, within
@@ -199,9 +200,10 @@ def _with_rows_for_all(
     if (row < 0).any():
         place = pd.factorize(polygon[row >= 0])[0]
         within = _labels(_variables(table, row[row >= 0]), place, [])[1]
-    if not within:
+    examples = np.flatnonzero(~pd.DataFrame(table.frame)[within].duplicated()) if within else np.zeros(0, int)
+    # Labels are copied only if several polygons have them all, or a measurement could be taken for one.
+    if not within or (np.bincount(polygon[row >= 0]) == len(examples)).sum() < 2:
         return polygon, row, _variables(table, row)
-    examples = np.flatnonzero(~pd.DataFrame(table.frame)[within].duplicated())
     repeats = np.where(row < 0, len(examples), 1)
     polygon, row = polygon.repeat(repeats), row.repeat(repeats)
     labelled = row.copy()
